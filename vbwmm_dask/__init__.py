@@ -1,0 +1,1 @@
+"""Unsupervised classification of polarimetric SAR scenes, on Dask."""

@@ -1,0 +1,1 @@
+"""Estimators and functions on xarray objects."""

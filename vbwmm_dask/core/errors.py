@@ -1,0 +1,17 @@
+"""The errors and warnings that the package raises on purpose."""
+
+
+class VBWMMError(Exception):
+    """A problem that the user can fix. The message names the cause and the remedy."""
+
+
+class InputError(VBWMMError, ValueError):
+    """A scene, file or option that cannot be used."""
+
+
+class ResourceError(VBWMMError, RuntimeError):
+    """Memory, disk, a cluster or an optional package is missing or too small."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped at its iteration limit."""

@@ -1,0 +1,70 @@
+"""Scenes that can be read one window at a time, and the lazy arrays made from them."""
+
+from __future__ import annotations
+
+import weakref
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+
+from vbwmm_dask.core.layout import Layout
+
+DEFAULT_CHUNK = 1024
+Chunks = int | tuple[int, int] | tuple[tuple[int, ...], tuple[int, ...]]
+
+
+class Source(ABC):
+    """A picklable recipe for any window of a scene. It holds paths, never open files."""
+
+    layout: Layout
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        """Return a new float32 array (planes, rows, cols), NaN where the file declares no data.
+
+        The slices have explicit bounds inside the scene, and no step.
+        """
+
+    @abstractmethod
+    def __dask_tokenize__(self) -> object:
+        """What identifies the pixels, equal in every process: for a file, path, size and time."""
+
+
+@dataclass(frozen=True, eq=False)
+class _MatrixReader:
+    source: Source
+
+    def __call__(self, block_info: dict) -> np.ndarray:
+        rows, cols = (slice(*span) for span in block_info[None]["array-location"][:2])
+        return self.source.layout.to_matrices(self.source.read(rows, cols))
+
+
+# An entry lives as long as some graph holds its reader.
+_READERS: weakref.WeakValueDictionary[str, _MatrixReader] = weakref.WeakValueDictionary()
+
+
+def lazy_matrices(source: Source, chunks: Chunks | None = None) -> da.Array:
+    """Return the source as a complex64 dask array (y, x, i, j)."""
+    dim = source.layout.dim
+    grid = da.core.normalize_chunks(chunks or DEFAULT_CHUNK, source.shape)
+    name = f"read-scene-{tokenize(source, grid)}"
+    return da.map_blocks(
+        _READERS.setdefault(name, _MatrixReader(source)),
+        name=name,
+        chunks=(*grid, (dim,), (dim,)),
+        dtype=np.complex64,
+        meta=np.empty((0, 0, 0, 0), np.complex64),
+    )
+
+
+def source_of(array: object) -> Source | None:
+    """The source behind an array that `lazy_matrices` made and nobody has changed since.
+
+    With it, a task reads a block together with its halo, and needs no neighbouring task.
+    """
+    reader = _READERS.get(array.name) if isinstance(array, da.Array) else None
+    return reader.source if reader else None

@@ -1,0 +1,1 @@
+"""Chunks, halos, sampling, tree reduction and checkpoints. Knows no formulas."""

@@ -1,0 +1,1 @@
+"""Readers and writers, one file per format. Knows nothing of the model."""

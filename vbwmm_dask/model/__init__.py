@@ -1,0 +1,1 @@
+"""Priors, the VM step, the bound and merging, on small float64 arrays."""
