@@ -1,0 +1,165 @@
+"""From a block of raw planes to its features: mask, filter, repair, weigh."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vbwmm_dask.core.filters import Filter
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.kernels import averaging, matrices, smoothing
+from vbwmm_dask.kernels.image import Image, core_of, tiles
+from vbwmm_dask.kernels.mixture import LOG_DET, VALID
+
+EIGENVALUE_FLOOR = 1e-3
+_TILE_SIDE = 144
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that turns a scene's planes into features.
+
+    `change` takes the scene's planes to the working basis and scale, which `layout` describes.
+    """
+
+    source_layout: Layout
+    layout: Layout
+    change: np.ndarray
+    filter: Filter = field(default_factory=Filter)
+    similarity_radius: int = 0
+
+    @property
+    def halo(self) -> int:
+        reach = self.filter.radius + self.similarity_radius
+        return reach and reach + 1
+
+
+@dataclass(frozen=True)
+class Features:
+    """A padded block's features, as the model sees them and before similarity weighting."""
+
+    weighted: Image
+    plain: Image
+    repaired: np.ndarray
+
+    def __sizeof__(self) -> int:
+        images = {id(image): image.data.nbytes for image in (self.weighted, self.plain)}
+        return sum(images.values()) + self.repaired.nbytes
+
+
+def compute_features(raw: np.ndarray, recipe: Recipe) -> Features:
+    """Turn raw planes into features, which are smaller by the recipe's halo on every side."""
+    halo, n_features = recipe.halo, recipe.layout.n_planes + 2
+    shape = raw.shape[1] - 2 * halo, raw.shape[2] - 2 * halo
+    plain = Image.zeros(n_features, *shape)
+    weighted = Image.zeros(n_features, *shape) if recipe.similarity_radius else plain
+    repaired = np.zeros(shape, bool)
+    worker = None
+    for padded, core in tiles(*raw.shape[1:], halo, _TILE_SIDE):
+        window = raw[:, *padded]
+        worker = worker or _TileFeatures(recipe, *window.shape[1:])
+        image = worker.filtered(window)
+        repaired[core] = worker.repair(image)[core_of(halo)]
+        plain.pixels[:, *core] = image.pixels[:, *core_of(halo)]
+        if recipe.similarity_radius:
+            weighted.pixels[:, *core] = worker.weighted(image).pixels[:, *core_of(halo)]
+    return Features(weighted, plain, repaired)
+
+
+def _box_taps(radius: int) -> smoothing.Taps:
+    return ((np.float32(1),) * (radius + 1),) * (radius + 1)
+
+
+class _TileFeatures:
+    """The steps on one tile, with the scratch memory that all tiles of a block share."""
+
+    def __init__(self, recipe: Recipe, rows: int, cols: int) -> None:
+        self._recipe = recipe
+        self._layout = recipe.layout
+        self._diagonal = np.array(recipe.layout.diagonal)
+        self._raw = Image.zeros(recipe.source_layout.n_planes, rows, cols)
+        self._masked, self._averaged, self._inverses, self._weighted = (
+            Image.zeros(recipe.layout.n_planes + 2, rows, cols).data for _ in range(4)
+        )
+        self._work = matrices.elimination_scratch(recipe.layout.dim)
+
+    def filtered(self, window: np.ndarray) -> Image:
+        recipe = self._recipe
+        raw = self._raw.refill(window)
+        matrices.mask_and_convert(
+            raw.data,
+            raw.size,
+            np.array(recipe.source_layout.diagonal),
+            recipe.change.astype(np.float32),
+            self._masked,
+        )
+        image = Image(self._masked, raw.rows, raw.cols)
+        if recipe.filter.kind == "none":
+            return image
+        if recipe.filter.kind == "boxcar":
+            self._box_means(image, image.data[:LOG_DET], recipe.filter.radius, self._averaged)
+        else:
+            self._refined_lee(image)
+        return Image(self._averaged, raw.rows, raw.cols)
+
+    def repair(self, image: Image) -> np.ndarray:
+        """Write ln|C|, flooring the eigenvalues of matrices that have none. Return where."""
+        data, radius = image.data, self._recipe.filter.radius
+        start, stop = image.inner(radius and radius + 1)
+        data[LOG_DET, :start] = data[LOG_DET, stop:] = 0
+        matrices.log_determinants(data, start, stop, self._diagonal, self._work)
+        failed = np.isnan(data[LOG_DET])
+        if failed.any():
+            where = np.flatnonzero(failed)
+            planes = data[:VALID, where].astype(np.float64)
+            values, vectors = np.linalg.eigh(self._layout.to_matrices(planes))
+            trace = np.abs(values.sum(axis=1, keepdims=True))
+            values = np.maximum(values, EIGENVALUE_FLOOR * trace + np.finfo(np.float32).tiny)
+            rebuilt = (vectors * values[:, None]) @ vectors.conj().swapaxes(1, 2)
+            data[:VALID, where] = self._layout.to_planes(rebuilt)
+            data[LOG_DET, where] = np.log(values).sum(axis=1)
+        return image.grid(failed)
+
+    def weighted(self, image: Image) -> Image:
+        radius = self._recipe.similarity_radius
+        start, stop = image.inner(self._recipe.halo)
+        self._box_means(image, image.data[:LOG_DET], radius, self._inverses)
+        if self._layout.has_phase:
+            matrices.invert(self._inverses, start, stop, self._work)
+        else:
+            means = self._inverses[:VALID, start:stop]
+            np.reciprocal(means, out=means, where=means > 0)
+        shifts = averaging.window_offsets(radius) @ [image.pitch, 1]
+        averaging.similarity_means(image.data, self._inverses, start, stop, shifts, self._weighted)
+        return Image(self._weighted, image.rows, image.cols)
+
+    @staticmethod
+    def _box_means(image: Image, planes: np.ndarray, radius: int, out: np.ndarray) -> None:
+        """Average over valid pixels only. The last of `planes` is validity, and is kept."""
+        taps, (start, stop), last = _box_taps(radius), image.inner(radius), len(planes) - 1
+        scratch = smoothing.column_scratch(taps)
+        smoothing.window_sums(planes, start, stop, image.pitch, taps, scratch, out)
+        valid = planes[last, start:stop]
+        out[:last, start:stop] *= valid / np.maximum(out[last, start:stop], 1)
+        out[last, start:stop] = valid
+
+    def _refined_lee(self, image: Image) -> None:
+        choice = self._recipe.filter
+        # Three overlapping sub-windows span the window: 3 pixels wide and 2 apart in a 7×7 one.
+        sub_radius = choice.size // 4
+        span = np.stack([image.data[self._diagonal].sum(axis=0), image.data[VALID]])
+        local, taps = np.zeros_like(span), _box_taps(sub_radius)
+        scratch = smoothing.column_scratch(taps)
+        smoothing.window_sums(span, *image.inner(sub_radius), image.pitch, taps, scratch, local)
+        averaging.refined_lee(
+            image.data,
+            span[0],
+            local[0] / np.maximum(local[1], 1),
+            *image.inner(choice.radius + 1),
+            image.pitch,
+            averaging.window_offsets(choice.radius),
+            choice.radius - sub_radius,
+            np.float32(1 / choice.looks),
+            self._averaged,
+        )

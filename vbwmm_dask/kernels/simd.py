@@ -1,0 +1,253 @@
+"""A vector of 16 float32 values for numba, with its arithmetic.
+
+numba's own vectoriser gives up on `exp`, `log` and register blocking. LLVM lowers these
+vectors to whatever the processor has, and every pixel takes the same instructions wherever it
+lies in a block, so results do not depend on chunking.
+"""
+
+# mypy: disable-error-code="no-untyped-def"
+# Intrinsics take numba types at compile time and other values at run time: no annotation fits.
+
+from __future__ import annotations
+
+import operator
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"float32x{LANES}")
+
+
+_vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager, numba_type) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+def _floats(value: float) -> ir.Constant:
+    return ir.Constant(_FLOATS, [float(np.float32(value))] * LANES)
+
+
+def _integers(value: int) -> ir.Constant:
+    return ir.Constant(_INTEGERS, [value] * LANES)
+
+
+def _broadcast(context, builder, value, numba_type):
+    if numba_type == _vector:
+        return value
+    scalar = context.cast(builder, value, numba_type, types.float32)
+    first = builder.insert_element(ir.Constant(_FLOATS, None), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _integers(0))
+
+
+def _lanewise(emit, *argument_types):
+    """The signature and code of an operation on vectors, where scalars are broadcast."""
+
+    def generate(context, builder, signature, arguments):
+        pairs = zip(arguments, signature.args, strict=True)
+        return emit(builder, *(_broadcast(context, builder, *pair) for pair in pairs))
+
+    return _vector(*argument_types), generate
+
+
+def _fma(builder, a, b, c):
+    kind = ir.FunctionType(_FLOATS, [_FLOATS] * 3)
+    name = f"llvm.fmuladd.v{LANES}f32"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a, b, c])
+
+
+def _maximum(builder, a, b):
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _horner(builder, x, coefficients):
+    value = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        value = _fma(builder, value, x, coefficient)
+    return value
+
+
+def polynomial_fit(function, low: float, high: float, degree: int) -> np.ndarray:
+    """Coefficients, constant first, of the Chebyshev interpolant on [low, high]."""
+    nodes = (low + high + (high - low) * np.polynomial.chebyshev.chebpts1(degree + 1)) / 2
+    return np.polynomial.polynomial.polyfit(nodes, function(nodes), degree)
+
+
+_EXP2_SLOPE = polynomial_fit(lambda f: np.expm1(f * np.log(2)) / f, -0.5, 0.5001, 4)
+_LOG2_SLOPE = polynomial_fit(lambda f: np.log2(1 + f) / f, 0.5**0.5 - 1, 2**0.5 - 1, 7)
+# Products of values this small with features stay clear of denormals, which are slow.
+SMALLEST_EXPONENT = -60.0
+
+
+def _exp2(builder, x):
+    x = _maximum(builder, x, _floats(SMALLEST_EXPONENT))
+    # Adding 1.5·2²³ rounds to a whole number, and leaves it in the low bits.
+    rounder = _floats(1.5 * 2**23)
+    shifted = builder.fadd(x, rounder)
+    fraction = builder.fsub(x, builder.fsub(shifted, rounder))
+    mantissa = _horner(builder, fraction, [_floats(c) for c in (1, *_EXP2_SLOPE)])
+    exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), _integers(23))
+    return builder.bitcast(builder.add(builder.bitcast(mantissa, _INTEGERS), exponent), _FLOATS)
+
+
+def _log2(builder, x):
+    bits = builder.bitcast(x, _INTEGERS)
+    root_half = int(np.float32(0.5**0.5).view(np.int32))
+    exponent = builder.ashr(builder.sub(bits, _integers(root_half)), _integers(23))
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _integers(23))), _FLOATS)
+    fraction = builder.fsub(mantissa, _floats(1))
+    slope = _horner(builder, fraction, [_floats(c) for c in _LOG2_SLOPE])
+    return _fma(builder, slope, fraction, builder.sitofp(exponent, _FLOATS))
+
+
+def _address(context, builder, array_type, array, index):
+    array = context.make_array(array_type)(context, builder, array)
+    if numba.config.BOUNDSCHECK:
+        for end in (index, builder.add(index, index.type(LANES - 1))):
+            cgutils.do_boundscheck(context, builder, end, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [index]), _FLOATS.as_pointer())
+
+
+def _is_flat(array) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+
+
+@intrinsic
+def load(_, array, index):
+    """The vector at a flat index of a contiguous float32 array."""
+
+    def generate(context, builder, signature, arguments):
+        return builder.load(_address(context, builder, array, *arguments), align=4, typ=_FLOATS)
+
+    return (_vector(array, types.intp), generate) if _is_flat(array) else None
+
+
+@intrinsic
+def store(_, array, index, value):
+    def generate(context, builder, signature, arguments):
+        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
+
+    return (types.none(array, types.intp, _vector), generate) if _is_flat(array) else None
+
+
+@intrinsic
+def splat(_, value):
+    return _lanewise(lambda builder, value: value, value)
+
+
+@intrinsic
+def fma(_, a, b, c):
+    """a·b + c."""
+    return _lanewise(_fma, a, b, c)
+
+
+@intrinsic
+def maximum(_, a, b):
+    """The larger value; b where a is NaN."""
+    return _lanewise(_maximum, a, b)
+
+
+@intrinsic
+def if_above(_, a, b, then, otherwise):
+    """`then` where a > b, else `otherwise`."""
+
+    def emit(builder, a, b, then, otherwise):
+        return builder.select(builder.fcmp_ordered(">", a, b), then, otherwise)
+
+    return _lanewise(emit, a, b, then, otherwise)
+
+
+@intrinsic
+def exp2(_, x):
+    """2ˣ for x up to 126, to a relative 3e-7, and never below 2^SMALLEST_EXPONENT."""
+    return _lanewise(_exp2, x)
+
+
+@intrinsic
+def log2(_, x):
+    """log₂ x of positive normal numbers, to 2e-7."""
+    return _lanewise(_log2, x)
+
+
+@intrinsic
+def polynomial(_, x, coefficients):
+    """The polynomial with a tuple of coefficients, constant first."""
+
+    def generate(context, builder, signature, arguments):
+        scalars = cgutils.unpack_tuple(builder, arguments[1])
+        vectors = [_broadcast(context, builder, c, coefficients.dtype) for c in scalars]
+        return _horner(builder, arguments[0], vectors)
+
+    return _vector(_vector, coefficients), generate
+
+
+@intrinsic
+def total(_, value):
+    """The sum of the lanes, in float64."""
+
+    def generate(context, builder, signature, arguments):
+        doubles = builder.fpext(arguments[0], ir.VectorType(ir.DoubleType(), LANES))
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType(), doubles.type])
+        name = f"llvm.vector.reduce.fadd.v{LANES}f64"
+        reduce = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(reduce, [ir.DoubleType()(0), doubles], fastmath=("reassoc",))
+
+    return types.float64(_vector), generate
+
+
+@intrinsic
+def zeros_for(_, weights):
+    """A tuple of zero vectors, as long as the tuple `weights`. It lives in registers."""
+    sums = types.UniTuple(_vector, len(weights))
+
+    def generate(context, builder, signature, arguments):
+        return context.make_tuple(builder, sums, [_floats(-0.0)] * len(weights))
+
+    return sums(weights), generate
+
+
+@intrinsic
+def add_weighted(_, sums, weights, value):
+    """The tuple of sums[i] + weights[i]·value."""
+
+    def generate(context, builder, signature, arguments):
+        pairs = zip(*(cgutils.unpack_tuple(builder, t) for t in arguments[:2]), strict=True)
+        updated = [
+            _fma(builder, _broadcast(context, builder, weight, weights.dtype), arguments[2], old)
+            for old, weight in pairs
+        ]
+        return context.make_tuple(builder, sums, updated)
+
+    return sums(sums, weights, _vector), generate
+
+
+def _define_operator(instruction: str, *operators) -> None:
+    @intrinsic
+    def apply(_, a, b):
+        return _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b), a, b)
+
+    def implementation(a, b):
+        return (lambda a, b: apply(a, b)) if _vector in (a, b) else None
+
+    for python_operator in operators:
+        overload(python_operator, jit_options={"forceinline": True})(implementation)
+
+
+_define_operator("fadd", operator.add, operator.iadd)
+_define_operator("fsub", operator.sub, operator.isub)
+_define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv)

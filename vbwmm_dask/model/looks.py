@@ -1,0 +1,131 @@
+"""Distributions of the number of looks: the IGG prior, and each class's posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from vbwmm_dask.model.wishart import Normaliser
+
+# Trapezoid nodes, in standard deviations from the mode. The sinh reaches far into slow tails.
+_STEPS = np.linspace(-3.4, 3.4, 81)
+_NODES = 2 * np.sinh(_STEPS)
+_NODE_WIDTHS = 2 * np.cosh(_STEPS) * (_STEPS[1] - _STEPS[0])
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """Densities of L, one per row, as weighted points; and the log of what each summed to."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    log_total: np.ndarray
+
+    @classmethod
+    def around(
+        cls,
+        log_density: Callable[[np.ndarray], np.ndarray],
+        least: float,
+        mode: np.ndarray,
+        width: np.ndarray,
+    ) -> Quadrature:
+        """Integrate over t = ln(L − least), in which `width` is the standard deviation.
+
+        Working in logs keeps this finite where the Bessel function's order is in the billions.
+        """
+        logs = np.log(mode - least)[..., None] + np.clip(width[..., None] * _NODES, -25, 25)
+        points = least + np.exp(logs)
+        terms = log_density(points) + logs
+        peak = terms.max(axis=-1, keepdims=True)
+        weights = np.exp(terms - peak) * _NODE_WIDTHS
+        total = weights.sum(axis=-1)
+        return cls(points, weights / total[..., None], peak[..., 0] + np.log(total * width))
+
+    def expect(self, values: np.ndarray) -> np.ndarray:
+        return (self.weights * values).sum(axis=-1)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.expect(self.points)
+
+    def interval(self, mass: float = 0.95) -> np.ndarray:
+        """The central credible interval of each row."""
+        below = np.cumsum(self.weights, axis=-1) - self.weights / 2
+        ends = [(1 - mass) / 2, (1 + mass) / 2]
+        return np.array([np.interp(ends, *row) for row in zip(below, self.points, strict=True)])
+
+
+@dataclass(frozen=True)
+class IGG:
+    """The inverse gamma-gamma density ∝ Lᵃ⁻¹ exp(−bL − c/L). Parameters may be arrays."""
+
+    a: np.ndarray | float
+    b: np.ndarray | float
+    c: np.ndarray | float
+
+    @classmethod
+    def with_mean(cls, mean: float, b: float, c: float) -> IGG:
+        guess = b * mean - c / mean
+        a = brentq(lambda a: cls(a, b, c).quadrature().mean - mean, guess - 2, guess + 2)
+        return cls(a, b, c)
+
+    @property
+    def mode_of_log(self) -> np.ndarray:
+        """Where the density of ln L peaks."""
+        reach = np.abs(self.a) + np.sqrt(np.square(self.a) + 4 * self.b * self.c)
+        return np.where(np.greater(self.a, 0), reach / (2 * self.b), 2 * self.c / reach)
+
+    def log_kernel(self, looks: np.ndarray) -> np.ndarray:
+        a, b, c = (np.asarray(value)[..., None] for value in (self.a, self.b, self.c))
+        return (a - 1) * np.log(looks) - b * looks - c / looks
+
+    def quadrature(self) -> Quadrature:
+        mode = self.mode_of_log
+        width = np.minimum(1 / np.sqrt(self.b * mode + self.c / mode), 1)
+        return Quadrature.around(self.log_kernel, 0, mode, width)
+
+
+def looks_posterior(
+    g: Normaliser, prior: IGG, beta0: float, count: np.ndarray, spread: np.ndarray
+) -> Quadrature:
+    """q(L) ∝ prior(L) · exp(N·g(L) + g(β0 L) − g(βL) − L·D), with `spread` as D.
+
+    Its `log_total` is ln Z, the class's evidence.
+    """
+    beta = beta0 + count
+    closed_form = IGG(
+        prior.a + count * g.log_weight,
+        prior.b + spread,
+        prior.c + g.inverse_weight * (count + 1 / beta0 - 1 / beta),
+    )
+    prior_total = prior.quadrature().log_total
+    if not g.exact:
+        # All that the IGG kernel leaves out of the exponent is constant in L.
+        constant = count * (g(np.ones(1)) + g.inverse_weight) + g.log_weight * np.log(beta0 / beta)
+        found = closed_form.quadrature()
+        return Quadrature(found.points, found.weights, found.log_total + constant - prior_total)
+
+    def log_density(looks: np.ndarray) -> np.ndarray:
+        evidence = count[:, None] * g(looks) + g(beta0 * looks) - g(beta[:, None] * looks)
+        return prior.log_kernel(looks) - prior_total + evidence - looks * spread[:, None]
+
+    least = g.least_looks * max(1, 1 / beta0)
+    scales = np.stack([np.ones_like(beta), np.full_like(beta, beta0), beta])
+    factors = np.stack([count, np.ones_like(beta), -np.ones_like(beta)])
+    excess = np.maximum(closed_form.mode_of_log - least, 0.3)
+    for _ in range(50):
+        # Newton's method in t = ln(L − least).
+        looks = least + excess
+        slope = (factors * scales * g.slope(scales * looks)).sum(axis=0) - spread
+        slope += (prior.a - 1 + prior.c / looks) / looks - prior.b
+        bend = (factors * scales**2 * g.curvature(scales * looks)).sum(axis=0)
+        bend -= (prior.a - 1 + 2 * prior.c / looks) / looks**2
+        precision = np.maximum(1 - bend * excess**2, 1)
+        step = np.clip((slope * excess + 1) / precision, -1, 1)
+        excess = excess * np.exp(step)
+        if np.all(step**2 * precision < 0.01):
+            break
+    return Quadrature.around(log_density, least, least + excess, 1 / np.sqrt(precision))

@@ -1,0 +1,116 @@
+"""The part of the Wishart log-density that depends on the looks alone, and matrix helpers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import digamma, gammaln, zeta
+
+from vbwmm_dask.core.layout import Layout
+
+# Beyond this Stirling's series is closer than the exact formula, whose terms cancel.
+_ASYMPTOTIC = 1e5
+
+
+@dataclass(frozen=True)
+class Normaliser:
+    """g(L) in ln p(C) = g(L) + L·(d + ln|C| − ln|Σ| − tr(Σ⁻¹C)) − p·ln|C|.
+
+    A matrix with phase is one Wishart block of size p = d. Intensities are d independent
+    blocks of size p = 1. With `exact` off, g is Stirling's approximation, as in the paper.
+    """
+
+    layout: Layout
+    exact: bool = True
+
+    @property
+    def block_size(self) -> int:
+        return self.layout.dim if self.layout.has_phase else 1
+
+    @property
+    def n_blocks(self) -> int:
+        return self.layout.dim // self.block_size
+
+    @property
+    def least_looks(self) -> float:
+        return self.block_size - 1 if self.exact else 0
+
+    @property
+    def log_weight(self) -> float:
+        """The factor of ln L in Stirling's form."""
+        return self.layout.n_planes / 2
+
+    @property
+    def inverse_weight(self) -> float:
+        """The factor of −1/L in Stirling's form."""
+        return self.layout.dim * (2 * self.block_size**2 - 1) / 12
+
+    def __call__(self, looks: np.ndarray) -> np.ndarray:
+        d, p = self.layout.dim, self.block_size
+        phases = d * (p - 1) / 2 * np.log(np.pi)
+        log = np.log(looks)
+        stirling = self.log_weight * log - self.inverse_weight / looks - d / 2 * np.log(2 * np.pi)
+        if not self.exact:
+            return stirling - phases
+        # Γ(L − i) for every i follows from the smallest by the recurrence.
+        gammas = p * gammaln(looks - (p - 1))
+        for i in range(1, p):
+            gammas = gammas + i * np.log(looks - i)
+        exact = d * looks * (log - 1) - self.n_blocks * gammas
+        return np.where(looks > _ASYMPTOTIC, stirling, exact) - phases
+
+    def slope(self, looks: np.ndarray) -> np.ndarray:
+        """g′(L), which is also the mean of ln|Σ| − ln|C|."""
+        stirling = (self.log_weight + self.inverse_weight / looks) / looks
+        if not self.exact:
+            return stirling
+        p = self.block_size
+        psi = p * digamma(looks - (p - 1)) + sum(i / (looks - i) for i in range(1, p))
+        exact = self.layout.dim * np.log(looks) - self.n_blocks * psi
+        return np.where(looks > _ASYMPTOTIC, stirling, exact)
+
+    def curvature(self, looks: np.ndarray) -> np.ndarray:
+        """g″(L)."""
+        stirling = -(self.log_weight + 2 * self.inverse_weight / looks) / looks**2
+        if not self.exact:
+            return stirling
+        p = self.block_size
+        psi = p * zeta(2, looks - (p - 1)) - sum(i / (looks - i) ** 2 for i in range(1, p))
+        exact = self.layout.dim / looks - self.n_blocks * psi
+        return np.where(looks > _ASYMPTOTIC, stirling, exact)
+
+    def best_looks(self, spread: np.ndarray) -> np.ndarray:
+        """The maximum-likelihood looks of pixels whose ln|mean C| − mean ln|C| is `spread`."""
+        spread = np.maximum(spread, self.log_weight / _ASYMPTOTIC)
+        excess = self.log_weight / spread
+        for _ in range(6):
+            # Newton's method on 1/g′, which is nearly a straight line.
+            looks = self.least_looks + excess
+            slope = self.slope(looks)
+            step = slope * (1 - slope / spread) / self.curvature(looks)
+            excess = np.maximum(excess + step, excess / 10)
+        return self.least_looks + excess
+
+
+def log_det(layout: Layout, planes: np.ndarray) -> np.ndarray:
+    """ln|C| of (..., planes)."""
+    return np.linalg.slogdet(layout.to_matrices(np.moveaxis(planes, -1, 0)))[1]
+
+
+def trace(layout: Layout, planes: np.ndarray) -> np.ndarray:
+    return planes[..., layout.diagonal].sum(axis=-1)
+
+
+def trace_weights(layout: Layout, planes: np.ndarray) -> np.ndarray:
+    """For matrices M as (..., planes), the weights w with w · planes(X) = tr(M⁻¹X)."""
+    inverse = np.linalg.inv(layout.to_matrices(np.moveaxis(planes, -1, 0)))
+    twice_off_diagonal = [1 if row == col else 2 for row, col, _ in layout.elements]
+    return np.moveaxis(layout.to_planes(inverse, np.float64), 0, -1) * twice_off_diagonal
+
+
+def isotropic(layout: Layout, planes: np.ndarray) -> np.ndarray:
+    """I · tr(C)/d."""
+    result = np.zeros_like(planes)
+    result[..., layout.diagonal] = trace(layout, planes)[..., None] / layout.dim
+    return result
