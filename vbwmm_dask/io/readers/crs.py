@@ -1,0 +1,32 @@
+"""Coordinate systems as SAR software spells them."""
+
+from __future__ import annotations
+
+from affine import Affine
+from rasterio.crs import CRS
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.georef import Georef
+
+
+def tidy_crs(crs: CRS | None) -> CRS | None:
+    """Give SNAP's and ENVI's names for WGS 84 their EPSG code; drop ENVI's "Arbitrary"."""
+    if not crs or not (crs.is_geographic or crs.is_projected):
+        return None
+    terms = crs.to_dict()
+    if "WGS84" in (terms.get("datum"), terms.get("ellps")) and "pm" not in terms:
+        if crs.is_geographic:
+            return CRS.from_epsg(4326)
+        if terms.get("proj") == "utm" and terms.get("units") == "m" and "datum" in terms:
+            return CRS.from_epsg((32700 if terms.get("south") else 32600) + terms["zone"])
+    return crs
+
+
+def java_georef(wkt: str, numbers: str, origin: object) -> Georef:
+    """SNAP's WKT and image-to-model transform, whose six numbers are in Java's order."""
+    try:
+        a, d, b, e, c, f = map(float, numbers.split(","))
+        crs = tidy_crs(CRS.from_wkt(wkt.strip()))
+    except ValueError as error:
+        raise InputError(f"{origin} has a damaged map projection. Export it again.") from error
+    return Georef(crs, Affine(a, b, c, d, e, f)) if crs else Georef()

@@ -1,0 +1,123 @@
+"""Local and remote files as picklable values, and the handles that workers keep on them."""
+
+from __future__ import annotations
+
+import os
+import re
+import socket
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from vbwmm_dask.core.errors import InputError, ResourceError, VBWMMError
+
+MAX_IDLE_HANDLES = 64
+
+
+def is_url(location: str) -> bool:
+    return re.match(r"[A-Za-z][\w+.:-]+://", location) is not None
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's complaint, short enough to quote."""
+    text = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
+    return text.splitlines()[0][:200].rstrip(".")
+
+
+def entries(folder: Path) -> list[Path]:
+    """What a folder holds, without hidden files such as the `._T11.bin` that macOS leaves."""
+    return sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+
+
+def by_lower_name(folder: Path) -> dict[str, Path]:
+    return {path.name.lower(): path for path in entries(folder)}
+
+
+@dataclass(frozen=True)
+class File:
+    """An absolute path or a URL, with a stamp that changes when the content does."""
+
+    location: str
+    stamp: str = ""
+    # Out of the repr, and so out of tokens and logs: these are often credentials.
+    storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False, compare=False)
+
+    @classmethod
+    def local(cls, path: Path) -> File:
+        status = path.stat()
+        return cls(str(path.absolute()), f"{status.st_size}:{status.st_mtime_ns}")
+
+    @property
+    def is_remote(self) -> bool:
+        return is_url(self.location)
+
+    @property
+    def name(self) -> str:
+        return PurePosixPath(str(self)).name if self.is_remote else Path(self.location).name
+
+    def __str__(self) -> str:
+        # The query of a signed URL is a secret.
+        return self.location.partition("?")[0] if self.is_remote else self.location
+
+    def filesystem(self) -> tuple[Any, str]:
+        """The fsspec file system, and the path within it."""
+        import fsspec
+
+        try:
+            return fsspec.core.url_to_fs(self.location, **self.storage_options)
+        except ImportError as error:
+            is_s3 = self.location.startswith("s3")
+            remedy = 'pip install "vbwmm-dask[s3]"' if is_s3 else first_line(error)
+            raise ResourceError(f"{self} needs a package that is missing: {remedy}") from error
+
+    def open(self) -> Any:
+        """A binary file object."""
+        if not self.is_remote:
+            return Path(self.location).open("rb")
+        filesystem, path = self.filesystem()
+        return filesystem.open(path, "rb", block_size=2**20, cache_type="blockcache")
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Explain a failure to read pixels, which may be on another machine than the opening."""
+        try:
+            yield
+        except (VBWMMError, MemoryError):
+            raise
+        except Exception as error:  # Every codec and storage library has its own exceptions.
+            if not self.is_remote and not Path(self.location).exists():
+                raise InputError(
+                    f"The worker on {socket.gethostname()} cannot see {self}. Keep the scene on "
+                    "storage that every worker mounts at the same path, or on object storage."
+                ) from error
+            raise InputError(
+                f"Cannot read {self}: {first_line(error.__cause__ or error)}. "
+                "Check that the file is whole and that the workers may read it."
+            ) from error
+
+
+_idle: list[tuple[tuple[File, Callable], Any]] = []
+_idle_lock = threading.Lock()
+
+
+@contextmanager
+def borrowed(file: File, opener: Callable[[File], Any]) -> Iterator[Any]:
+    """Lend one thread a handle that is slow to open, and keep it for the next read."""
+    key = (file, opener)
+    with _idle_lock:
+        position = next((n for n, (other, _) in enumerate(_idle) if other == key), None)
+        handle = None if position is None else _idle.pop(position)[1]
+    if handle is None:
+        handle = opener(file)
+    yield handle
+    with _idle_lock:
+        _idle.append((key, handle))
+        del _idle[:-MAX_IDLE_HANDLES]
+
+
+if hasattr(os, "register_at_fork"):
+    # A child would share each handle's file position with its parent.
+    os.register_at_fork(after_in_child=_idle.clear)
