@@ -17,6 +17,10 @@ class Coding:
     offset: float = 0.0
     log10: bool = False
 
+    def gaps_in(self, diagonal: np.ndarray) -> np.ndarray:
+        """The pixels of float32 planes (d, rows, cols) where any holds a fill."""
+        return np.asarray(np.isin(diagonal, np.array(self.fills, np.float32)).any(axis=0))
+
     def decode(self, values: np.ndarray) -> None:
         """Convert floating-point values in place."""
         if self.gain != 1:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import numpy as np
 from affine import Affine
 from rasterio.crs import CRS
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.io.georef import ControlPoint, Georef
+
+MAX_POINTS_PER_SIDE = 21
 
 
 def tidy_crs(crs: CRS | None) -> CRS | None:
@@ -30,3 +33,20 @@ def java_georef(wkt: str, numbers: str, origin: object) -> Georef:
     except ValueError as error:
         raise InputError(f"{origin} has a damaged map projection. Export it again.") from error
     return Georef(crs, Affine(a, b, c, d, e, f)) if crs else Georef()
+
+
+def grid_control_points(
+    rows: np.ndarray, cols: np.ndarray, x: np.ndarray, y: np.ndarray, crs: object, z: float = 0.0
+) -> Georef:
+    """Ground control points from a geolocation grid, thinned to a number that any tool takes."""
+    down, across = (
+        np.unique(np.linspace(0, len(axis) - 1, MAX_POINTS_PER_SIDE).round().astype(int))
+        for axis in (rows, cols)
+    )
+    points = [
+        ControlPoint(rows[i], cols[j], x[i, j], y[i, j], z)
+        for i in down
+        for j in across
+        if np.isfinite(x[i, j] + y[i, j])
+    ]
+    return Georef(crs, gcps=points) if len(points) >= 3 else Georef()

@@ -93,9 +93,9 @@ class File:
                     f"The worker on {socket.gethostname()} cannot see {self}. Keep the scene on "
                     "storage that every worker mounts at the same path, or on object storage."
                 ) from error
+            reason = first_line(error.__cause__ or error).replace(self.location, self.name)
             raise InputError(
-                f"Cannot read {self}: {first_line(error.__cause__ or error)}. "
-                "Check that the file is whole and that the workers may read it."
+                f"Cannot read {self}: {reason}. Check that it is whole and readable."
             ) from error
 
 

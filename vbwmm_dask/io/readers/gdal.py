@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import threading
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,9 +20,14 @@ from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.readers.band import Band, Coding, declared_fills
 from vbwmm_dask.io.readers.crs import tidy_crs
 from vbwmm_dask.io.readers.files import File, borrowed, first_line
+from vbwmm_dask.io.readers.naming import is_known_name
+from vbwmm_dask.io.readers.product import check_size
 from vbwmm_dask.io.readers.raw import RawBand
 
 TIFF_SUFFIXES = (".tif", ".tiff")
+_NAME_TAGS = ("POLARIMETRIC_INTERP", "POLARIZATION", "POLARISATION")
+# Warning filters are global, so two threads must not swap them at once.
+_opening = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,12 @@ class Opener:
     prefix: str = ""
 
     def __call__(self, file: File) -> Any:
-        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+        settings = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"} if file.is_remote else {}
+        with (
+            _opening,
+            warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+            rasterio.Env(**settings) if settings else nullcontext(),
+        ):
             return rasterio.open(self.prefix + file.location)
 
 
@@ -50,6 +62,11 @@ class GdalBand(Band):
 
 
 def open_raster(file: File, prefix: str = "") -> Any:
+    if file.storage_options:
+        raise InputError(
+            f"{file} is read by GDAL, which takes no storage options. Use its environment "
+            "variables instead, such as AWS_NO_SIGN_REQUEST=YES, or a signed https address."
+        )
     try:
         return Opener(prefix)(file)
     except RasterioError as error:
@@ -62,6 +79,8 @@ def open_raster(file: File, prefix: str = "") -> Any:
 
 def raster_bands(raster: Any, file: File, prefix: str = "") -> list[Band]:
     """Every band of an open raster."""
+    check_size(raster.shape, file)
+    _check_whole(raster, file)
     plain = _plain_tiff_planes(raster, file)
     bands: list[Band] = []
     for position, flags in enumerate(raster.mask_flag_enums):
@@ -82,6 +101,34 @@ def raster_bands(raster: Any, file: File, prefix: str = "") -> list[Band]:
             opener = Opener(prefix)
             bands.append(GdalBand(index=position + 1, opener=opener, has_mask=has_mask, **common))
     return bands
+
+
+def band_names(raster: Any) -> list[str]:
+    """Each band's polarisation tag or description, else its number."""
+    names: list[str] = []
+    for index, description in zip(raster.indexes, raster.descriptions, strict=True):
+        tags = raster.tags(index)
+        labels = [description or "", *(tags.get(key, "") for key in _NAME_TAGS)]
+        name = next(filter(is_known_name, labels), labels[0]).strip()
+        names.append(name if name and name not in names else str(index))
+    return names
+
+
+def _check_whole(raster: Any, file: File) -> None:
+    """GDAL finds a short file only on reaching its end, and pads an ENVI one with zeros."""
+    if raster.driver == "ENVI" and not file.is_remote:
+        tags = raster.tags(ns="ENVI")
+        pixels = raster.count * raster.height * raster.width
+        expected = int(tags.get("header_offset", 0)) + pixels * np.dtype(raster.dtypes[0]).itemsize
+        actual = Path(file.location).stat().st_size
+        if actual != expected and "file_compression" not in tags:
+            raise InputError(
+                f"{file} has {actual:,} bytes, but its header implies {expected:,}. Either it is "
+                "truncated or the size is wrong: copy it again, or correct the header."
+            )
+    elif raster.driver in ("AirSAR", "RS2"):
+        with file.reading():
+            raster.read(window=((raster.height - 1, raster.height), (0, raster.width)))
 
 
 def _plain_tiff_planes(raster: Any, file: File) -> tuple[str, list[int]] | None:
@@ -119,6 +166,13 @@ def raster_georef(raster: Any) -> Georef:
     return Georef(crs=points_crs, gcps=tuple(points)) if points else Georef()
 
 
+def _is_same_grid(first: Georef, second: Georef) -> bool:
+    grids = [np.array(georef.transform)[:6] for georef in (first, second)]
+    pixel = np.abs(grids[0][[0, 1, 3, 4]]).max()
+    tolerance = pixel * np.array([1e-6, 1e-6, 0.01] * 2)
+    return first.crs == second.crs and bool((np.abs(grids[0] - grids[1]) <= tolerance).all())
+
+
 def single_band_rasters(files: Mapping[str, File]) -> tuple[dict[str, Band], Georef]:
     """The band in each of several files, which must share one grid."""
     bands, georefs = {}, {}
@@ -130,8 +184,7 @@ def single_band_rasters(files: Mapping[str, File]) -> tuple[dict[str, Band], Geo
     mapped = [(file, georef) for file, georef in georefs.items() if georef.transform]
     first, reference = (mapped or list(georefs.items()))[0]
     for file, georef in mapped[1:]:
-        shift = np.array(~reference.transform * georef.transform)[:6] - (1, 0, 0, 0, 1, 0)
-        if georef.crs != reference.crs or (np.abs(shift) > (1e-6, 1e-6, 0.01) * 2).any():
+        if not _is_same_grid(reference, georef):
             raise InputError(
                 f"{file} is not on the same map grid as {first.name}. Resample them to one grid."
             )

@@ -7,18 +7,19 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.layout import BASES, MAX_DIM, Basis
+from vbwmm_dask.core.layout import BASES, MAX_DIM, Basis, Layout
 from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.readers.band import Coding, declared_fills
 from vbwmm_dask.io.readers.crs import java_georef
 from vbwmm_dask.io.readers.naming import is_known_name
+from vbwmm_dask.io.readers.product import Options
 from vbwmm_dask.io.readers.recipe import Recipe
 
 _ROW_DIMS = ("y", "lat", "latitude", "northing", "ycoordinates", "azimuth", "line", "lines", "row")
@@ -57,15 +58,15 @@ def _named(dims: list[Hashable], names: tuple[str, ...]) -> Hashable | None:
 
 
 def image_dims(array: xr.DataArray, besides: tuple = ()) -> tuple[Hashable, Hashable]:
-    """The dimensions of rows and columns: by their names, else the last two that are left."""
+    """The dimensions of rows and columns: by their names, else the two longest that are left."""
     dims = [dim for dim in array.dims if dim not in besides]
     rows, cols = _named(dims, _ROW_DIMS), _named(dims, _COL_DIMS)
     if rows is not None and cols is not None:
         return rows, cols
     if len(dims) > 2 and (band := _named(dims, _BAND_DIMS)):
         dims.remove(band)
-    long = [dim for dim in dims if array.sizes[dim] > 1]
-    rows, cols = (long if len(long) >= 2 else dims)[-2:]
+    longest = sorted(dims, key=array.sizes.__getitem__)[-2:]
+    rows, cols = (dim for dim in dims if dim in longest)
     return rows, cols
 
 
@@ -163,7 +164,24 @@ def coding_of(array: xr.DataArray) -> Coding:
     )
 
 
-def stated_basis(attrs: Mapping[str, Any], origin: object) -> Basis | None:
+def matrix_basis(
+    array: xr.DataArray, pair: tuple[Hashable, Hashable], options: Options, origin: object
+) -> Basis | None:
+    """The basis of whole matrices, from their attributes or the user's `basis` or `bands`."""
+    basis = options.basis_given(_stated_basis(array.attrs, origin), origin)
+    if not options.bands or options.bands == (array.name,):
+        return basis
+    choice = ",".join(options.bands)
+    for kind in [basis] if basis else BASES:
+        if choice.upper() == Layout(kind, array.sizes[pair[0]]).name:
+            return kind
+    raise InputError(
+        f"{origin} holds whole matrices, which the bands '{choice}' do not describe. "
+        "Leave out the bands option."
+    )
+
+
+def _stated_basis(attrs: Mapping[str, Any], origin: object) -> Basis | None:
     stated = str(attrs.get("basis", "")).lower()
     if stated in BASES:
         return stated
@@ -178,6 +196,13 @@ def bands_basis(dataset: xr.Dataset, recipe: Recipe) -> Basis | None:
     """The basis that the band names give. Those of m11, m12, ... need the attribute `poltype`."""
     is_unstated = "m11" in dataset.data_vars and "poltype" not in dataset.attrs
     return None if is_unstated and recipe.layout.has_phase else recipe.layout.basis
+
+
+def with_stated_channels(recipe: Recipe, attrs: Mapping[str, Any]) -> Recipe:
+    """Element names do not say which two channels a C2 holds, but an attribute may."""
+    stated = tuple(str(attrs.get("channels", "")).split())
+    is_news = not recipe.channels and len(stated) == recipe.layout.dim
+    return replace(recipe, channels=stated) if is_news else recipe
 
 
 def stated_looks(attrs: Mapping[str, Any]) -> float | None:

@@ -83,7 +83,7 @@ def _from_matrices(
         array = array.expand_dims("_column", axis=1)
     dims = labelled.image_dims(array, besides=pair)
     array = array.isel(labelled.single_positions(array, dims + pair, ORIGIN))
-    basis = options.basis_given(labelled.stated_basis(array.attrs, ORIGIN), ORIGIN)
+    basis = labelled.matrix_basis(array, pair, options, ORIGIN)
     layout = Layout(basis or "covariance", array.sizes[pair[0]])
     check_scale(options.scale, layout, ORIGIN)
     if array.dims != DIMS or pair != DIMS[2:]:
@@ -94,20 +94,18 @@ def _from_matrices(
         array = xr.DataArray(renamed.data, coords, DIMS, array.name, attrs)
         array = georef.attach(array) if georef else array
     data = _lazy(array, ("y", "x")).data.rechunk({2: -1, 3: -1}).astype(np.complex64)
-    fills = options.with_nodata(labelled.coding_of(array)).fills
-    if fills or options.scale != "power":
-        data = da.map_blocks(_convert_block, data, layout, fills, options.scale, meta=_META)
+    coding = options.with_nodata(labelled.coding_of(array))
+    if coding.fills or options.scale != "power":
+        data = da.map_blocks(_convert_block, data, layout, coding, options.scale, meta=_META)
     scene = array.copy(deep=False, data=data)
     kept = {key: value for key, value in array.attrs.items() if key not in labelled.FILL_KEYS}
     scene.attrs = {"format": "array in memory"} | kept | ({"basis": basis} if basis else {})
     return scene
 
 
-def _convert_block(
-    block: np.ndarray, layout: Layout, fills: tuple[float, ...], scale: Scale
-) -> np.ndarray:
+def _convert_block(block: np.ndarray, layout: Layout, coding: Coding, scale: Scale) -> np.ndarray:
     diagonal = np.moveaxis(np.diagonal(block.real, axis1=2, axis2=3), 2, 0)
-    is_gap = np.isin(diagonal, np.float32(fills)).any(axis=0)
+    is_gap = coding.gaps_in(diagonal)
     block = (
         block.copy() if scale == "power" else layout.to_matrices(to_power(diagonal.copy(), scale))
     )
@@ -140,7 +138,7 @@ def _assemble_block(
 def _from_bands(dataset: xr.Dataset, options: Options, origin: str) -> xr.DataArray:
     layers = labelled.find_layers(dataset)
     names = {name: dataset[layer.variable].dtype.kind == "c" for name, layer in layers.items()}
-    recipe = options.recipe(names, origin)
+    recipe = labelled.with_stated_channels(options.recipe(names, origin), dataset.attrs)
     arrays = {name: layers[name].select(dataset, origin) for name in recipe.bands}
     check_same_shape({name: array.shape for name, array in arrays.items()}, origin.lower())
     scale = options.scale_given(recipe.scale)

@@ -47,6 +47,8 @@ def recipe_for(
             return _apply_choice(names, bands, reciprocal)
         if recipe := _interpret(names, reciprocal):
             return recipe
+        if not names:
+            raise _Unusable("holds no images. Give a scene of matrix elements or intensities.")
         raise _Unusable(
             f"has {len(names)} band(s) whose names do not say what they hold ({_some(names)}). "
             "Name them in order with the bands option, such as 'VV,VH', or give the matrix type, "
@@ -75,6 +77,14 @@ def split_polarisation(name: str) -> tuple[str, str] | None:
         return _NUMBERED_POLS[numbered[1]], f"{name[0]}*"
     words = _POL_WORD.findall(name)
     return (words[0], _POL_WORD.sub("*", name)) if len(set(words)) == 1 else None
+
+
+def family_of(name: str) -> str | None:
+    """What the names of one scene's channels have in common, for a name that has a channel."""
+    if _PRODUCT.fullmatch(name.upper()):
+        return "**"
+    split = split_polarisation(name)
+    return re.sub("^[IQ]_", "", split[1]) if split else None
 
 
 def channel_order(pols: Sequence[str]) -> tuple[str, ...]:

@@ -5,11 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.readers import envi
 from vbwmm_dask.io.readers.band import Band, Mask
@@ -31,7 +33,7 @@ def parse_config(text: str, origin: object) -> Fields:
     """Read config.txt, where each value is the word after its key."""
     words = [word for word in re.split(r"[\s=:;\"']+", text.lower()) if word.strip("-_,")]
     words = [word.strip(",") for word in words]
-    pairs = zip(words, words[1:], strict=False)  # noqa: RUF007
+    pairs = pairwise(words)
     return Fields(origin, {k: v for k, v in pairs if k in _CONFIG_KEYS and v not in _CONFIG_KEYS})
 
 
@@ -66,9 +68,33 @@ def open_folder(folder: Path, options: Options, like: Path | None = None) -> Pro
     product = product_from_bands(
         bands, options, origin=folder, format=name, georef=georef, mask=mask
     )
+    if not options.bands:
+        _check_no_smaller(product.source.layout, files, siblings)
     if config and not product.channels and product.source.layout.name in ("C2", "T2"):
         return replace(product, channels=_CHANNELS.get(config.get("PolarType"), ()))
     return product
+
+
+def _check_no_smaller(
+    layout: Layout, files: Mapping[str, Path], siblings: Mapping[str, Path]
+) -> None:
+    """What is left of a T3 can be a whole T2. Its headers or its folder's name give it away."""
+    first = next(iter(files.values()))
+    letter, folder, present = first.name[0].upper(), first.parent, {s.lower() for s in files}
+    stems = [
+        path.name.partition(".")[0] for name, path in siblings.items() if name.endswith(".hdr")
+    ]
+    missing = [
+        stem
+        for stem in stems
+        if is_element_name(stem) and stem[0].upper() == letter and stem.lower() not in present
+    ]
+    if letter in "CT" and not missing:
+        least = Layout(layout.basis, 3 if folder.name.upper() == f"{letter}3" else 2)
+        if layout.dim < least.dim:
+            missing = [stem for stem in least.plane_names if stem.lower() not in present]
+    if missing:
+        raise InputError(f"{folder} lacks {', '.join(missing)}. Restore what is missing.")
 
 
 def _raw_elements(

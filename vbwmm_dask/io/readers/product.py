@@ -14,6 +14,9 @@ from vbwmm_dask.io.readers.assembly import assemble
 from vbwmm_dask.io.readers.band import Band, Coding, Mask, declared_fills
 from vbwmm_dask.io.readers.naming import Names, recipe_for
 from vbwmm_dask.io.readers.recipe import Recipe, Scale
+from vbwmm_dask.io.readers.text import MAX_SIDE
+
+MAX_PIXELS = 10**11
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ def product_from_bands(
     bands: Mapping[str, Band],
     options: Options,
     *,
+    recipe: Recipe | None = None,
     origin: object,
     format: str,
     georef: Georef,
@@ -72,13 +76,15 @@ def product_from_bands(
     nominal_looks: float | None = None,
 ) -> Product:
     """Interpret named bands as a scene. Those that play no part in it are ignored."""
-    recipe = options.recipe({name: band.is_complex for name, band in bands.items()}, origin)
+    names = {name: band.is_complex for name, band in bands.items()}
+    recipe = recipe or options.recipe(names, origin)
     used = {
         name: replace(bands[name], coding=options.with_nodata(bands[name].coding))
         for name in recipe.bands
     }
     shapes = {name: band.shape for name, band in used.items()}
     check_same_shape(shapes | ({"the mask": mask.band.shape} if mask else {}), origin)
+    check_size(shapes[recipe.bands[0]], origin)
     return Product(
         assemble(recipe, used, mask),
         format,
@@ -87,6 +93,15 @@ def product_from_bands(
         1 if recipe.single_look else nominal_looks,
         recipe.scale,
     )
+
+
+def check_size(shape: tuple[int, ...], origin: object) -> None:
+    """Compressed formats can claim any size, whatever the file's length."""
+    if len(shape) != 2 or not 0 < shape[0] * shape[1] <= MAX_PIXELS or max(shape) > MAX_SIDE:
+        raise InputError(
+            f"{origin} claims a size of {' by '.join(map(str, shape))}, outside the limits of 1 to "
+            f"{MAX_SIDE:,} pixels a side and {MAX_PIXELS:.0e} in all. Check that it is not damaged."
+        )
 
 
 def check_same_shape(shapes: Mapping[str, tuple[int, ...]], origin: object) -> None:

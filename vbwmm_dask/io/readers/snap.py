@@ -1,0 +1,152 @@
+"""SNAP's BEAM-DIMAP products, and the same XML inside its GeoTIFFs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.io.readers import envi
+from vbwmm_dask.io.readers.band import Band, Coding, declared_fills
+from vbwmm_dask.io.readers.crs import grid_control_points, java_georef
+from vbwmm_dask.io.readers.files import File, by_lower_name
+from vbwmm_dask.io.readers.product import Options, Product, check_same_shape, product_from_bands
+from vbwmm_dask.io.readers.raw import raw_band
+from vbwmm_dask.io.readers.text import Fields, normal_key
+
+DIMAP_TIFF_TAG = 65000
+
+
+def _fields(element: Element | None, origin: object) -> Fields:
+    children = [] if element is None else list(element)
+    return Fields(origin, {normal_key(c.tag): (c.text or "").strip() for c in children})
+
+
+class Dimap:
+    """A product's XML description."""
+
+    def __init__(self, xml: bytes | str, origin: object) -> None:
+        self.origin = origin
+        try:
+            self.root = ElementTree.fromstring(xml.lstrip() if xml[1:2] != b"\0" else xml)
+        except (ElementTree.ParseError, LookupError, ValueError) as error:
+            raise InputError(f"{origin} has damaged XML ({error}). Export it again.") from error
+
+    def stored_bands(self) -> dict[str, Fields]:
+        """The bands that have pixels of their own, in stored order."""
+        found = self.root.iterfind("Image_Interpretation/Spectral_Band_Info")
+        infos = sorted(
+            (_fields(info, self.origin) for info in found), key=lambda i: i.whole("BAND_INDEX")
+        )
+        return {
+            info.get("BAND_NAME"): info
+            for info in infos
+            if info.get("VIRTUAL_BAND").lower() != "true" and "filter_band_info" not in info.values
+        }
+
+    def nominal_looks(self) -> float | None:
+        values: dict[str, str] = {}
+        for item in self.root.iterfind(".//MDElem[@name='Abstracted_Metadata']/MDATTR"):
+            values.setdefault(item.get("name", ""), item.text or "")
+        try:
+            looks = float(values["azimuth_looks"]) * float(values["range_looks"])
+        except (KeyError, ValueError):
+            return None
+        # SNAP writes 99999 for a number that it does not know.
+        return looks if 1 <= looks < 99999 else None
+
+    def georef(self, data: Path) -> Georef:
+        wkt = self.root.findtext("Coordinate_Reference_System/WKT")
+        numbers = self.root.findtext("Geoposition/IMAGE_TO_MODEL_TRANSFORM")
+        if wkt and numbers:
+            return java_georef(wkt, numbers, self.origin)
+        return self._tie_points(data / "tie_point_grids")
+
+    def _tie_points(self, folder: Path) -> Georef:
+        grids = {}
+        for element in self.root.iterfind("Tie_Point_Grids/Tie_Point_Grid_Info"):
+            info = _fields(element, self.origin)
+            name = info.get("TIE_POINT_GRID_NAME")
+            if name in ("latitude", "longitude") and (path := folder / f"{name}.img").exists():
+                height, width = info.shape("NROWS", "NCOLS")
+                band = raw_band(path, (height, width), ">f4", stated_by="the .dim file")
+                grids[name] = band.read(slice(0, height), slice(0, width))
+                rows = info.number("OFFSET_Y") + info.number("STEP_Y") * np.arange(height)
+                cols = info.number("OFFSET_X") + info.number("STEP_X") * np.arange(width)
+        if len(grids) < 2 or grids["latitude"].shape != grids["longitude"].shape:
+            return Georef()
+        return grid_control_points(rows, cols, grids["longitude"], grids["latitude"], "EPSG:4326")
+
+
+def band_coding(info: Fields) -> Coding:
+    has_fill = info.get("NO_DATA_VALUE_USED").lower() == "true"
+    return Coding(
+        declared_fills(info.number("NO_DATA_VALUE", 0) if has_fill else None),
+        info.number("SCALING_FACTOR", 1),
+        info.number("SCALING_OFFSET", 0),
+        info.get("LOG10_SCALED").lower() == "true",
+    )
+
+
+def open_dimap(path: Path, options: Options) -> Product:
+    dimap = Dimap(path.read_bytes(), path)
+    infos = dimap.stored_bands()
+    recipe = options.recipe(dict.fromkeys(infos, False), path)
+    hrefs = {
+        entry.findtext("BAND_INDEX", "").strip(): Path(link.get("href", "").replace("\\", "/"))
+        for entry in dimap.root.iterfind("Data_Access/Data_File")
+        for link in entry.iterfind("DATA_FILE_PATH")
+    }
+    # People rename the pair of NAME.dim and NAME.data, which leaves the links stale.
+    data = path.with_suffix(".data")
+    if not data.is_dir() and hrefs:
+        data = path.parent / next(iter(hrefs.values())).parent
+    files = by_lower_name(data) if data.is_dir() else {}
+    shape = _fields(dimap.root.find("Raster_Dimensions"), path).shape("NROWS", "NCOLS")
+
+    bands: dict[str, Band] = {}
+    for name in recipe.bands:
+        link = hrefs.get(infos[name].get("BAND_INDEX"))
+        stem = link.stem if link else name
+        image = files.get(f"{stem.lower()}.img")
+        if image is None:
+            raise InputError(
+                f"{data / stem}.img is missing. Copy {path.name} together with its .data folder."
+            )
+        if header := envi.header_of(image, files):
+            bands[name] = envi.envi_band(image, header, band_coding(infos[name]))
+        else:
+            dtype = _big_endian(infos[name])
+            band = raw_band(image, shape, dtype, stated_by=path.name)
+            bands[name] = replace(band, coding=band_coding(infos[name]))
+    check_same_shape({path.name: shape} | {name: b.shape for name, b in bands.items()}, path)
+    return product_from_bands(
+        bands,
+        options,
+        recipe=recipe,
+        origin=path,
+        format="SNAP BEAM-DIMAP",
+        georef=dimap.georef(data),
+        nominal_looks=dimap.nominal_looks(),
+    )
+
+
+def _big_endian(info: Fields) -> str:
+    known = ("int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64")
+    if info.get("DATA_TYPE") not in known:
+        raise info.refusal("DATA_TYPE", "a type such as float32")
+    return np.dtype(info.get("DATA_TYPE")).newbyteorder(">").str
+
+
+def embedded_dimap(file: File) -> Dimap | None:
+    """The description in a GeoTIFF's private tag: GDAL does not show it, or the names in it."""
+    import tifffile
+
+    with file.reading(), tifffile.TiffFile(file.location) as tiff:
+        xml = tiff.pages.first.tags.valueof(DIMAP_TIFF_TAG)
+    return Dimap(xml, file) if isinstance(xml, str) and "<Dimap_Document" in xml[:500] else None
