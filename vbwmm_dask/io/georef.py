@@ -60,6 +60,11 @@ class Georef:
     def __bool__(self) -> bool:
         return self.crs is not None or self.transform is not None or bool(self.gcps)
 
+    @property
+    def is_upright(self) -> bool:
+        """Whether there is a transform whose rows and columns follow the map's axes."""
+        return self.transform is not None and _is_upright(self.transform)
+
     @classmethod
     def of(cls, array: xr.DataArray | xr.Dataset) -> Georef:
         """The georeferencing of an array (y, x, ...) as it is now, after any slicing."""

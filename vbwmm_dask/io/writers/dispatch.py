@@ -1,0 +1,135 @@
+"""Choose a format from the output's name, check the output, and write it."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from collections.abc import Mapping
+from pathlib import PurePath
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.atomic import StrPath
+from vbwmm_dask.io.writers.output import Output, Progress
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MAP_FORMATS = {".tif": "geotiff", ".tiff": "geotiff", ".zarr": "zarr_store", ".nc": "netcdf"}
+
+
+def check_output(
+    path: StrPath,
+    overwrite: bool = False,
+    *,
+    shape: tuple[int, int] = (0, 0),
+    confidence: bool = False,
+    n_probabilities: int = 0,
+    storage_options: Mapping[str, Any] | None = None,
+) -> None:
+    """Raise now what `write_map` would raise about its path, ahead of long work.
+
+    Parameters
+    ----------
+    path, overwrite, storage_options
+        As for `write_map`.
+    shape : (int, int), optional
+        The map's rows and columns, to check the free disk space.
+    confidence : bool
+        Whether the map will have a confidence layer.
+    n_probabilities : int
+        How many class probabilities it will have. Give 1 if their number is not yet known.
+    """
+    output = Output(os.fspath(path), overwrite, storage_options)
+    depths = {"labels": 1, "confidence": 4 * confidence, "probability": 4 * n_probabilities}
+    sizes = {name: depth * shape[0] * shape[1] for name, depth in depths.items() if depth}
+    _map_format(output).check(output, sizes)
+
+
+def write_map(
+    result: xr.DataArray | xr.Dataset,
+    path: StrPath,
+    *,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> None:
+    """Compute a map and write it, whole or not at all.
+
+    Each block is computed once, on the active dask Client or else on local threads.
+
+    Parameters
+    ----------
+    result : DataArray or Dataset
+        Labels (y, x) with 0 for no data, or a Dataset of `labels` and optionally `confidence`
+        (y, x) and `probability` (class, y, x).
+    path : str or path
+        Ends in .tif (Cloud-Optimized GeoTIFF, with NAME_confidence.tif and NAME_probability.tif
+        beside it), .zarr or .nc. The workers write Zarr, and it may be an fsspec URL.
+    overwrite : bool
+        Whether to replace an existing output. It stays if writing fails.
+    progress : callable, optional
+        Called as ``progress(done, total)`` with counts of blocks, in the calling thread.
+    storage_options : dict, optional
+        Passed to fsspec for a URL.
+    """
+    from vbwmm_dask.io.writers.maps import map_stack
+
+    output = Output(os.fspath(path), overwrite, storage_options, progress)
+    writer, stack = _map_format(output), map_stack(result)
+    writer.check(output, stack.sizes)
+    writer.write(stack, output)
+
+
+def check_scene_output(
+    path: StrPath, overwrite: bool = False, *, storage_options: Mapping[str, Any] | None = None
+) -> None:
+    """Raise now what `write_scene` would raise about its path, whatever the scene."""
+    output = Output(os.fspath(path), overwrite, storage_options)
+    _scene_format(output).check(output, {})
+
+
+def write_scene(
+    scene: xr.DataArray,
+    path: StrPath,
+    *,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> None:
+    """Compute a scene (y, x, i, j) and write it as float32 planes, whole or not at all.
+
+    A path that ends in .zarr gives a Zarr store, and any other a PolSARpro folder. The other
+    parameters are those of `write_map`.
+    """
+    from vbwmm_dask.io.writers.scenes import scene_stack
+
+    output = Output(os.fspath(path), overwrite, storage_options, progress)
+    writer, stack = _scene_format(output), scene_stack(scene)
+    writer.check(output, stack.sizes)
+    writer.write(stack, output)
+
+
+def _map_format(output: Output) -> ModuleType:
+    if (name := _MAP_FORMATS.get(_suffix(output))) is None:
+        raise InputError(f"{output} names no map format. End it in .tif, .zarr or .nc.")
+    return _load(name, output)
+
+
+def _scene_format(output: Output) -> ModuleType:
+    name = _MAP_FORMATS.get(_suffix(output), "polsarpro")
+    if name not in ("polsarpro", "zarr_store"):
+        raise InputError(f"{output} names no scene format. Give a folder, or end it in .zarr.")
+    return _load(name, output)
+
+
+def _suffix(output: Output) -> str:
+    return PurePath(str(output)).suffix.lower()
+
+
+def _load(name: str, output: Output) -> ModuleType:
+    """A format's module, which has `check(output, sizes)` and `write(stack, output)`."""
+    if output.is_remote and name != "zarr_store":
+        raise InputError(f"{output}: only Zarr is written to a URL. Use .zarr or a local path.")
+    return importlib.import_module(f"{__package__}.{name}")

@@ -1,0 +1,188 @@
+"""Cloud-Optimized GeoTIFF: one file for each layer, written by the driver."""
+
+from __future__ import annotations
+
+import errno
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from vbwmm_dask.core.errors import ResourceError
+from vbwmm_dask.io.atomic import atomic_write_all, check_free_space, check_target
+from vbwmm_dask.io.readers.files import first_line
+from vbwmm_dask.io.writers.output import Output, Sizes, compressed_size
+from vbwmm_dask.io.writers.palette import class_colours
+
+if TYPE_CHECKING:
+    from vbwmm_dask.io.georef import Georef
+    from vbwmm_dask.io.writers.stack import Block, Layer, Stack
+
+CACHE_BYTES = 64 * 2**20
+MAX_THREADS = 4
+OVERVIEW_GROWTH = 4 / 3
+# GDAL would apply what these say about an earlier file to the new one.
+_SIDECARS = (".aux.xml", ".ovr", ".msk")
+
+
+def layer_path(path: Path, name: str) -> Path:
+    return path if name == "labels" else path.with_stem(f"{path.stem}_{name}")
+
+
+def check(output: Output, sizes: Sizes) -> None:
+    for name in sizes:
+        check_target(layer_path(output.path, name), output.overwrite)
+    scratch_and_final = sum(sizes.values()) + compressed_size(sizes)
+    check_free_space(output.path, int(OVERVIEW_GROWTH * scratch_and_final))
+
+
+def write(stack: Stack, output: Output) -> None:
+    """Fill plain tiled files, which take blocks in any order, then copy them into COGs."""
+    paths = [layer_path(output.path, name) for name in stack.layers]
+    with atomic_write_all(paths, output.overwrite) as scratches, _gdal_settings():
+        plain = {n: s.with_suffix(".plain") for n, s in zip(stack.layers, scratches, strict=True)}
+        _fill(stack, plain, output)
+        for (name, source), scratch in zip(plain.items(), scratches, strict=True):
+            with _explained(output):
+                _copy_to_cog(stack.layers[name], source, scratch)
+            source.unlink()
+        # A CRS that TIFF keys cannot express goes into a sidecar.
+        sidecars = [Path(f"{scratch}.aux.xml") for scratch in scratches]
+        contents = [sidecar.read_bytes() if sidecar.exists() else None for sidecar in sidecars]
+    for path, content in zip(paths, contents, strict=True):
+        for suffix in _SIDECARS:
+            Path(f"{path}{suffix}").unlink(missing_ok=True)
+        if content:
+            Path(f"{path}.aux.xml").write_bytes(content)
+
+
+def _gdal_settings() -> Any:
+    import rasterio
+    from dask.system import CPU_COUNT
+
+    return rasterio.Env(
+        GDAL_CACHEMAX=CACHE_BYTES,
+        GDAL_NUM_THREADS=min(CPU_COUNT, MAX_THREADS),
+        COG_TMP_COMPRESSION="NONE",
+    )
+
+
+@contextmanager
+def _explained(output: Output) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # GDAL's errors have no public base class.
+        raise ResourceError(
+            f"{output} could not be written: {first_line(error.__cause__ or error)}. "
+            "Check the free space on its disk."
+        ) from error
+
+
+def _fill(stack: Stack, paths: dict[str, Path], output: Output) -> None:
+    from rasterio.windows import Window
+
+    from vbwmm_dask.io.writers.streaming import write_on_driver
+
+    def write_block(block: Block) -> None:
+        window = Window.from_slices(block.rows, block.cols)
+        with _explained(output):
+            for name, values in block.layers.items():
+                rasters[name].write(values.reshape(-1, *values.shape[-2:]), window=window)
+
+    with ExitStack() as closing:
+        with _explained(output):
+            for name, path in paths.items():
+                _create(stack, name, path)
+            rasters = {name: closing.enter_context(_open(p, "r+")) for name, p in paths.items()}
+        write_on_driver(stack, write_block, output.progress)
+
+
+def _open(path: Path, mode: str, **profile: Any) -> Any:
+    import rasterio
+
+    with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
+        return rasterio.open(path, mode, **profile)
+
+
+def _tile_size(layer: Layer) -> int:
+    # A COG's tile holds every band.
+    return 512 if layer.data.ndim == 2 else 256 if len(layer.data) <= 32 else 128
+
+
+def _create(stack: Stack, name: str, path: Path) -> None:
+    """Make an uncompressed file at its final size, with everything but its pixels."""
+    layer, tile = stack.layers[name], _tile_size(stack.layers[name])
+    height, width = stack.shape
+    count = math.prod(layer.data.shape[:-2])
+    profile = {"height": height, "width": width, "count": count, "dtype": layer.data.dtype}
+    tiling = {"tiled": True, "blockxsize": tile, "blockysize": tile, "interleave": "band"}
+    _open(path, "w", driver="GTiff", **profile, **tiling, **_placement(stack.georef)).close()
+    # Declared at creation, NaN would be written to every pixel.
+    with _open(path, "r+") as raster:
+        raster.nodata = 0 if name == "labels" else np.nan
+        raster.update_tags(**_tags({**stack.attrs, **layer.attrs}))
+        if name == "labels":
+            colours = class_colours(layer.attrs.get("flag_colors", ""), 255)
+            palette = [(0, 0, 0, 0), *((*bytes.fromhex(colour[1:]), 255) for colour in colours)]
+            raster.write_colormap(1, dict(enumerate(palette)))
+        if layer.data.ndim == 3:
+            raster.descriptions = [f"class_{label}" for label in stack.coords["class"]]
+    n_tiles = count * math.ceil(height / tile) * math.ceil(width / tile)
+    _reserve(path, n_tiles * tile**2 * layer.data.dtype.itemsize)
+
+
+def _reserve(path: Path, least: int) -> None:
+    """Claim a file's disk space now: a write that fails as GDAL closes the file goes unreported."""
+    size = path.stat().st_size
+    if size < least:
+        raise OSError("its scratch file does not fit")
+    if hasattr(os, "posix_fallocate"):
+        with path.open("r+b") as file:
+            try:
+                os.posix_fallocate(file.fileno(), 0, size)
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+                    raise
+
+
+def _placement(georef: Georef) -> dict[str, Any]:
+    from rasterio.control import GroundControlPoint
+    from rasterio.crs import CRS
+
+    if georef.gcps and georef.transform is None:
+        return {"crs": georef.crs or CRS(), "gcps": [GroundControlPoint(*p) for p in georef.gcps]}
+    return {"crs": georef.crs, "transform": georef.transform}
+
+
+def _tags(attrs: dict[str, Any]) -> dict[str, str]:
+    """Text for each attribute. Arrays go in braces, which rioxarray turns back into arrays."""
+    return {
+        key: "{" + ",".join(map(str, value)) + "}" if isinstance(value, np.ndarray) else str(value)
+        for key, value in attrs.items()
+        if key not in ("nodata", "_FillValue")
+    }
+
+
+def _copy_to_cog(layer: Layer, source: Path, target: Path) -> None:
+    import rasterio.shutil
+
+    is_labels = layer.data.dtype == np.uint8
+    rasterio.shutil.copy(
+        source,
+        target,
+        driver="COG",
+        blocksize=_tile_size(layer),
+        # About as fast and as small as Zstandard, and every reader has it.
+        compress="DEFLATE",
+        level=1,
+        predictor="NO" if is_labels else "YES",
+        overview_resampling="MODE" if is_labels else "AVERAGE",
+        bigtiff="IF_SAFER",
+    )

@@ -1,0 +1,41 @@
+"""Where an output goes, and the options that every format shares."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from vbwmm_dask.io.readers.files import is_url
+
+Progress = Callable[[int, int], object]
+# The bytes of each layer before compression, by name.
+Sizes = Mapping[str, int]
+
+# Labels shrink at least this much, unless they are mere noise. Floats may hardly shrink at all.
+LABEL_COMPRESSION = 3
+
+
+@dataclass(frozen=True)
+class Output:
+    location: str
+    overwrite: bool = False
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+    progress: Progress | None = None
+
+    @property
+    def is_remote(self) -> bool:
+        return is_url(self.location) and not self.location.startswith("file://")
+
+    @property
+    def path(self) -> Path:
+        return Path(self.location.removeprefix("file://")).expanduser()
+
+    def __str__(self) -> str:
+        # The query of a signed URL is a secret.
+        return self.location.partition("?")[0] if self.is_remote else self.location
+
+
+def compressed_size(sizes: Sizes) -> int:
+    return sum(n // LABEL_COMPRESSION if name == "labels" else n for name, n in sizes.items())

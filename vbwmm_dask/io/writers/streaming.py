@@ -1,0 +1,128 @@
+"""Compute blocks on threads or a cluster, and hand them to the driver as they finish."""
+
+from __future__ import annotations
+
+import queue
+import sys
+import threading
+from collections.abc import Callable, Generator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import dask.multiprocessing
+import dask.threaded
+from dask.base import get_scheduler
+from dask.core import flatten
+from dask.optimization import cull
+from dask.system import CPU_COUNT
+from dask.task_spec import Task, TaskRef
+
+from vbwmm_dask.io.writers.output import Progress
+from vbwmm_dask.io.writers.stack import Block, Stack
+
+# The finished blocks that a cluster may hold for the driver, unless its threads need more.
+WAITING_BYTES = 256 * 2**20
+_POLL_SECONDS = 0.05
+
+Graph = dict[Any, Any]
+Results = Generator[Any, None, None]
+
+
+def write_on_driver(
+    stack: Stack, write: Callable[[Block], object], progress: Progress | None
+) -> None:
+    """Call `write` with every block, in any order, in the calling thread."""
+    block_bytes = sum(stack.sizes.values()) // (len(stack.grid[0]) * len(stack.grid[1]))
+    _run(stack.blocks(), block_bytes, write, progress)
+
+
+def write_on_workers(
+    stack: Stack, write: Callable[[Block], object], progress: Progress | None
+) -> None:
+    """Call `write` with every block, in the task that computed it."""
+    _run(stack.blocks(write), 0, lambda _: None, progress)
+
+
+def active_client() -> Any:
+    """The Client that dask would compute with, or None."""
+    distributed = sys.modules.get("distributed")
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if distributed and isinstance(owner, distributed.Client) else None
+
+
+def _run(
+    blocks: da.Array, block_bytes: int, consume: Callable[[Any], object], progress: Progress | None
+) -> None:
+    keys = list(flatten(blocks.__dask_keys__()))
+    graph = dict(blocks.__dask_optimize__(blocks.__dask_graph__(), keys))
+    client = active_client()
+    results = _on_cluster(client, graph, keys, block_bytes) if client else _on_threads(graph, keys)
+    report = progress or (lambda done, total: None)
+    report(0, len(keys))
+    with closing(results):
+        for done, result in enumerate(results, 1):
+            consume(result)
+            report(done, len(keys))
+
+
+def _on_cluster(client: Any, graph: Graph, keys: list[Any], block_bytes: int) -> Results:
+    """Keep up to two batches submitted: workers stay busy, yet cannot run far ahead of the disk."""
+    from distributed import as_completed
+
+    threads = sum(client.nthreads().values())
+    batch = max(2 * threads, WAITING_BYTES // 2 // max(block_bytes, 1), 1)
+    finished, submitted = as_completed(loop=client.loop), 0
+    held: set[Any] = set()
+    try:
+        for _ in keys:
+            while submitted < len(keys) and len(held) <= batch:
+                wanted = keys[submitted : submitted + batch]
+                futures = client.get(cull(graph, wanted)[0], wanted, sync=False)
+                held.update(futures)
+                finished.update(futures)
+                submitted += len(wanted)
+            future = next(finished)
+            result = future.result()
+            held.remove(future)
+            future.release()
+            yield result
+    finally:
+        # Releasing, unlike cancelling, spares any of the user's work that shares these tasks.
+        for future in held:
+            future.release()
+
+
+def _on_threads(graph: Graph, keys: list[Any]) -> Results:
+    """Run the scheduler in the background. Tasks wait when the driver falls behind."""
+    n_threads = dask.config.get("num_workers", None) or CPU_COUNT
+    pool = ThreadPoolExecutor(n_threads, "vbwmm-block")
+    get = get_scheduler()
+    if get in (None, dask.threaded.get, dask.multiprocessing.get):
+        get = partial(dask.threaded.get, pool=pool)
+    ready: queue.Queue[Any] = queue.Queue(maxsize=2)
+    stopped = threading.Event()
+
+    def hand_over(result: object) -> None:
+        while not stopped.is_set():
+            with suppress(queue.Full):
+                return ready.put(result, timeout=_POLL_SECONDS)
+        raise InterruptedError
+
+    handovers = [("hand-over", number) for number in range(len(keys))]
+    for name, key in zip(handovers, keys, strict=True):
+        graph[name] = Task(name, hand_over, TaskRef(key))
+    with ThreadPoolExecutor(1, "vbwmm-schedule") as background:
+        try:
+            scheduling = background.submit(get, graph, handovers)
+            while not (scheduling.done() and ready.empty()):
+                with suppress(queue.Empty):
+                    yield ready.get(timeout=_POLL_SECONDS)
+            scheduling.result()
+        finally:
+            # Running tasks must end before the caller removes what they write to.
+            stopped.set()
+            pool.shutdown(cancel_futures=True)
