@@ -50,6 +50,7 @@ def write(stack: Stack, output: Output) -> None:
         for (name, source), scratch in zip(plain.items(), scratches, strict=True):
             with _explained(output):
                 _copy_to_cog(stack.layers[name], source, scratch)
+                _check_whole(scratch)
             source.unlink()
         # A CRS that TIFF keys cannot express goes into a sidecar.
         sidecars = [Path(f"{scratch}.aux.xml") for scratch in scratches]
@@ -186,3 +187,16 @@ def _copy_to_cog(layer: Layer, source: Path, target: Path) -> None:
         overview_resampling="MODE" if is_labels else "AVERAGE",
         bigtiff="IF_SAFER",
     )
+
+
+def _check_whole(path: Path) -> None:
+    """The copy can run out of disk without raising. Full-resolution tiles are written last."""
+    file_size = path.stat().st_size
+    with _open(path, "r") as raster:
+        for (row, col), _ in raster.block_windows(1):
+            offset, size = (
+                int(raster.get_tag_item(f"BLOCK_{item}_{col}_{row}", "TIFF", 1) or 0)
+                for item in ("OFFSET", "SIZE")
+            )
+            if not size or offset + size > file_size:
+                raise OSError("it was cut short")

@@ -30,10 +30,8 @@ def write(stack: Stack, output: Output) -> None:
     from vbwmm_dask.io.writers.streaming import write_on_driver
 
     def begin() -> None:
-        disk.write(stack.skeleton().to_netcdf(engine="h5netcdf"))
-        disk.raise_failure()
-        disk.seek(0)
-        file = closing.enter_context(h5netcdf.File(disk, "r+"))
+        file = closing.enter_context(h5netcdf.File(disk, "w"))
+        _write_skeleton(file, stack)
         variables.update({name: _create(file, stack, name) for name in stack.layers})
 
     def write_block(block: Block) -> None:
@@ -102,11 +100,17 @@ class _PatientFile(io.FileIO):
             return self.tell() if size is None else size
 
 
+def _write_skeleton(file: Any, stack: Stack) -> None:
+    # Under a Client, xarray's own writer would take a lock on the scheduler.
+    skeleton = stack.skeleton()
+    file.dimensions = {"y": stack.shape[0], "x": stack.shape[1], **skeleton.sizes}
+    _set_attrs(file, skeleton.attrs)
+    for name, variable in skeleton.variables.items():
+        _set_attrs(file.create_variable(name, variable.dims, data=variable.values), variable.attrs)
+
+
 def _create(file: Any, stack: Stack, name: str) -> Any:
     layer, attrs = stack.layers[name], stack.cf_attrs(name)
-    for dim, size in zip(layer.dims, layer.data.shape, strict=True):
-        if dim not in file.dimensions:
-            file.dimensions[dim] = size
     tile = (1, *(_tile_size(sizes) for sizes in stack.grid))
     variable = file.create_variable(
         name,
@@ -118,11 +122,15 @@ def _create(file: Any, stack: Stack, name: str) -> Any:
         compression_opts=1,
         shuffle=layer.data.dtype.itemsize > 1,
     )
+    _set_attrs(variable, attrs)
+    return variable
+
+
+def _set_attrs(owner: Any, attrs: dict[Any, Any]) -> None:
     for key, value in attrs.items():
         # Bytes become plain character attributes, which older readers need.
         is_ascii = isinstance(value, str) and value and value.isascii()
-        variable.attrs[key] = np.bytes_(value) if is_ascii else value
-    return variable
+        owner.attrs[key] = np.bytes_(value) if is_ascii else value
 
 
 def _tile_size(block_sizes: tuple[int, ...]) -> int:

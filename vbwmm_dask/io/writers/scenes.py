@@ -30,13 +30,12 @@ def scene_stack(scene: xr.DataArray) -> Stack:
     if basis not in BASES:
         raise InputError(f"The scene has the basis {basis!r}. Use one of {', '.join(BASES)}.")
     # One channel has no phase, and a lone C11 would be taken for the remains of a larger matrix.
-    basis = "intensity" if sizes["i"] == 1 else basis
-    layout = Layout(basis, sizes["i"])
+    layout = Layout("intensity" if sizes["i"] == 1 else basis, sizes["i"])
     channels = scene.attrs.get("channels", ())
     channels = channels.replace(",", " ").split() if isinstance(channels, str) else list(channels)
     planes = _planes(scene.transpose(*"yxij").data, layout)
     layers = {name: Layer(planes[n]) for n, name in enumerate(_plane_names(layout, channels))}
-    attrs = {"basis": basis} | ({"channels": channels} if channels else {})
+    attrs = {"basis": layout.basis} | ({"channels": channels} if channels else {})
     if "nominal_looks" in scene.attrs:
         attrs["nominal_looks"] = scene.attrs["nominal_looks"]
     return Stack(layers, Georef.of(scene), attrs, pixel_axes(scene))
