@@ -39,10 +39,10 @@ def open_scene(
 
     Parameters
     ----------
-    source : path, URL, array, xarray object or dict
+    source : path, URL, array, xarray object, list or dict
         A product's folder, its parent folder, its header or one of its files; an array
-        (y, x, d, d); a Dataset or stack of named bands; or a dict from band names to
-        single-band rasters or arrays. The format is detected.
+        (y, x, d, d); a Dataset or stack of named bands; a list of single-band rasters; or a
+        dict from band names to such rasters or to arrays. The format is detected.
     chunks : int or (int, int), optional
         Rows and columns per block. The default is 1024, or a dask array's own chunks.
     subset : str or (slice, slice), optional
@@ -91,9 +91,7 @@ def open_scene(
         reciprocal=reciprocal,
         storage_options=dict(storage_options or {}),
     )
-    if _is_location(source) or (
-        isinstance(source, dict) and source and all(map(_is_location, source.values()))
-    ):
+    if _names_files(source):
         return _open_files(source, options, chunks, subset)
     return _crop_and_chunk(open_in_memory(source, options), chunks, subset)
 
@@ -103,8 +101,10 @@ def layout_of(scene: xr.DataArray) -> Layout:
     return Layout(scene.attrs.get("basis", "covariance"), scene.sizes["i"])
 
 
-def _is_location(source: object) -> bool:
-    return isinstance(source, str | os.PathLike)
+def _names_files(source: object) -> bool:
+    members = list(source.values()) if isinstance(source, dict) else source
+    members = members if isinstance(members, list | tuple) else [source]
+    return bool(members) and all(isinstance(member, str | os.PathLike) for member in members)
 
 
 def _open_files(
@@ -113,13 +113,16 @@ def _open_files(
     # The file readers bring GDAL with them, which arrays in memory do not need.
     from vbwmm_dask.io.readers import detect
 
-    if isinstance(source, dict):
-        locations = {str(name): os.fsdecode(path) for name, path in source.items()}
-        product = detect.open_named_rasters(locations, options)
-        origin = ", ".join(str(File(location)) for location in locations.values())
+    if isinstance(source, dict | list | tuple):
+        paths = [os.fspath(p) for p in (source.values() if isinstance(source, dict) else source)]
+        named = (
+            dict(zip(map(str, source), paths, strict=True)) if isinstance(source, dict) else None
+        )
+        product = detect.open_rasters(named or paths, options)
     else:
-        product = detect.open_location(os.fsdecode(source), options)
-        origin = str(File(os.fsdecode(source)))
+        paths = [os.fspath(source)]
+        product = detect.open_location(paths[0], options)
+    origin = ", ".join(str(File(path)) for path in paths)
     pixels, georef = product.source, product.georef
     basis = options.basis_given(pixels.layout.basis if product.basis_is_known else None, origin)
     if (scale := options.scale_given(product.scale)) != "power":
@@ -156,9 +159,11 @@ def _crop_and_chunk(
 
 
 def _chunk_grid(chunks: Any, shape: tuple[int, int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    sizes = DEFAULT_CHUNK if chunks is None or chunks == "auto" else chunks
+    sizes = DEFAULT_CHUNK if chunks is None or chunks is True or chunks == "auto" else chunks
     if isinstance(sizes, Mapping):
         sizes = tuple(sizes.get(dim, DEFAULT_CHUNK) for dim in "yx")
+    elif isinstance(sizes, tuple | list) and len(sizes) == len(DIMS):
+        sizes = sizes[:2]
     try:
         rows, cols = da.core.normalize_chunks(sizes, shape)
         if min(*rows, *cols) >= 1:

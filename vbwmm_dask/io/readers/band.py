@@ -17,6 +17,7 @@ class Coding:
     offset: float = 0.0
     log10: bool = False
 
+    @np.errstate(over="ignore")
     def gaps_in(self, diagonal: np.ndarray) -> np.ndarray:
         """The pixels of float32 planes (d, rows, cols) where any holds a fill."""
         return np.asarray(np.isin(diagonal, np.array(self.fills, np.float32)).any(axis=0))

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from affine import Affine
-from rasterio.crs import CRS
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.georef import ControlPoint, Georef
+
+if TYPE_CHECKING:
+    from rasterio.crs import CRS
 
 MAX_POINTS_PER_SIDE = 21
 
 
 def tidy_crs(crs: CRS | None) -> CRS | None:
     """Give SNAP's and ENVI's names for WGS 84 their EPSG code; drop ENVI's "Arbitrary"."""
+    from rasterio.crs import CRS
+
     if not crs or not (crs.is_geographic or crs.is_projected):
         return None
     terms = crs.to_dict()
@@ -27,6 +33,8 @@ def tidy_crs(crs: CRS | None) -> CRS | None:
 
 def java_georef(wkt: str, numbers: str, origin: object) -> Georef:
     """SNAP's WKT and image-to-model transform, whose six numbers are in Java's order."""
+    from rasterio.crs import CRS
+
     try:
         a, d, b, e, c, f = map(float, numbers.split(","))
         crs = tidy_crs(CRS.from_wkt(wkt.strip()))

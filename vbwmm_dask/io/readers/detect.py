@@ -12,6 +12,7 @@ from vbwmm_dask.core.errors import InputError, VBWMMError
 from vbwmm_dask.io.readers import (
     biomass,
     channel_files,
+    envi_stack,
     nisar,
     polsarpro,
     radarsat2,
@@ -61,7 +62,12 @@ def open_location(location: str, options: Options) -> Product:
         ) from error
 
 
-def open_named_rasters(locations: Mapping[str, str], options: Options) -> Product:
+def open_rasters(locations: Mapping[str, str] | Sequence[str], options: Options) -> Product:
+    """Single-band rasters, named by the mapping's keys or else by their files."""
+    if not isinstance(locations, Mapping):
+        stems = [Path(File(where).name).stem for where in locations]
+        names = stems if len(set(stems)) == len(stems) else map(str, range(1, len(stems) + 1))
+        locations = dict(zip(names, locations, strict=True))
     files = {
         name: File(where, storage_options=options.storage_options)
         if is_url(where)
@@ -97,7 +103,11 @@ def _open_file(path: Path, options: Options) -> Product:
     if is_element_name(stem) and polsarpro.element_files(path.parent, like=path):
         return polsarpro.open_folder(path.parent, options, like=path)
     if stem.lower() in ("config", "config_mapinfo", "mask_valid_pixels"):
-        return _open_folder(path.parent, options)
+        if not polsarpro.element_files(path.parent):
+            raise InputError(
+                f"{path} has no matrix elements beside it, such as T11.bin. Copy them."
+            )
+        return polsarpro.open_folder(path.parent, options)
     if suffix == ".dim":
         return snap.open_dimap(path, options)
     if suffix == ".ann":
@@ -120,6 +130,8 @@ def _open_file(path: Path, options: Options) -> Product:
             return _open_container(file, kind, options)
     if suffix in TIFF_SUFFIXES and family_of(path.stem) and _band_count(file) == 1:
         return channel_files.open_with_siblings(path, options)
+    if suffix not in TIFF_SUFFIXES and (header := envi_stack.header_of_stack(path, siblings)):
+        return envi_stack.open_stack(path, header, options)
     return raster.open_multiband(file, options)
 
 
@@ -245,7 +257,7 @@ def _probe(file: File, *, is_likely_zarr: bool) -> tuple[Kind | None, str]:
         with suppress(FileNotFoundError):
             return "zarr", _version(filesystem.info(f"{path.rstrip('/')}/{marker}"))
     info = filesystem.info(path)
-    start = filesystem.cat_file(path, 0, 8) if info["type"] == "file" else b""
+    start = filesystem.cat_file(path, start=0, end=8) if info["type"] == "file" else b""
     return _container_kind(start), _version(info)
 
 

@@ -17,7 +17,7 @@ from vbwmm_dask.io.readers.text import Fields, normal_key, read_text
 
 DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16", 12: "u2", 13: "u4"}
 _ENTRY = re.compile(r"^([^=\n]*)=(?:\s*\{([^{}]*)\}|(.*))", re.MULTILINE)
-_MAP_KEYS = ("map info", "projection info", "coordinate system string")
+_MAP_KEYS = ("map info", "projection info", "coordinate system string", "geo points")
 
 
 def parse_header(text: str, origin: object) -> Fields:
@@ -73,7 +73,7 @@ def envi_band(path: Path, header: Fields, coding: Coding | None = None) -> RawBa
 def header_georef(header: Fields) -> Georef:
     """The map position. PolSARpro's placeholder, one-unit pixels at (0, 0), counts as none."""
     if not header.get("map info"):
-        return Georef()
+        return _interpret_with_gdal(header) if header.get("geo points") else Georef()
     try:
         _, _, x, y, width, height = map(float, header.get("map info").split(",")[1:7])
     except ValueError:
@@ -98,6 +98,8 @@ def _interpret_with_gdal(header: Fields) -> Georef:
             warnings.catch_warnings(action="ignore"),
             pixel.open(driver="ENVI") as raster,
         ):
+            if not header.get("map info"):
+                return Georef("EPSG:4326", gcps=raster.gcps[0]) if raster.gcps[0] else Georef()
             return Georef(crs=tidy_crs(raster.crs), transform=raster.transform)
     except RasterioError as error:
         raise InputError(f"{header.origin} has a 'map info' that is damaged. Remove it.") from error

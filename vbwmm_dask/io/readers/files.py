@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import os
 import re
 import socket
@@ -118,6 +119,8 @@ def borrowed(file: File, opener: Callable[[File], Any]) -> Iterator[Any]:
         del _idle[:-MAX_IDLE_HANDLES]
 
 
+# HDF5 crashes if it closes a file object after the interpreter has gone.
+atexit.register(_idle.clear)
 if hasattr(os, "register_at_fork"):
     # A child would share each handle's file position with its parent.
     os.register_at_fork(after_in_child=_idle.clear)

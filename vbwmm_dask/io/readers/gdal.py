@@ -115,18 +115,8 @@ def band_names(raster: Any) -> list[str]:
 
 
 def _check_whole(raster: Any, file: File) -> None:
-    """GDAL finds a short file only on reaching its end, and pads an ENVI one with zeros."""
-    if raster.driver == "ENVI" and not file.is_remote:
-        tags = raster.tags(ns="ENVI")
-        pixels = raster.count * raster.height * raster.width
-        expected = int(tags.get("header_offset", 0)) + pixels * np.dtype(raster.dtypes[0]).itemsize
-        actual = Path(file.location).stat().st_size
-        if actual != expected and "file_compression" not in tags:
-            raise InputError(
-                f"{file} has {actual:,} bytes, but its header implies {expected:,}. Either it is "
-                "truncated or the size is wrong: copy it again, or correct the header."
-            )
-    elif raster.driver in ("AirSAR", "RS2"):
+    """These drivers find that a file is short only on reaching its end."""
+    if raster.driver in ("AirSAR", "RS2"):
         with file.reading():
             raster.read(window=((raster.height - 1, raster.height), (0, raster.width)))
 
@@ -143,7 +133,10 @@ def _plain_tiff_planes(raster: Any, file: File) -> tuple[str, list[int]] | None:
     with file.reading(), tifffile.TiffFile(file.location) as tiff:
         page, order = tiff.pages.first, tiff.byteorder
         starts, counts = np.array(page.dataoffsets), np.array(page.databytecounts)
-    if (starts + counts).max(initial=0) > Path(file.location).stat().st_size:
+    end = (starts + counts).max(initial=0)
+    if page.compression == 1 and counts.all():
+        end = max(end, raster.count * raster.height * raster.width * page.bitspersample // 8)
+    if end > Path(file.location).stat().st_size:
         raise InputError(f"{file} is truncated: it ends before its last pixels. Copy it again.")
     is_planar = raster.count == 1 or page.planarconfig == 2
     if page.compression != 1 or page.is_tiled or not is_planar or page.dtype is None:

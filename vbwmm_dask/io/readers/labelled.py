@@ -198,9 +198,14 @@ def bands_basis(dataset: xr.Dataset, recipe: Recipe) -> Basis | None:
     return None if is_unstated and recipe.layout.has_phase else recipe.layout.basis
 
 
+def stated_channels(attrs: Mapping[str, Any]) -> tuple[str, ...]:
+    """From text or a list."""
+    return tuple(re.findall(r"\w+", " ".join(map(str, np.ravel(attrs.get("channels", ()))))))
+
+
 def with_stated_channels(recipe: Recipe, attrs: Mapping[str, Any]) -> Recipe:
     """Element names do not say which two channels a C2 holds, but an attribute may."""
-    stated = tuple(str(attrs.get("channels", "")).split())
+    stated = stated_channels(attrs)
     is_news = not recipe.channels and len(stated) == recipe.layout.dim
     return replace(recipe, channels=stated) if is_news else recipe
 

@@ -220,6 +220,8 @@ def _complete(
         if imaginary:
             continue
         whole = stored.get((row, col, "whole")) or stored.get((col, row, "whole"))
+        if row == col:
+            whole = whole or stored.get((row, col, "real"))
         if whole and (row == col or names[whole.band]):
             chosen.append(whole)
         elif row == col:
@@ -311,15 +313,20 @@ def _intensities(names: Names) -> Recipe | None:
             groups[split[1]].append((split[0], name))
     if not groups:
         return None
-    pattern = _one_group(groups, lambda key: key in ("*", "I*"))
+    # SNAP keeps Sigma0_VV beside Sigma0_VV_db, and Intensity_VV beside Amplitude_VV.
+    linear = {key: found for key, found in groups.items() if _scale_of(key) == "power"}
+    pattern = _one_group(linear or groups, lambda key: key in ("*", "I*"))
     if pattern == "S*":
         raise _Unusable("has real s11 to s22 files, which must be complex. Check the data type.")
     by_pol = dict(groups[pattern])
     channels = channel_order(list(by_pol))
     recipe = _plain_intensities({by_pol[pol]: False for pol in channels})
+    return replace(recipe, channels=channels, scale=_scale_of(pattern))
+
+
+def _scale_of(pattern: str) -> Scale:
     words = re.split("[^A-Z0-9]+", pattern)
-    scale: Scale = "db" if "DB" in words else "amplitude" if "AMPLITUDE" in words else "power"
-    return replace(recipe, channels=channels, scale=scale)
+    return "db" if "DB" in words else "amplitude" if "AMPLITUDE" in words else "power"
 
 
 def _plain_intensities(names: Names) -> Recipe:

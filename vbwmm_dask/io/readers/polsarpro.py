@@ -118,11 +118,18 @@ def _raw_elements(
         return {
             name: raw_band(path, shape, dtype, stated_by="config.txt")
             for name, path in files.items()
-        }, Georef()
-    mapped = next((header for header in present if header.get("map info")), present[0])
+        }, _georef(present, siblings)
     return {
         name: envi.envi_band(path, headers[name] or present[0]) for name, path in files.items()
-    }, envi.header_georef(mapped)
+    }, _georef(present, siblings)
+
+
+def _georef(headers: list[Fields], siblings: Mapping[str, Path]) -> Georef:
+    """From the first header that has a position: some tools write it in only one."""
+    if path := siblings.get("config_mapinfo.txt"):
+        headers = [*headers, envi.read_header(path)]
+    mapped = [header for header in headers if header.get("map info") or header.get("geo points")]
+    return envi.header_georef(mapped[0]) if mapped else Georef()
 
 
 def _sniff_dtype(diagonal: Path, shape: tuple[int, int]) -> str:

@@ -1,4 +1,4 @@
-"""One multiband raster: GeoTIFF, SNAP's GeoTIFF, ENVI, AIRSAR, or anything else that GDAL reads."""
+"""One multiband raster: GeoTIFF, SNAP's GeoTIFF, AIRSAR, or anything else that GDAL reads."""
 
 from __future__ import annotations
 

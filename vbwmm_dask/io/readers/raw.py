@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import mmap
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from io import FileIO
 from pathlib import Path
@@ -23,32 +25,39 @@ class RawBand(Band):
     file: File
     dtype: str
     offset: int = 0
+    steps: tuple[int, int] | None = None
+    """Bytes from one row to the next and one pixel to the next, where bands are interleaved."""
 
     def read_into(self, out: np.ndarray, rows: slice, cols: slice) -> None:
-        dtype = np.dtype(self.dtype)
-        row_bytes = self.shape[1] * dtype.itemsize
-        start = self.offset + rows.start * row_bytes
+        dtype, width = np.dtype(self.dtype), self.shape[1]
+        row_step, pixel_step = self.steps or (width * dtype.itemsize, dtype.itemsize)
+        first = self.offset + rows.start * row_step + cols.start * pixel_step
+        is_verbatim = out.dtype == dtype and out.shape[1] * dtype.itemsize == row_step
+        height = max(1, STRIPE_BYTES // row_step)
         with self.file.reading(), FileIO(self.file.location) as stream:
-            # Touching a mapped page beyond the end of the file would kill the process.
-            if os.fstat(stream.fileno()).st_size < self.offset + self.shape[0] * row_bytes:
-                raise InputError(f"{self.file} has been cut short since it was opened. Restore it.")
-            step = max(1, STRIPE_BYTES // row_bytes)
-            for row in range(0, len(out), step):
-                stripe, position = out[row : row + step], start + row * row_bytes
-                if stripe.dtype == dtype and stripe.shape[1] == self.shape[1]:
-                    stream.seek(position)
+            size = os.fstat(stream.fileno()).st_size
+            for row in range(0, len(out) if out.size else 0, height):
+                stripe, start = out[row : row + height], first + row * row_step
+                last = start + (len(stripe) - 1) * row_step + (out.shape[1] - 1) * pixel_step
+                # Touching a mapped page beyond the end of the file would kill the process.
+                if last + dtype.itemsize > size:
+                    raise InputError(f"{self.file} was cut short after opening. Restore it.")
+                if is_verbatim:
+                    stream.seek(start)
                     if stream.readinto(stripe.data) == stripe.nbytes:
                         continue
-                self._copy_mapped(stream, position, stripe, cols)
+                with _mapped(stream, start, last + dtype.itemsize) as (pages, skip):
+                    steps = (row_step, pixel_step)
+                    stripe[...] = np.ndarray(stripe.shape, dtype, pages, skip, steps)
 
-    def _copy_mapped(self, stream: FileIO, position: int, out: np.ndarray, cols: slice) -> None:
-        skip = position % mmap.ALLOCATIONGRANULARITY
-        shape = (len(out), self.shape[1])
-        length = skip + shape[0] * shape[1] * np.dtype(self.dtype).itemsize
-        with mmap.mmap(
-            stream.fileno(), length, access=mmap.ACCESS_READ, offset=position - skip
-        ) as mapped:
-            out[...] = np.ndarray(shape, self.dtype, mapped, skip)[:, cols]
+
+@contextmanager
+def _mapped(stream: FileIO, start: int, stop: int) -> Iterator[tuple[mmap.mmap, int]]:
+    """The pages that hold these bytes, and where the first of them lies."""
+    skip = start % mmap.ALLOCATIONGRANULARITY
+    length, offset = stop - start + skip, start - skip
+    with mmap.mmap(stream.fileno(), length, access=mmap.ACCESS_READ, offset=offset) as pages:
+        yield pages, skip
 
 
 def raw_band(
@@ -57,18 +66,20 @@ def raw_band(
     dtype: str,
     *,
     stated_by: str,
+    count: int = 1,
     offset: int = 0,
     coding: Coding | None = None,
 ) -> RawBand:
-    """A file that holds one plane, refused unless it has the size that `stated_by` implies."""
+    """The first of a file's `count` planes, if it has the size that `stated_by` implies."""
     stored = np.dtype(dtype)
-    expected, actual = offset + shape[0] * shape[1] * stored.itemsize, path.stat().st_size
+    expected, actual = offset + count * shape[0] * shape[1] * stored.itemsize, path.stat().st_size
     if actual != expected:
+        planes = f"{count} bands of " if count > 1 else ""
         cause = "is truncated" if actual < expected else "is too long"
         raise InputError(
-            f"{path} has {actual:,} bytes, but {stated_by} says {shape[0]} rows by {shape[1]} "
-            f"columns of {stored.name} ({expected:,} bytes). Either the file {cause} or the "
-            f"size is wrong: copy it again, or correct {stated_by}."
+            f"{path} has {actual:,} bytes, but {stated_by} says {planes}{shape[0]} rows by "
+            f"{shape[1]} columns of {stored.name} ({expected:,} bytes). Either the file {cause} "
+            f"or the size is wrong: copy it again, or correct {stated_by}."
         )
     return RawBand(
         file=File.local(path),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -64,7 +65,13 @@ def open_store(file: File, kind: Kind, options: Options) -> Product:
         engine = {"engine": "h5netcdf", "phony_dims": "sort"}
     target = file.open() if file.is_remote else file.location
     with xr.open_dataset(target, **engine, **_UNDECODED) as dataset:
-        return _interpret(dataset, file, kind, options)
+        product = _interpret(dataset, file, kind, options)
+    if file.is_remote:
+        # Were fsspec's thread to collect these h5py objects, it would wait for the lock that a
+        # reader holds while waiting for that thread.
+        del dataset
+        gc.collect()
+    return product
 
 
 def _zarr_dataset(file: File) -> xr.Dataset:
@@ -150,7 +157,7 @@ def _matrix_product(
         source,
         format,
         labelled.georef_of(array, (rows, cols)),
-        tuple(str(array.attrs.get("channels", "")).split()),
+        labelled.stated_channels(array.attrs),
         labelled.stated_looks(array.attrs),
         basis_is_known=basis is not None,
     )

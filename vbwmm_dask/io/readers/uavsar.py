@@ -49,6 +49,11 @@ def open_cross_product(path: Path, options: Options) -> Product:
 
 def open_annotation(path: Path, options: Options, kinds: tuple[str, ...] = KINDS) -> Product:
     fields = parse_annotation(read_text(path), path)
+    if not any(fields.get(f"{kind}_pwr.set_rows") for kind in KINDS):
+        raise InputError(
+            f"{path} is not the annotation of a polarimetric UAVSAR product: it gives no MLC or "
+            "GRD size. Download the PolSAR product's .ann file."
+        )
     found = {kind: _files(path, fields, kind) for kind in kinds}
     kind = max(found, key=lambda kind: len(found[kind]))
     if not found[kind]:
