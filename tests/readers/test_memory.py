@@ -58,6 +58,12 @@ def test_the_callers_array_is_left_alone():
     np.testing.assert_array_equal(scene.x, X)
 
 
+def test_channels_are_kept_only_while_they_fit():
+    array = xr.DataArray(matrices(), dims=DIMS, attrs={"channels": ["HH", "HV", "VV"]})
+    assert open_scene(array).attrs["channels"] == "HH HV VV"
+    assert "channels" not in open_scene(array[..., :2, :2]).attrs
+
+
 def test_named_elements():
     assert_holds(open_scene(elements(matrices())), matrices(), "coherency")
 

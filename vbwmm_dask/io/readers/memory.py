@@ -98,8 +98,12 @@ def _from_matrices(
     if coding.fills or options.scale != "power":
         data = da.map_blocks(_convert_block, data, layout, coding, options.scale, meta=_META)
     scene = array.copy(deep=False, data=data)
-    kept = {key: value for key, value in array.attrs.items() if key not in labelled.FILL_KEYS}
-    scene.attrs = {"format": "array in memory"} | kept | ({"basis": basis} if basis else {})
+    # Slicing the matrices leaves the attribute that names their channels out of date.
+    channels = labelled.stated_channels(array.attrs)
+    channels = channels if len(channels) == layout.dim else ()
+    stale = ("basis", "channels", *labelled.FILL_KEYS)
+    kept = {key: value for key, value in array.attrs.items() if key not in stale}
+    scene.attrs = scene_attrs(basis, "array in memory", channels, None) | kept
     return scene
 
 
