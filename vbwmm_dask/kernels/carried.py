@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from functools import reduce
 from operator import add
@@ -10,12 +10,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from vbwmm_dask.kernels.image import Image, aligned_zeros, round_up
+from vbwmm_dask.kernels.image import Image, planes_of, round_up
 from vbwmm_dask.kernels.mixture import CLASS_GROUP, VALID
-from vbwmm_dask.kernels.tile import Coefficients, Neighbourhood, Sums, Workspace, best_class, window_norm
+from vbwmm_dask.kernels.tile import Coefficients, Neighbourhood, Sums, Workspace, window_norm
 
 T = TypeVar("T")
-_STRIP_PIXELS = 8192
+_STRIP_PIXELS = 16384
 
 
 class _Strip:
@@ -30,7 +30,7 @@ class _Strip:
         self.as_tiles(self.image.data)[...] = tiles.swapaxes(0, 1)
         self.valid = self.image.data[VALID]
         self.norm = window_norm(self.image, prior.radius) if prior else self.valid
-        self.responsibilities = aligned_zeros(0, self.image.data.shape[1])
+        self.responsibilities = planes_of(0, 0)
 
     def as_tiles(self, flat: np.ndarray) -> np.ndarray:
         """View (..., pixels) as (..., tile, row, col)."""
@@ -47,81 +47,62 @@ class CarriedSample:
     def __init__(
         self, tiles: np.ndarray, prior: Neighbourhood | None, pool: Executor, n_threads: int
     ) -> None:
-        self.tiles, self.prior = tiles, prior
+        self.prior = prior
         self._pool, self._n_threads = pool, n_threads
         gutter = prior.radius if prior else 0
         step = max(1, _STRIP_PIXELS // tiles.shape[-1] ** 2)
         self._strips = [
-            _Strip(tiles[first : first + step], gutter, prior) for first in range(0, len(tiles), step)
+            _Strip(tiles[first : first + step], gutter, prior)
+            for first in range(0, len(tiles), step)
         ]
+        # The kernels index responsibilities and scores alike, so both have the largest's size.
+        self._capacity = self._strips[0].image.size
         self._workspaces: list[Workspace] = []
         self.n_classes = 0
 
-    def assign(self, labels: np.ndarray, n_classes: int) -> None:
-        """Set responsibilities from labels (tile, row, col), numbered from 1."""
-        self.n_classes, first = n_classes, 0
-        for strip in self._strips:
-            strip.responsibilities = self._zeros(n_classes)
-            own = labels[first : first + strip.n_tiles]
-            classes = np.arange(1, n_classes + 1)[:, None, None, None]
-            strip.as_tiles(strip.responsibilities)[:n_classes] = own == classes
-            first += strip.n_tiles
+    def keep(self, classes: np.ndarray) -> None:
+        """Drop the responsibilities of all other classes."""
+        if len(classes) < self.n_classes:
+            for strip in self._strips:
+                kept = strip.responsibilities[classes]
+                strip.responsibilities = strip.responsibilities[
+                    : round_up(len(classes), CLASS_GROUP)
+                ]
+                strip.responsibilities[: len(classes)] = kept
+                strip.responsibilities[len(classes) :] = 0
+            self.n_classes = len(classes)
 
-    def regroup(self, groups: Sequence[Sequence[int]]) -> None:
-        """Make each group of present classes one class. Classes left out lose their pixels."""
-        self.n_classes = len(groups)
-        padded = round_up(self.n_classes, CLASS_GROUP)
-        for strip in self._strips:
-            old = strip.responsibilities
-            moved = {k: old[list(g)].sum(axis=0) for k, g in enumerate(groups) if list(g) != [k]}
-            if padded > len(old):
-                strip.responsibilities = self._zeros(padded)
-                strip.responsibilities[: len(old)] = old
-            strip.responsibilities = strip.responsibilities[:padded]
-            for k, values in moved.items():
-                strip.responsibilities[k] = values
-            strip.responsibilities[self.n_classes :] = 0
-
-    def step(self, coefficients: Coefficients, *, restart: bool = False, bound: bool = True) -> Sums:
-        """One VE step: a sweep, or with `restart` the responsibilities of independent pixels."""
-        if restart:
-            self.regroup([[k] if k < self.n_classes else [] for k in range(coefficients.n_classes)])
+    def step(self, coefficients: Coefficients, *, restart: bool) -> Sums:
+        """One VE step: a sweep from the last responsibilities, or with `restart` from scores."""
+        if coefficients.n_classes != self.n_classes:
+            self.n_classes, restart = coefficients.n_classes, True
+            padded = round_up(self.n_classes, CLASS_GROUP)
+            for strip in self._strips:
+                if padded > len(strip.responsibilities):
+                    strip.responsibilities = planes_of(padded, self._capacity)
+                strip.responsibilities = strip.responsibilities[:padded]
 
         def run(space: Workspace, strip: _Strip) -> Sums:
             r, dirichlet = strip.responsibilities, 0.0
-            if self.prior is None or restart:
+            if self.prior is None:
                 entropy = space.normalise(space.scores, strip.valid, r)
             else:
+                if restart:
+                    space.start(strip.valid, r)
                 entropy = space.sweep(self.prior, strip.norm, strip.valid, r)
-            if self.prior and bound:
-                dirichlet = space.dirichlet(self.prior, strip.norm, strip.valid, r, self.prior.radius)
+                dirichlet = space.dirichlet(
+                    self.prior, strip.norm, strip.valid, r, self.prior.radius
+                )
             return Sums(space.class_sums(strip.valid, r), entropy, dirichlet)
 
         return reduce(add, self._map(coefficients, run))
 
-    def sums(self, coefficients: Coefficients) -> Sums:
-        """The sums under the present responsibilities, which stay as they are."""
-
-        def run(space: Workspace, strip: _Strip) -> Sums:
-            return Sums(space.class_sums(strip.valid, strip.responsibilities))
-
-        return reduce(add, self._map(coefficients, run))
-
-    def labels(self) -> np.ndarray:
-        """The most responsible class of every pixel, from 1, as (tile, row, col)."""
-        found = []
-        for strip in self._strips:
-            found.append(strip.as_tiles(best_class(strip.image, strip.responsibilities[: self.n_classes])[0]))
-        return np.concatenate(found)
-
-    def _zeros(self, n_classes: int) -> np.ndarray:
-        return aligned_zeros(round_up(n_classes, CLASS_GROUP), self._strips[0].image.data.shape[1])
-
-    def _map(self, coefficients: Coefficients, run: Callable[[Workspace, _Strip], T]) -> Iterator[T]:
+    def _map(
+        self, coefficients: Coefficients, run: Callable[[Workspace, _Strip], T]
+    ) -> Iterator[T]:
         n_threads = min(self._n_threads, len(self._strips))
         if not self._workspaces:
-            capacity = self._strips[0].image.size
-            self._workspaces = [Workspace(coefficients, capacity) for _ in range(n_threads)]
+            self._workspaces = [Workspace(coefficients, self._capacity) for _ in range(n_threads)]
         results: dict[int, T] = {}
         waiting = iter(range(len(self._strips)))
 

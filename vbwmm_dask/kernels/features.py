@@ -9,7 +9,7 @@ import numpy as np
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.kernels import averaging, matrices, smoothing
-from vbwmm_dask.kernels.image import Image, core_of, tiles
+from vbwmm_dask.kernels.image import Image, core_of, planes_of, tiles
 from vbwmm_dask.kernels.mixture import LOG_DET, VALID
 
 EIGENVALUE_FLOOR = 1e-3
@@ -37,18 +37,33 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Features:
-    """A padded block's features, as the model sees them and before similarity weighting."""
+    """A block's features, as the model sees them and before similarity weighting.
+
+    The images reach `halo` pixels beyond the block's core, which starts at `origin` in the scene.
+    """
 
     weighted: Image
     plain: Image
-    repaired: np.ndarray
+    n_repaired: int
+    halo: int
+    origin: tuple[int, int]
+
+    @property
+    def core_shape(self) -> tuple[int, int]:
+        return self.plain.rows - 2 * self.halo, self.plain.cols - 2 * self.halo
+
+    @property
+    def n_valid(self) -> int:
+        return int(np.count_nonzero(self.plain.pixels[VALID][core_of(self.halo)]))
 
     def __sizeof__(self) -> int:
-        images = {id(image): image.data.nbytes for image in (self.weighted, self.plain)}
-        return sum(images.values()) + self.repaired.nbytes
+        # Dask's workers account for memory through this.
+        return sum({id(i): i.data.nbytes for i in (self.weighted, self.plain)}.values())
 
 
-def compute_features(raw: np.ndarray, recipe: Recipe) -> Features:
+def compute_features(
+    raw: np.ndarray, recipe: Recipe, kept_halo: int = 0, origin: tuple[int, int] = (0, 0)
+) -> Features:
     """Turn raw planes into features, which are smaller by the recipe's halo on every side."""
     halo, n_features = recipe.halo, recipe.layout.n_planes + 2
     shape = raw.shape[1] - 2 * halo, raw.shape[2] - 2 * halo
@@ -56,7 +71,7 @@ def compute_features(raw: np.ndarray, recipe: Recipe) -> Features:
     weighted = Image.zeros(n_features, *shape) if recipe.similarity_radius else plain
     repaired = np.zeros(shape, bool)
     worker = None
-    for padded, core in tiles(*raw.shape[1:], halo, _TILE_SIDE):
+    for padded, core in tiles(raw.shape[1], raw.shape[2], halo, _TILE_SIDE):
         window = raw[:, *padded]
         worker = worker or _TileFeatures(recipe, *window.shape[1:])
         image = worker.filtered(window)
@@ -64,7 +79,8 @@ def compute_features(raw: np.ndarray, recipe: Recipe) -> Features:
         plain.pixels[:, *core] = image.pixels[:, *core_of(halo)]
         if recipe.similarity_radius:
             weighted.pixels[:, *core] = worker.weighted(image).pixels[:, *core_of(halo)]
-    return Features(weighted, plain, repaired)
+    n_repaired = np.count_nonzero(repaired[core_of(kept_halo)])
+    return Features(weighted, plain, int(n_repaired), kept_halo, origin)
 
 
 def _box_taps(radius: int) -> smoothing.Taps:
@@ -163,3 +179,27 @@ class _TileFeatures:
             np.float32(1 / choice.looks),
             self._averaged,
         )
+
+
+def valid_pixels(raw: np.ndarray, layout: Layout) -> np.ndarray:
+    """Which pixels of raw planes (plane, ...) hold data."""
+    count = raw[0].size
+    flat, out = planes_of(len(raw), count), planes_of(1, count)
+    flat[:, :count] = raw.reshape(len(raw), count)
+    nothing = np.zeros((0, len(raw)), np.float32)
+    matrices.mask_and_convert(flat, count, np.array(layout.diagonal), nothing, out)
+    return out[0, :count].reshape(raw.shape[1:]) > 0
+
+
+def tile_features(raw: np.ndarray, halo: int, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted and plain features (tile, feature, row, col) of raw tiles that have a halo."""
+    n_tiles, n_planes, padded, _ = raw.shape
+    side, reach = padded - 2 * halo, recipe.halo
+    needed = raw[..., *core_of(halo - reach)]
+    stacked = needed.swapaxes(0, 1).reshape(n_planes, -1, side + 2 * reach)
+    features = compute_features(stacked, recipe)
+    rows = np.arange(n_tiles)[:, None] * (side + 2 * reach) + np.arange(side)
+    plain = features.plain.pixels[:, rows].swapaxes(0, 1)
+    return features.weighted.pixels[:, rows].swapaxes(
+        0, 1
+    ) if recipe.similarity_radius else plain, plain

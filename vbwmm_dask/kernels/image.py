@@ -72,10 +72,6 @@ class Image:
         padded[:, :, image.cols :] = 0
         return image
 
-    def __sizeof__(self) -> int:
-        # Dask's workers account for memory through this.
-        return self.data.nbytes
-
 
 def core_of(halo: int) -> Window:
     """The part of a padded array that is not halo."""

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 
 # No "nnan" or "ninf": masking relies on seeing both.
 _OPTIONS: dict[str, Any] = {
@@ -36,6 +38,23 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+
+
+class _FirstCompilation(event.Listener):
+    def __init__(self, announce: Callable[[], object]) -> None:
+        self._waiting = [announce]
+
+    def on_start(self, started: event.Event) -> None:
+        if self._waiting and started.data["dispatcher"].__module__.startswith(__package__):
+            self._waiting.pop()()
+
+    def on_end(self, ended: event.Event) -> None:
+        """Only the start matters."""
+
+
+def announcing_compilation(announce: Callable[[], object]) -> AbstractContextManager[Any]:
+    """Call `announce` once if this process has to compile a kernel, not just load it."""
+    return event.install_listener("numba:compile", _FirstCompilation(announce))
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

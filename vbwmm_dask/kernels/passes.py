@@ -1,16 +1,18 @@
-"""VE passes over one padded block. Each is a pure function of the features and the rule."""
+"""VE passes over one block. Each is a pure function of the block's features and the rule."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 
 import numpy as np
 
+from vbwmm_dask.kernels.features import Features
 from vbwmm_dask.kernels.image import Image, Window, aligned_zeros, core_of, tiles
 from vbwmm_dask.kernels.mixture import RUN, VALID
+from vbwmm_dask.kernels.smoothing import POOL_RADIUS
 from vbwmm_dask.kernels.tile import (
     Coefficients,
     Neighbourhood,
@@ -20,10 +22,18 @@ from vbwmm_dask.kernels.tile import (
     window_norm,
 )
 
+# Sweeps take rows of at most 1024 pixels, and a tile needs room for a core beside its halos.
+MAX_RADIUS = 7
+MAX_SWEEPS = 16
+
 
 @dataclass(frozen=True)
 class Rule:
-    """How a pass finds responsibilities: from the scores, then `sweeps` times with `prior`."""
+    """How a pass finds responsibilities.
+
+    Without `prior` they follow from each pixel's scores. With it they start from the scores of
+    a wide neighbourhood, and take `sweeps` sweeps.
+    """
 
     coefficients: Coefficients
     prior: Neighbourhood | None = None
@@ -31,8 +41,12 @@ class Rule:
 
     @property
     def halo(self) -> int:
-        """A sweep reaches two radii, and the bound one more."""
-        return self.prior.radius * (2 * self.sweeps + 1) if self.prior else 0
+        return halo_of(self.prior, self.sweeps)
+
+
+def halo_of(prior: Neighbourhood | None, sweeps: int) -> int:
+    """A sweep reaches two radii beyond the start, and the bound one more."""
+    return POOL_RADIUS + prior.radius * (2 * sweeps + 1) if prior else 0
 
 
 @dataclass(frozen=True)
@@ -47,9 +61,11 @@ class _Solved:
     entropy: float
 
 
-def _solve_tiles(image: Image, rule: Rule) -> Iterator[_Solved]:
-    halo, prior = rule.halo, rule.prior
-    windows = list(tiles(image.rows, image.cols, halo, max(140, 8 * halo)))
+def _solve_tiles(block: Features, rule: Rule) -> Iterator[_Solved]:
+    image, halo, prior = block.weighted, block.halo, rule.prior
+    if halo < rule.halo:
+        raise ValueError(f"the rule needs a halo of {rule.halo}, and the block has {halo}")
+    windows = list(tiles(image.rows, image.cols, halo, min(max(140, 14 * halo), 1000 - 2 * halo)))
     tile = Image.zeros(len(image.data), *image.pixels[0][windows[0][0]].shape)
     space = Workspace(rule.coefficients, tile.size)
     responsibilities, counted = space.new_responsibilities(), aligned_zeros(tile.data.shape[1])
@@ -60,29 +76,66 @@ def _solve_tiles(image: Image, rule: Rule) -> Iterator[_Solved]:
         if not counted.any():
             continue
         space.score(tile)
-        entropy = space.normalise(space.scores, counted, responsibilities)
-        norm = window_norm(tile, prior.radius) if prior else counted
-        for sweep in range(rule.sweeps if prior else 0):
-            assert prior
-            entropy = space.sweep(prior, norm, counted, responsibilities, 2 * prior.radius * sweep)
+        if prior is None:
+            norm, entropy = counted, space.normalise(space.scores, counted, responsibilities)
+        else:
+            norm, entropy = window_norm(tile, prior.radius), space.start(counted, responsibilities)
+            for sweep in range(rule.sweeps):
+                margin = POOL_RADIUS + 2 * prior.radius * sweep
+                entropy = space.sweep(prior, norm, counted, responsibilities, margin)
         yield _Solved(space, tile, padded, core, norm, counted, responsibilities, entropy)
 
 
-def block_sums(image: Image, rule: Rule) -> Sums:
+def block_sums(block: Features, rule: Rule) -> Sums:
     """The statistics of a block's core, and its parts of the bound."""
-    if rule.prior is None:
-        return Workspace(rule.coefficients, RUN).independent_sums(image)
-    parts = [Sums(np.zeros(rule.coefficients.sums_shape))]
-    for done in _solve_tiles(image, rule):
-        state = done.counted, done.responsibilities, rule.halo
-        dirichlet = done.space.dirichlet(rule.prior, done.norm, *state)
+    if block.halo == rule.halo == 0:
+        sums = Workspace(rule.coefficients, RUN).independent_sums(block.weighted)
+        return replace(sums, n_repaired=block.n_repaired)
+    parts = [Sums(np.zeros(rule.coefficients.sums_shape), n_repaired=block.n_repaired)]
+    for done in _solve_tiles(block, rule):
+        state = done.counted, done.responsibilities, block.halo
+        dirichlet = done.space.dirichlet(rule.prior, done.norm, *state) if rule.prior else 0.0
         parts.append(Sums(done.space.class_sums(*state), done.entropy, dirichlet))
     return reduce(add, parts)
 
 
-def block_labels(image: Image, rule: Rule) -> np.ndarray:
-    labels = np.zeros((image.rows - 2 * rule.halo, image.cols - 2 * rule.halo), np.uint8)
-    for done in _solve_tiles(image, rule):
-        found, _ = best_class(done.tile, done.responsibilities[: rule.coefficients.n_classes])
-        labels[done.core] = done.tile.grid(found)[core_of(rule.halo)]
-    return labels
+def block_plain_sums(block: Features, rule: Rule, plain: Coefficients) -> Sums:
+    """The statistics of the unweighted pixels, under the responsibilities that `rule` gives.
+
+    Only a texture's statistics depend on `plain`, the classes as unweighted pixels see them.
+    """
+    parts = [Sums(np.zeros(plain.sums_shape))]
+    for done in _solve_tiles(block, rule):
+        done.space.use(plain)
+        done.space.score(done.tile.refill(block.plain.pixels[:, *done.padded]))
+        parts.append(Sums(done.space.class_sums(done.counted, done.responsibilities, block.halo)))
+        done.space.use(rule.coefficients)
+    return reduce(add, parts)
+
+
+def block_labels(block: Features, rule: Rule) -> np.ndarray:
+    """Each pixel's most probable class from 1, or 0 where it is invalid."""
+    return block_outputs(block, rule, with_confidence=False, with_probability=False)["labels"]
+
+
+def block_outputs(
+    block: Features, rule: Rule, with_confidence: bool, with_probability: bool
+) -> dict[str, np.ndarray]:
+    """`labels`; and as asked `confidence` and `probability` (class, y, x), NaN where invalid."""
+    shape, n_classes, inside = block.core_shape, rule.coefficients.n_classes, core_of(block.halo)
+    labels = np.zeros(shape, np.uint8)
+    confidence = np.empty(shape if with_confidence else (0, 0), np.float32)
+    probability = np.empty((n_classes * with_probability, *shape), np.float32)
+    for done in _solve_tiles(block, rule):
+        found, peaks = best_class(done.tile, done.responsibilities[:n_classes])
+        labels[done.core] = done.tile.grid(found)[inside]
+        if with_confidence:
+            confidence[done.core] = done.tile.grid(peaks)[inside]
+        if with_probability:
+            probability[:, *done.core] = done.tile.grid(done.responsibilities)[:n_classes, *inside]
+    outputs: dict[str, np.ndarray] = {"labels": labels}
+    for name, values in (("confidence", confidence), ("probability", probability)):
+        if values.size:
+            np.copyto(values, np.nan, where=labels == 0)
+            outputs[name] = values
+    return outputs

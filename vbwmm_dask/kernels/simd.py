@@ -11,13 +11,17 @@ lies in a block, so results do not depend on chunking.
 from __future__ import annotations
 
 import operator
+from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+# numba's own annotation counts the typing context as an argument of the call.
+intrinsic: Any = numba.extending.intrinsic
 
 LANES = 16
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)

@@ -16,6 +16,7 @@ from vbwmm_dask.kernels.simd import (
     fma,
     load,
     log2,
+    maximum,
     polynomial,
     splat,
     store,
@@ -26,7 +27,9 @@ from vbwmm_dask.kernels.simd import (
 Taps = tuple[tuple[np.float32, ...], ...]
 _SPAN = 1024
 _COLUMN_PITCH = _SPAN + 2 * LANES
-MAX_RADIUS = LANES
+# The pooled start takes five taps this far apart in each direction.
+_POOL_STEP = 3
+POOL_RADIUS = 2 * _POOL_STEP
 
 
 def column_scratch(taps: Taps) -> np.ndarray:
@@ -154,3 +157,47 @@ def dirichlet_sum(
                 terms = fma(term, load(counted, at + i), terms)
             result += total(terms)
     return result
+
+
+@inline
+def _five_taps(image: np.ndarray, at: int, step: int) -> object:
+    inner = load(image, at - step) + load(image, at) + load(image, at + step)
+    return fma(load(image, at - 2 * step) + load(image, at + 2 * step), 0.75, inner)
+
+
+@kernel
+def pool_scores(
+    scores: np.ndarray,
+    n_classes: int,
+    size: int,
+    pitch: int,
+    valid: np.ndarray,
+    limit: np.float32,
+    gain: np.float32,
+    scratch: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Write `gain` times the wide window mean of each class's lag behind the pixel's best.
+
+    A lag counts up to `limit`, so that one bright pixel cannot claim its neighbourhood.
+    `scratch` has three rows, each with room for the image and two margins.
+    """
+    width, margin = scores.shape[1], POOL_RADIUS * pitch
+    best, lags, pooled = scratch[0], scratch[1], scratch[2]
+    lags[:margin] = 0
+    lags[margin + size : 2 * margin + size] = 0
+    for i in range(0, size, LANES):
+        peak = load(scores, i)
+        for k in range(1, n_classes):
+            peak = maximum(load(scores, k * width + i), peak)
+        store(best, i, peak)
+    scale = np.float32(gain / 4.5**2)
+    for k in range(n_classes):
+        for i in range(0, size, LANES):
+            lag = maximum(load(scores, k * width + i) - load(best, i), -limit)
+            store(lags, margin + i, lag * load(valid, i))
+        for i in range(0, size, LANES):
+            store(pooled, LANES + i, _five_taps(lags, margin + i, _POOL_STEP * pitch))
+        store(pooled, LANES + size, splat(0))
+        for i in range(0, size, LANES):
+            store(out, k * width + i, _five_taps(pooled, LANES + i, _POOL_STEP) * scale)

@@ -16,6 +16,8 @@ from vbwmm_dask.kernels.simd import LANES, polynomial_fit
 _BITS_PER_NAT = 1 / np.log(2)
 # An even degree: the nodes then include the middle of the range. Errors stay below 3e-6.
 _POLYNOMIAL_DEGREE = 6
+START_LAG_LIMIT = 4.0
+START_GAIN = 8.0
 
 
 @dataclass(frozen=True)
@@ -66,12 +68,14 @@ class Sums:
     by_class: np.ndarray
     entropy: float = 0.0
     dirichlet: float = 0.0
+    n_repaired: int = 0
 
     def __add__(self, other: Sums) -> Sums:
         return Sums(
             self.by_class + other.by_class,
             self.entropy + other.entropy,
             self.dirichlet + other.dirichlet,
+            self.n_repaired + other.n_repaired,
         )
 
 
@@ -98,6 +102,7 @@ class Workspace:
         self._capacity = capacity
         self._allocated = 0, False
         self._votes = aligned_zeros(capacity)
+        self._pool = planes_of(3, 0)
         self.use(coefficients)
 
     def use(self, coefficients: Coefficients) -> None:
@@ -117,9 +122,7 @@ class Workspace:
 
     def score(self, tile: Image) -> None:
         self._tile = tile
-        mixture.score(
-            tile.data, 0, tile.size, self._linear, self._tail, self.scores, self._shrink
-        )
+        mixture.score(tile.data, 0, tile.size, self._linear, self._tail, self.scores, self._shrink)
 
     def normalise(
         self, scores: np.ndarray, counted: np.ndarray, out: np.ndarray, margin: int = 0
@@ -129,6 +132,29 @@ class Workspace:
         return mixture.softmax(
             scores, self.n_classes, *tile.inner(margin), tile.data[VALID], counted, out
         )
+
+    def start(self, counted: np.ndarray, out: np.ndarray) -> float:
+        """Write the responsibilities that sweeps start from: those of a wide neighbourhood.
+
+        A sweep moves a border by a pixel at most, so it takes dozens to clear the patches that
+        noise leaves in a field. This start has none, and sweeps bring back true detail.
+        """
+        tile = self._tile
+        needed = tile.size + 2 * smoothing.POOL_RADIUS * tile.pitch
+        if self._pool.shape[1] < needed:
+            self._pool = planes_of(3, needed)
+        smoothing.pool_scores(
+            self.scores,
+            self.n_classes,
+            tile.size,
+            tile.pitch,
+            tile.data[VALID],
+            np.float32(START_LAG_LIMIT * _BITS_PER_NAT),
+            np.float32(START_GAIN),
+            self._pool,
+            out,
+        )
+        return self.normalise(out, counted, out)
 
     def sweep(
         self,

@@ -89,13 +89,17 @@ class IGG:
 
 
 def looks_posterior(
-    g: Normaliser, prior: IGG, beta0: float, count: np.ndarray, spread: np.ndarray
+    g: Normaliser, prior: IGG | float, beta0: float, count: np.ndarray, spread: np.ndarray
 ) -> Quadrature:
     """q(L) ∝ prior(L) · exp(N·g(L) + g(β0 L) − g(βL) − L·D), with `spread` as D.
 
-    Its `log_total` is ln Z, the class's evidence.
+    Its `log_total` is ln Z, the class's evidence. A number as the prior fixes L.
     """
     beta = beta0 + count
+    if not isinstance(prior, IGG):
+        fixed = np.full(len(count), float(prior))
+        evidence = count * g(fixed) + g(beta0 * fixed) - g(beta * fixed) - fixed * spread
+        return Quadrature(fixed[:, None], np.ones((len(count), 1)), evidence)
     closed_form = IGG(
         prior.a + count * g.log_weight,
         prior.b + spread,

@@ -14,13 +14,15 @@ from vbwmm_dask.model.looks import IGG, Quadrature, looks_posterior
 from vbwmm_dask.model.statistics import Statistics
 from vbwmm_dask.model.wishart import Normaliser, isotropic, log_det, trace_weights
 
+_FIRST_TEXTURE = 20.0
+
 
 @dataclass(frozen=True)
 class Prior:
     """The hyperparameters that all classes share, and the choice of model."""
 
     g: Normaliser
-    looks: IGG
+    looks: IGG | float  # A number fixes every class's looks.
     alpha0: float
     beta0: float
     spatial: bool = False
@@ -63,6 +65,14 @@ class Posterior:
         texture = g0.best_texture(statistics) if prior.textured else None
         return cls(prior, prior_means, statistics, means, looks, texture)
 
+    @classmethod
+    def from_groups(cls, prior: Prior, sums: np.ndarray) -> Posterior:
+        """Classes from rows of summed features. With texture, all start with a mild one."""
+        statistics = Statistics.untextured(sums)
+        if prior.textured:
+            statistics = replace(statistics, log_texture=-statistics.count / (2 * _FIRST_TEXTURE))
+        return cls.of(prior, statistics)
+
     @property
     def n_classes(self) -> int:
         return len(self.means)
@@ -70,6 +80,10 @@ class Posterior:
     @property
     def n_pixels(self) -> float:
         return float(self.statistics.count.sum())
+
+    @property
+    def mean_looks(self) -> float:
+        return float(np.average(self.looks.mean, weights=self.statistics.count))
 
     def select(self, classes: np.ndarray) -> Posterior:
         return self.of(self.prior, self.statistics[classes], self.prior_means[classes])
@@ -122,6 +136,3 @@ class Posterior:
             total += (gammaln(prior.alpha0 + statistics.count) - gammaln(prior.alpha0)).sum()
             total -= gammaln(concentration + self.n_pixels) - gammaln(concentration)
         return float(total + sums.entropy)
-
-    def with_prior(self, **changes: object) -> Posterior:
-        return self.of(replace(self.prior, **changes), self.statistics, self.prior_means)  # type: ignore[arg-type]

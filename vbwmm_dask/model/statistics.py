@@ -31,6 +31,10 @@ class Statistics:
         """Pool classes: `members[new, old]` is the share of an old class in a new one."""
         return Statistics(*(members @ getattr(self, field.name) for field in fields(self)))
 
+    def followed_by(self, other: Statistics) -> Statistics:
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Statistics(*(np.concatenate(pair) for pair in pairs))
+
     def __getitem__(self, classes: np.ndarray) -> Statistics:
         return Statistics(*(getattr(self, field.name)[classes] for field in fields(self)))
 

@@ -47,7 +47,9 @@ def best_divisor(
     """
     linear, constant = texture * statistics.count - push, texture * statistics.texture
     root = np.sqrt(linear**2 + 4 * pull * constant)
-    return np.where(linear > 0, 2 * constant / (root + np.abs(linear)), (root - linear) / (2 * pull))
+    return np.where(
+        linear > 0, 2 * constant / (root + np.abs(linear)), (root - linear) / (2 * pull)
+    )
 
 
 def best_texture(statistics: Statistics) -> np.ndarray:

@@ -11,6 +11,7 @@ from vbwmm_dask.core.layout import Layout
 
 # Beyond this Stirling's series is closer than the exact formula, whose terms cancel.
 _ASYMPTOTIC = 1e5
+_LEAST_PIVOT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -94,8 +95,23 @@ class Normaliser:
 
 
 def log_det(layout: Layout, planes: np.ndarray) -> np.ndarray:
-    """ln|C| of (..., planes)."""
-    return np.linalg.slogdet(layout.to_matrices(np.moveaxis(planes, -1, 0)))[1]
+    """ln|C| of positive definite (..., planes). Elimination on whole arrays beats LAPACK here."""
+    if not layout.has_phase:
+        return np.log(planes).sum(axis=-1)
+    upper: dict[tuple[int, int], np.ndarray] = {}
+    for plane, (row, col, imaginary) in enumerate(layout.elements):
+        values = planes[..., plane]
+        upper[row, col] = upper[row, col] + 1j * values if imaginary else values
+    result = np.zeros(planes.shape[:-1])
+    for p in range(layout.dim):
+        # Rounding can leave nothing of a nearly singular matrix's pivot.
+        pivot = np.maximum(upper[p, p].real, _LEAST_PIVOT * planes[..., layout.diagonal[p]])
+        result = result + np.log(pivot)
+        for row in range(p + 1, layout.dim):
+            factor = upper[p, row].conj() / pivot
+            for col in range(row, layout.dim):
+                upper[row, col] = upper[row, col] - factor * upper[p, col]
+    return result
 
 
 def trace(layout: Layout, planes: np.ndarray) -> np.ndarray:
@@ -114,3 +130,22 @@ def isotropic(layout: Layout, planes: np.ndarray) -> np.ndarray:
     result = np.zeros_like(planes)
     result[..., layout.diagonal] = trace(layout, planes)[..., None] / layout.dim
     return result
+
+
+def divergence_weights(layout: Layout, means: np.ndarray) -> np.ndarray:
+    """For each mean M, the w with w · features(C) = tr(M⁻¹C) − ln|M⁻¹C| − d."""
+    constant = log_det(layout, means) - layout.dim
+    return np.column_stack([trace_weights(layout, means), constant, -np.ones(len(means))])
+
+
+def log_coordinates(layout: Layout, planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix logarithm of (n, planes), as its size (n,) and its traceless shape (n, planes).
+
+    Half the squared distance in these is about the Wishart divergence, in every unitary basis.
+    """
+    values, vectors = np.linalg.eigh(layout.to_matrices(planes.T))
+    logs = np.log(np.maximum(values, _LEAST_PIVOT * values[:, -1:]))
+    size = logs.mean(axis=1)
+    shape = (vectors * (logs - size[:, None])[:, None]) @ vectors.conj().swapaxes(1, 2)
+    weights = np.sqrt([1 if row == col else 2 for row, col, _ in layout.elements])
+    return size * np.sqrt(layout.dim), layout.to_planes(shape, np.float64).T * weights

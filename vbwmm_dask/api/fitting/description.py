@@ -1,0 +1,42 @@
+"""What is reported of the classes: means and looks of the pixels as they are."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from vbwmm_dask.api.fitted import Classes
+from vbwmm_dask.engine.blocks import Blocks
+from vbwmm_dask.kernels.passes import Rule, block_plain_sums
+from vbwmm_dask.model.looks import IGG
+from vbwmm_dask.model.posterior import Posterior
+
+# A texture's statistics depend on the classes that they are gathered with.
+_TEXTURED_PASSES = 6
+
+
+def unweighted(posterior: Posterior, blocks: Blocks, rule: Rule) -> Posterior:
+    """Refit the classes to unweighted pixels: the covariance similarity biases means and looks."""
+    for _ in range(_TEXTURED_PASSES if posterior.prior.textured else 1):
+        posterior = posterior.updated(
+            blocks.reduce(block_plain_sums, rule, posterior.coefficients())
+        )
+    return posterior
+
+
+def describe(posterior: Posterior, scale: float) -> Classes:
+    """The prior's pull toward the identity steers a fit, but would bias small classes' looks."""
+    prior, statistics = posterior.prior, posterior.statistics
+    is_filled = (statistics.count > prior.layout.dim)[:, None]
+    own_means = np.where(is_filled, statistics.means, posterior.means)
+    centred = Posterior.of(replace(prior, beta0=1.0), statistics, own_means)
+    interval = centred.looks.interval() if isinstance(prior.looks, IGG) else None
+    return Classes(
+        prior.layout,
+        statistics.count,
+        centred.means * scale,
+        centred.looks.mean,
+        interval,
+        centred.texture,
+    )

@@ -1,0 +1,124 @@
+"""Settle the classes on the sample: iterate, and merge while that costs little."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from vbwmm_dask.api.fitting.start import Start
+from vbwmm_dask.core.progress import Progress, Step
+from vbwmm_dask.engine.resources import local_threads
+from vbwmm_dask.kernels.carried import CarriedSample
+from vbwmm_dask.kernels.tile import Neighbourhood, Sums
+from vbwmm_dask.model.merging import cheapest_pair, merged, with_largest_split
+from vbwmm_dask.model.posterior import Posterior
+
+# Classes merge below this cost, in nats per look and pixel of an average class.
+_MERGE_LIMIT = 0.1
+# Where classes are uniform, the limit falls to this multiple of their unevenness.
+_LIMIT_PER_UNEVENNESS = 4.0
+_LOWEST_LIMIT = 0.01
+_FIRST_ITERATIONS = 3
+_ITERATIONS_PER_MERGE = 2
+_UNSEGMENTED_PATIENCE = 5
+_SPLIT_ROUNDS = 4
+_MOST_CARRIED_ITERATIONS = 200
+# Carried responsibilities creep, so a small change does not yet mean the end.
+_CARRIED_TOL_SHARE = 0.01
+_MAX_THREADS = 8
+
+
+def without_empty(
+    posterior: Posterior, sums: Sums, fewest: int
+) -> tuple[Posterior, Sums, np.ndarray]:
+    """Drop classes that a pass left less than a pixel, down to `fewest`. Return who stays too."""
+    count = posterior.statistics_of(sums).count
+    kept = np.sort(np.argsort(-count, kind="stable")[: max(np.sum(count > 0.5), fewest)])
+    if len(kept) == posterior.n_classes:
+        return posterior, sums, kept
+    return posterior.select(kept), replace(sums, by_class=sums.by_class[kept]), kept
+
+
+@contextmanager
+def carried_sample(tiles: np.ndarray, prior: Neighbourhood | None) -> Iterator[CarriedSample]:
+    n_threads = min(local_threads(), _MAX_THREADS)
+    with ThreadPoolExecutor(n_threads, "vbwmm-search") as pool:
+        yield CarriedSample(tiles, prior, pool, n_threads)
+
+
+@dataclass
+class Search:
+    """Iterations on the sample. `bounds` has those before the first merge, per pixel."""
+
+    sample: CarriedSample
+    progress: Progress
+    bounds: list[float] = field(default_factory=list)
+    _steps: int = 0
+
+    def prune(self, posterior: Posterior, fewest: int, tol: float) -> Posterior:
+        """The paper's way: carry the responsibilities, and let β0 empty the needless classes."""
+        for iteration in range(_MOST_CARRIED_ITERATIONS):
+            posterior, bound = self._step(posterior, fewest, restart=iteration == 0)
+            self.bounds.append(bound)
+            if iteration and abs(bound - self.bounds[-2]) < _CARRIED_TOL_SHARE * tol:
+                break
+        return posterior
+
+    def merge(
+        self, posterior: Posterior, start: Start, n_classes: int | None, detail: float
+    ) -> Posterior:
+        """Merge the cheapest pair until the next would cost too much, or `n_classes` are left."""
+        patience = 1 if start.segments is not None else _UNSEGMENTED_PATIENCE
+        for _ in range(_FIRST_ITERATIONS * patience):
+            posterior, bound = self._step(posterior, 1)
+            self.bounds.append(bound)
+        while posterior.n_classes > (n_classes or 1):
+            first, second, cost = cheapest_pair(posterior)
+            is_cheap = bool(n_classes) or cost < self._limit(posterior, start) / detail
+            if not is_cheap and start.segments is not None:
+                break
+            trial = merged(posterior, first, second)
+            for _ in range(_ITERATIONS_PER_MERGE * patience):
+                trial, trial_bound = self._step(trial, 1)
+            # k-means on single pixels cuts speckle into classes, which only the bound can tell.
+            if not is_cheap and bound - trial_bound > _chance_gain(posterior) / detail:
+                break
+            posterior, bound = trial, trial_bound
+        return self.split_up_to(posterior, n_classes or 1)
+
+    def split_up_to(self, posterior: Posterior, n_classes: int) -> Posterior:
+        for rounds_left in reversed(range(_SPLIT_ROUNDS)):
+            if posterior.n_classes >= n_classes:
+                break
+            while posterior.n_classes < n_classes:
+                posterior = with_largest_split(posterior)
+            for _ in range(_ITERATIONS_PER_MERGE):
+                posterior, _ = self._step(posterior, 1 if rounds_left else n_classes)
+        return posterior
+
+    @staticmethod
+    def _limit(posterior: Posterior, start: Start) -> float:
+        unevenness = start.unevenness(posterior.prior.layout, posterior.means)
+        limit = np.clip(_LIMIT_PER_UNEVENNESS * unevenness, _LOWEST_LIMIT, _MERGE_LIMIT)
+        return max(limit, _chance_gain(posterior) * posterior.n_classes / posterior.mean_looks)
+
+    def _step(
+        self, posterior: Posterior, fewest: int, restart: bool = True
+    ) -> tuple[Posterior, float]:
+        sums = self.sample.step(posterior.coefficients(), restart=restart)
+        posterior, sums, kept = without_empty(posterior, sums, fewest)
+        self.sample.keep(kept)
+        posterior = posterior.updated(sums)
+        self._steps += 1
+        self.progress(Step("search", self._steps, n_classes=posterior.n_classes))
+        return posterior, posterior.bound(sums) / posterior.n_pixels
+
+
+def _chance_gain(posterior: Posterior) -> float:
+    """The nats per pixel that a needless class can gain: twice the Bayesian criterion's price."""
+    n_pixels, n_parameters = posterior.n_pixels, posterior.prior.layout.n_planes + 2
+    return max(n_parameters * np.log(n_pixels + 1) / n_pixels, 1e-3)

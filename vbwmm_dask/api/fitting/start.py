@@ -1,0 +1,67 @@
+"""The first classes, from the sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.model.grouping import group_segments, kmeans_labels
+from vbwmm_dask.model.kmeans import group_sums
+from vbwmm_dask.model.segments import cell_sums, join_cells, spread_of
+from vbwmm_dask.model.wishart import divergence_weights, log_det
+
+_CLUSTERED_PIXELS = 8192
+# Cells of n shuffled pixels keep about 1/n of the spread. Patches show as a multiple of that.
+_STRUCTURED = 1.2
+_LEAST_CELLS_PER_CLASS = 4
+
+
+@dataclass(frozen=True)
+class Start:
+    """Summed features by class, and the segments behind them if the sample has any."""
+
+    groups: np.ndarray
+    segments: np.ndarray | None = None
+
+    def unevenness(self, layout: Layout, means: np.ndarray) -> float:
+        """The divergence of the median pixel's segment from its nearest class.
+
+        It is near 0 where classes are as uniform as the model takes them to be.
+        """
+        if self.segments is None:
+            return 0.0
+        count = self.segments[:, -2]
+        features = self.segments / count[:, None]
+        features[:, -1] = log_det(layout, features[:, :-2])
+        nearest = (features @ divergence_weights(layout, means).T).min(axis=1)
+        return float(np.quantile(nearest, 0.5, weights=count, method="inverted_cdf"))
+
+
+def kmeans_start(layout: Layout, tiles: np.ndarray, n_classes: int, seed: int) -> Start:
+    """k-means on a random part of the pixels of features (tile, feature, row, col)."""
+    random = np.random.default_rng(seed)
+    valid = np.flatnonzero(tiles[:, -2])
+    chosen = random.choice(valid, min(len(valid), _CLUSTERED_PIXELS), replace=False)
+    tile, row, col = np.unravel_index(chosen, tiles[:, -2].shape)
+    pixels = tiles[tile, :, row, col].astype(float)
+    groups = group_sums(kmeans_labels(layout, pixels, n_classes, random), pixels)
+    return Start(groups * len(valid) / len(chosen))
+
+
+def segment_start(
+    layout: Layout, tiles: np.ndarray, n_initial: int, fewest: int, detail: float, seed: int
+) -> Start | None:
+    """Covers from segments; None if the sample is too small, or its classes form no patches."""
+    cells = cell_sums(tiles)
+    filled = cells[cells[..., -2] > 0]
+    if len(filled) < _LEAST_CELLS_PER_CLASS * max(fewest, 4):
+        return None
+    total = spread_of(layout, filled.sum(axis=0))
+    between = total - spread_of(layout, filled).sum()
+    if between < _STRUCTURED * total * len(filled) / filled[:, -2].sum():
+        return None
+    segments = join_cells(layout, cells)
+    random = np.random.default_rng(seed)
+    return Start(group_segments(layout, segments, n_initial, fewest, detail, random), segments)

@@ -1,0 +1,73 @@
+"""Declare an estimator's options with their ranges, and check them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import field, fields
+from typing import Any
+
+import numpy as np
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.filters import Filter
+
+MAX_CLASSES = 255
+
+
+def _option(default: Any, expected: str, accepts: Callable[[Any], bool], optional: bool) -> Any:
+    def check(value: Any) -> str | None:
+        return None if (optional and value is None) or accepts(value) else expected
+
+    return field(default=default, metadata={"check": check})
+
+
+def whole(
+    default: int | None,
+    low: int,
+    high: float = math.inf,
+    *,
+    odd: bool = False,
+    optional: bool = False,
+) -> Any:
+    """An option that counts something."""
+
+    def accepts(value: Any) -> bool:
+        is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+        return is_whole and low <= value <= high and (not odd or value % 2 == 1)
+
+    span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+    expected = f"{'an odd' if odd else 'a whole'} number {span}"
+    return _option(default, expected, accepts, optional or default is None)
+
+
+def real(default: float | None, low: float, high: float) -> Any:
+    def accepts(value: Any) -> bool:
+        return isinstance(value, numbers.Real) and low <= float(value) <= high
+
+    return _option(default, f"a number from {low:g} to {high:g}", accepts, default is None)
+
+
+def switch(default: bool) -> Any:
+    return _option(default, "True or False", lambda v: isinstance(v, bool | np.bool_), False)
+
+
+def choice(*choices: str) -> Any:
+    """The first choice is the default."""
+    return _option(choices[0], "one of " + ", ".join(choices), choices.__contains__, False)
+
+
+def speckle_filter(default: str) -> Any:
+    return _option(default, "a filter", lambda v: v == "auto" or bool(Filter.parse(v)), False)
+
+
+def seed() -> Any:
+    return whole(0, 0, 2**63 - 1, optional=True)
+
+
+def check_options(estimator: Any) -> None:
+    for option in fields(estimator):
+        value = getattr(estimator, option.name)
+        if expected := option.metadata["check"](value):
+            raise InputError(f"{option.name} is {value!r}. It must be {expected}.")

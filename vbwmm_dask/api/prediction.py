@@ -1,0 +1,75 @@
+"""Apply a fitted model to a scene, lazily."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vbwmm_dask.api.fitted import Fitted
+from vbwmm_dask.api.legend import flag_attrs
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.engine.blocks import Output, map_features
+from vbwmm_dask.engine.pixels import Pixels
+from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.io.scene import layout_of, open_scene
+from vbwmm_dask.kernels.features import Recipe
+from vbwmm_dask.kernels.passes import block_outputs
+from vbwmm_dask.model.conversion import plane_change
+
+
+def channels_of(scene: xr.DataArray) -> tuple[str, ...]:
+    channels = scene.attrs.get("channels", ())
+    return tuple(channels.replace(",", " ").split() if isinstance(channels, str) else channels)
+
+
+def classify(
+    fitted: Fitted, source: Any, parameters: str, confidence: bool, probability: bool
+) -> xr.Dataset:
+    scene = open_scene(source)
+    n_classes = len(fitted.classes)
+    outputs = {"labels": Output(np.uint8)}
+    if confidence:
+        outputs["confidence"] = Output(np.float32)
+    if probability:
+        outputs["probability"] = Output(np.float32, (n_classes,))
+    images = map_features(
+        Pixels.of(scene.data, layout_of(scene)),
+        recipe_for(fitted, scene),
+        fitted.rule.halo,
+        block_outputs,
+        (fitted.rule, confidence, probability),
+        outputs,
+    )
+    attrs = {"labels": flag_attrs(fitted.classes) | {"vbwmm_parameters": parameters}}
+    layers = {
+        name: (("class", "y", "x")[-image.ndim :], image, attrs.get(name))
+        for name, image in images.items()
+    }
+    coords = {name: c.variable for name, c in scene.coords.items() if {*c.dims} <= {"y", "x"}}
+    if probability:
+        coords["class"] = xr.Variable("class", np.arange(1, n_classes + 1, dtype=np.uint8))
+    result, georef = xr.Dataset(layers, coords), Georef.of(scene)
+    return georef.attach(result) if georef else result
+
+
+def recipe_for(fitted: Fitted, scene: xr.DataArray) -> Recipe:
+    """The model's recipe, for the basis in which this scene comes."""
+    known, layout = fitted.recipe, layout_of(scene)
+    if layout.dim not in (known.source_layout.dim, known.layout.dim):
+        raise InputError(
+            f"The model was fitted to {known.source_layout.name} matrices, and this scene holds "
+            f"{layout.name}: another dimension. Fit a model to a scene of this type."
+        )
+    change = plane_change(layout, known.layout) / fitted.scale
+    own, given = fitted.scene.channels, channels_of(scene)
+    # Quad-pol matrices have one order, whatever their channels are called.
+    is_quad = known.layout.has_phase and known.layout.dim > 2
+    if not is_quad and own and given and own != given:
+        raise InputError(
+            f"The model was fitted to the channels {', '.join(own)}, and this scene holds "
+            f"{', '.join(given)}. Fit a model to a scene with these channels."
+        )
+    return replace(known, source_layout=layout, change=change)

@@ -1,0 +1,81 @@
+"""How a scene is cut into blocks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import accumulate, pairwise, product
+
+from dask.utils import format_bytes
+
+from vbwmm_dask.core.errors import ResourceError
+from vbwmm_dask.engine.resources import BASELINE_BYTES
+from vbwmm_dask.kernels.image import Window
+
+Grid = tuple[tuple[int, ...], tuple[int, ...]]
+# Below this side, halos and the scheduler cost more than the pixels.
+_SMALLEST_SIDE = 128
+_SMALLEST_SHARED_SIDE = 320
+_LARGEST_SIDE = 2048
+# A thread holds the block that it works on, and scratch or a finished result as large.
+_BLOCKS_PER_THREAD = 2
+
+
+def windows(grid: Grid) -> Iterator[Window]:
+    """The blocks, row by row."""
+    spans = [[slice(*span) for span in pairwise(accumulate(sizes, initial=0))] for sizes in grid]
+    return product(spans[0], spans[1])
+
+
+def fit_memory(grid: Grid, halo: int, pixel_bytes: int, thread_memory: int) -> Grid:
+    """Split the blocks that a thread cannot hold."""
+    budget = min(thread_memory // (_BLOCKS_PER_THREAD * pixel_bytes), _LARGEST_SIDE**2)
+
+    def padded(grid: Grid) -> int:
+        return (max(grid[0]) + 2 * halo) * (max(grid[1]) + 2 * halo)
+
+    while padded(grid) > budget:
+        if max(*grid[0], *grid[1]) <= _SMALLEST_SIDE:
+            needed = (padded(grid) * pixel_bytes * _BLOCKS_PER_THREAD + BASELINE_BYTES) / 0.8
+            raise ResourceError(
+                "There is too little memory for even the smallest blocks. Give each worker a "
+                f"memory limit above {format_bytes(int(needed))}, or fewer threads."
+            )
+        grid = _halve(grid)
+    return grid
+
+
+def share_out(grid: Grid, n_threads: int) -> Grid:
+    """Split the blocks of a small scene until no thread has to wait long for the others."""
+    area = sum(grid[0]) * sum(grid[1])
+    while n_threads > 1 and max(*grid[0], *grid[1]) >= 2 * _SMALLEST_SHARED_SIDE:
+        if max(grid[0]) * max(grid[1]) * 2 * n_threads <= area:
+            break
+        grid = _halve(grid)
+    return grid
+
+
+def without_thin_blocks(grid: Grid, halo: int) -> Grid:
+    """Join blocks to their neighbours until each is as thick as the halo, or fills its axis."""
+
+    def join(sizes: tuple[int, ...]) -> tuple[int, ...]:
+        joined = [0]
+        for size in sizes:
+            if joined[-1] >= max(halo, 1):
+                joined.append(0)
+            joined[-1] += size
+        if len(joined) > 1 and joined[-1] < max(halo, 1):
+            joined[-2:] = [sum(joined[-2:])]
+        return tuple(joined)
+
+    return join(grid[0]), join(grid[1])
+
+
+def _halve(grid: Grid) -> Grid:
+    """Halve the long blocks along the axis that has the longest."""
+    axis = int(max(grid[1]) > max(grid[0]))
+    half = math.ceil(max(grid[axis]) / 2)
+    sizes = tuple(
+        part for size in grid[axis] for part in ((half, size - half) if size > half else (size,))
+    )
+    return (grid[0], sizes) if axis else (sizes, grid[1])

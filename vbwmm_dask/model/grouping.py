@@ -1,0 +1,94 @@
+"""Group segments into covers: a Gaussian mixture on their log matrices, merged pair by pair.
+
+Speckle hides from single pixels how tightly a cover's fields cluster. Segments show it, so two
+close crops stay apart while scattered leftovers are pooled.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.model.kmeans import group_sums, kmeans
+from vbwmm_dask.model.wishart import log_coordinates
+
+# Fields of one cover differ more in power than in shape, so the start gives power less say.
+_POWER_WEIGHT = 0.7
+# No cover counts as tighter than these variances, in squared nepers per coordinate.
+_SIZE_FLOOR = 0.05
+_SHAPE_FLOOR = 0.02
+# Merging stops when it would lose this many nats per pixel.
+_MERGE_LIMIT = 0.06
+_FIRST_ITERATIONS = 15
+_ITERATIONS_PER_MERGE = 3
+ANNEAL = 1
+
+
+def kmeans_labels(
+    layout: Layout, sums: np.ndarray, n_groups: int, random: np.random.Generator
+) -> np.ndarray:
+    """Group rows of summed features by their log matrices."""
+    size, shape = log_coordinates(layout, sums[:, :-2] / sums[:, -2:-1])
+    return kmeans(np.column_stack([_POWER_WEIGHT * size, shape]), sums[:, -2], n_groups, random)
+
+
+@dataclass(frozen=True)
+class _Gaussians:
+    """Works on moments (..., m): weight, size, size², |shape|², then shape."""
+
+    n_shapes: int
+    size_floor: float
+    shape_floor: float
+
+    def variances(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        means = moments / moments[..., :1]
+        size = means[..., 2] - means[..., 1] ** 2
+        shape = (means[..., 3] - (means[..., 4:] ** 2).sum(axis=-1)) / max(self.n_shapes, 1)
+        return np.maximum(size, 0) + self.size_floor, np.maximum(shape, 0) + self.shape_floor
+
+    def loss(self, moments: np.ndarray) -> np.ndarray:
+        size, shape = self.variances(moments)
+        return moments[..., 0] * (np.log(size) + self.n_shapes * np.log(shape)) / 2
+
+    def responsibilities(self, moments: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(group, point). Each point is blurred by the floors, which draws near twins together."""
+        means, (size, shape) = moments / moments[:, :1], self.variances(moments)
+        constant = np.log(size) + (means[:, 1] ** 2 + ANNEAL * self.size_floor) / size
+        constant += self.n_shapes * (np.log(shape) + ANNEAL * self.shape_floor / shape)
+        constant += (means[:, 4:] ** 2).sum(axis=1) / shape
+        factors = [constant, -2 * means[:, 1] / size, 1 / size, 1 / shape]
+        scores = np.column_stack([*factors, -2 * means[:, 4:] / shape[:, None]]) / -2 @ points.T
+        scores -= scores.max(axis=0)
+        shares = np.exp(np.maximum(scores, -40, out=scores), out=scores)
+        return np.divide(shares, shares.sum(axis=0), out=shares)
+
+
+def group_segments(
+    layout: Layout,
+    segments: np.ndarray,
+    n_initial: int,
+    fewest: int,
+    detail: float,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """The summed features of each cover, of which there are at least `fewest` if the start has."""
+    size, shape = log_coordinates(layout, segments[:, :-2] / segments[:, -2:-1])
+    points = np.column_stack([np.ones_like(size), size, size**2, (shape**2).sum(axis=1), shape])
+    weighted = points * segments[:, -2:-1] / segments[:, -2].sum()
+    moments = group_sums(kmeans_labels(layout, segments, n_initial, random), weighted)
+    model = _Gaussians(layout.n_planes - 1, _SIZE_FLOOR / detail, _SHAPE_FLOOR / detail)
+    iterations = _FIRST_ITERATIONS
+    while True:
+        for _ in range(iterations):
+            responsibilities = model.responsibilities(moments, points)
+            moments = responsibilities @ weighted
+        own = model.loss(moments)
+        costs = model.loss(moments[:, None] + moments) - own[:, None] - own
+        np.fill_diagonal(costs, np.inf)
+        if len(moments) <= fewest or costs.min() > _MERGE_LIMIT / detail:
+            return responsibilities @ segments
+        kept, gone = np.unravel_index(costs.argmin(), costs.shape)
+        moments[kept] += moments[gone]
+        moments, iterations = np.delete(moments, gone, axis=0), _ITERATIONS_PER_MERGE

@@ -1,0 +1,94 @@
+"""Merge and split classes. Costs are in nats per look."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import zeta
+
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.model.posterior import Posterior
+from vbwmm_dask.model.wishart import log_det
+
+# In standard deviations of a pixel's power.
+_SPLIT_STEP = 0.1
+
+
+def merge_costs(posterior: Posterior) -> np.ndarray:
+    """The log-likelihood that each pair would lose; infinite on the diagonal.
+
+    Dividing by the looks makes it a property of the covers, not of the speckle.
+    """
+    layout, count, means = posterior.prior.layout, posterior.statistics.count, posterior.means
+    if posterior.texture is None:
+        costs = _pooling_loss(layout, count, means)
+    else:
+        # A textured class bears a change of power far better than a change of shape.
+        size = log_det(layout, means) / layout.dim
+        costs = _pooling_loss(layout, count, means / np.exp(size)[:, None])
+        looks = posterior.looks.mean
+        centre = posterior.statistics.log_det / (count * layout.dim)
+        variance = zeta(2, posterior.texture) + zeta(2, layout.dim * looks)
+        costs += _normal_pooling_loss(count, centre, variance) / posterior.mean_looks
+    np.fill_diagonal(costs, np.inf)
+    return costs
+
+
+def cheapest_pair(posterior: Posterior) -> tuple[int, int, float]:
+    """Two classes, and the cost of merging them per pixel of an average class.
+
+    That depends neither on the scene's size nor on how many other covers it has.
+    """
+    costs = merge_costs(posterior) * posterior.n_classes / posterior.n_pixels
+    first, second = sorted(map(int, np.unravel_index(costs.argmin(), costs.shape)))
+    return first, second, float(costs[first, second])
+
+
+def merged(posterior: Posterior, first: int, second: int) -> Posterior:
+    members = np.eye(posterior.n_classes)
+    members[first, second] = 1
+    return Posterior.of(
+        posterior.prior, posterior.statistics.combined(np.delete(members, second, 0))
+    )
+
+
+def with_new_classes(posterior: Posterior, groups: np.ndarray, most: int) -> Posterior:
+    """Add classes from rows of summed features, then merge until there are at most `most`."""
+    if len(groups):
+        added = Posterior.from_groups(posterior.prior, groups).statistics
+        posterior = Posterior.of(posterior.prior, posterior.statistics.followed_by(added))
+    while posterior.n_classes > most:
+        posterior = merged(posterior, *cheapest_pair(posterior)[:2])
+    return posterior
+
+
+def with_largest_split(posterior: Posterior) -> Posterior:
+    """One class more: the largest becomes a darker and a brighter half."""
+    statistics, dim = posterior.statistics, posterior.prior.layout.dim
+    largest = int(statistics.count.argmax())
+    members = np.eye(posterior.n_classes)[[*range(posterior.n_classes), largest]]
+    members[:, largest] /= 2
+    halves = statistics.combined(members)
+    shift = np.zeros(len(members))
+    shift[[largest, -1]] = (
+        np.array([-1, 1]) * _SPLIT_STEP / np.sqrt(dim * posterior.looks.mean[largest])
+    )
+    planes = halves.planes * np.exp(shift)[:, None]
+    log_dets = halves.log_det + dim * shift * halves.count
+    return Posterior.of(posterior.prior, replace(halves, planes=planes, log_det=log_dets))
+
+
+def _pooling_loss(layout: Layout, count: np.ndarray, means: np.ndarray) -> np.ndarray:
+    sums, own = count[:, None] * means, count * log_det(layout, means)
+    both = count[:, None] + count
+    pooled = (sums[:, None] + sums) / both[..., None]
+    return both * log_det(layout, pooled) - own[:, None] - own
+
+
+def _normal_pooling_loss(count: np.ndarray, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    both, own = count[:, None] + count, count * np.log(variance)
+    share = count[:, None] / both
+    pooled = share * variance[:, None] + (1 - share) * variance
+    pooled += share * (1 - share) * (centre[:, None] - centre) ** 2
+    return (both * np.log(pooled) - own[:, None] - own) / 2

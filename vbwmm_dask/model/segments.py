@@ -1,0 +1,81 @@
+"""Join a sample's small cells into segments: patches of one cover, nearly free of speckle.
+
+A cell or a segment is a row of summed features: planes, then the pixel count, then Σ ln|C|.
+"""
+
+from __future__ import annotations
+
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.model.wishart import log_det
+
+CELL_SIDE = 5
+# Neighbours join while that costs less than this many times the median between two cells.
+_JOIN_LIMIT = 5.0
+_ROUNDS = 40
+
+
+def cell_sums(tiles: np.ndarray) -> np.ndarray:
+    """Turn features (tile, feature, row, col) into cells (tile, row, col, feature)."""
+    rows = reduce(add, (tiles[:, :, i::CELL_SIDE] for i in range(CELL_SIDE)))
+    cells = reduce(add, (rows[..., j::CELL_SIDE].astype(float) for j in range(CELL_SIDE)))
+    return np.moveaxis(cells, 1, -1)
+
+
+def spread_of(layout: Layout, sums: np.ndarray) -> np.ndarray:
+    """N · ln|mean C| − Σ ln|C|, which grows with all that differs within a row."""
+    count = sums[..., -2]
+    return count * log_det(layout, sums[..., :-2] / count[..., None]) - sums[..., -1]
+
+
+def join_cells(layout: Layout, cells: np.ndarray) -> np.ndarray:
+    """Segments (n, feature). In each round, neighbours that are each other's best join."""
+    index = np.arange(cells[..., 0].size).reshape(cells.shape[:-1])
+    sums = cells.reshape(index.size, -1).copy()
+    first = np.concatenate([index[:, :-1].ravel(), index[:, :, :-1].ravel()])
+    second = np.concatenate([index[:, 1:].ravel(), index[:, :, 1:].ravel()])
+    alive = sums[:, -2] > 0
+    first, second = (ends[alive[first] & alive[second]] for ends in (first, second))
+    spreads = np.zeros(len(sums))
+    spreads[alive] = spread_of(layout, sums[alive])
+
+    def join_costs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return spread_of(layout, sums[first] + sums[second]) - spreads[first] - spreads[second]
+
+    costs = join_costs(first, second)
+    limit = _JOIN_LIMIT * np.median(costs) if len(costs) else 0
+    for _ in range(_ROUNDS):
+        joins = _mutual_best(first, second, costs, limit, len(sums))
+        if not len(joins):
+            break
+        kept, gone = first[joins], second[joins]
+        sums[kept] += sums[gone]
+        spreads[kept] += spreads[gone] + costs[joins]
+        alive[gone] = False
+        owner, grown = np.arange(len(sums)), np.zeros(len(sums), bool)
+        owner[gone], grown[kept] = kept, True
+        first, second = owner[first], owner[second]
+        stale = grown[first] | grown[second]
+        low, high = np.sort([first[stale], second[stale]], axis=0)
+        low, high = np.divmod(np.unique((low * len(sums) + high)[low != high]), len(sums))
+        first, second = np.concatenate([first[~stale], low]), np.concatenate([second[~stale], high])
+        costs = np.concatenate([costs[~stale], join_costs(low, high)])
+    return sums[alive]
+
+
+def _mutual_best(
+    first: np.ndarray, second: np.ndarray, costs: np.ndarray, limit: float, n_cells: int
+) -> np.ndarray:
+    """The borders below `limit` that are cheapest for both their sides. No two share a side."""
+    borders = np.flatnonzero(costs < limit)
+    for values in (costs, np.arange(len(costs), dtype=float)):  # The second pass breaks ties.
+        own, ends = values[borders], (first[borders], second[borders])
+        best = np.full(n_cells, np.inf)
+        for end in ends:
+            np.minimum.at(best, end, own)
+        borders = borders[(best[ends[0]] == own) & (best[ends[1]] == own)]
+    return borders
