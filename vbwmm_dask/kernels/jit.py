@@ -18,10 +18,11 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
 }
+_INLINE_OPTIONS: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
 
 
 def _sources_digest() -> str:
-    digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
+    digest = hashlib.sha256(str(vars(numba.config)["BOUNDSCHECK"]).encode())
     for path in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:10]
@@ -59,4 +60,4 @@ def announcing_compilation(announce: Callable[[], object]) -> AbstractContextMan
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that becomes part of its caller's loop."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_INLINE_OPTIONS)(function)
