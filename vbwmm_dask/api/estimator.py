@@ -66,7 +66,7 @@ class VBWMM(Classifier):
         `nominal_looks`.
     nominal_looks : float, optional
         The looks to expect after the filter. The default estimates them.
-    fixed_looks : float, optional
+    fixed_looks : float or "nominal", optional
         Gives every class this number of looks, and infers none.
     looks_posterior : {"exact", "closed-form"}
         "closed-form" is the paper's. It uses Stirling's series, which is biased at few looks.
@@ -109,7 +109,7 @@ class VBWMM(Classifier):
     b0: float = options.real(1.0, 1e-3, 1e3)
     c0: float = options.real(1.0, 1e-3, 1e3)
     nominal_looks: float | None = options.real(None, 0.1, 1e4)
-    fixed_looks: float | None = options.real(None, 0.1, 1e4)
+    fixed_looks: float | str | None = options.real(None, 0.1, 1e4, word="nominal")
     looks_posterior: str = options.choice("exact", "closed-form")
     max_iter: int = options.whole(50, 1)
     tol: float = options.real(0.01, 0, 1e3)
@@ -189,9 +189,10 @@ class VBWMM(Classifier):
 
     def _prior(self, prepared: Prepared) -> Prior:
         g = Normaliser(prepared.recipe.layout, self.looks_posterior == "exact")
+        nominal = self.nominal_looks or max(prepared.looks, g.block_size)
         looks: IGG | float
         if self.fixed_looks is not None:
-            looks = self.fixed_looks
+            looks = nominal if self.fixed_looks == "nominal" else float(self.fixed_looks)
             if looks <= g.block_size - 1:
                 raise InputError(
                     f"fixed_looks is {looks}, but {g.layout.name} matrices need more than "
@@ -200,7 +201,6 @@ class VBWMM(Classifier):
         elif self.a0 is not None:
             looks = IGG(self.a0, self.b0, self.c0)
         else:
-            nominal = self.nominal_looks or max(prepared.looks, g.block_size)
             looks = IGG.with_mean(nominal, self.b0, self.c0)
         return Prior(g, looks, self.alpha0, self.beta0, self.spatial, self.texture)
 

@@ -42,11 +42,16 @@ def whole(
     return _option(default, expected, accepts, optional or default is None)
 
 
-def real(default: float | None, low: float, high: float) -> Any:
+def real(default: float | None, low: float, high: float, *, word: str | None = None) -> Any:
+    """An option that is a number, or else `word`."""
+
     def accepts(value: Any) -> bool:
+        if isinstance(value, str):
+            return value == word
         return isinstance(value, numbers.Real) and low <= float(value) <= high
 
-    return _option(default, f"a number from {low:g} to {high:g}", accepts, default is None)
+    expected = f"a number from {low:g} to {high:g}" + (f", or {word!r}" if word else "")
+    return _option(default, expected, accepts, default is None)
 
 
 def switch(default: bool) -> Any:
