@@ -93,7 +93,7 @@ def softmax(
     out: np.ndarray,
 ) -> float:
     """Write responsibilities, zero where not `valid`; return the entropy of `counted` pixels."""
-    width = scores.shape[1]
+    width, out_width = scores.shape[1], out.shape[1]
     entropy = 0.0
     for i in range(start, stop, LANES):
         best = load(scores, i)
@@ -103,12 +103,12 @@ def softmax(
         for k in range(n_classes):
             gap = maximum(load(scores, k * width + i) - best, SMALLEST_EXPONENT)
             share = exp2(gap)
-            store(out, k * width + i, share)
+            store(out, k * out_width + i, share)
             mass += share
             mean = fma(share, gap, mean)
         scale = load(valid, i) / mass
         for k in range(n_classes):
-            store(out, k * width + i, load(out, k * width + i) * scale)
+            store(out, k * out_width + i, load(out, k * out_width + i) * scale)
         entropy += total(load(counted, i) * (log2(mass) - mean * scale))
     return entropy * np.log(2.0)
 
