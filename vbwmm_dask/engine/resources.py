@@ -13,6 +13,8 @@ from dask.system import CPU_COUNT
 
 # What a process holds before it reads a pixel: Python, the libraries and the compiled kernels.
 BASELINE_BYTES = 300 * 2**20
+# Below this, a process has no room left for the smallest blocks.
+SMALLEST_LIMIT = 500 * 10**6
 
 
 def active_client() -> Any:
