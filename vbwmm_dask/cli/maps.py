@@ -1,0 +1,80 @@
+"""The map that `classify` and `predict` write."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from vbwmm_dask.cli.options import Overwrite, output_option
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from vbwmm_dask.api.classifier import Classifier
+
+
+@dataclass(frozen=True)
+class MapOptions:
+    output: Annotated[
+        str, output_option("--output -o", "MAP", "The map, ending in .tif, .zarr or .nc.")
+    ]
+    confidence: Annotated[
+        bool, output_option("--confidence", None, "Also write each pixel's largest probability.")
+    ] = False
+    probabilities: Annotated[
+        bool, output_option("--probabilities", None, "Also write every class's probability.")
+    ] = False
+    overwrite: Overwrite = False
+
+    @property
+    def targets(self) -> list[tuple[str, str | Path]]:
+        """Every file or store that is written, after the flag that asks for it."""
+        from vbwmm_dask.io.writers.geotiff import layer_path
+
+        found: list[tuple[str, str | Path]] = [("--output", self.output)]
+        path = Path(self.output)
+        if path.suffix.lower() in (".tif", ".tiff"):
+            found += [("--confidence", layer_path(path, "confidence"))] * self.confidence
+            found += [("--probabilities", layer_path(path, "probability"))] * self.probabilities
+        return found
+
+    def check(
+        self,
+        storage_options: dict[str, Any],
+        scene: "xr.DataArray | None" = None,
+        n_classes: int = 1,
+    ) -> None:
+        """Check the path, and with a scene also the free space."""
+        from vbwmm_dask.io.writers import check_output
+
+        check_output(
+            self.output,
+            self.overwrite,
+            shape=(0, 0) if scene is None else (scene.sizes["y"], scene.sizes["x"]),
+            confidence=self.confidence,
+            n_probabilities=n_classes * self.probabilities,
+            storage_options=storage_options,
+        )
+
+    def write(
+        self,
+        model: "Classifier",
+        scene: "xr.DataArray",
+        storage_options: dict[str, Any],
+        progress: Callable[[Any], object],
+    ) -> "xr.DataArray":
+        """Write the map, and return its lazy labels."""
+        from vbwmm_dask.core.progress import Step
+        from vbwmm_dask.io.writers import write_map
+
+        result = model.predict_dataset(
+            scene, confidence=self.confidence, probability=self.probabilities
+        )
+        write_map(
+            result,
+            self.output,
+            overwrite=self.overwrite,
+            progress=lambda done, total: progress(Step("write", done, total)),
+            storage_options=storage_options,
+        )
+        return result["labels"]

@@ -1,0 +1,74 @@
+"""What commands print. It is all plain text, so a file's name is never taken for markup."""
+
+from __future__ import annotations
+
+import json
+import re
+import sys
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+_LONGEST_MESSAGE = 1000
+# The library adds the Python spelling to a flag: "Pass --scale db (scale='db')."
+_PYTHON_SPELLING = re.compile(r"(--[a-z-]+(?: \w+)?) \(\w+=[^()]*\)")
+_NAME = re.compile(r"""(?<![^\s(`])(the )?([a-z]\w*)( option\b|=|(?=[\s,;)`]|\.\s|\.$|$))""")
+
+
+def say(text: str) -> None:
+    """Tell the user, on stderr."""
+    sys.stderr.write(text + "\n")
+    sys.stderr.flush()
+
+
+def show(text: str) -> None:
+    """Print a result, on stdout."""
+    sys.stdout.write(text + "\n")
+
+
+def show_json(content: Mapping[str, Any]) -> None:
+    """Print strict JSON, in which a number that is not finite is null."""
+    loose = json.dumps(content, default=lambda value: value.tolist())
+    show(json.dumps(json.loads(loose, parse_constant=lambda _: None)))
+
+
+def table(rows: Iterable[Sequence[object]], left: int = 0) -> str:
+    """Columns of text. The first `left` are aligned left, and the others right."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(widths[n]) if n < left else cell.rjust(widths[n])
+            for n, cell in enumerate(row)
+        ).rstrip()
+        for row in cells
+    )
+
+
+def counted(number: int, one: str, many: str) -> str:
+    return f"{number:,} {one if number == 1 else many}"
+
+
+def one_line(text: str) -> str:
+    """The text without line breaks or the control characters that a terminal would obey."""
+    line = re.sub(r"\s*\n\s*", " ", text.strip())
+    line = re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], line)
+    half = _LONGEST_MESSAGE // 2
+    return line if len(line) <= _LONGEST_MESSAGE else f"{line[:half]} ... {line[-half:]}"
+
+
+def with_flags(message: str, flags: Mapping[str, str], typed: Collection[str] = ()) -> str:
+    """Turn the names of Python options into `flags`. Words that the user `typed` stay."""
+
+    def replace(match: re.Match[str]) -> str:
+        article, name, suffix = match.groups("")
+        if name not in flags or name in typed:
+            return match[0]
+        if suffix == " option":
+            return flags[name]
+        # Names such as "window" and "scale" are also plain words.
+        is_code = not name.isalpha() or name == "tol"
+        if suffix or is_code or match.start(2) == 0:
+            return article + flags[name] + " " * bool(suffix)
+        return match[0]
+
+    return _NAME.sub(replace, _PYTHON_SPELLING.sub(r"\1", message))

@@ -1,0 +1,203 @@
+"""The options that several commands share.
+
+A command takes a whole group by annotating one parameter with its dataclass.
+"""
+
+import json
+import re
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from vbwmm_dask.core.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def panel(title: str) -> Callable[..., Any]:
+    """A maker of options that `--help` lists under this title."""
+
+    def option(names: str, metavar: str | None, help: str, **settings: Any) -> Any:
+        settings.setdefault("show_default", False)
+        return typer.Option(
+            *names.split(), metavar=metavar, help=help, rich_help_panel=title, **settings
+        )
+
+    return option
+
+
+output_option, _scene, _cluster = panel("Output"), panel("Scene"), panel("Cluster")
+
+Overwrite = Annotated[bool, output_option("--overwrite", None, "Replace outputs that exist.")]
+Quiet = Annotated[bool, output_option("--quiet -q", None, "Show only warnings and errors.")]
+AsJson = Annotated[bool, output_option("--json", None, "Print one JSON object on stdout.")]
+StorageOption = Annotated[
+    list[str] | None,
+    _scene("--storage-option", "KEY=VALUE", "For fsspec, such as anon=true. May be repeated."),
+]
+
+
+@dataclass(frozen=True)
+class SceneOptions:
+    """The SCENE argument, and how to read it."""
+
+    paths: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="SCENE",
+            help="A product's folder, header, file or URL; or one raster for each polarisation.",
+            show_default=False,
+        ),
+    ]
+    subset: Annotated[
+        str | None, _scene("--subset", "R0:R1,C0:C1", "Rows and columns to keep, counted from 0.")
+    ] = None
+    multilook: Annotated[
+        str | None,
+        _scene("--multilook", "ROWS,COLS", "Average so many pixels into one, after --subset."),
+    ] = None
+    bands: Annotated[
+        str | None, _scene("--bands", "NAMES", "Pick or name the bands, such as VV,VH or T3.")
+    ] = None
+    scale: Annotated[
+        str,
+        _scene(
+            "--scale",
+            "SCALE",
+            "How intensities are stored: power, db or amplitude.",
+            show_default=True,
+        ),
+    ] = "power"
+    nodata: Annotated[
+        float | None, _scene("--nodata", "X", "A fill value that the scene does not declare.")
+    ] = None
+    frequency: Annotated[
+        str | None, _scene("--frequency", "A|B", "The sub-band of a NISAR product.")
+    ] = None
+    no_reciprocal: Annotated[
+        bool, _scene("--no-reciprocal", None, "Keep HV and VH of single-look data apart (4×4).")
+    ] = False
+    chunks: Annotated[
+        int | None,
+        _scene("--chunks", "N", "The side of a block. By default it follows from memory.", min=1),
+    ] = None
+    storage_option: StorageOption = None
+
+    @property
+    def storage_options(self) -> dict[str, Any]:
+        return parse_storage_options(self.storage_option)
+
+    def open(self) -> "xr.DataArray":
+        """The lazy scene, cut and multilooked."""
+        factors = None if self.multilook is None else parse_pair("--multilook", self.multilook)
+
+        from vbwmm_dask.io.scene import open_scene
+
+        scene = open_scene(
+            self.paths[0] if len(self.paths) == 1 else list(self.paths),
+            chunks=self.chunks,
+            subset=self.subset,
+            bands=self.bands,
+            scale=self.scale,  # type: ignore[arg-type]
+            nodata=self.nodata,
+            frequency=self.frequency,
+            reciprocal=not self.no_reciprocal,
+            storage_options=self.storage_options,
+        )
+        if factors is None:
+            return scene
+
+        from vbwmm_dask.api.multilook import multilook
+
+        return multilook(scene, *factors)
+
+
+@dataclass(frozen=True)
+class ClusterOptions:
+    """Where the work runs. With none of these, on threads of this process."""
+
+    workers: Annotated[
+        int | None, _cluster("--workers", "N", "Start so many local worker processes.", min=1)
+    ] = None
+    memory_limit: Annotated[
+        str | None, _cluster("--memory-limit", "SIZE", "The memory of each worker, such as 2GB.")
+    ] = None
+    scheduler: Annotated[
+        str | None, _cluster("--scheduler", "ADDRESS", "Use a running Dask scheduler.")
+    ] = None
+    tls_ca: Annotated[
+        Path | None,
+        _cluster("--tls-ca", "FILE", "The certificate authority, for a tls:// address."),
+    ] = None
+    tls_cert: Annotated[
+        Path | None, _cluster("--tls-cert", "FILE", "The client's certificate.")
+    ] = None
+    tls_key: Annotated[Path | None, _cluster("--tls-key", "FILE", "The client's key.")] = None
+
+    def connect(self) -> AbstractContextManager[Any]:
+        if self == ClusterOptions():
+            return nullcontext()
+
+        from vbwmm_dask.cli.cluster import compute_on
+
+        return compute_on(
+            self.workers,
+            self.memory_limit,
+            self.scheduler,
+            self.tls_ca,
+            self.tls_cert,
+            self.tls_key,
+        )
+
+
+@contextmanager
+def showing_progress(quiet: bool) -> Iterator[Callable[[Any], object]]:
+    """Yield what takes each `Step` of long work."""
+    from vbwmm_dask.core.progress import silent
+
+    if quiet:
+        yield silent
+        return
+
+    try:
+        from vbwmm_dask.views.progress import ProgressDisplay
+    except ModuleNotFoundError:
+        yield silent
+        return
+
+    with ProgressDisplay() as display:
+        yield display
+
+
+def parse_pair(flag: str, text: str) -> tuple[int, int]:
+    """Read ROWS,COLS, or one number for both."""
+    match = re.fullmatch(r"\s*(\d{1,9})\s*(?:[,x×]\s*(\d{1,9})\s*)?", text)
+    pair = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
+    if min(pair) < 1:
+        raise InputError(f"{flag} is {text!r}. Give ROWS,COLS as whole numbers of at least 1.")
+    return pair
+
+
+def parse_storage_options(settings: list[str] | None) -> dict[str, Any]:
+    """Read KEY=VALUE. A value is text, unless it is true, false or a JSON object."""
+    options: dict[str, Any] = {}
+    # Values are often secrets, so no message quotes one.
+    for setting in settings or ():
+        key, equals, value = setting.partition("=")
+        if not (equals and key.isidentifier()):
+            raise InputError("--storage-option needs KEY=VALUE, such as anon=true.")
+        if value.lstrip().startswith("{"):
+            try:
+                options[key] = json.loads(value)
+            except ValueError:
+                raise InputError(
+                    f"--storage-option {key} is not valid JSON. Check its braces and quotes."
+                ) from None
+        else:
+            options[key] = {"true": True, "false": False}.get(value.lower(), value)
+    return options
