@@ -6,12 +6,15 @@ import json
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
+from html import escape
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from vbwmm_dask.api import model_file, options, prediction
+from vbwmm_dask.api.class_table import class_table, table_html
 from vbwmm_dask.api.fitted import Fitted
 from vbwmm_dask.api.fitting.run import Run
 from vbwmm_dask.core.errors import ConvergenceWarning, InputError
@@ -120,6 +123,14 @@ class Classifier(ABC):
         """Read a model of this class that `save` wrote."""
         return model_file.read_model(path, (cls,))
 
+    def class_table(self) -> pd.DataFrame:
+        """A row for each label.
+
+        The columns are `hint`, `share`, `looks`, `looks_low`, `looks_high`, `power_db`, `entropy`,
+        `alpha`, `texture` and `colour`, less those that the data or the method cannot give.
+        """
+        return class_table(self._result.classes)
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The options, by name."""
         return {option.name: getattr(self, option.name) for option in fields(self)}
@@ -139,6 +150,17 @@ class Classifier(ABC):
             if getattr(self, option.name) != option.default
         )
         return f"{type(self).__name__}({', '.join(changed)})"
+
+    def _repr_html_(self) -> str:
+        call = f"<code>{escape(repr(self))}</code>"
+        if "_fitted" not in vars(self):
+            return f"<p>{call}, not fitted</p>"
+        counts = ", ".join(f"{count:,} {kind}" for kind, count in self.pixel_counts_.items())
+        return (
+            f"<p>{call}<br>Classes: {self.n_classes_}. Iterations: {self.n_iter_}, "
+            f"{'converged' if self.converged_ else 'not converged'}. Filter: {self.filter_}. "
+            f"Pixels: {counts}.</p>{table_html(self.class_table())}"
+        )
 
     def _plain_params(self) -> dict[str, Any]:
         params = self.get_params().items()

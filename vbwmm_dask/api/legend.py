@@ -6,10 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from vbwmm_dask.api.colours import colours_for
 from vbwmm_dask.api.fitted import Classes
+from vbwmm_dask.api.mechanisms import mechanisms_of
 
 
 def flag_attrs(classes: Classes) -> dict[str, Any]:
-    """The CF attributes of a label image."""
-    values = np.arange(1, len(classes) + 1, dtype=np.uint8)
-    return {"flag_values": values, "flag_meanings": " ".join(f"class_{v}" for v in values)}
+    """The CF attributes of a label image. A meaning reads `class_3_double_bounce`."""
+    hints = mechanisms_of(classes)
+    meanings = ("_".join(f"class {label} {hint}".split()) for label, hint in enumerate(hints, 1))
+    return {
+        "flag_values": np.arange(1, len(classes) + 1, dtype=np.uint8),
+        "flag_meanings": " ".join(meanings),
+        "flag_colors": " ".join(colours_for(hints)),
+    }

@@ -1,0 +1,72 @@
+"""The `.vbwmm` accessor of DataArrays and Datasets.
+
+This module is loaded as soon as xarray is, so it leaves its other imports until they are used.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from vbwmm_dask.core.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+    from vbwmm_dask.api.classifier import Classifier
+    from vbwmm_dask.core.progress import Progress
+
+
+class Accessor:
+    """`.vbwmm` on a scene in any form that `open_scene` takes, or on a map.
+
+    Examples
+    --------
+    >>> import vbwmm_dask as vb
+    >>> scene, _ = vb.simulate(128, n_classes=3)
+    >>> scene.vbwmm.classify(n_classes=3).shape
+    (128, 128)
+    """
+
+    def __init__(self, data: xr.DataArray | xr.Dataset) -> None:
+        self._data = data
+
+    def classify(
+        self, model: Classifier | None = None, *, progress: Progress | None = None, **options: Any
+    ) -> xr.DataArray:
+        """Return the scene's lazy labels.
+
+        Parameters
+        ----------
+        model : fitted classifier, optional
+            The default fits a `VBWMM` to this scene.
+        progress : callable, optional
+            As for `fit`.
+        **options
+            The options of that `VBWMM`.
+        """
+        from vbwmm_dask.api.estimator import VBWMM
+
+        if model is None:
+            return VBWMM().set_params(**options).fit_predict(self._data, progress=progress)
+        if options:
+            raise InputError(f"A fitted model takes no options. Leave out {', '.join(options)}.")
+        return model.predict(self._data)
+
+    def plot_pauli(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the scene, as `plot_pauli` does."""
+        from vbwmm_dask.views.plots import plot_pauli
+
+        return plot_pauli(self._data, ax=ax)
+
+    def plot_map(self, *, ax: Axes | None = None, legend: bool = True) -> Axes:
+        """Draw the map, as `plot_map` does."""
+        from vbwmm_dask.views.plots import plot_map
+
+        return plot_map(self._data, ax=ax, legend=legend)
+
+
+def register(xarray: Any) -> None:
+    if not hasattr(xarray.DataArray, "vbwmm"):
+        xarray.register_dataarray_accessor("vbwmm")(Accessor)
+        xarray.register_dataset_accessor("vbwmm")(Accessor)
