@@ -1,0 +1,63 @@
+"""A Wishart mixture with maximum-likelihood parameters, as the comparison methods have it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from vbwmm_dask.kernels.mixture import LOG_DET, VALID
+from vbwmm_dask.model.wishart import Normaliser, divergence_weights, log_det
+
+
+@dataclass(frozen=True)
+class PointMixture:
+    """The M step. `sums` is Σ r · features, with a row for each class and none empty."""
+
+    g: Normaliser
+    sums: np.ndarray
+    shared_looks: bool
+
+    def __len__(self) -> int:
+        return len(self.sums)
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.sums[:, VALID]
+
+    @property
+    def means(self) -> np.ndarray:
+        return self.sums[:, :VALID] / self.counts[:, None]
+
+    @cached_property
+    def spreads(self) -> np.ndarray:
+        """ln|mean C| − mean ln|C|: all that a class tells of its looks."""
+        return log_det(self.g.layout, self.means) - self.sums[:, LOG_DET] / self.counts
+
+    @property
+    def mean_spread(self) -> float:
+        """Also the mean Wishart distance of the pixels from their classes."""
+        return float(np.average(self.spreads, weights=self.counts))
+
+    @cached_property
+    def looks(self) -> np.ndarray:
+        spreads = np.full(len(self), self.mean_spread) if self.shared_looks else self.spreads
+        return self.g.best_looks(spreads)
+
+    def log_densities(self) -> np.ndarray:
+        """For each class, the w with w · features(C) = ln p(C | class)."""
+        weights = -self.looks[:, None] * divergence_weights(self.g.layout, self.means)
+        weights[:, VALID] += self.g(self.looks)
+        weights[:, LOG_DET] -= self.g.block_size
+        return weights
+
+    def log_joints(self) -> np.ndarray:
+        """The same for ln p(C, class)."""
+        weights = self.log_densities()
+        weights[:, VALID] += np.log(self.counts / self.counts.sum())
+        return weights
+
+    def refitted(self, sums: np.ndarray, least_count: float = 0.5) -> PointMixture:
+        """With new sums, less the classes of too few pixels. The largest always stays."""
+        return replace(self, sums=sums[sums[:, VALID] >= min(least_count, sums[:, VALID].max())])
