@@ -40,32 +40,32 @@ def classify(
     cluster: ClusterOptions,
 ) -> None:
     """Find a scene's classes, and write its map."""
-    from vbwmm_dask.cli.targets import check_clashes
+    from vbwmm_dask.cli.targets import check_clashes, inputs_of
     from vbwmm_dask.io.atomic import check_target
+    from vbwmm_dask.io.checkpoint import FILE_NAME
 
     storage_options = source.storage_options
-    check_clashes(
-        [
-            *map_.targets,
-            ("--save-model", save_model),
-            ("--report", report),
-            ("--checkpoint", checkpoint),
-        ],
-        [("the scene", path) for path in source.paths],
-    )
+    outputs = [
+        *map_.targets,
+        ("--save-model", save_model),
+        ("--report", report),
+        ("--checkpoint", checkpoint and checkpoint / FILE_NAME),
+    ]
+    check_clashes(outputs, inputs_of(source.paths))
     map_.check(storage_options)
     for path in filter(None, (save_model, report)):
         check_target(path, map_.overwrite)
-    model = method.classifier()
-    scene = source.open()
-    map_.check(storage_options, scene, method.n_classes or 1)
 
-    with cluster.connect(), showing_progress(quiet) as progress:
-        model.fit(scene, progress=progress, checkpoint=checkpoint)
-        # First, so that the fit is not lost if the map fails.
+    with cluster.connect():
+        scene, model = source.open(), method.classifier()
+        check_clashes(outputs, inputs_of(source.paths, scene))
+        map_.check(storage_options, scene, method.n_classes or 1)
+        with showing_progress(quiet) as progress:
+            model.fit(scene, progress=progress, checkpoint=checkpoint)
+            labels = map_.write(model, scene, storage_options, progress)
+        # After the map: a model left by an interrupted run would stop the same command resuming.
         if save_model:
             model.save(save_model, overwrite=map_.overwrite)
-        labels = map_.write(model, scene, storage_options, progress)
         if report:
             from vbwmm_dask.views.report import write_report
 
@@ -73,6 +73,6 @@ def classify(
                 report, model, scene, labels, command=context.obj, overwrite=map_.overwrite
             )
     if not quiet:
-        say(summary_of(model))
+        say(f"{summary_of(model)}\nWrote {map_.name}.")
     if as_json:
         show_json({"method": method.method} | facts_of(model))

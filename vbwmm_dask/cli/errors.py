@@ -9,9 +9,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from vbwmm_dask.cli.messages import one_line, say
+from vbwmm_dask.cli.process import signal_behind
 from vbwmm_dask.core.errors import VBWMMError
 
 DEBUG_VARIABLE = "VBWMM_DEBUG"
+_SIGPIPE_STATUS = 141
 # Takes a message of the library, and words it for the command line.
 Wording = Callable[[str], str]
 
@@ -20,10 +22,11 @@ def explain(error: BaseException, wording: Wording) -> int:
     """Tell the user what went wrong, and return the exit status."""
     if os.environ.get(DEBUG_VARIABLE):
         raise error
-    if isinstance(error, KeyboardInterrupt):
-        number = getattr(error, "number", signal.SIGINT)
+    if number := signal_behind(error):
         say("Interrupted." if number == signal.SIGINT else "Terminated.")
         return 128 + number
+    if isinstance(error, BrokenPipeError):  # As in `vbwmm ... | head`.
+        return _SIGPIPE_STATUS
     say(f"Error: {one_line(_describe(error, wording))}")
     return getattr(error, "exit_code", 1)
 

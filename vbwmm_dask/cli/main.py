@@ -1,18 +1,25 @@
 """The `vbwmm` command. Commands import the library when they run, so that `--help` is quick."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Annotated, Any
 
 import typer
 
 from vbwmm_dask.cli import errors, process
 from vbwmm_dask.cli.classify import classify
+from vbwmm_dask.cli.demo import demo
+from vbwmm_dask.cli.evaluate import evaluate
 from vbwmm_dask.cli.groups import with_option_groups
-from vbwmm_dask.cli.messages import show, with_flags
+from vbwmm_dask.cli.help import SectionedCommand
+from vbwmm_dask.cli.info import info
+from vbwmm_dask.cli.messages import command_line, show, with_flags
+from vbwmm_dask.cli.predict import predict
+from vbwmm_dask.cli.simulate import simulate
 from vbwmm_dask.core.version import __version__
 
-COMMANDS = (classify,)
+COMMANDS: list[Callable[..., None]] = [classify, predict, info, evaluate, simulate, demo]
 
 
 def _show_version(wanted: bool) -> None:
@@ -30,31 +37,27 @@ def _root(
     """Unsupervised classification of polarimetric SAR scenes, on Dask."""
 
 
-def build() -> Any:
-    """The group of all commands."""
-    app = typer.Typer(
-        add_completion=False, context_settings={"help_option_names": ["-h", "--help"]}
-    )
+def build(name: str | None = None) -> Any:
+    """The group of commands. If `name` is one of them, time is saved by leaving out the others."""
+    settings = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
+    app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings=settings)
     app.callback()(_root)
-    for command in COMMANDS:
-        app.command()(with_option_groups(command))
+    for command in [command for command in COMMANDS if command.__name__ == name] or COMMANDS:
+        app.command(cls=SectionedCommand)(with_option_groups(command))
     return typer.main.get_command(app)
 
 
 def run(arguments: Sequence[str]) -> int:
-    """Run a command line, and return its exit status."""
-    group = build()
-    command = group.commands.get(arguments[0]) if arguments else None
-    options = [p for p in command.params if p.opts[0].startswith("--")] if command else []
-    flags = {option.name: option.opts[0] for option in options}
-
-    def wording(message: str) -> str:
-        return with_flags(message, flags, arguments)
-
+    """Run a command line, and return its exit status. Commands find its text in `context.obj`."""
+    arguments = list(arguments) or ["--help"]
+    group = build(arguments[0])
+    parameters = getattr(group.commands.get(arguments[0]), "params", ())
+    flags = {p.name: p.opts[0] for p in parameters if p.param_type_name == "option"}
+    wording = partial(with_flags, flags=flags, typed=arguments)
     try:
         with (
             errors.plain_warnings(wording),
-            group.make_context("vbwmm", list(arguments) or ["--help"]) as context,
+            group.make_context("vbwmm", [*arguments], obj=command_line(arguments)) as context,
         ):
             group.invoke(context)
         sys.stdout.flush()
@@ -67,7 +70,7 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     process.configure()
-    sys.exit(run(sys.argv[1:]))
+    process.leave(run(sys.argv[1:]))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,12 @@
 """The map that `classify` and `predict` write."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from vbwmm_dask.cli.options import Overwrite, output_option
+from vbwmm_dask.cli.messages import one_line, without_secrets
+from vbwmm_dask.cli.options import Overwrite, output_option, writing
+from vbwmm_dask.core.progress import Progress
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,6 +26,10 @@ class MapOptions:
         bool, output_option("--probabilities", None, "Also write every class's probability.")
     ] = False
     overwrite: Overwrite = False
+
+    @property
+    def name(self) -> str:
+        return one_line(without_secrets(self.output))
 
     @property
     def targets(self) -> list[tuple[str, str | Path]]:
@@ -61,10 +66,9 @@ class MapOptions:
         model: "Classifier",
         scene: "xr.DataArray",
         storage_options: dict[str, Any],
-        progress: Callable[[Any], object],
+        progress: Progress,
     ) -> "xr.DataArray":
         """Write the map, and return its lazy labels."""
-        from vbwmm_dask.core.progress import Step
         from vbwmm_dask.io.writers import write_map
 
         result = model.predict_dataset(
@@ -74,7 +78,7 @@ class MapOptions:
             result,
             self.output,
             overwrite=self.overwrite,
-            progress=lambda done, total: progress(Step("write", done, total)),
+            progress=writing(progress),
             storage_options=storage_options,
         )
         return result["labels"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+import shlex
 import sys
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
@@ -54,6 +55,25 @@ def one_line(text: str) -> str:
     line = re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], line)
     half = _LONGEST_MESSAGE // 2
     return line if len(line) <= _LONGEST_MESSAGE else f"{line[:half]} ... {line[-half:]}"
+
+
+def without_secrets(location: str) -> str:
+    """A path as it is; a URL without its password, or the query that signs it."""
+    if "://" not in location:
+        return location
+    return re.sub(r"://[^/]*:[^/]*@", "://", location.partition("?")[0])
+
+
+def command_line(arguments: Sequence[str]) -> str:
+    """The command as it may be kept in a report: without the values of storage options."""
+    words = ["vbwmm"]
+    for word in arguments:
+        if words[-1] == "--storage-option":
+            word = word.partition("=")[0] + "=..."
+        elif word.startswith("--storage-option="):
+            word = "=".join([*word.split("=")[:2], "..."])
+        words.append(without_secrets(word))
+    return shlex.join(words)
 
 
 def with_flags(message: str, flags: Mapping[str, str], typed: Collection[str] = ()) -> str:

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.progress import Progress, Step, silent
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,8 +23,11 @@ if TYPE_CHECKING:
 def panel(title: str) -> Callable[..., Any]:
     """A maker of options that `--help` lists under this title."""
 
-    def option(names: str, metavar: str | None, help: str, **settings: Any) -> Any:
-        settings.setdefault("show_default", False)
+    def option(
+        names: str, metavar: str | None, help: str, default: str = "", **settings: Any
+    ) -> Any:
+        """`default` describes a default that the library holds."""
+        help += f"  [default: {default}]" if default else ""
         return typer.Option(
             *names.split(), metavar=metavar, help=help, rich_help_panel=title, **settings
         )
@@ -51,7 +55,6 @@ class SceneOptions:
         typer.Argument(
             metavar="SCENE",
             help="A product's folder, header, file or URL; or one raster for each polarisation.",
-            show_default=False,
         ),
     ]
     subset: Annotated[
@@ -66,12 +69,7 @@ class SceneOptions:
     ] = None
     scale: Annotated[
         str,
-        _scene(
-            "--scale",
-            "SCALE",
-            "How intensities are stored: power, db or amplitude.",
-            show_default=True,
-        ),
+        _scene("--scale", "SCALE", "How intensities are stored: power, db or amplitude."),
     ] = "power"
     nodata: Annotated[
         float | None, _scene("--nodata", "X", "A fill value that the scene does not declare.")
@@ -84,7 +82,7 @@ class SceneOptions:
     ] = False
     chunks: Annotated[
         int | None,
-        _scene("--chunks", "N", "The side of a block. By default it follows from memory.", min=1),
+        _scene("--chunks", "N", "The side of a block. By default it follows from memory."),
     ] = None
     storage_option: StorageOption = None
 
@@ -94,6 +92,7 @@ class SceneOptions:
 
     def open(self) -> "xr.DataArray":
         """The lazy scene, cut and multilooked."""
+        check_chunks(self.chunks)
         factors = None if self.multilook is None else parse_pair("--multilook", self.multilook)
 
         from vbwmm_dask.io.scene import open_scene
@@ -122,10 +121,15 @@ class ClusterOptions:
     """Where the work runs. With none of these, on threads of this process."""
 
     workers: Annotated[
-        int | None, _cluster("--workers", "N", "Start so many local worker processes.", min=1)
+        int | None, _cluster("--workers", "N", "Start so many local worker processes.")
     ] = None
     memory_limit: Annotated[
-        str | None, _cluster("--memory-limit", "SIZE", "The memory of each worker, such as 2GB.")
+        str | None,
+        _cluster(
+            "--memory-limit",
+            "SIZE",
+            "Memory for each worker, or for this process without workers, such as 2GB.",
+        ),
     ] = None
     scheduler: Annotated[
         str | None, _cluster("--scheduler", "ADDRESS", "Use a running Dask scheduler.")
@@ -140,6 +144,7 @@ class ClusterOptions:
     tls_key: Annotated[Path | None, _cluster("--tls-key", "FILE", "The client's key.")] = None
 
     def connect(self) -> AbstractContextManager[Any]:
+        """Enter this before importing the library, so that local workers start meanwhile."""
         if self == ClusterOptions():
             return nullcontext()
 
@@ -156,10 +161,8 @@ class ClusterOptions:
 
 
 @contextmanager
-def showing_progress(quiet: bool) -> Iterator[Callable[[Any], object]]:
+def showing_progress(quiet: bool) -> Iterator[Progress]:
     """Yield what takes each `Step` of long work."""
-    from vbwmm_dask.core.progress import silent
-
     if quiet:
         yield silent
         return
@@ -172,6 +175,16 @@ def showing_progress(quiet: bool) -> Iterator[Callable[[Any], object]]:
 
     with ProgressDisplay() as display:
         yield display
+
+
+def writing(progress: Progress) -> Callable[[int, int], object]:
+    """The callback that the writers take."""
+    return lambda done, total: progress(Step("write", done, total))
+
+
+def check_chunks(chunks: int | None) -> None:
+    if chunks is not None and chunks < 1:
+        raise InputError(f"--chunks is {chunks}. Give a number of pixels, such as 1024.")
 
 
 def parse_pair(flag: str, text: str) -> tuple[int, int]:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
+import threading
 from types import FrameType
+from typing import Any, NoReturn
 
 # Dask's threads do the parallel work. Local workers inherit these, and the user's own values win.
 _ENVIRONMENT = {
@@ -15,6 +18,8 @@ _ENVIRONMENT = {
     "VECLIB_MAXIMUM_THREADS": "1",
     "GDAL_CACHEMAX": "64",
 }
+# At the usual 700, the collector takes a good part of the time that imports take.
+_ALLOCATIONS_PER_COLLECTION = 50_000
 
 
 class Terminated(KeyboardInterrupt):
@@ -34,11 +39,39 @@ def configure() -> None:
         # nohup has SIGHUP ignored.
         if number and signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, _terminate)
+    sys.unraisablehook = _repeat_lost_signal
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
+def leave(status: int) -> NoReturn:
+    """Exit without searching the libraries' objects for cycles. Exit handlers still run."""
+    gc.freeze()
+    try:
+        sys.stdout.flush()
+    except OSError:
+        # Python would complain again of what it cannot write.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(status)
+
+
+def signal_behind(error: BaseException | None) -> int | None:
+    """The signal that led to this error, even if a library has wrapped it in another."""
+    while error and not isinstance(error, KeyboardInterrupt):
+        error = error.__context__
+    return getattr(error, "number", signal.SIGINT) if error else None
+
+
 def _terminate(number: int, frame: FrameType | None) -> None:
     # A second signal must not cut the cleaning short.
-    signal.signal(number, lambda *_: None)
-    raise Terminated(number)
+    if signal_behind(sys.exception()) is None:
+        raise Terminated(number)
+
+
+def _repeat_lost_signal(unraisable: Any) -> None:
+    """Python drops an exception that arises in a finaliser or in a callback of the compiler."""
+    if number := signal_behind(unraisable.exc_value):
+        threading.Timer(0.01, os.kill, (os.getpid(), number)).start()
+    else:
+        sys.__unraisablehook__(unraisable)

@@ -2,50 +2,68 @@
 
 from __future__ import annotations
 
+import io
 import os
+import pickle
 from collections.abc import Iterable
-from itertools import combinations
+from itertools import combinations, product
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from vbwmm_dask.cli.messages import without_secrets
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.readers.files import is_url
+from vbwmm_dask.io.atomic import StrPath
+from vbwmm_dask.io.readers.files import File, is_url
 
-# The option or argument that names a file or folder, and its value.
-Named = tuple[str, str | os.PathLike[str] | None]
+if TYPE_CHECKING:
+    import xarray as xr
+
+# What the user calls a file or folder, and its path if they gave one.
+Named = tuple[str, StrPath | None]
 
 
 def check_clashes(outputs: Iterable[Named], inputs: Iterable[Named] = ()) -> None:
     """`--overwrite` does not lift these refusals."""
-    written, read = ([(n, p) for n, p in paths if p is not None] for paths in (outputs, inputs))
-    for (name, path), (other, other_path) in combinations(written, 2):
-        if _holds(path, other_path) or _holds(other_path, path):
-            if other == "--checkpoint" and not _holds(path, other_path):
-                continue
-            raise InputError(
-                f"{name} {_shown(path)} clashes with {other} {_shown(other_path)}. "
-                "Give each output a path of its own."
-            )
-    for name, path in written:
-        for role, source in read:
-            is_store = _place(source).suffix.lower() == ".zarr"
-            replaces = _holds(path, source) and name != "--checkpoint"
-            if replaces or (is_store and _holds(source, path)):
-                raise InputError(
-                    f"{name} {_shown(path)} would write over {role} {_shown(source)}. "
-                    "Choose another name."
-                )
+    written, read = (
+        [(f"{name} {_shown(path)}", _place(path)) for name, path in paths if path is not None]
+        for paths in (outputs, inputs)
+    )
+    for (name, place), (other, other_place) in combinations(written, 2):
+        if place.is_relative_to(other_place) or other_place.is_relative_to(place):
+            raise InputError(f"{name} clashes with {other}. Give each output a path of its own.")
+    for (name, place), (other, source) in product(written, read):
+        is_in_store = source.suffix.lower() == ".zarr" and place.is_relative_to(source)
+        if is_in_store or source.is_relative_to(place):
+            raise InputError(f"{name} would write over {other}. Choose another name.")
 
 
-def _shown(path: str | os.PathLike[str]) -> str:
-    text = os.fspath(path)
-    return text.partition("?")[0] if is_url(text) else text
+def inputs_of(paths: Iterable[str], scene: xr.DataArray | None = None) -> list[Named]:
+    """The paths that name a scene, and once it is open, the files that hold its pixels."""
+    finder = _FileFinder()
+    if scene is not None:
+        from vbwmm_dask.core.source import source_of
+
+        finder.dump(source_of(scene.data))
+    return [("the scene", path) for path in (*paths, *finder.locations)]
 
 
-def _place(path: str | os.PathLike[str]) -> Path:
+class _FileFinder(pickle.Pickler):
+    """Walks a source, which is picklable whatever its format, and notes each file in it."""
+
+    def __init__(self) -> None:
+        super().__init__(io.BytesIO())
+        self.locations: list[str] = []
+
+    def reducer_override(self, part: Any) -> Any:
+        if isinstance(part, File):
+            self.locations.append(part.location)
+        return NotImplemented
+
+
+def _shown(path: StrPath) -> str:
+    return without_secrets(os.fspath(path))
+
+
+def _place(path: StrPath) -> Path:
     text = _shown(path).removeprefix("file://")
     return Path(text if is_url(text) else os.path.realpath(Path(text).expanduser()))
-
-
-def _holds(outer: str | os.PathLike[str], inner: str | os.PathLike[str]) -> bool:
-    """Whether `inner` is `outer`, or lies in it."""
-    return _place(inner).is_relative_to(_place(outer))
