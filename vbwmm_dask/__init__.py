@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from vbwmm_dask.api.estimator import VBWMM
     from vbwmm_dask.api.evaluation import evaluate
     from vbwmm_dask.api.methods import load
+    from vbwmm_dask.api.multilook import multilook
     from vbwmm_dask.api.simulation import simulate
     from vbwmm_dask.io.scene import open_scene
     from vbwmm_dask.io.writers import write_map, write_scene
@@ -33,6 +34,7 @@ _HOMES = {
     "evaluate": "api.evaluation",
     "h_a_alpha": "api.decomposition",
     "load": "api.methods",
+    "multilook": "api.multilook",
     "open_scene": "io.scene",
     "plot_bound": "views.plots",
     "plot_looks": "views.plots",
@@ -57,6 +59,7 @@ __all__ = [
     "evaluate",
     "h_a_alpha",
     "load",
+    "multilook",
     "open_scene",
     "plot_bound",
     "plot_looks",

@@ -22,14 +22,15 @@ class _Family(NamedTuple):
 
 
 _FAMILIES = {
-    SURFACE: _Family((51, 119, 221), hue=252, hue_reach=50),
+    SURFACE: _Family((51, 119, 221), hue=243, hue_reach=47),
     VOLUME: _Family((51, 153, 68), hue=140, hue_reach=28),
-    DOUBLE_BOUNCE: _Family((221, 51, 51), hue=25, hue_reach=40),
+    DOUBLE_BOUNCE: _Family((221, 51, 51), hue=32, hue_reach=36),
     UNKNOWN: _Family((34, 153, 153), hue=0, hue_reach=180),
 }
 # Darker, paler or greyer colours lose their hue, and pass for missing data.
 _LIGHTNESS = (0.30, 0.92)
-_LEAST_CHROMA = 0.055
+# The most saturated ones glare.
+_CHROMA = (0.055, 0.21)
 _AMPLE_DISTANCE = 0.2
 _BISECTIONS = 8
 
@@ -88,7 +89,8 @@ def _candidates() -> tuple[np.ndarray, np.ndarray]:
     """The usable colours of a grid, as bytes and in Oklab."""
     rgb = (17 * np.indices((16, 16, 16)).reshape(3, -1).T).astype(np.uint8)
     lab = _oklab(rgb)
-    usable = (np.digitize(lab[:, 0], _LIGHTNESS) == 1) & (np.hypot(*lab.T[1:]) > _LEAST_CHROMA)
+    lightness, chroma = lab[:, 0], np.hypot(lab[:, 1], lab[:, 2])
+    usable = (np.digitize(lightness, _LIGHTNESS) == 1) & (np.digitize(chroma, _CHROMA) == 1)
     return rgb[usable], lab[usable]
 
 

@@ -111,7 +111,10 @@ def _bands(powers: np.ndarray, scene: xr.DataArray) -> tuple[list[np.ndarray], s
     if layout.dim == 1:
         return [powers[0]] * 3, "Power", names[0]
     if layout.dim == 2:
-        ratio = np.divide(*powers, out=np.zeros_like(powers[0]), where=powers[1] > 0)
+        if powers[0].sum() < powers[1].sum():
+            # The co-polar channel is red, in whichever order the file has them.
+            powers, names = powers[::-1], names[::-1]
+        ratio = powers[0] / np.where(powers[1] > 0, powers[1], np.inf)
         bands, title, names = [*powers, ratio], "Dual-pol image", [*names, " / ".join(names)]
     elif layout.has_phase:
         bands, title, names = list(powers[[1, 2, 0]]), "Pauli image", ["HH − VV", "HV", "HH + VV"]

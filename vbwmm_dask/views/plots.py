@@ -64,7 +64,9 @@ def plot_map(labels: Any, *, ax: Axes | None = None, legend: bool = True) -> Axe
 
 
 def plot_bound(model: Classifier, *, ax: Axes | None = None) -> Axes:
-    """Draw the lower bound after each pass over the whole scene.
+    """Draw the lower bound at each iteration: on the sample before any merge, then on the scene.
+
+    The two curves cover other pixels and classes, so only the rise within each means anything.
 
     Raises
     ------
@@ -75,7 +77,11 @@ def plot_bound(model: Classifier, *, ax: Axes | None = None) -> Axes:
     if not bounds.size:
         raise InputError(f"{type(model).__name__} has no lower bound. Plot a VBWMM's.")
     ax = ax or _new_axes()
-    ax.plot(np.arange(1, len(bounds) + 1), bounds, marker="o", markersize=4)
+    first = model.sample_bounds_
+    ax.plot(len(first) + np.arange(len(bounds)) + 1, bounds, ".-", label="whole scene")
+    if first.size:
+        ax.plot(np.arange(len(first)) + 1, first, ".-", color="0.6", label="sample")
+        ax.legend(loc="lower right", frameon=False, reverse=True)
     ax.set(xlabel="Iteration", ylabel="Lower bound (nats per pixel)")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)
