@@ -13,8 +13,8 @@ from vbwmm_dask.kernels.features import Recipe, valid_pixels
 from vbwmm_dask.kernels.image import core_of
 from vbwmm_dask.kernels.places import valid_cells
 
-# With the gutter of a 5×5 window, a tile's row just fits four vectors.
-TILE_SIDE = 60
+# Whole cells, which with the gutter between tiles just fit four vectors.
+TILE_SIDE = 55
 _NEARLY_ALL = 0.8
 _TOO_FEW = 0.2
 

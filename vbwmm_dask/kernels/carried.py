@@ -12,7 +12,15 @@ import numpy as np
 
 from vbwmm_dask.kernels.image import Image, planes_of, round_up
 from vbwmm_dask.kernels.mixture import CLASS_GROUP, VALID
-from vbwmm_dask.kernels.tile import Coefficients, Neighbourhood, Sums, Workspace, window_norm
+from vbwmm_dask.kernels.smoothing import POOL_RADIUS
+from vbwmm_dask.kernels.tile import (
+    Coefficients,
+    Neighbourhood,
+    Sums,
+    Workspace,
+    best_class,
+    window_norm,
+)
 
 T = TypeVar("T")
 _STRIP_PIXELS = 16384
@@ -49,7 +57,7 @@ class CarriedSample:
     ) -> None:
         self.prior = prior
         self._pool, self._n_threads = pool, n_threads
-        gutter = prior.radius if prior else 0
+        gutter = max(prior.radius, POOL_RADIUS) if prior else 0
         step = max(1, _STRIP_PIXELS // tiles.shape[-1] ** 2)
         self._strips = [
             _Strip(tiles[first : first + step], gutter, prior)
@@ -96,6 +104,15 @@ class CarriedSample:
             return Sums(space.class_sums(strip.valid, r), entropy, dirichlet)
 
         return reduce(add, self._map(coefficients, run))
+
+    def labels(self) -> np.ndarray:
+        """The most responsible class of every pixel, from 1, as (tile, row, col)."""
+        return np.concatenate(
+            [
+                strip.as_tiles(best_class(strip.image, strip.responsibilities[: self.n_classes])[0])
+                for strip in self._strips
+            ]
+        )
 
     def _map(
         self, coefficients: Coefficients, run: Callable[[Workspace, _Strip], T]

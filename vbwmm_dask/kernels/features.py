@@ -11,8 +11,8 @@ from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.kernels import averaging, matrices, smoothing
 from vbwmm_dask.kernels.image import Image, core_of, planes_of, tiles
 from vbwmm_dask.kernels.mixture import LOG_DET, VALID
+from vbwmm_dask.kernels.repair import floor_eigenvalues, rotation_scratch
 
-EIGENVALUE_FLOOR = 1e-3
 _TILE_SIDE = 144
 
 
@@ -127,14 +127,9 @@ class _TileFeatures:
         matrices.log_determinants(data, start, stop, self._diagonal, self._work)
         failed = np.isnan(data[LOG_DET])
         if failed.any():
-            where = np.flatnonzero(failed)
-            planes = data[:VALID, where].astype(np.float64)
-            values, vectors = np.linalg.eigh(self._layout.to_matrices(planes))
-            trace = np.abs(values.sum(axis=1, keepdims=True))
-            values = np.maximum(values, EIGENVALUE_FLOOR * trace + np.finfo(np.float32).tiny)
-            rebuilt = (vectors * values[:, None]) @ vectors.conj().swapaxes(1, 2)
-            data[:VALID, where] = self._layout.to_planes(rebuilt)
-            data[LOG_DET, where] = np.log(values).sum(axis=1)
+            elements = np.array(self._layout.elements, np.intp)
+            scratch = rotation_scratch(self._layout.dim)
+            floor_eigenvalues(data, np.flatnonzero(failed), elements, scratch)
         return image.grid(failed)
 
     def weighted(self, image: Image) -> Image:
@@ -163,7 +158,7 @@ class _TileFeatures:
     def _refined_lee(self, image: Image) -> None:
         choice = self._recipe.filter
         # Three overlapping sub-windows span the window: 3 pixels wide and 2 apart in a 7×7 one.
-        sub_radius = choice.size // 4
+        sub_radius = max((choice.radius - 1) // 2, 1)
         span = np.stack([image.data[self._diagonal].sum(axis=0), image.data[VALID]])
         local, taps = np.zeros_like(span), _box_taps(sub_radius)
         scratch = smoothing.column_scratch(taps)

@@ -10,7 +10,7 @@ from vbwmm_dask.kernels.simd import LANES, fma, if_above, load, log2, splat, sto
 # Importers write 1e-30 for no data. This recognises that marker; it is no regulariser.
 _ABOVE_FILL = np.float32(1e-29)
 # A pivot below this share of its diagonal element is float32 rounding: the matrix is singular.
-_SINGULAR_PIVOT = 1e-6
+_SINGULAR_PIVOT = 5e-6
 _RUN = 128
 
 

@@ -68,10 +68,14 @@ def _lanewise(emit, *argument_types):
     return _vector(*argument_types), generate
 
 
+def _call(builder, operation, *vectors):
+    kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(vectors))
+    name = f"llvm.{operation}.v{LANES}f32"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), vectors)
+
+
 def _fma(builder, a, b, c):
-    kind = ir.FunctionType(_FLOATS, [_FLOATS] * 3)
-    name = f"llvm.fmuladd.v{LANES}f32"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a, b, c])
+    return _call(builder, "fmuladd", a, b, c)
 
 
 def _maximum(builder, a, b):
@@ -185,6 +189,11 @@ def exp2(_, x):
 def log2(_, x):
     """log₂ x of positive normal numbers, to 2e-7."""
     return _lanewise(_log2, x)
+
+
+@intrinsic
+def sqrt(_, x):
+    return _lanewise(lambda builder, x: _call(builder, "sqrt", x), x)
 
 
 @intrinsic

@@ -23,7 +23,7 @@ _SHAPE_FLOOR = 0.02
 _MERGE_LIMIT = 0.06
 _FIRST_ITERATIONS = 15
 _ITERATIONS_PER_MERGE = 3
-ANNEAL = 1
+_STARTS = 3
 
 
 def kmeans_labels(
@@ -31,7 +31,13 @@ def kmeans_labels(
 ) -> np.ndarray:
     """Group rows of summed features by their log matrices."""
     size, shape = log_coordinates(layout, sums[:, :-2] / sums[:, -2:-1])
-    return kmeans(np.column_stack([_POWER_WEIGHT * size, shape]), sums[:, -2], n_groups, random)
+    return _kmeans(size, shape, sums, n_groups, random)
+
+
+def _kmeans(
+    size: np.ndarray, shape: np.ndarray, sums: np.ndarray, n: int, random: np.random.Generator
+) -> np.ndarray:
+    return kmeans(np.column_stack([_POWER_WEIGHT * size, shape]), sums[:, -2], n, random)
 
 
 @dataclass(frozen=True)
@@ -55,8 +61,8 @@ class _Gaussians:
     def responsibilities(self, moments: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(group, point). Each point is blurred by the floors, which draws near twins together."""
         means, (size, shape) = moments / moments[:, :1], self.variances(moments)
-        constant = np.log(size) + (means[:, 1] ** 2 + ANNEAL * self.size_floor) / size
-        constant += self.n_shapes * (np.log(shape) + ANNEAL * self.shape_floor / shape)
+        constant = np.log(size) + (means[:, 1] ** 2 + self.size_floor) / size
+        constant += self.n_shapes * (np.log(shape) + self.shape_floor / shape)
         constant += (means[:, 4:] ** 2).sum(axis=1) / shape
         factors = [constant, -2 * means[:, 1] / size, 1 / size, 1 / shape]
         scores = np.column_stack([*factors, -2 * means[:, 4:] / shape[:, None]]) / -2 @ points.T
@@ -77,18 +83,40 @@ def group_segments(
     size, shape = log_coordinates(layout, segments[:, :-2] / segments[:, -2:-1])
     points = np.column_stack([np.ones_like(size), size, size**2, (shape**2).sum(axis=1), shape])
     weighted = points * segments[:, -2:-1] / segments[:, -2].sum()
-    moments = group_sums(kmeans_labels(layout, segments, n_initial, random), weighted)
     model = _Gaussians(layout.n_planes - 1, _SIZE_FLOOR / detail, _SHAPE_FLOOR / detail)
+    limit = _MERGE_LIMIT / detail
+    tries = (
+        _merged(
+            model,
+            group_sums(_kmeans(size, shape, segments, n_initial, random), weighted),
+            points,
+            weighted,
+            fewest,
+            limit,
+        )
+        for _ in range(_STARTS)
+    )
+    best = min(tries, key=lambda moments: model.loss(moments).sum() + limit * len(moments))
+    return model.responsibilities(best, points) @ segments
+
+
+def _merged(
+    model: _Gaussians,
+    moments: np.ndarray,
+    points: np.ndarray,
+    weighted: np.ndarray,
+    fewest: int,
+    limit: float,
+) -> np.ndarray:
     iterations = _FIRST_ITERATIONS
     while True:
         for _ in range(iterations):
-            responsibilities = model.responsibilities(moments, points)
-            moments = responsibilities @ weighted
+            moments = model.responsibilities(moments, points) @ weighted
         own = model.loss(moments)
         costs = model.loss(moments[:, None] + moments) - own[:, None] - own
         np.fill_diagonal(costs, np.inf)
-        if len(moments) <= fewest or costs.min() > _MERGE_LIMIT / detail:
-            return responsibilities @ segments
+        if len(moments) <= fewest or costs.min() > limit:
+            return moments
         kept, gone = np.unravel_index(costs.argmin(), costs.shape)
         moments[kept] += moments[gone]
         moments, iterations = np.delete(moments, gone, axis=0), _ITERATIONS_PER_MERGE

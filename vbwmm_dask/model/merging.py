@@ -13,6 +13,7 @@ from vbwmm_dask.model.wishart import log_det
 
 # In standard deviations of a pixel's power.
 _SPLIT_STEP = 0.1
+_POWER_WEIGHT = 0.5
 
 
 def merge_costs(posterior: Posterior) -> np.ndarray:
@@ -30,7 +31,9 @@ def merge_costs(posterior: Posterior) -> np.ndarray:
         looks = posterior.looks.mean
         centre = posterior.statistics.log_det / (count * layout.dim)
         variance = zeta(2, posterior.texture) + zeta(2, layout.dim * looks)
-        costs += _normal_pooling_loss(count, centre, variance) / posterior.mean_looks
+        costs += (
+            _POWER_WEIGHT * _normal_pooling_loss(count, centre, variance) / posterior.mean_looks
+        )
     np.fill_diagonal(costs, np.inf)
     return costs
 
@@ -53,7 +56,7 @@ def merged(posterior: Posterior, first: int, second: int) -> Posterior:
     )
 
 
-def with_new_classes(posterior: Posterior, groups: np.ndarray, most: int) -> Posterior:
+def with_new_classes(posterior: Posterior, groups: np.ndarray, most: float = np.inf) -> Posterior:
     """Add classes from rows of summed features, then merge until there are at most `most`."""
     if len(groups):
         added = Posterior.from_groups(posterior.prior, groups).statistics

@@ -11,6 +11,7 @@ from vbwmm_dask.kernels.places import misfits
 from vbwmm_dask.kernels.tile import Coefficients
 from vbwmm_dask.model.grouping import kmeans_labels
 from vbwmm_dask.model.kmeans import group_sums
+from vbwmm_dask.model.merging import merge_costs, with_new_classes
 from vbwmm_dask.model.posterior import Posterior
 from vbwmm_dask.model.segments import spread_of
 from vbwmm_dask.model.wishart import divergence_weights
@@ -45,17 +46,16 @@ def rare_covers(posterior: Posterior, prepared: Prepared, blocks: Blocks, halo: 
     raw = prepared.pixels.squares(found.positions - reach, 2 * reach + 1)
     pixels = tile_features(raw, reach, prepared.recipe)[1][..., 0, 0].astype(float)
     labels = kmeans_labels(layout, pixels, _MOST_COVERS, np.random.default_rng(prepared.seed))
-    known = posterior.means
     usual = np.average(typical, weights=statistics.count)
     for group in _pool_alike(posterior, group_sums(labels, pixels)):
-        count, mean = group[-2], group[:-2] / group[-2]
+        count = group[-2]
         if count < _LEAST_PIXELS or share * count / len(pixels) < _LEAST_SHARE:
             continue
-        spread = spread_of(layout, group) / count
-        divergence = (divergence_weights(layout, known) @ group).min() / count - spread
-        if divergence > _DISTINCT and spread < _LOOSEST * usual:
-            weight = max(share * posterior.n_pixels / len(pixels), 1)
-            covers, known = np.vstack([covers, group * weight]), np.vstack([known, mean])
+        cover = group * max(share * posterior.n_pixels / len(pixels), 1)
+        widened = with_new_classes(posterior, np.vstack([covers, cover]))
+        is_distinct = merge_costs(widened)[-1].min() > _DISTINCT * cover[-2]
+        if is_distinct and spread_of(layout, group) / count < _LOOSEST * usual:
+            covers = np.vstack([covers, cover])
     return covers
 
 
