@@ -66,7 +66,7 @@ class SplitMerge:
         }
         if max(p_values.values(), default=0) < self.significance:
             return mixture
-        best = list(max(p_values, key=p_values.__getitem__))
+        best = [*max(p_values, key=lambda pair: p_values[pair])]
         return self._settled(mixture, [*np.delete(members, best, axis=0), members[best].sum(0)])
 
     def _close_pairs(self, mixture: PointMixture) -> list[tuple[int, int]]:

@@ -63,7 +63,7 @@ class HAlphaWishart(Classifier):
     anisotropy: bool = options.switch(False)
     filter: str = options.speckle_filter("auto")
     max_iter: int = options.whole(10, 1)
-    tol: float = options.real(0.001, 0, 1e3)
+    tol: float = options.real(0.01, 0, 1e3)
 
     def _fit(self, run: Run) -> Fitted:
         prepared = run.prepare(self.filter)

@@ -1,0 +1,131 @@
+"""`vbwmm compare`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from vbwmm_dask.cli.messages import say, show, show_json, table
+from vbwmm_dask.cli.options import (
+    AsJson,
+    ClusterOptions,
+    Overwrite,
+    Quiet,
+    SceneOptions,
+    output_option,
+    panel,
+    showing_progress,
+)
+from vbwmm_dask.cli.summary import facts_of
+
+if TYPE_CHECKING:
+    from vbwmm_dask.api.comparison import Comparison
+
+_methods = panel("Methods")
+
+
+def compare(
+    *,
+    truth: Annotated[
+        str | None, _methods("--truth", "LABELS", "Ground truth, to score the maps against.")
+    ] = None,
+    methods: Annotated[
+        str | None,
+        _methods(
+            "--methods",
+            "A,B,...",
+            "Names as for classify's --method; +texture may end a variational one.",
+            show_default="the paper's seven, and svvbwmm+texture",
+        ),
+    ] = None,
+    filter: Annotated[
+        str,
+        _methods("--filter", "FILTER", "auto, none, boxcar:N or refined-lee:N.", show_default=True),
+    ] = "auto",
+    n_classes: Annotated[
+        int | None, _methods("--classes", "N", "So many classes in the variational methods.")
+    ] = None,
+    covariance_similarity: Annotated[
+        bool,
+        _methods("--covariance-similarity", None, "Run the spatial methods as the paper does."),
+    ] = False,
+    subsample: Annotated[
+        int | None,
+        _methods("--subsample", "N", "The pixels that standard- and relaxed-wishart test."),
+    ] = None,
+    random_state: Annotated[
+        int, _methods("--seed", "N", "Every method's seed.", show_default=True)
+    ] = 0,
+    output: Annotated[
+        Path | None, output_option("--output -o", "FIGURE.png", "Draw the maps side by side.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+    quiet: Quiet = False,
+    source: SceneOptions,
+    cluster: ClusterOptions,
+) -> None:
+    """Run the paper's methods on one scene, and compare their accuracy, looks and maps."""
+    from vbwmm_dask.api import comparison
+    from vbwmm_dask.api.scene_labels import labels_for
+    from vbwmm_dask.cli.targets import check_clashes
+    from vbwmm_dask.views.comparison import check_figure, save_comparison
+
+    if output:
+        inputs = [("the scene", path) for path in source.paths]
+        check_clashes([("--output", output)], [*inputs, ("--truth", truth)])
+        check_figure(output, overwrite)
+    given = {"n_classes": n_classes, "subsample": subsample}
+    options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    if covariance_similarity:
+        options["covariance_similarity"] = True
+    if methods is not None:
+        options["methods"] = methods.replace(",", " ").split()
+    scene = source.open()
+    labels = None if truth is None else labels_for(scene, truth, source.subset)
+    with cluster.connect():
+        with showing_progress(quiet) as progress:
+            found = comparison.compare(
+                scene,
+                labels,
+                filter=filter,
+                random_state=random_state,
+                # Eight fits' iterations would scroll the terminal away.
+                progress=lambda step: progress(step) if step.note else None,
+                **options,
+            )
+        # First, so that the tables are not lost if the figure fails.
+        if as_json:
+            show_json(_facts(found))
+        else:
+            show(_text(found))
+        if output:
+            save_comparison(output, found, overwrite=overwrite)
+    if not (output or quiet):
+        say("For a figure of the maps, add --output FIGURE.png.")
+
+
+def _facts(found: "Comparison") -> dict[str, Any]:
+    methods = {
+        name: facts_of(result.model)
+        | {"seconds": result.seconds, "scores": result.scores and result.scores.to_dict()}
+        for name, result in found.results.items()
+    }
+    return {
+        "filter": found.filter,
+        "methods": methods,
+        "skipped": found.skipped,
+        "looks_reference": found.reference,
+        "looks": found.looks.reset_index().to_dict("records"),
+    }
+
+
+def _text(found: "Comparison") -> str:
+    from vbwmm_dask.views.comparison import accuracy_rows, looks_rows, settings_rows
+
+    has_truth = found.truth is not None
+    classes = "true classes" if has_truth else f"classes of {found.reference}"
+    sections = {
+        "Accuracy (%)" if has_truth else "Results": table(accuracy_rows(found), left=1),
+        f"Looks of the {classes}": table(looks_rows(found), left=1),
+        "Settings (all others are the defaults)": table(settings_rows(found), left=2),
+    }
+    return "\n\n".join(f"{title}\n{body}" for title, body in sections.items())

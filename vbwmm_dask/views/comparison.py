@@ -1,0 +1,116 @@
+"""A comparison of methods as rows of text, and as a figure of their maps."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from vbwmm_dask.api.comparison import Comparison, Result
+from vbwmm_dask.api.evaluation import evaluate
+from vbwmm_dask.api.options import MAX_CLASSES
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.atomic import StrPath, atomic_write, check_target
+from vbwmm_dask.io.writers.palette import class_colours
+from vbwmm_dask.views.plots import plot_map, plot_pauli
+
+Rows = list[list[str]]
+_ROW_NAMES = {"accuracy": "Overall", "kappa": "κ", "n_classes": "Classes", "seconds": "Fit (s)"}
+_PANEL_INCHES = 3.4
+_MOST_COLUMNS = 5
+
+
+def accuracy_rows(comparison: Comparison) -> Rows:
+    """A header, then a row for each class and score in per cent, the classes and the time."""
+    rows = [["", *comparison.results]]
+    for key, values in comparison.table.iterrows():
+        factor, digits = {"n_classes": (1, 0), "seconds": (1, 1)}.get(key, (100, 1))
+        title = _ROW_NAMES.get(key, key.capitalize())
+        rows.append([title, *(f"{factor * value:.{digits}f}" for value in values)])
+    return rows
+
+
+def looks_rows(comparison: Comparison) -> Rows:
+    looks = comparison.looks
+    rows = [[f"Class {label}", *map(looks_text, values)] for label, values in looks.iterrows()]
+    return [["", *looks.columns], *rows]
+
+
+def settings_rows(comparison: Comparison) -> Rows:
+    """Each method with the Python call that gives it, which omits what is at its default."""
+    rows = [[name, repr(r.model) + _remarks(r)] for name, r in comparison.results.items()]
+    return rows + [[name, f"skipped: {reason}"] for name, reason in comparison.skipped.items()]
+
+
+def looks_text(looks: float) -> str:
+    return f"{looks:.1f}" if np.isfinite(looks) else "-"
+
+
+def _remarks(result: Result) -> str:
+    model, remarks = result.model, ""
+    if getattr(model, "fixed_looks", None) == "nominal":
+        remarks += f"; L = {model.looks_[0]:.1f}"
+    return remarks if model.converged_ else f"{remarks}; stopped after {model.n_iter_} iterations"
+
+
+def check_figure(path: StrPath, overwrite: bool) -> None:
+    check_target(path, overwrite)
+    if Path(path).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"{path} names no picture format. End it in .png, .jpg, .svg or .pdf.")
+
+
+def save_comparison(path: StrPath, comparison: Comparison, *, overwrite: bool = False) -> None:
+    """Write the maps beside the Pauli image, and the truth if there is one.
+
+    A cluster has the colour of the reference class that it is matched to.
+    """
+    check_figure(path, overwrite)
+    truth, (rows, cols) = comparison.truth, comparison.scene.shape[:2]
+    count = 1 + (truth is not None) + len(comparison.results)
+    n_rows = math.ceil(count / _MOST_COLUMNS)
+    n_cols = math.ceil(count / n_rows)
+    height = _PANEL_INCHES * float(np.clip(rows / cols, 0.3, 2)) + 0.6
+    figure = Figure((n_cols * _PANEL_INCHES, n_rows * height), dpi=130, layout="constrained")
+    axes = (figure.add_subplot(n_rows, n_cols, n + 1, xticks=[], yticks=[]) for n in range(count))
+
+    ax = plot_pauli(comparison.scene, ax=next(axes))
+    ax.set_title(ax.get_title().replace(": ", "\n", 1), parse_math=False, fontsize="medium")
+    reference = truth if truth is not None else comparison.results[comparison.reference].labels.data
+    classes = sorted({*comparison.looks.index}.union(*map(_classes, comparison.results.values())))
+    if truth is not None:
+        ranked = truth.map_blocks(_rank_among, classes[:MAX_CLASSES], dtype=np.uint8)
+        plot_map(ranked, ax=next(axes), legend=False).set_title("Truth", fontsize="medium")
+    for name, result in comparison.results.items():
+        colours = " ".join(_matched_colours(result, reference, classes))
+        ax = plot_map(result.labels.assign_attrs(flag_colors=colours), ax=next(axes), legend=False)
+        score = f", {result.scores.accuracy:.1%}" if result.scores else ""
+        ax.set_title(f"{name}\n{ax.get_title()}{score}", parse_math=False, fontsize="medium")
+    with atomic_write(path, overwrite) as scratch:
+        figure.savefig(scratch)
+
+
+def _classes(result: Result) -> tuple[int, ...]:
+    """Those of the truth, also where the scene has no data."""
+    return result.scores.classes if result.scores else ()
+
+
+def _rank_among(block: np.ndarray, classes: list[int]) -> np.ndarray:
+    return np.searchsorted(classes, block, "right").astype(np.uint8)
+
+
+def _matched_colours(result: Result, reference: da.Array, classes: list[Any]) -> list[str]:
+    """Unmatched clusters take the palette's colours beyond the reference's own."""
+    palette = class_colours("", MAX_CLASSES)
+    matching = (result.scores or evaluate(result.labels, reference)).matching
+    spare = iter(range(len(classes), len(classes) + result.model.n_classes_))
+    return [
+        palette[
+            (classes.index(matching[label]) if label in matching else next(spare)) % MAX_CLASSES
+        ]
+        for label in range(1, result.model.n_classes_ + 1)
+    ]
