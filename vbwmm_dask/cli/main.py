@@ -9,7 +9,9 @@ import typer
 
 from vbwmm_dask.cli import errors, process
 from vbwmm_dask.cli.classify import classify
+from vbwmm_dask.cli.compare import compare
 from vbwmm_dask.cli.demo import demo
+from vbwmm_dask.cli.enl import enl
 from vbwmm_dask.cli.evaluate import evaluate
 from vbwmm_dask.cli.groups import with_option_groups
 from vbwmm_dask.cli.help import SectionedCommand
@@ -19,7 +21,16 @@ from vbwmm_dask.cli.predict import predict
 from vbwmm_dask.cli.simulate import simulate
 from vbwmm_dask.core.version import __version__
 
-COMMANDS: list[Callable[..., None]] = [classify, predict, info, evaluate, simulate, demo]
+COMMANDS: list[Callable[..., None]] = [
+    classify,
+    predict,
+    info,
+    evaluate,
+    enl,
+    compare,
+    simulate,
+    demo,
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -69,7 +80,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    process.configure()
+    process.configure(sys.argv[1:])
     process.leave(run(sys.argv[1:]))
 
 

@@ -12,7 +12,11 @@ from typing import Any
 _LONGEST_MESSAGE = 1000
 # The library adds the Python spelling to a flag: "Pass --scale db (scale='db')."
 _PYTHON_SPELLING = re.compile(r"(--[a-z-]+(?: \w+)?) \(\w+=[^()]*\)")
-_NAME = re.compile(r"""(?<![^\s(`])(the )?([a-z]\w*)( option\b|=|(?=[\s,;)`]|\.\s|\.$|$))""")
+# A word that stands alone, and so is not part of a path, with what may mark it as an option.
+_WORD = re.compile(
+    r"(?<![^\s(`])(?P<before>[Tt]he |option )?(?P<name>[a-z]\w*)"
+    r"(?P<after> option\b|=| (?=')|(?=[\s,;)`]|\.\s|\.?$))"
+)
 
 
 def say(text: str) -> None:
@@ -80,15 +84,12 @@ def with_flags(message: str, flags: Mapping[str, str], typed: Collection[str] = 
     """Turn the names of Python options into `flags`. Words that the user `typed` stay."""
 
     def replace(match: re.Match[str]) -> str:
-        article, name, suffix = match.groups("")
-        if name not in flags or name in typed:
-            return match[0]
-        if suffix == " option":
-            return flags[name]
+        before, name, after = match.groups("")
         # Names such as "window" and "scale" are also plain words.
-        is_code = not name.isalpha() or name == "tol"
-        if suffix or is_code or match.start(2) == 0:
-            return article + flags[name] + " " * bool(suffix)
-        return match[0]
+        is_code = not name.isalpha() or name == "tol" or match.start("name") == 0
+        if name not in flags or name in typed or not (is_code or after or before == "option "):
+            return match[0]
+        kept = before if before == "option " else ""
+        return kept + flags[name] + (" " if after in ("=", " ") else "")
 
-    return _NAME.sub(replace, _PYTHON_SPELLING.sub(r"\1", message))
+    return _WORD.sub(replace, _PYTHON_SPELLING.sub(r"\1", message))

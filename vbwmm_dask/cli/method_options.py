@@ -123,9 +123,8 @@ class MethodOptions:
         _search(
             "--tol",
             "X",
-            "Stop when the bound changes by less, in nats per pixel. H/α methods stop when a "
-            "smaller share of pixels changes class.",
-            "0.01; H/α methods 0.05",
+            "Stop when the fit gains less, in nats per pixel.",
+            "0.01",
         ),
     ] = None
 

@@ -167,11 +167,7 @@ def showing_progress(quiet: bool) -> Iterator[Progress]:
         yield silent
         return
 
-    try:
-        from vbwmm_dask.views.progress import ProgressDisplay
-    except ModuleNotFoundError:
-        yield silent
-        return
+    from vbwmm_dask.views.progress import ProgressDisplay
 
     with ProgressDisplay() as display:
         yield display

@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import threading
+from collections.abc import Sequence
 from types import FrameType
 from typing import Any, NoReturn
 
@@ -30,10 +31,13 @@ class Terminated(KeyboardInterrupt):
         self.number = number
 
 
-def configure() -> None:
+def configure(arguments: Sequence[str]) -> None:
     """Call this before NumPy or GDAL is imported."""
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
+    if not any("://" in argument for argument in arguments):
+        # rasterio imports boto3 wherever it is installed, which is slow, and uses it only for URLs.
+        sys.modules.setdefault("boto3", None)  # type: ignore[arg-type]
     for name in ("SIGTERM", "SIGHUP"):
         number = getattr(signal, name, None)
         # nohup has SIGHUP ignored.
