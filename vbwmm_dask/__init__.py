@@ -13,7 +13,9 @@ from vbwmm_dask.views import accessor as _accessor
 
 if TYPE_CHECKING:
     from vbwmm_dask.api.baselines import HAlphaWishart, WishartEM
+    from vbwmm_dask.api.comparison import compare
     from vbwmm_dask.api.decomposition import h_a_alpha
+    from vbwmm_dask.api.enl import estimate_looks
     from vbwmm_dask.api.estimator import VBWMM
     from vbwmm_dask.api.evaluation import evaluate
     from vbwmm_dask.api.methods import load
@@ -31,6 +33,8 @@ _HOMES = {
     "HAlphaWishart": "api.baselines",
     "WishartEM": "api.baselines",
     "ProgressDisplay": "views.progress",
+    "compare": "api.comparison",
+    "estimate_looks": "api.enl",
     "evaluate": "api.evaluation",
     "h_a_alpha": "api.decomposition",
     "load": "api.methods",
@@ -56,6 +60,8 @@ __all__ = [
     "VBWMMError",
     "WishartEM",
     "__version__",
+    "compare",
+    "estimate_looks",
     "evaluate",
     "h_a_alpha",
     "load",

@@ -134,7 +134,7 @@ def _names(attrs: dict[str, Any], labels: np.ndarray) -> dict[int, str]:
     """The declared labels and those that occur, each with its meaning in words."""
     declared = np.ravel(attrs.get("flag_values", ()))
     # GeoTIFF tags come back as text.
-    values = [int(value) for value in re.findall(r"\d+", " ".join(map(str, declared)))]
+    values = [int(value) for value in re.findall(r"(\d+)(?:\.\d*)?", " ".join(map(str, declared)))]
     meanings = dict(zip(values, attrs.get("flag_meanings", "").split(), strict=False))
     names = {}
     for label in sorted({*values, *np.unique(labels).tolist()} & {*range(1, MAX_CLASSES + 1)}):

@@ -92,7 +92,7 @@ def _describe(step: Step) -> str:
 def _screen_for(is_managed: bool) -> _Log:
     if type(sys.stderr).__module__.startswith("ipykernel"):
         return _Line()
-    if not (sys.stderr and sys.stderr.isatty()):
+    if getattr(sys.stderr, "closed", False) or not (sys.stderr and sys.stderr.isatty()):
         return _Log()
     return _Spinner() if is_managed else _Line()
 
