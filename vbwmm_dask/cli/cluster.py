@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import logging
 import os
+import signal
 import sys
 import tempfile
+import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -14,10 +17,19 @@ from typing import Any
 from vbwmm_dask.core.errors import InputError, ResourceError
 
 # What the tasks import. Loaded once, before the workers fork.
-_WORKER_MODULES = ["distributed", "vbwmm_dask.api.estimator"]
+_WORKER_MODULES = [
+    "distributed",
+    "dask.bag",
+    "vbwmm_dask.engine.blocks",
+    "vbwmm_dask.io.readers.assembly",
+    "vbwmm_dask.io.writers.stack",
+    "vbwmm_dask.kernels.passes",
+]
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _CONNECT_SECONDS = 10
 _LOCAL_SETTINGS = {
+    # A paused worker with one thread would wait for ever. Blocks are sized to stay below this.
+    "distributed.worker.memory.pause": False,
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.scheduler.http.routes": [],
@@ -34,10 +46,7 @@ def compute_on(
     tls_cert: Path | None = None,
     tls_key: Path | None = None,
 ) -> Iterator[None]:
-    """Make the chosen scheduler dask's default, and explain its failures.
-
-    Enter it before importing the library: local workers then start during that import.
-    """
+    """Make the chosen scheduler dask's default, and explain its failures."""
     tls = {"--tls-ca": tls_ca, "--tls-cert": tls_cert, "--tls-key": tls_key}
     _check_combination(workers, memory_limit, scheduler, tls)
     if scheduler is not None:
@@ -101,19 +110,19 @@ def _threads(memory_limit: str | None) -> Iterator[None]:
 
 @contextmanager
 def _local_cluster(n_workers: int, memory_limit: str | None) -> Iterator[None]:
-    limit = "auto" if memory_limit is None else _limit_in_bytes(memory_limit)
-    method = _start_fork_server()
+    from vbwmm_dask.engine.resources import SMALLEST_LIMIT, machine_memory
+
+    memory = machine_memory()
+    limit = memory // n_workers if memory_limit is None else _limit_in_bytes(memory_limit)
+    if n_workers * SMALLEST_LIMIT > memory:
+        raise ResourceError(
+            f"--workers {n_workers} is too many for this machine's {memory / 1e9:.1f} GB of "
+            f"memory. Give at most {max(memory // SMALLEST_LIMIT, 1)}."
+        )
+    method = preload_workers()
     import dask
     from distributed import Client, LocalCluster
-    from distributed.system import MEMORY_LIMIT
 
-    from vbwmm_dask.engine.resources import SMALLEST_LIMIT
-
-    if n_workers * SMALLEST_LIMIT > MEMORY_LIMIT:
-        raise ResourceError(
-            f"--workers {n_workers} is too many for this machine's {MEMORY_LIMIT / 1e9:.1f} GB of "
-            f"memory. Give at most {max(MEMORY_LIMIT // SMALLEST_LIMIT, 1)}."
-        )
     with ExitStack() as stack:
         parent = dask.config.get("temporary-directory", None)
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="vbwmm-", dir=parent))
@@ -121,38 +130,39 @@ def _local_cluster(n_workers: int, memory_limit: str | None) -> Iterator[None]:
         stack.enter_context(dask.config.set(_LOCAL_SETTINGS | own))
         stack.enter_context(_quiet_logs())
         cluster = LocalCluster(
-            n_workers=0,
+            n_workers=n_workers,
             threads_per_worker=1,
             processes=True,
-            # "auto" would divide the machine among the workers there are now: none.
-            memory_limit=MEMORY_LIMIT // n_workers if limit == "auto" else limit,
+            memory_limit=limit,
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             silence_logs=logging.CRITICAL,
         )
         stack.enter_context(cluster)
-        cluster.scale(n_workers)
-        client = stack.enter_context(Client(cluster))
-        for module in _WORKER_MODULES:
-            __import__(module)
-        client.wait_for_workers(n_workers)
+        stack.enter_context(Client(cluster))
         with _explaining_failures("the local cluster", "Raise --memory-limit or lower --chunks."):
             yield
 
 
-def _start_fork_server() -> str:
-    """Begin the workers' imports now, while the driver does its own. Return the start method."""
-    if sys.platform != "linux":
+def preload_workers() -> str:
+    """Begin the local workers' imports in the background, and return their start method.
+
+    Called before the driver's own imports, it takes theirs off the command's time.
+    """
+    if sys.platform != "linux" or threading.current_thread() is not threading.main_thread():
         return "spawn"
     from multiprocessing import forkserver
 
     unset = _ONE_THREAD.keys() - os.environ.keys()
     os.environ.update({name: _ONE_THREAD[name] for name in unset})
+    # Ctrl-C reaches the whole process group. The workers inherit this, and leave it to the driver.
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         forkserver.set_forkserver_preload(_WORKER_MODULES)
         forkserver.ensure_running()
     finally:
+        signal.signal(signal.SIGINT, handler)
         for name in unset:
             del os.environ[name]
     return "forkserver"
@@ -164,15 +174,19 @@ def _remote_cluster(
 ) -> Iterator[None]:
     from vbwmm_dask.engine.workers import check_workers
 
-    with _quiet_logs(), _connect(address, ca, cert, key):
+    with (
+        _quiet_logs(),
+        _connect(address, ca, cert, key) as client,
+        _explaining_failures(address, "Give the workers more memory, or lower --chunks."),
+    ):
         check_workers()
-        with _explaining_failures(address, "Give the workers more memory, or lower --chunks."):
-            yield
+        if not client.nthreads():
+            warnings.warn(f"{address} has no workers yet. Waiting for some.", stacklevel=1)
+        yield
 
 
 def _connect(address: str, ca: Path | None, cert: Path | None, key: Path | None) -> Any:
     import ssl
-    import warnings
 
     from distributed import Client, Security
     from distributed.versions import VersionMismatchWarning
@@ -239,9 +253,13 @@ def _explaining_failures(cluster: str, memory_remedy: str) -> Iterator[None]:
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
+    from vbwmm_dask.engine.workers import check_workers
+
     try:
         yield
     except KilledWorker as error:
+        # A worker that joined late without the package dies of its first task.
+        check_workers()
         raise ResourceError(
             f"Workers of {cluster} died again and again on the same block, most likely for lack "
             f"of memory. {memory_remedy}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import dask
@@ -15,18 +16,22 @@ from dask.system import CPU_COUNT
 BASELINE_BYTES = 300 * 2**20
 # Below this, a process has no room left for the smallest blocks.
 SMALLEST_LIMIT = 500 * 10**6
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUPS_ROOT = Path("/sys/fs/cgroup")
 
 
 def active_client() -> Any:
     """The Client that dask would compute with, or None."""
     distributed = sys.modules.get("distributed")
-    owner = getattr(get_scheduler(), "__self__", None)
+    owner = getattr(scheduler(), "__self__", None)
     return owner if distributed and isinstance(owner, distributed.Client) else None
 
 
 def scheduler() -> Any:
     """The user's choice of scheduler, else threads. Bags would otherwise start processes."""
-    return get_scheduler() or dask.threaded.get
+    # To look for a Client, dask would import distributed, which takes longer than a small fit.
+    has_choice = "distributed" in sys.modules or dask.config.get("scheduler", None)
+    return (get_scheduler() if has_choice else None) or dask.threaded.get
 
 
 def local_threads() -> int:
@@ -61,16 +66,37 @@ class Resources:
         return cls(sum(threads), sum(free_each), smallest)
 
 
+def machine_memory() -> int:
+    """The bytes that this process may use: the machine's, or its container's or batch job's."""
+    import psutil
+
+    return min([psutil.virtual_memory().total, *_group_limits()])
+
+
 def _free_local_memory() -> int:
     import psutil
 
     free = psutil.virtual_memory().available
-    limit = dask.utils.parse_bytes(dask.config.get("vbwmm.memory-limit", None) or _group_limit())
+    limit = dask.utils.parse_bytes(dask.config.get("vbwmm.memory-limit", None) or machine_memory())
     return max(min(free, int(0.8 * limit) - BASELINE_BYTES), 0)
 
 
-def _group_limit() -> int:
-    """The limit of this process's control group, as in a container or a batch job."""
-    from distributed.system import MEMORY_LIMIT
+def _group_limits() -> list[int]:
+    """The limits of this process's control group and its ancestors, in version 1 or 2."""
+    files = []
+    for line in _text_of(_OWN_GROUPS).splitlines():
+        _, controllers, name = line.split(":", 2)
+        group = PurePosixPath(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            if not controllers:
+                files += [_GROUPS_ROOT / folder / f"memory.{kind}" for kind in ("max", "high")]
+            elif "memory" in controllers.split(","):
+                files.append(_GROUPS_ROOT / "memory" / folder / "memory.limit_in_bytes")
+    return [int(text) for text in map(_text_of, files) if text.isdigit()]
 
-    return MEMORY_LIMIT
+
+def _text_of(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from vbwmm_dask.core.errors import ResourceError
-from vbwmm_dask.core.source import Source
 from vbwmm_dask.core.version import __version__
-from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.resources import active_client
+
+if TYPE_CHECKING:
+    from vbwmm_dask.core.source import Source
+    from vbwmm_dask.engine.pixels import Pixels
 
 _PACKAGE = __name__.partition(".")[0]
 _INSTALL = f"Install vbwmm-dask {__version__} wherever the scheduler and the workers run."
@@ -58,9 +62,10 @@ def _check_versions(role: str, found: dict[str, tuple[str | None, str]]) -> None
             raise ResourceError(f"{role} at {address} has vbwmm-dask {version}. {_INSTALL}")
 
 
-def _try_reading(source: Source) -> str | None:
+async def _try_reading(source: Source) -> str | None:
     try:
-        source.read(slice(0, 1), slice(0, 1))
+        # Off the worker's event loop, which slow storage must not hold up.
+        await asyncio.to_thread(source.read, slice(0, 1), slice(0, 1))
     except Exception as error:  # Whatever it is, the tasks would meet it too.
         return str(error) or type(error).__name__
     return None

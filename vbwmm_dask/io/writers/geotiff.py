@@ -7,7 +7,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ import numpy as np
 from vbwmm_dask.core.errors import ResourceError
 from vbwmm_dask.io.atomic import atomic_write_all, check_free_space, check_target
 from vbwmm_dask.io.readers.files import first_line
+from vbwmm_dask.io.writers.gdal_copy import copy_raster
 from vbwmm_dask.io.writers.output import Output, Sizes, compressed_size
 from vbwmm_dask.io.writers.palette import class_colours
 
@@ -28,6 +29,9 @@ MAX_THREADS = 4
 OVERVIEW_GROWTH = 4 / 3
 # GDAL would apply what these say about an earlier file to the new one.
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
+_SIBLING_LAYERS = ("confidence", "probability")
+# Tells the file of a float layer from another that only has its name.
+_LAYER_TAG = "vbwmm_layer"
 
 
 def layer_path(path: Path, name: str) -> Path:
@@ -43,8 +47,10 @@ def check(output: Output, sizes: Sizes) -> None:
 
 def write(stack: Stack, output: Output) -> None:
     """Fill plain tiled files, which take blocks in any order, then copy them into COGs."""
+    import rasterio
+
     paths = [layer_path(output.path, name) for name in stack.layers]
-    with atomic_write_all(paths, output.overwrite) as scratches, _gdal_settings():
+    with atomic_write_all(paths, output.overwrite) as scratches, rasterio.Env(**_gdal_settings()):
         plain = {n: s.with_suffix(".plain") for n, s in zip(stack.layers, scratches, strict=True)}
         _fill(stack, plain, output)
         for (name, source), scratch in zip(plain.items(), scratches, strict=True):
@@ -56,21 +62,40 @@ def write(stack: Stack, output: Output) -> None:
         sidecars = [Path(f"{scratch}.aux.xml") for scratch in scratches]
         contents = [sidecar.read_bytes() if sidecar.exists() else None for sidecar in sidecars]
     for path, content in zip(paths, contents, strict=True):
-        for suffix in _SIDECARS:
-            Path(f"{path}{suffix}").unlink(missing_ok=True)
+        _remove_sidecars(path)
         if content:
             Path(f"{path}.aux.xml").write_bytes(content)
+    if output.overwrite:
+        _remove_stale_siblings(output.path, stack)
 
 
-def _gdal_settings() -> Any:
-    import rasterio
+def _remove_sidecars(path: Path) -> None:
+    for suffix in _SIDECARS:
+        Path(f"{path}{suffix}").unlink(missing_ok=True)
+
+
+def _remove_stale_siblings(path: Path, stack: Stack) -> None:
+    """The layers of an earlier map would pass for this one's."""
+    for name in _SIBLING_LAYERS:
+        sibling = layer_path(path, name)
+        if name in stack.layers or not sibling.is_file():
+            continue
+        with suppress(OSError):  # What cannot be opened is not ours.
+            with _open(sibling, "r", driver="GTiff") as raster:
+                is_ours = raster.tags().get(_LAYER_TAG) == name
+            if is_ours:
+                sibling.unlink()
+                _remove_sidecars(sibling)
+
+
+def _gdal_settings() -> dict[str, Any]:
     from dask.system import CPU_COUNT
 
-    return rasterio.Env(
-        GDAL_CACHEMAX=CACHE_BYTES,
-        GDAL_NUM_THREADS=min(CPU_COUNT, MAX_THREADS),
-        COG_TMP_COMPRESSION="NONE",
-    )
+    return {
+        "GDAL_CACHEMAX": CACHE_BYTES,
+        "GDAL_NUM_THREADS": min(CPU_COUNT, MAX_THREADS),
+        "COG_TMP_COMPRESSION": "NONE",
+    }
 
 
 @contextmanager
@@ -133,6 +158,8 @@ def _create(stack: Stack, name: str, path: Path) -> None:
             colours = class_colours(layer.attrs.get("flag_colors", ""), 255)
             palette = [(0, 0, 0, 0), *((*bytes.fromhex(colour[1:]), 255) for colour in colours)]
             raster.write_colormap(1, dict(enumerate(palette)))
+        else:
+            raster.update_tags(**{_LAYER_TAG: name})
         if layer.data.ndim == 3:
             raster.descriptions = [f"class_{label}" for label in stack.coords["class"]]
     n_tiles = count * math.ceil(height / tile) * math.ceil(width / tile)
@@ -172,12 +199,11 @@ def _tags(attrs: dict[str, Any]) -> dict[str, str]:
 
 
 def _copy_to_cog(layer: Layer, source: Path, target: Path) -> None:
-    import rasterio.shutil
-
     is_labels = layer.data.dtype == np.uint8
-    rasterio.shutil.copy(
+    copy_raster(
         source,
         target,
+        _gdal_settings(),
         driver="COG",
         blocksize=_tile_size(layer),
         # About as fast and as small as Zstandard, and every reader has it.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import queue
-import sys
 import threading
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,16 +10,14 @@ from contextlib import closing, suppress
 from functools import partial
 from typing import Any
 
-import dask
 import dask.array as da
 import dask.multiprocessing
 import dask.threaded
-from dask.base import get_scheduler
 from dask.core import flatten
 from dask.optimization import cull
-from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
+from vbwmm_dask.engine.resources import Resources, active_client, local_threads, scheduler
 from vbwmm_dask.io.writers.output import Progress
 from vbwmm_dask.io.writers.stack import Block, Stack
 
@@ -47,13 +44,6 @@ def write_on_workers(
     _run(stack.blocks(write), 0, lambda _: None, progress)
 
 
-def active_client() -> Any:
-    """The Client that dask would compute with, or None."""
-    distributed = sys.modules.get("distributed")
-    owner = getattr(get_scheduler(), "__self__", None)
-    return owner if distributed and isinstance(owner, distributed.Client) else None
-
-
 def _run(
     blocks: da.Array, block_bytes: int, consume: Callable[[Any], object], progress: Progress | None
 ) -> None:
@@ -73,8 +63,7 @@ def _on_cluster(client: Any, graph: Graph, keys: list[Any], block_bytes: int) ->
     """Keep up to two batches submitted: workers stay busy, yet cannot run far ahead of the disk."""
     from distributed import as_completed
 
-    threads = sum(client.nthreads().values())
-    batch = max(2 * threads, WAITING_BYTES // 2 // max(block_bytes, 1), 1)
+    batch = _batch_size(block_bytes)
     finished, submitted = as_completed(loop=client.loop), 0
     held: set[Any] = set()
     try:
@@ -85,6 +74,8 @@ def _on_cluster(client: Any, graph: Graph, keys: list[Any], block_bytes: int) ->
                 held.update(futures)
                 finished.update(futures)
                 submitted += len(wanted)
+                # Workers may have joined meanwhile.
+                batch = _batch_size(block_bytes) if submitted < len(keys) else batch
             future = next(finished)
             result = future.result()
             held.remove(future)
@@ -96,12 +87,17 @@ def _on_cluster(client: Any, graph: Graph, keys: list[Any], block_bytes: int) ->
             future.release()
 
 
+def _batch_size(block_bytes: int) -> int:
+    resources = Resources.active()
+    waiting = min(WAITING_BYTES, resources.memory // 4 or WAITING_BYTES)
+    return max(2 * resources.n_threads, waiting // 2 // max(block_bytes, 1))
+
+
 def _on_threads(graph: Graph, keys: list[Any]) -> Results:
     """Run the scheduler in the background. Tasks wait when the driver falls behind."""
-    n_threads = dask.config.get("num_workers", None) or CPU_COUNT
-    pool = ThreadPoolExecutor(n_threads, "vbwmm-block")
-    get = get_scheduler()
-    if get in (None, dask.threaded.get, dask.multiprocessing.get):
+    pool = ThreadPoolExecutor(local_threads(), "vbwmm-block")
+    get = scheduler()
+    if get in (dask.threaded.get, dask.multiprocessing.get):
         get = partial(dask.threaded.get, pool=pool)
     ready: queue.Queue[Any] = queue.Queue(maxsize=2)
     stopped = threading.Event()
