@@ -52,6 +52,9 @@ class ProgressDisplay:
     def __call__(self, step: Step) -> None:
         screen = self._screen = self._screen or _screen_for(self._is_managed)
         if step.note:
+            if step.stage == "fit":
+                # It announces a fit, as in a comparison, so what went before is over.
+                self._finish()
             screen.say(step.note)
             if step.iteration is None:
                 return

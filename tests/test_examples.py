@@ -1,0 +1,59 @@
+"""The notebooks run in a real kernel, and get the answers that their text promises."""
+
+import runpy
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from PIL import Image
+
+import vbwmm_dask as vb
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+# Run in each notebook's kernel, after its last cell.
+CHECKS = {
+    "quick_start": """
+assert model.n_classes_ == 5 and vb.evaluate("map.tif", truth).accuracy > 0.98
+""",
+    "fit_once_predict_many": """
+assert list(model.class_table().hint) == ["surface", "surface", "volume", "double bounce"]
+assert hectares.april[3] < hectares.june[3] < hectares.august[3]
+""",
+    "object_storage": """
+assert model.n_classes_ == 5 and pixels[0] == 0
+assert abs(pixels[1:] / 512**2 - model.shares_).max() < 0.005
+""",
+}
+
+
+def test_every_notebook_is_checked_and_stored_without_outputs():
+    assert {path.stem for path in EXAMPLES.glob("*.ipynb")} == set(CHECKS)
+    for path in EXAMPLES.glob("*.ipynb"):
+        assert not any(cell.get("outputs") for cell in nbformat.read(path, 4).cells), path
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_notebook(name, tmp_path, monkeypatch):
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(EXAMPLES / f"{name}.ipynb", 4)
+    notebook.cells.append(nbformat.v4.new_code_cell(CHECKS[name]))
+    NotebookClient(notebook, timeout=600, startup_timeout=180).execute(cwd=tmp_path)
+
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    shown = [output.get("data", {}) for output in outputs]
+    assert any("image/png" in data for data in shown)
+    assert any("95% interval" in data.get("text/html", "") for data in shown)
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert "Traceback" not in printed
+    assert ("\rFitting: iteration 1" in printed) == ("ProgressDisplay" in str(notebook.cells))
+
+
+def test_the_script_of_the_readme_picture(tmp_path, monkeypatch):
+    vb.write_scene(vb.simulate(96, n_classes=3)[0], tmp_path / "scene")
+    monkeypatch.setattr("sys.argv", ["script", str(tmp_path / "scene"), str(tmp_path / "a.jpg")])
+    runpy.run_path(str(EXAMPLES / "flevoland_picture.py"), run_name="__main__")
+    with Image.open(tmp_path / "a.jpg") as picture:
+        assert picture.size == (1400, 560)

@@ -1,0 +1,152 @@
+import tracemalloc
+
+import dask
+import dask.array as da
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import rioxarray
+import xarray as xr
+from matplotlib.colors import to_hex
+from PIL import Image
+
+import vbwmm_dask as vb
+from vbwmm_dask.views import decimation
+from vbwmm_dask.views.plots import save_overview
+
+
+def pixels(ax):
+    return np.asarray(ax.images[0].get_array())
+
+
+def legend_of(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_pauli_colours_follow_the_mechanisms(simulated, ax):
+    scene, truth = simulated
+    rgba = pixels(vb.plot_pauli(scene, ax=ax))
+    assert not rgba[:8, :, 3].any()
+    assert rgba[8:, :, 3].all()
+    surface, canopy, town = (rgba[8:][truth[8:] == label, :3].mean(axis=0) for label in (1, 2, 3))
+    assert (surface.argmax(), canopy.argmax()) == (2, 1)
+    assert town[0] > 150 > canopy[0]
+
+
+def test_c3_and_t3_of_a_real_scene_look_the_same(data, ax):
+    first = pixels(vb.plot_pauli(data / "manitoba" / "C3", ax=ax)).astype(int)
+    ax.clear()
+    assert np.abs(first - pixels(vb.plot_pauli(data / "manitoba" / "T3", ax=ax))).max() <= 1
+
+
+@pytest.mark.parametrize(
+    ("options", "title"),
+    [
+        ({"dim": 1}, "Power"),
+        ({"dim": 2}, "Dual-pol"),
+        ({"dim": 2, "intensity": True}, "Dual-pol"),
+        ({"dim": 3, "intensity": True}, "Intensities"),
+        ({"dim": 4}, "Pauli"),
+    ],
+)
+def test_every_kind_of_scene_is_drawn(options, title, ax):
+    rgba = pixels(vb.plot_pauli(vb.simulate((30, 40), n_classes=3, **options)[0], ax=ax))
+    assert ax.get_title().startswith(title)
+    assert rgba.shape == (30, 40, 4)
+    assert np.ptp(rgba[..., :3], axis=(0, 1)).tolist() == [255] * 3
+    assert np.array_equal(rgba[..., 0], rgba[..., 1]) == (title == "Power")
+
+
+@pytest.mark.parametrize(("value", "alpha"), [(np.nan, 0), (np.inf, 0), (0.0, 0), (1.0, 255)])
+def test_empty_and_constant_scenes(value, alpha, ax):
+    assert np.all(pixels(vb.plot_pauli(np.full((5, 7, 3, 3), value), ax=ax))[..., 3] == alpha)
+
+
+@pytest.mark.parametrize("chunks", [(23, 31), (5, 7), (2, 31), (11, 3)])
+@pytest.mark.parametrize("step", [1, 4, 40])
+def test_cell_sums_do_not_depend_on_blocks(chunks, step):
+    values = np.random.default_rng(0).random((23, 31, 2, 2), np.float32)
+    lazy = da.from_array(values, (*chunks, 2, 2))
+    found = decimation.cell_sums(lazy, step, lambda block: block[:, :, 0], 2)
+    expected = [
+        [values[y : y + step, x : x + step, 0].sum(axis=(0, 1)) for x in range(0, 31, step)]
+        for y in range(0, 23, step)
+    ]
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_a_large_map_is_never_held_whole(ax):
+    stripes = da.arange(20_000, chunks=2000).astype(np.uint8) % 7
+    labels = stripes[:, None] + da.zeros((20_000, 10_000), np.uint8, chunks=2000)
+    tracemalloc.start()
+    try:
+        with dask.config.set(scheduler="synchronous"):
+            vb.plot_map(labels, ax=ax)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < labels.nbytes / 3
+    assert max(pixels(ax).shape) <= decimation.MAX_SIDE
+    assert (ax.get_xlim(), ax.get_ylim()) == ((-0.5, 9999.5), (19999.5, -0.5))
+
+
+def test_a_map_read_back_keeps_its_legend(labels, ax, tmp_path):
+    expected = pixels(vb.plot_map(labels, ax=ax))
+    vb.write_map(labels, tmp_path / "map.tif")
+    vb.write_map(labels, tmp_path / "map.nc")
+    for opened in (
+        rioxarray.open_rasterio(tmp_path / "map.tif"),
+        rioxarray.open_rasterio(tmp_path / "map.tif", masked=True),
+        xr.open_dataset(tmp_path / "map.nc"),
+    ):
+        ax.clear()
+        with opened:
+            np.testing.assert_array_equal(pixels(vb.plot_map(opened, ax=ax)), expected)
+        assert legend_of(ax) == ["1 surface", "2 volume", "3 double bounce"]
+
+
+def test_plain_arrays_and_own_names(ax):
+    assert vb.plot_map(np.array([[0, 2], [7, 2]]), ax=ax, legend=False).get_legend() is None
+    assert legend_of(vb.plot_map(np.array([[0, 2], [7, 2]]), ax=ax)) == ["2", "7"]
+    attrs = {"flag_values": [1.0, 2.0], "flag_meanings": r"$\no$ open_sea"}
+    vb.plot_map(xr.DataArray([[1, 2]], attrs=attrs), ax=ax).figure.draw_without_rendering()
+    assert legend_of(ax) == [r"1 $\no$", "2 open sea"]
+
+
+@pytest.mark.parametrize("labels", [[[0.5]], [[256]], [[-1]], np.ones((2, 3, 4)), "map.tif"])
+def test_what_is_no_map_is_refused(labels, ax):
+    with pytest.raises(vb.InputError, match="map"):
+        vb.plot_map(labels, ax=ax)
+
+
+def test_bound_and_looks_show_the_model(model, ax):
+    scene_curve, sample_curve = vb.plot_bound(model, ax=ax).lines
+    np.testing.assert_array_equal(scene_curve.get_ydata(), model.lower_bounds_)
+    np.testing.assert_array_equal(sample_curve.get_ydata(), model.sample_bounds_)
+    ax.clear()
+    bars = vb.plot_looks(model, ax=ax).patches
+    np.testing.assert_array_equal([bar.get_height() for bar in bars], model.looks_)
+    assert [to_hex(bar.get_facecolor()) for bar in bars] == list(model.class_table().colour)
+    ends = np.array(ax.collections[0].get_segments())[..., 1]
+    np.testing.assert_allclose(ends, model.looks_interval_)
+
+
+def test_a_method_without_a_bound_says_so(scene, ax):
+    with pytest.raises(vb.InputError, match="HAlphaWishart has no lower bound"):
+        vb.plot_bound(vb.HAlphaWishart().fit(scene), ax=ax)
+
+
+def test_the_overview_is_written_whole_and_without_pyplot(scene, labels, tmp_path):
+    path, figures = tmp_path / "overview.png", plt.get_fignums()
+    save_overview(path, scene, labels)
+    assert plt.get_fignums() == figures
+    with Image.open(path) as image:
+        used = {f"#{bytes(rgb).hex()}" for _, rgb in image.convert("RGB").getcolors(2**24)}
+    assert used >= set(labels.flag_colors.split())
+    with pytest.raises(vb.InputError, match="overwrite"):
+        save_overview(path, scene, labels)
+    with pytest.raises(vb.InputError, match="no picture format"):
+        save_overview(tmp_path / "overview.txt", scene, labels)
+    with pytest.raises(vb.InputError, match="the scene is 96×128"):
+        save_overview(tmp_path / "other.png", scene, labels[1:])
+    assert list(tmp_path.iterdir()) == [path]
