@@ -14,7 +14,7 @@ _LONGEST_MESSAGE = 1000
 _PYTHON_SPELLING = re.compile(r"(--[a-z-]+(?: \w+)?) \(\w+=[^()]*\)")
 # A word that stands alone, and so is not part of a path, with what may mark it as an option.
 _WORD = re.compile(
-    r"(?<![^\s(`])(?P<before>[Tt]he |option )?(?P<name>[a-z]\w*)"
+    r"(?<![^\s(`])(?:[Tt]he )?(?P<name>[a-z]\w*)"
     r"(?P<after> option\b|=| (?=')|(?=[\s,;)`]|\.\s|\.?$))"
 )
 
@@ -84,12 +84,12 @@ def with_flags(message: str, flags: Mapping[str, str], typed: Collection[str] = 
     """Turn the names of Python options into `flags`. Words that the user `typed` stay."""
 
     def replace(match: re.Match[str]) -> str:
-        before, name, after = match.groups("")
+        name, after = match.groups()
         # Names such as "window" and "scale" are also plain words.
         is_code = not name.isalpha() or name == "tol" or match.start("name") == 0
-        if name not in flags or name in typed or not (is_code or after or before == "option "):
+        is_marked = after or match.string.endswith("option ", 0, match.start())
+        if name not in flags or name in typed or not (is_code or is_marked):
             return match[0]
-        kept = before if before == "option " else ""
-        return kept + flags[name] + (" " if after in ("=", " ") else "")
+        return flags[name] + (" " if after in ("=", " ") else "")
 
     return _WORD.sub(replace, _PYTHON_SPELLING.sub(r"\1", message))
