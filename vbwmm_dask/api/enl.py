@@ -66,7 +66,7 @@ def estimate_looks(
     labels : array or path, optional
         Class numbers on the scene's grid, 0 for none: ground truth, or a map.
     window : int
-        The windows' side. Small windows read high: by 4 to 5% at 5×5 on independent quad-pol
+        The windows' side. Small windows read high: at 5×5 by a few per cent on independent
         pixels, and by far more after a filter.
     filter : str
         "none", "auto", "boxcar:N" or "refined-lee:N". The looks are those after it.

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from vbwmm_dask.api.classifier import Classifier
 from vbwmm_dask.api.decomposition import block_decomposition, check_phase
 from vbwmm_dask.api.fitted import Classes, Fitted, History
 from vbwmm_dask.api.fitting.run import Run
+from vbwmm_dask.core.errors import ConvergenceWarning
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.core.progress import Step
 from vbwmm_dask.engine.blocks import Blocks, feature_blocks
@@ -43,7 +46,8 @@ class HAlphaWishart(Classifier):
     max_iter : int
         The most passes over the whole scene, before the split and again after it.
     tol : float
-        The passes stop when the mean Wishart distance to the classes changes by less.
+        The passes stop when the mean Wishart distance to the classes changes by no more. By
+        default they stop early only if no pixel moves.
     random_state : int or None
         The seed of the sample from which the filter is set up. None draws one.
 
@@ -63,7 +67,14 @@ class HAlphaWishart(Classifier):
     anisotropy: bool = options.switch(False)
     filter: str = options.speckle_filter("auto")
     max_iter: int = options.whole(10, 1)
-    tol: float = options.real(0.01, 0, 1e3)
+    tol: float = options.real(0.0, 0, 1e3)
+
+    def fit(self, scene: Any, **fit_options: Any) -> Self:
+        """As for `VBWMM`. Without `tol`, a run of `max_iter` passes is no cause for a warning."""
+        with warnings.catch_warnings():
+            if not self.tol:
+                warnings.simplefilter("ignore", ConvergenceWarning)
+            return super().fit(scene, **fit_options)
 
     def _fit(self, run: Run) -> Fitted:
         prepared = run.prepare(self.filter)

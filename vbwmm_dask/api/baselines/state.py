@@ -36,7 +36,7 @@ class State:
         return self.objectives[-1] - self.objectives[-2] if len(self.objectives) > 1 else None
 
     def has_converged(self, tol: float) -> bool:
-        return self.change is not None and abs(self.change) < tol
+        return self.change is not None and abs(self.change) <= tol
 
     def after_pass(
         self, rule: np.ndarray, sums: np.ndarray, objective: float, n_repaired: int

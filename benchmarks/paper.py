@@ -1,0 +1,223 @@
+"""Measure the tables of docs/paper.md and docs/comparison.md, and print them as Markdown.
+
+    python benchmarks/paper.py DATA [STUDY ...] [--update]
+
+DATA holds the folders flevoland and san-francisco. --update also puts the tables into the pages.
+"""
+
+import argparse
+import re
+from pathlib import Path
+
+import numpy as np
+
+import vbwmm_dask as vb
+from vbwmm_dask.api.comparison import DEFAULT_METHODS, TEXTURED
+from vbwmm_dask.api.methods import make_classifier
+from vbwmm_dask.api.scene_labels import labels_for
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.model.goodness_of_fit import wishart_p_value
+from vbwmm_dask.model.wishart import Normaliser, log_det
+from vbwmm_dask.views.comparison import looks_text
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+PAGES = (DOCS / "paper.md", DOCS / "comparison.md")
+SCENES = {
+    "Flevoland crop": ("flevoland", "Label_Flevoland_15cls.mat", "240:623,175:456"),
+    "Flevoland": ("flevoland", "Label_Flevoland_15cls.mat", None),
+    "San Francisco": ("san-francisco", "SF-AIRSAR-label2d.png", None),
+}
+LEE = "refined-lee:7"
+SEEDS = range(5)
+SIMILAR = "svvbwmm+similarity"
+CROPS = {2: "Peas", 4: "Lucerne", 6: "Beet", 7: "Potatoes", 8: "Bare soil", 10: "Rapeseed"}
+CROPS |= {12: "Wheat 2", 13: "Wheat 3"}
+
+# Ren, Zhou and Wang's figures for Flevoland: overall accuracy, κ, and the first six crops above.
+# Their other two, wheat and barley, have no sure counterpart in our ground truth.
+PAPER_ACCURACY = {
+    "h-alpha-wishart": (71.9, 65.5, 59.16, np.nan, 74.09, 40.80, 97.96, 77.25),
+    "standard-wishart": (58.56, 53.61, 83.16, 49.38, 54.20, 42.83, 47.65, 41.16),
+    "relaxed-wishart": (86.64, 84.39, 93.79, 90.51, 92.27, 96.87, 78.90, 61.40),
+    "wmm": (72.8, 67.9, 92.2, 90.8, 82.8, 97.2, 96.1, 37.3),
+    "vbwmm": (91.85, 90.33, 95.03, 84.44, 94.29, 88.65, 96.66, 91.93),
+    "svwmm": (96.5, 95.9, 97.3, 96.4, 86.0, 97.4, 97.3, 98.3),
+    SIMILAR: (97.49, 96.95, 99.34, 96.32, 88.64, 97.56, 97.58, 99.23),
+}
+PAPER_LOOKS = {
+    "ML": (31.75, 25.18, 44.54, 43.69, 40.62, 32.28),
+    "TM": (27.90, 25.17, 42.86, 38.63, 40.45, 31.89),
+    "WMLC": (35.63, 32.89, 39.87, 40.55, 36.94, 35.79),
+    "VB": (31.50, 31.48, 31.66, 31.00, 31.43, 30.94),
+    "SVVB+similarity": (31.83, 34.95, 32.44, 34.96, 30.30, 27.06),
+}
+# PolSARpro 6.0, 10 iterations, scored as `evaluate` does: accuracy and purity of H/α and H/A/α.
+POLSARPRO = {
+    ("Flevoland", "boxcar:5"): ("44.7 / 44.7", "59.8 / 67.6"),
+    ("San Francisco", "none"): ("58.8 / 83.9", "31.2 / 86.0"),
+    ("Flevoland crop", "boxcar:5"): ("53.4 / 57.8", "79.4 / 85.2"),
+    ("Flevoland crop", LEE): ("59.1 / 62.0", "83.1 / 89.0"),
+}
+
+
+def labelled_scene(data, name):
+    folder, truth, subset = SCENES[name]
+    scene = vb.open_scene(data / folder, subset=subset)
+    return scene, labels_for(scene, data / folder / truth, subset)
+
+
+def percent(share):
+    return f"{100 * share:.1f}"
+
+
+def beside(ours, published, index):
+    """Our figure, and in brackets the paper's if it has one."""
+    has_figure = index < len(published) and np.isfinite(published[index])
+    return f"{ours} ({published[index]:.1f})" if has_figure else ours
+
+
+def spread(values, text):
+    low, high = text(min(values)), text(max(values))
+    return low if low == high else f"{low}–{high}"
+
+
+def flevoland(data):
+    methods = {name: make_classifier(name) for name in DEFAULT_METHODS if TEXTURED not in name}
+    defaults = methods.pop("svvbwmm")
+    methods[SIMILAR] = vb.VBWMM(covariance_similarity=True)
+    methods |= {"svvbwmm": defaults, "svvbwmm" + TEXTURED: vb.VBWMM(texture=True)}
+    scene, truth = labelled_scene(data, "Flevoland crop")
+    runs = [vb.compare(scene, truth, methods=methods, filter=LEE, random_state=s) for s in SEEDS]
+    return {
+        "overall": overall_table(runs),
+        "by-class": class_table(runs[0]),
+        "looks": looks_table(runs[0]),
+    }
+
+
+def overall_table(runs):
+    rows = [["Method", "Accuracy", "κ", "Purity", "Classes", "Fit (s)", "Accuracy, 5 seeds"]]
+    for name, result in runs[0].results.items():
+        published, seeds = PAPER_ACCURACY.get(name, ()), [run.results[name] for run in runs]
+        rows.append(
+            [
+                name,
+                beside(percent(result.scores.accuracy), published, 0),
+                beside(percent(result.scores.kappa), published, 1),
+                percent(result.scores.purity),
+                result.model.n_classes_,
+                f"{np.median([seed.seconds for seed in seeds]):.1f}",
+                spread([seed.scores.accuracy for seed in seeds], percent),
+            ]
+        )
+    return rows
+
+
+def class_table(run):
+    rows = [["Method", *CROPS.values()]]
+    for name, result in run.results.items():
+        published = PAPER_ACCURACY.get(name, ())[2:]
+        shares = [percent(result.scores.class_accuracy[label]) for label in CROPS]
+        rows.append([name, *(beside(share, published, n) for n, share in enumerate(shares))])
+    return rows
+
+
+def looks_table(run):
+    rows = [["Estimator", *CROPS.values()]]
+    for name, column in run.looks.items():
+        found, published = [looks_text(column[label]) for label in CROPS], PAPER_LOOKS.get(name, ())
+        rows.append([name, *(beside(looks, published, n) for n, looks in enumerate(found))])
+    return rows
+
+
+def subsample(data):
+    scene, truth = labelled_scene(data, "Flevoland crop")
+    methods = ("standard-wishart", "relaxed-wishart")
+    rows = [["`subsample`", *(f"{m}: {what}" for m in methods for what in ("accuracy", "classes"))]]
+    for size in (500, 1000, 2000, 5000):
+        rows.append([size])
+        for method in methods:
+            models = [
+                make_classifier(method, filter=LEE, subsample=size, random_state=s) for s in SEEDS
+            ]
+            scores = [vb.evaluate(model.fit_predict(scene), truth) for model in models]
+            rows[-1] += [
+                spread([score.accuracy for score in scores], percent),
+                spread([model.n_classes_ for model in models], str),
+            ]
+    return {"subsample": rows}
+
+
+def polsarpro(data):
+    rows = [["Scene, filter", "H/α", "PolSARpro", "H/A/α", "PolSARpro"]]
+    for (name, filter), references in POLSARPRO.items():
+        scene, truth = labelled_scene(data, name)
+        rows.append([f"{name}, {filter}"])
+        for anisotropy, reference in enumerate(references):
+            model = vb.HAlphaWishart(anisotropy=bool(anisotropy), filter=filter)
+            scores = vb.evaluate(model.fit_predict(scene), truth)
+            ours = f"{percent(scores.accuracy)} / {percent(scores.purity)} ({scores.n_clusters})"
+            rows[-1] += [ours, reference]
+    return {"polsarpro": rows}
+
+
+def bias(_):
+    sides = (3, 5, 7, 11)
+    rows = [["Channels", "Looks", *(f"{e} {n}×{n}" for e in ("ML", "TM") for n in sides), "WMLC"]]
+    for dim, looks in [(3, 4), (3, 16), (2, 4), (1, 4)]:
+        scene, truth = vb.simulate(400, n_classes=1, dim=dim, looks=looks)
+        scene = scene.persist()
+        found = [vb.estimate_looks(scene, truth, window=side) for side in sides]
+        estimates = [one[f"class_{e}"].item() for e in ("ml", "tm") for one in found]
+        estimates.append(found[0]["class_wmlc"].item())
+        rows.append([dim, looks, *(f"{100 * (value / looks - 1):+.1f}" for value in estimates)])
+    return {"bias": rows}
+
+
+def rejections(_):
+    layout, looks = Layout("covariance", 3), 8
+    rows = [["Pixels", "Samples", "Rejected at 0.95", "Rejected at 0.99"]]
+    scene, _ = vb.simulate(2000, n_classes=1, looks=looks)
+    planes = layout.to_planes(scene.values, np.float64).reshape(layout.n_planes, -1).T
+    features = np.column_stack([planes, np.ones(len(planes)), log_det(layout, planes)])
+    for size in (50, 250, 1000):
+        samples = features.reshape(-1, size, features.shape[1])[:8000]
+        p = np.array([wishart_p_value(Normaliser(layout), one, np.ones(size)) for one in samples])
+        rows.append([size, len(p), *(percent(np.mean(p < level)) for level in (0.05, 0.01))])
+    return {"rejections": rows}
+
+
+STUDIES = {study.__name__: study for study in (flevoland, subsample, polsarpro, bias, rejections)}
+
+
+def markdown(rows):
+    header, *body = rows
+    rule = ["---", *["---:"] * (len(header) - 1)]
+    return "".join(f"| {' | '.join(map(str, row))} |\n" for row in (header, rule, *body))
+
+
+def update_pages(name, table):
+    """Replace the table that follows the comment with its name."""
+    marker = f"<!-- table: {name} -->\n\n"
+    for page in PAGES:
+        text = page.read_text("utf-8")
+        page.write_text(re.sub(re.escape(marker) + r"(\|.*\n)*", marker + table, text), "utf-8")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("studies", nargs="*", help=f"some of {', '.join(STUDIES)}; by default all")
+    parser.add_argument("--update", action="store_true", help="rewrite the tables in docs/")
+    given = parser.parse_args()
+    if unknown := {*given.studies} - {*STUDIES}:
+        parser.error(f"{min(unknown)} is none of {', '.join(STUDIES)}")
+    for study in given.studies or STUDIES:
+        for name, rows in STUDIES[study](given.data).items():
+            print(f"## {name}\n\n{markdown(rows)}", flush=True)
+            if given.update:
+                update_pages(name, markdown(rows))
+
+
+if __name__ == "__main__":
+    main()
