@@ -1,0 +1,50 @@
+"""The same pixels as an array in memory or behind a Source, and a scheduler that keeps count."""
+
+from contextlib import contextmanager
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.core.source import Source, lazy_matrices
+
+both_paths = pytest.mark.parametrize("path", ["memory", "source"])
+
+
+class ArraySource(Source):
+    def __init__(self, matrices, layout):
+        self.layout, self.shape = layout, matrices.shape[:2]
+        self._planes = layout.to_planes(matrices)
+
+    def read(self, rows, cols):
+        for span, size in zip((rows, cols), self.shape, strict=True):
+            assert 0 <= span.start < span.stop <= size
+        return self._planes[:, rows, cols].copy()
+
+    def __dask_tokenize__(self):
+        return dask.base.tokenize(self._planes, self.layout)
+
+
+def chunked(matrices, chunks, path="memory", basis="covariance"):
+    grid = da.core.normalize_chunks(chunks, matrices.shape[:2])
+    if path == "source":
+        data = lazy_matrices(ArraySource(matrices, Layout(basis, matrices.shape[-1])), grid)
+    else:
+        data = da.from_array(matrices.astype(np.complex64), (*grid, -1, -1))
+    return xr.DataArray(data, dims=("y", "x", "i", "j"), attrs={"basis": basis})
+
+
+@contextmanager
+def counted_computes():
+    """Yield a list that gets the task count of every graph that is computed."""
+    sizes = []
+
+    def get(graph, keys, **options):
+        sizes.append(len(graph.__dask_graph__() if hasattr(graph, "__dask_graph__") else graph))
+        return dask.get(graph, keys, **options)
+
+    with dask.config.set(scheduler=get):
+        yield sizes

@@ -1,0 +1,62 @@
+"""The priors of the labels. Scores and responsibilities are (valid pixel, class), row by row."""
+
+import numpy as np
+from scipy import sparse
+from scipy.special import digamma, gammaln, softmax, xlogy
+
+
+def _neighbours(valid, weights):
+    """The matrix whose element (n, m) is the weight of the offset from valid pixel n to m."""
+    places = np.argwhere(valid)
+    reach = np.abs(list(weights)).max()
+    number = np.full(np.add(valid.shape, 2 * reach), -1)
+    number[*(places + reach).T] = np.arange(len(places))
+    others = np.array([number[*(places + reach + offset).T] for offset in weights])
+    tap, pixel = np.nonzero(others >= 0)
+    values = np.array(list(weights.values()))[tap]
+    return sparse.csr_array((values, (pixel, others[tap, pixel])), (len(places),) * 2)
+
+
+def geometric_weights(valid, window):
+    """γ, whose rows sum to one."""
+    steps = range(-(window // 2), window // 2 + 1)
+    weights = _neighbours(valid, {(y, x): 1 / (1 + y * y + x * x) for y in steps for x in steps})
+    return sparse.diags_array(1 / weights.sum(axis=1)) @ weights
+
+
+def pooled_start(scores, valid, lag_limit, gain):
+    """Responsibilities from each class's capped lag behind the best, over a wide window."""
+    taps = {-6: 0.75, -3: 1, 0: 1, 3: 1, 6: 0.75}
+    weights = {(y, x): taps[y] * taps[x] / sum(taps.values()) ** 2 for y in taps for x in taps}
+    lags = np.maximum(scores - scores.max(axis=1, keepdims=True), -lag_limit)
+    return softmax(gain * (_neighbours(valid, weights) @ lags), axis=1)
+
+
+def expected_log_weights(alpha):
+    return digamma(alpha) - digamma(alpha.sum(axis=-1, keepdims=True))
+
+
+def sweep(scores, responsibilities, gamma, alpha0):
+    votes = gamma.T @ expected_log_weights(alpha0 + gamma @ responsibilities)
+    return softmax(scores + votes, axis=1)
+
+
+def entropy(responsibilities):
+    return -xlogy(responsibilities, responsibilities).sum()
+
+
+def bound_terms(responsibilities, alpha0, gamma=None):
+    """⟨ln p(z | π)⟩ + ⟨ln p(π)⟩ − ⟨ln q(π)⟩ − ⟨ln q(z)⟩. Without γ the scene shares one π."""
+    counts = responsibilities.sum(axis=0)[None] if gamma is None else gamma @ responsibilities
+    log_weights = expected_log_weights(alpha0 + counts)
+
+    def expected_log_dirichlet(alpha):
+        normaliser = gammaln(alpha.sum(axis=1)).sum() - gammaln(alpha).sum()
+        return normaliser + ((alpha - 1) * log_weights).sum()
+
+    return (
+        (counts * log_weights).sum()
+        + expected_log_dirichlet(np.full(counts.shape, alpha0))
+        - expected_log_dirichlet(alpha0 + counts)
+        + entropy(responsibilities)
+    )
