@@ -1,0 +1,69 @@
+"""Time a whole command, and watch the memory of its processes (on Linux)."""
+
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+VBWMM = [sys.executable, "-m", "vbwmm_dask.cli.main"]
+_POLL_SECONDS = 0.2
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Peaks are of resident bytes. There is one for every worker process that ever ran."""
+
+    seconds: float
+    stdout: str
+    stderr: str
+    driver_peak: int
+    worker_peaks: list[int]
+
+
+def timed(command: Iterable[object], env: Mapping[str, str] | None = None) -> Outcome:
+    words = [str(word) for word in command]
+    driver_peak, worker_peaks = 0, {}
+    with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:
+        start = time.perf_counter()
+        process = psutil.Popen(words, stdout=stdout, stderr=stderr, env=env)
+        while not _has_ended(process):
+            driver_peak = max(driver_peak, _peak(process.pid))
+            with suppress(psutil.NoSuchProcess):
+                # Workers are the children of the driver's fork server.
+                for worker in set(process.children(recursive=True)) - set(process.children()):
+                    worker_peaks[worker.pid] = _peak(worker.pid) or worker_peaks.get(worker.pid, 0)
+        seconds = time.perf_counter() - start
+        stdout.seek(0)
+        stderr.seek(0)
+        texts = stdout.read(), stderr.read()
+    if status := process.wait():
+        raise subprocess.SubprocessError(f"{' '.join(words)} ended with {status}:\n{texts[1]}")
+    return Outcome(seconds, *texts, driver_peak, list(worker_peaks.values()))
+
+
+def _has_ended(process: psutil.Popen) -> bool:
+    deadline = time.perf_counter() + _POLL_SECONDS
+    while process.poll() is None and time.perf_counter() < deadline:
+        time.sleep(0.005)
+    return process.poll() is not None
+
+
+def _peak(pid: int) -> int:
+    with suppress(OSError):
+        if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text()):
+            return 1024 * int(found[1])
+    return 0
+
+
+def show_table(title: str, header: list[str], rows: Iterable[Iterable[object]]) -> None:
+    """Print Markdown, each row as soon as it is measured."""
+    print(f"\n## {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

@@ -1,0 +1,139 @@
+"""Time and memory on simulated quad-pol scenes on disk. Needs Linux and a quiet machine.
+
+    python -m benchmarks.scaling FOLDER [--parts size workers ...]
+
+size       the whole command on each scene, with two workers and a memory limit
+workers    the same on the middle scene, with one worker and with two
+iteration  one iteration on the smallest scene, under dask and as bare kernel calls
+features   keeping, spilling, reading again and storing the middle scene's features
+scheduler  tasks, bytes and overhead of an iteration, and the projection from them
+startup    `vbwmm --help`, and the first run's compilation
+
+Scenes stay in FOLDER for the next run. They take 36 bytes a pixel: 11 GB by default.
+"""
+
+import argparse
+import json
+import math
+import os
+import statistics
+import tempfile
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+from benchmarks.commands import VBWMM, Outcome, show_table, timed
+
+PARTS = ("size", "workers", "iteration", "features", "scheduler", "startup")
+LOOKS = (4, 5, 6, 8, 10, 12)
+
+
+def scene_on_disk(folder: Path, megapixels: float) -> Path:
+    """Scenes of every size have the same six covers, in fields of the same size."""
+    import vbwmm_dask as vb
+
+    side = math.ceil(math.sqrt(megapixels * 1e6))
+    path = folder / f"C3-{side}"
+    if not path.exists():
+        vb.write_scene(vb.simulate(side, looks=LOOKS, random_state=0)[0], path)
+    return path
+
+
+def command_for(scene: Path) -> list[object]:
+    return [*VBWMM, "classify", scene, "-o", scene.parent / "map.tif", "--overwrite", "--seed=0"]
+
+
+@cache
+def classify(scene: Path, workers: int, limit: str) -> Outcome:
+    # Otherwise only a scene that was just simulated would be in the page cache.
+    for plane in scene.glob("*.bin"):
+        with plane.open("rb", buffering=0) as file:
+            while file.read(2**24):
+                pass
+    return timed([*command_for(scene), "--json", "--workers", workers, "--memory-limit", limit])
+
+
+def whole_commands(title: str, runs: list[tuple[Path, int]], limit: str) -> None:
+    def rows() -> Iterator[list[object]]:
+        for scene, workers in runs:
+            run = classify(scene, workers, limit)
+            facts = json.loads(run.stdout)
+            yield [
+                f"{facts['pixels']['valid'] / 1e6:.1f}",
+                workers,
+                f"{run.seconds:.1f}",
+                f"{run.seconds / classify(*runs[0], limit).seconds:.2f}",
+                f"{run.driver_peak / 1e6:.0f}",
+                f"{max(run.worker_peaks) / 1e6:.0f}",
+                len(run.worker_peaks) - workers,
+                facts["n_classes"],
+                facts["n_iter"],
+            ]
+
+    header = ["Million pixels", "Workers", "Time, s", "Against the first row", "Driver peak, MB"]
+    header += ["Worker peak, MB", "Restarts", "Classes", "Iterations"]
+    show_table(f"{title}, with --memory-limit {limit}", header, rows())
+
+
+def startup(scene: Path) -> None:
+    helping = statistics.median(timed([*VBWMM, "--help"]).seconds for _ in range(5))
+    with tempfile.TemporaryDirectory() as empty:
+        env = os.environ | {"NUMBA_CACHE_DIR": empty}
+        first, second = (timed(command_for(scene), env) for _ in range(2))
+    show_table(
+        "Start-up",
+        ["What", "Measured"],
+        [
+            ["`vbwmm --help`, median of 5", f"{helping:.2f} s"],
+            ["A tiny scene, with compiled kernels", f"{second.seconds:.1f} s"],
+            ["Compilation, which the first run adds", f"{first.seconds - second.seconds:.1f} s"],
+            ["Compilation is announced", "yes" if "Compiling" in first.stderr else "no"],
+        ],
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--megapixels", nargs="+", type=float, default=[10, 100, 200])
+    parser.add_argument("--memory-limit", default="1.5GB")
+    parser.add_argument("--blocks", type=int, default=9500, help="of the scheduler's large graph")
+    options = parser.parse_args()
+    sizes, limit, parts = sorted(options.megapixels), options.memory_limit, set(options.parts)
+    options.folder.mkdir(parents=True, exist_ok=True)
+    smallest, middle = sizes[0], sizes[len(sizes) // 2]
+
+    def scene(megapixels: float) -> Path:
+        return scene_on_disk(options.folder.absolute(), megapixels)
+
+    # As the command does, before NumPy is imported.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    import vbwmm_dask as vb
+    from benchmarks import passes
+
+    # This also fills the cache of compiled kernels.
+    model = vb.VBWMM(random_state=0)
+    model.fit_predict(scene(min(smallest, 1))).load()
+
+    def work(megapixels: float) -> passes.Work:
+        return passes.Work(scene(megapixels), model._result)
+
+    if "size" in parts:
+        whole_commands("Scene size", [(scene(size), 2) for size in sizes], limit)
+    if "workers" in parts:
+        whole_commands("Two workers and one", [(scene(middle), n) for n in (2, 1)], limit)
+    if "iteration" in parts:
+        passes.iteration(work(smallest))
+    if "features" in parts:
+        passes.features(work(middle), limit)
+    if "scheduler" in parts:
+        passes.scheduling(work(smallest), options.blocks)
+    if "startup" in parts:
+        startup(scene(0.05))
+
+
+if __name__ == "__main__":
+    main()
