@@ -193,7 +193,11 @@ def _connect(address: str, ca: Path | None, cert: Path | None, key: Path | None)
 
     if "://" not in address:
         address = f"{'tls' if ca else 'tcp'}://{address}"
-    scheme = address.partition("://")[0]
+    scheme, _, place = address.partition("://")
+    malformed = InputError(f"--scheduler {address} is not an address. Write tcp://HOST:8786.")
+    # Dask would take an empty host for this machine.
+    if not place.partition(":")[0]:
+        raise malformed
     if ca and scheme != "tls":
         raise InputError(f"--scheduler {address} is not encrypted. With --tls-ca, write tls://.")
     files = {"tls_ca_file": ca, "tls_client_cert": cert, "tls_client_key": key}
@@ -214,9 +218,7 @@ def _connect(address: str, ca: Path | None, cert: Path | None, key: Path | None)
             warnings.simplefilter("ignore", VersionMismatchWarning)
             return Client(address, security=security, timeout=_connect_seconds())
     except ValueError as error:
-        raise InputError(
-            f"--scheduler {address} is not an address. Write it like tcp://HOST:8786."
-        ) from error
+        raise malformed from error
     except Exception as error:  # Sockets, TLS and the handshake each have their own exceptions.
         remedy = "Check the address, and that the scheduler runs"
         remedy += " and trusts these certificates." if scheme == "tls" else " without TLS."
