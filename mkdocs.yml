@@ -3,9 +3,7 @@ site_description: Unsupervised classification of polarimetric SAR scenes, on Das
 use_directory_urls: false
 
 theme:
-  name: material
-  font: false
-  features: [content.code.copy, navigation.sections]
+  name: readthedocs
 
 nav:
   - index.md
@@ -34,7 +32,6 @@ validation:
   anchors: warn
 
 markdown_extensions:
-  - pymdownx.superfences
   - toc:
       permalink: true
 
@@ -47,6 +44,8 @@ plugins:
           options:
             docstring_style: numpy
             filters: ["!^_"]
+            # Only the live classes know their options' defaults.
+            force_inspection: true
             heading_level: 3
             inherited_members: false
             show_root_full_path: false

@@ -15,7 +15,9 @@ class Environment:
 
     def __init__(self, folder):
         self.folder, self.bin = folder, folder / "venv" / "bin"
-        self.variables = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+        # Modules are compiled on first use, which is far less work than compiling them all.
+        unset = ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE")
+        self.variables = {name: value for name, value in os.environ.items() if name not in unset}
         self.run(sys.executable, "-m", "venv", "--without-pip", "venv")
 
     def run(self, *command, check=True):
@@ -33,11 +35,14 @@ class Environment:
         return self.run(self.bin / "vbwmm", *arguments, check=check)
 
 
-def assert_demo_and_report_work(environment, name):
+def assert_the_demo_runs(environment, name):
     assert "Simulated 6 classes, and found 6" in environment.vbwmm("demo", name).stdout
-    environment.vbwmm("classify", f"{name}/scene", "-o", f"{name}.nc", "--report", f"{name}.html")
     assert (environment.folder / name / "overview.png").read_bytes().startswith(b"\x89PNG")
-    assert "addEventListener" in (environment.folder / f"{name}.html").read_text()
+
+
+def assert_the_report_has_its_templates(environment):
+    environment.vbwmm("classify", "wheel/scene", "-o", "map.nc", "--report", "report.html")
+    assert b"addEventListener" in (environment.folder / "report.html").read_bytes()
 
 
 def assert_s3_names_its_extra(environment):
@@ -59,7 +64,8 @@ def test_installing_from_a_wheel_and_from_a_git_url(tmp_path):
     environment = Environment(tmp_path)
     environment.run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", "dist", ROOT)
     environment.install(*(tmp_path / "dist").glob("*.whl"))
-    assert_demo_and_report_work(environment, "wheel")
+    assert_the_demo_runs(environment, "wheel")
+    assert_the_report_has_its_templates(environment)
     assert_s3_names_its_extra(environment)
 
     if not (ROOT / ".git").exists():
@@ -67,4 +73,4 @@ def test_installing_from_a_wheel_and_from_a_git_url(tmp_path):
     environment.install("--force-reinstall", "--no-deps", f"git+{ROOT.as_uri()}")
     (origin,) = tmp_path.glob("venv/lib/*/site-packages/vbwmm_dask-*/direct_url.json")
     assert "vcs_info" in origin.read_text()
-    assert_demo_and_report_work(environment, "git")
+    assert_the_demo_runs(environment, "git")

@@ -24,7 +24,7 @@ def picked(image: np.ndarray | da.Array, step: int) -> np.ndarray:
     small = image[::step, ::step]
     if isinstance(small, da.Array):
         # A view would keep its whole block in memory until all are done.
-        return small.map_blocks(np.copy).compute(scheduler=scheduler())
+        return da.map_blocks(np.copy, small).compute(scheduler=scheduler())
     return small
 
 
