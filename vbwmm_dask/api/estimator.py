@@ -12,7 +12,7 @@ from vbwmm_dask.api.fitting import description
 from vbwmm_dask.api.fitting.preparation import DEFAULT_SAMPLE_SIZE, Prepared
 from vbwmm_dask.api.fitting.rare import rare_covers
 from vbwmm_dask.api.fitting.run import Run
-from vbwmm_dask.api.fitting.search import Search, carried_sample, without_empty
+from vbwmm_dask.api.fitting.search import searching, without_empty
 from vbwmm_dask.api.fitting.start import kmeans_start, segment_start
 from vbwmm_dask.api.fitting.state import State
 from vbwmm_dask.api.options import MAX_CLASSES
@@ -135,7 +135,11 @@ class VBWMM(Classifier):
                 run.checkpoint.save(state.encode())
                 n_classes = state.posterior.n_classes
                 run.progress(Step("fit", len(state.bounds), None, n_classes, state.change))
-            posterior, rule = state.posterior, self._rule(state.posterior)
+            posterior = state.posterior
+            if self.n_classes and self.n_classes > 1:
+                with searching(prepared.weighted, self._neighbourhood, run.progress) as search:
+                    posterior = search.fill(posterior)
+            rule = self._rule(posterior)
             if self.covariance_similarity:
                 posterior = description.unweighted(posterior, blocks, rule)
         classes = description.describe(posterior, prepared.scale)
@@ -165,12 +169,13 @@ class VBWMM(Classifier):
             start = segment_start(layout, tiles, n_initial, fewest, self.detail, prepared.seed)
         start = start or kmeans_start(layout, tiles, self._n_initial(_PIXEL_CLASSES), prepared.seed)
         posterior = Posterior.from_groups(prior, start.groups)
-        with carried_sample(tiles, self._neighbourhood) as sample:
-            search = Search(sample, progress)
+        with searching(tiles, self._neighbourhood, progress) as search:
             if self.merge:
-                posterior = search.merge(posterior, start, self.n_classes, self.detail)
+                posterior = search.merge(
+                    posterior, start, self.n_classes, self.detail, prepared.recipe.blur
+                )
             else:
-                posterior = search.prune(search.split_up_to(posterior, fewest), fewest, self.tol)
+                posterior = search.prune(posterior, fewest, self.tol)
         return State(posterior, tuple(search.bounds))
 
     def _n_initial(self, usual: int) -> int:

@@ -30,9 +30,13 @@ class Recipe:
     similarity_radius: int = 0
 
     @property
+    def blur(self) -> int:
+        """How far the averaging reaches."""
+        return self.filter.radius + self.similarity_radius
+
+    @property
     def halo(self) -> int:
-        reach = self.filter.radius + self.similarity_radius
-        return reach and reach + 1
+        return self.blur and self.blur + 1
 
 
 @dataclass(frozen=True)

@@ -113,6 +113,11 @@ def block_plain_sums(block: Features, rule: Rule, plain: Coefficients) -> Sums:
     return reduce(add, parts)
 
 
+def block_sums_unweighted(block: Features, rule: Rule) -> Sums:
+    """A pass as if there were no covariance similarity."""
+    return block_sums(replace(block, weighted=block.plain), rule)
+
+
 def block_labels(block: Features, rule: Rule) -> np.ndarray:
     """Each pixel's most probable class from 1, or 0 where it is invalid."""
     return block_outputs(block, rule, with_confidence=False, with_probability=False)["labels"]

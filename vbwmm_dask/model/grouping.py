@@ -17,13 +17,13 @@ from vbwmm_dask.model.wishart import log_coordinates
 # Fields of one cover differ more in power than in shape, so the start gives power less say.
 _POWER_WEIGHT = 0.7
 # No cover counts as tighter than these variances, in squared nepers per coordinate.
-_SIZE_FLOOR = 0.05
-_SHAPE_FLOOR = 0.02
+_SIZE_FLOOR = 0.03
+_SHAPE_FLOOR = 0.033
 # Merging stops when it would lose this many nats per pixel.
-_MERGE_LIMIT = 0.06
+_MERGE_LIMIT = 0.042
 _FIRST_ITERATIONS = 15
 _ITERATIONS_PER_MERGE = 3
-_STARTS = 3
+_STARTS = 2
 
 
 def kmeans_labels(

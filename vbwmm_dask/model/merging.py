@@ -5,14 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import zeta
+from scipy.special import ndtri, zeta
 
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.model.posterior import Posterior
 from vbwmm_dask.model.wishart import log_det
 
-# In standard deviations of a pixel's power.
-_SPLIT_STEP = 0.1
+# How much of a pixel's noise is left in the neighbourhood that decides its label.
+_POOLED_DEVIATION = 0.25
+# Gradients and texture move a cover's power far more than its shape.
 _POWER_WEIGHT = 0.5
 
 
@@ -25,7 +26,6 @@ def merge_costs(posterior: Posterior) -> np.ndarray:
     if posterior.texture is None:
         costs = _pooling_loss(layout, count, means)
     else:
-        # A textured class bears a change of power far better than a change of shape.
         size = log_det(layout, means) / layout.dim
         costs = _pooling_loss(layout, count, means / np.exp(size)[:, None])
         looks = posterior.looks.mean
@@ -66,20 +66,19 @@ def with_new_classes(posterior: Posterior, groups: np.ndarray, most: float = np.
     return posterior
 
 
-def with_largest_split(posterior: Posterior) -> Posterior:
-    """One class more: the largest becomes a darker and a brighter half."""
-    statistics, dim = posterior.statistics, posterior.prior.layout.dim
-    largest = int(statistics.count.argmax())
-    members = np.eye(posterior.n_classes)[[*range(posterior.n_classes), largest]]
-    members[:, largest] /= 2
-    halves = statistics.combined(members)
-    shift = np.zeros(len(members))
-    shift[[largest, -1]] = (
-        np.array([-1, 1]) * _SPLIT_STEP / np.sqrt(dim * posterior.looks.mean[largest])
-    )
-    planes = halves.planes * np.exp(shift)[:, None]
-    log_dets = halves.log_det + dim * shift * halves.count
-    return Posterior.of(posterior.prior, replace(halves, planes=planes, log_det=log_dets))
+def split_up_to(posterior: Posterior, n_classes: int) -> Posterior:
+    """Cut the largest classes into equal bands of power, each of which would win some pixels."""
+    statistics, prior, dim = posterior.statistics, posterior.prior, posterior.prior.layout.dim
+    parts = np.ones(posterior.n_classes, int)
+    for _ in range(n_classes - posterior.n_classes):
+        parts[(statistics.count / parts).argmax()] += 1
+    parents = np.repeat(np.arange(posterior.n_classes), parts)
+    bands = statistics.combined((np.eye(posterior.n_classes) / parts)[parents])
+    deviation = (_POOLED_DEVIATION if prior.spatial else 1) / np.sqrt(dim * posterior.looks.mean)
+    shift = np.concatenate([ndtri((np.arange(n) + 0.5) / n) for n in parts]) * deviation[parents]
+    planes = bands.planes * np.exp(shift)[:, None]
+    log_dets = bands.log_det + dim * shift * bands.count
+    return Posterior.of(prior, replace(bands, planes=planes, log_det=log_dets))
 
 
 def _pooling_loss(layout: Layout, count: np.ndarray, means: np.ndarray) -> np.ndarray:

@@ -73,3 +73,12 @@ def bound_terms(statistics: Statistics, texture: np.ndarray) -> np.ndarray:
         - texture * statistics.texture
         + statistics.texture_entropy
     )
+
+
+def extrapolated(old: np.ndarray, new: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """A Fisher-scoring step from λ = `old`, given the plain update `new`, with `shape` = dL.
+
+    A plain update takes 1/λ only (dL / (λ + dL))² of the way to its optimum.
+    """
+    inverse = 1 / old + (1 / new - 1 / old) * (1 + old / shape) ** 2
+    return np.clip(1 / np.clip(inverse, 1 / (4 * old), 4 / old), *TEXTURE_RANGE)

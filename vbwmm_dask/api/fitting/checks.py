@@ -7,6 +7,7 @@ import numpy as np
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.engine.pixels import Pixels
+from vbwmm_dask.engine.resources import scheduler
 from vbwmm_dask.engine.sampling import TILE_SIDE, Sample, spread_corners
 from vbwmm_dask.model.conversion import plane_change, working_layout
 
@@ -50,7 +51,8 @@ def _varies(values: np.ndarray) -> bool:
 
 def _check_hermitian(pixels: Pixels, sample: Sample, name: str) -> None:
     top, left = sample.corners[len(sample.corners) // 2]
-    tile = pixels.matrices[top : top + TILE_SIDE, left : left + TILE_SIDE].compute()
+    tile = pixels.matrices[top : top + TILE_SIDE, left : left + TILE_SIDE]
+    tile = tile.compute(scheduler=scheduler())
     tile = tile[np.isfinite(tile).all(axis=(2, 3))]
     asymmetry = np.abs(tile - tile.conj().swapaxes(1, 2)).max(axis=(1, 2))
     if np.any(asymmetry > _ASYMMETRY * np.abs(tile).max(axis=(1, 2))):

@@ -8,20 +8,23 @@ import numpy as np
 
 from vbwmm_dask.api.fitted import Classes
 from vbwmm_dask.engine.blocks import Blocks
-from vbwmm_dask.kernels.passes import Rule, block_plain_sums
+from vbwmm_dask.kernels.passes import Rule, block_plain_sums, block_sums_unweighted
 from vbwmm_dask.model.looks import IGG
 from vbwmm_dask.model.posterior import Posterior
 
-# A texture's statistics depend on the classes that they are gathered with.
-_TEXTURED_PASSES = 6
+_UNWEIGHTED_PASSES = 5
 
 
 def unweighted(posterior: Posterior, blocks: Blocks, rule: Rule) -> Posterior:
-    """Refit the classes to unweighted pixels: the covariance similarity biases means and looks."""
-    for _ in range(_TEXTURED_PASSES if posterior.prior.textured else 1):
-        posterior = posterior.updated(
-            blocks.reduce(block_plain_sums, rule, posterior.coefficients())
-        )
+    """Refit the classes to unweighted pixels: the covariance similarity biases means and looks.
+
+    It also moves borders, and a few foreign pixels halve a class's looks. So only the first pass
+    keeps the map's responsibilities.
+    """
+    posterior = posterior.updated(blocks.reduce(block_plain_sums, rule, posterior.coefficients()))
+    for _ in range(_UNWEIGHTED_PASSES):
+        own = replace(rule, coefficients=posterior.coefficients())
+        posterior = posterior.updated(blocks.reduce(block_sums_unweighted, own))
     return posterior
 
 

@@ -12,6 +12,7 @@ from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.progress import Progress, Step, silent
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.sampling import Sample, draw_sample
+from vbwmm_dask.engine.workers import check_workers
 from vbwmm_dask.io.scene import layout_of
 from vbwmm_dask.kernels.features import Recipe, compute_features, tile_features, valid_pixels
 from vbwmm_dask.kernels.mixture import VALID
@@ -59,6 +60,7 @@ def prepare(
     source_layout = layout_of(scene)
     pixels = Pixels.of(scene.data, source_layout)
     progress(Step("sample"))
+    check_workers(pixels)
     halo = (chosen or _AUTOMATIC_FILTERS[-1]).radius + similarity_radius + 1
     sample = draw_sample(pixels, sample_size, halo, seed)
     checks.check_values(pixels, sample, scene.attrs.get("source", "The scene"))

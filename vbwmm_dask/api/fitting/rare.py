@@ -9,6 +9,7 @@ from vbwmm_dask.engine.blocks import Blocks
 from vbwmm_dask.kernels.features import tile_features
 from vbwmm_dask.kernels.places import misfits
 from vbwmm_dask.kernels.tile import Coefficients
+from vbwmm_dask.model.borders import is_blend
 from vbwmm_dask.model.grouping import kmeans_labels
 from vbwmm_dask.model.kmeans import group_sums
 from vbwmm_dask.model.merging import merge_costs, with_new_classes
@@ -54,7 +55,9 @@ def rare_covers(posterior: Posterior, prepared: Prepared, blocks: Blocks, halo: 
         cover = group * max(share * posterior.n_pixels / len(pixels), 1)
         widened = with_new_classes(posterior, np.vstack([covers, cover]))
         is_distinct = merge_costs(widened)[-1].min() > _DISTINCT * cover[-2]
-        if is_distinct and spread_of(layout, group) / count < _LOOSEST * usual:
+        is_tight = spread_of(layout, group) / count < _LOOSEST * usual
+        is_border = prepared.recipe.blur and is_blend(layout, widened.means[-1], posterior.means)
+        if is_distinct and is_tight and not is_border:
             covers = np.vstack([covers, cover])
     return covers
 

@@ -14,21 +14,27 @@ from vbwmm_dask.core.progress import Progress, Step
 from vbwmm_dask.engine.resources import local_threads
 from vbwmm_dask.kernels.carried import CarriedSample
 from vbwmm_dask.kernels.tile import Neighbourhood, Sums
-from vbwmm_dask.model.merging import cheapest_pair, merged, with_largest_split
+from vbwmm_dask.model import texture
+from vbwmm_dask.model.borders import border_classes
+from vbwmm_dask.model.merging import cheapest_pair, merged, split_up_to
 from vbwmm_dask.model.posterior import Posterior
 
 # Classes merge below this cost, in nats per look and pixel of an average class.
 _MERGE_LIMIT = 0.1
 # Where classes are uniform, the limit falls to this multiple of their unevenness.
 _LIMIT_PER_UNEVENNESS = 4.0
-_LOWEST_LIMIT = 0.01
+# Below this cost two classes are twins.
+_TWINS = 0.002
+
 _FIRST_ITERATIONS = 3
 _ITERATIONS_PER_MERGE = 2
+# Classes cut from single pixels start far from any optimum, and take this many times as long.
 _UNSEGMENTED_PATIENCE = 5
-_SPLIT_ROUNDS = 4
 _MOST_CARRIED_ITERATIONS = 200
 # Carried responsibilities creep, so a small change does not yet mean the end.
 _CARRIED_TOL_SHARE = 0.01
+_MOST_TEXTURE_STEPS = 8
+_FILLING_ROUNDS = 3
 _MAX_THREADS = 8
 
 
@@ -44,10 +50,13 @@ def without_empty(
 
 
 @contextmanager
-def carried_sample(tiles: np.ndarray, prior: Neighbourhood | None) -> Iterator[CarriedSample]:
+def searching(
+    tiles: np.ndarray, prior: Neighbourhood | None, progress: Progress
+) -> Iterator[Search]:
+    """A search on features (tile, feature, row, col), with its threads."""
     n_threads = min(local_threads(), _MAX_THREADS)
     with ThreadPoolExecutor(n_threads, "vbwmm-search") as pool:
-        yield CarriedSample(tiles, prior, pool, n_threads)
+        yield Search(CarriedSample(tiles, prior, pool, n_threads), progress)
 
 
 @dataclass
@@ -61,53 +70,86 @@ class Search:
 
     def prune(self, posterior: Posterior, fewest: int, tol: float) -> Posterior:
         """The paper's way: carry the responsibilities, and let β0 empty the needless classes."""
+        posterior = split_up_to(posterior, fewest)
         for iteration in range(_MOST_CARRIED_ITERATIONS):
             posterior, bound = self._step(posterior, fewest, restart=iteration == 0)
             self.bounds.append(bound)
             if iteration and abs(bound - self.bounds[-2]) < _CARRIED_TOL_SHARE * tol:
                 break
-        return posterior
+        return self._settle_texture(posterior)
 
     def merge(
-        self, posterior: Posterior, start: Start, n_classes: int | None, detail: float
+        self, posterior: Posterior, start: Start, n_classes: int | None, detail: float, blur: int
     ) -> Posterior:
-        """Merge the cheapest pair until the next would cost too much, or `n_classes` are left."""
+        """Merge the cheapest pair until the next would cost too much, or `n_classes` are left.
+
+        `blur` is how many pixels our own averaging has smeared the borders by.
+        """
         patience = 1 if start.segments is not None else _UNSEGMENTED_PATIENCE
         for _ in range(_FIRST_ITERATIONS * patience):
-            posterior, bound = self._step(posterior, 1)
+            posterior, bound = self._step(posterior)
             self.bounds.append(bound)
+        if blur and start.segments is not None:
+            posterior = self._without_borders(posterior, blur + 1)
         while posterior.n_classes > (n_classes or 1):
             first, second, cost = cheapest_pair(posterior)
-            is_cheap = bool(n_classes) or cost < self._limit(posterior, start) / detail
+            is_cheap = bool(n_classes) or cost < _limit(posterior, start) / detail
             if not is_cheap and start.segments is not None:
                 break
             trial = merged(posterior, first, second)
             for _ in range(_ITERATIONS_PER_MERGE * patience):
-                trial, trial_bound = self._step(trial, 1)
+                trial, trial_bound = self._step(trial)
             # k-means on single pixels cuts speckle into classes, which only the bound can tell.
             if not is_cheap and bound - trial_bound > _chance_gain(posterior) / detail:
                 break
             posterior, bound = trial, trial_bound
-        return self.split_up_to(posterior, n_classes or 1)
+        if n_classes and posterior.n_classes < n_classes:
+            posterior = split_up_to(posterior, n_classes)
+            for _ in range(_FIRST_ITERATIONS):
+                posterior, _ = self._step(posterior, n_classes)
+        return self._settle_texture(posterior)
 
-    def split_up_to(self, posterior: Posterior, n_classes: int) -> Posterior:
-        for rounds_left in reversed(range(_SPLIT_ROUNDS)):
-            if posterior.n_classes >= n_classes:
+    def fill(self, posterior: Posterior) -> Posterior:
+        """Replace classes that win no pixel. Iterating makes twins of those a scene has no use for."""
+        n_classes = posterior.n_classes
+        for _ in range(_FILLING_ROUNDS):
+            self.sample.step(posterior.coefficients(), restart=True)
+            winners = np.flatnonzero(np.bincount(self.sample.labels().ravel())[1:])
+            # A rare cover may be absent from the sample, yet is no twin.
+            if len(winners) == n_classes or cheapest_pair(posterior)[2] > _MERGE_LIMIT:
                 break
-            while posterior.n_classes < n_classes:
-                posterior = with_largest_split(posterior)
-            for _ in range(_ITERATIONS_PER_MERGE):
-                posterior, _ = self._step(posterior, 1 if rounds_left else n_classes)
+            for _ in range(n_classes - len(winners)):
+                posterior = merged(posterior, *cheapest_pair(posterior)[:2])
+            while posterior.n_classes > 1 and (pair := cheapest_pair(posterior))[2] < _TWINS:
+                posterior = merged(posterior, *pair[:2])
+            posterior = split_up_to(posterior, n_classes)
         return posterior
 
-    @staticmethod
-    def _limit(posterior: Posterior, start: Start) -> float:
-        unevenness = start.unevenness(posterior.prior.layout, posterior.means)
-        limit = np.clip(_LIMIT_PER_UNEVENNESS * unevenness, _LOWEST_LIMIT, _MERGE_LIMIT)
-        return max(limit, _chance_gain(posterior) * posterior.n_classes / posterior.mean_looks)
+    def _without_borders(self, posterior: Posterior, reach: int) -> Posterior:
+        layout, labels = posterior.prior.layout, self.sample.labels()
+        is_border = border_classes(layout, posterior.means, labels, reach)
+        if is_border.any():
+            posterior, _ = self._step(posterior.select(np.flatnonzero(~is_border)))
+        return posterior
+
+    def _settle_texture(self, posterior: Posterior) -> Posterior:
+        """The bound is so flat in λ that plain iterations would stop far from its optimum."""
+        for _ in range(_MOST_TEXTURE_STEPS):
+            if (old := posterior.texture) is None:
+                return posterior
+            shape = posterior.prior.layout.dim * posterior.looks.mean
+            plain, _ = self._step(posterior, posterior.n_classes)
+            assert plain.texture is not None
+            new = texture.extrapolated(old, plain.texture, shape)
+            # The variance of a pixel's log power is about 1/λ + 1/dL.
+            moved = np.abs(1 / new - 1 / old) / (1 / old + 1 / shape)
+            if np.average(moved, weights=plain.statistics.count) < 0.01:
+                return plain
+            posterior = replace(plain, texture=new)
+        return plain
 
     def _step(
-        self, posterior: Posterior, fewest: int, restart: bool = True
+        self, posterior: Posterior, fewest: int = 1, restart: bool = True
     ) -> tuple[Posterior, float]:
         sums = self.sample.step(posterior.coefficients(), restart=restart)
         posterior, sums, kept = without_empty(posterior, sums, fewest)
@@ -116,6 +158,12 @@ class Search:
         self._steps += 1
         self.progress(Step("search", self._steps, n_classes=posterior.n_classes))
         return posterior, posterior.bound(sums) / posterior.n_pixels
+
+
+def _limit(posterior: Posterior, start: Start) -> float:
+    unevenness = start.unevenness(posterior.prior.layout, posterior.means)
+    limit = np.clip(_LIMIT_PER_UNEVENNESS * unevenness, _TWINS, _MERGE_LIMIT)
+    return max(limit, _chance_gain(posterior) * posterior.n_classes / posterior.mean_looks)
 
 
 def _chance_gain(posterior: Posterior) -> float:
