@@ -8,6 +8,7 @@ import rasterio
 import xarray as xr
 
 import vbwmm_dask as vb
+from tests.readers.test_stores import s3  # noqa: F401
 from vbwmm_dask.api.methods import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -144,3 +145,15 @@ def test_overwrite_replaces_every_output(vbwmm, fields, read):
         Path(name).write_text("old")
     vbwmm("classify", fields, "-o", "map.tif", "--save-model", "model.json", "--overwrite")
     assert vb.load("model.json").n_classes_ == read("map.tif").max() == 3
+
+
+def test_from_object_storage_to_object_storage(vbwmm, s3):  # noqa: F811
+    settings = [f"--storage-option={key}={value}" for key, value in s3.items()]
+    vbwmm("simulate", "-o", "s3://scenes/sim.zarr", "--size", 90, "--classes", 2, *settings)
+    vbwmm("classify", "s3://scenes/sim.zarr", "-o", "s3://scenes/map.zarr", *settings)
+    found, true = (
+        xr.open_zarr(f"s3://scenes/{name}.zarr", storage_options=s3)
+        for name in ("map", "sim_truth")
+    )
+    assert np.mean(found.labels.values == true.labels.values) > 0.99
+    assert s3["secret"] not in str(found.attrs) + str(found.labels.attrs)

@@ -93,6 +93,7 @@ def test_simulate_writes_what_the_library_simulates(vbwmm, read, name):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
+        ("--output=", "the path is empty"),
         ("--size 0", "--size"),
         ("--size 9999999", "disk has"),
         ("--looks many", "--looks"),

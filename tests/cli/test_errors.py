@@ -40,6 +40,8 @@ def no_fit(monkeypatch):
         ("--workers 0", "--workers"),
         ("--memory-limit lots", "--memory-limit"),
         ("--storage-option anon", "KEY=VALUE"),
+        ("--output=", "the path is empty"),
+        ("second-scene", "Give one scene"),
         ("-o map.png", "map.png names no map format"),
         ("-o nowhere/map.tif", "nowhere does not exist"),
         ("--report nowhere/r.html", "nowhere does not exist"),

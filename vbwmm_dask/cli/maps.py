@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from vbwmm_dask.cli.messages import one_line, without_secrets
-from vbwmm_dask.cli.options import Overwrite, output_option, writing
+from vbwmm_dask.cli.options import Overwrite, not_empty, output_option, writing
 from vbwmm_dask.core.progress import Progress
 
 if TYPE_CHECKING:
@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class MapOptions:
     output: Annotated[
-        str, output_option("--output -o", "MAP", "The map, ending in .tif, .zarr or .nc.")
+        str,
+        output_option(
+            "--output -o", "MAP", "The map, ending in .tif, .zarr or .nc.", callback=not_empty
+        ),
     ]
     confidence: Annotated[
         bool, output_option("--confidence", None, "Also write each pixel's largest probability.")

@@ -120,12 +120,7 @@ class MethodOptions:
     ] = None
     tol: Annotated[
         float | None,
-        _search(
-            "--tol",
-            "X",
-            "Stop when the fit gains less, in nats per pixel.",
-            "0.01",
-        ),
+        _search("--tol", "X", "Stop at a smaller gain, in nats per pixel.", "0.01; H/α methods 0"),
     ] = None
 
     confidence_level: Annotated[

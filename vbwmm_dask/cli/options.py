@@ -4,6 +4,7 @@ A command takes a whole group by annotating one parameter with its dataclass.
 """
 
 import json
+import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -93,6 +94,11 @@ class SceneOptions:
     def open(self) -> "xr.DataArray":
         """The lazy scene, cut and multilooked."""
         check_chunks(self.chunks)
+        if len(self.paths) > 1 and (folder := next(filter(os.path.isdir, self.paths), None)):
+            raise InputError(
+                f"{len(self.paths)} paths were given, and {folder} is a folder. "
+                "Give one scene, or one raster for each polarisation."
+            )
         factors = None if self.multilook is None else parse_pair("--multilook", self.multilook)
 
         from vbwmm_dask.io.scene import open_scene
@@ -176,6 +182,13 @@ def showing_progress(quiet: bool) -> Iterator[Progress]:
 def writing(progress: Progress) -> Callable[[int, int], object]:
     """The callback that the writers take."""
     return lambda done, total: progress(Step("write", done, total))
+
+
+def not_empty(path: str) -> str:
+    """An option's callback. An unset shell variable must not stand for the working folder."""
+    if not path:
+        raise typer.BadParameter("the path is empty")
+    return path
 
 
 def check_chunks(chunks: int | None) -> None:

@@ -10,6 +10,7 @@ from vbwmm_dask.cli.options import (
     Quiet,
     StorageOption,
     check_chunks,
+    not_empty,
     output_option,
     panel,
     parse_pair,
@@ -25,7 +26,13 @@ _scene = panel("Scene")
 def simulate(
     *,
     output: Annotated[
-        str, output_option("--output -o", "SCENE", "A PolSARpro folder, or a name ending in .zarr.")
+        str,
+        output_option(
+            "--output -o",
+            "SCENE",
+            "A PolSARpro folder, or a name ending in .zarr.",
+            callback=not_empty,
+        ),
     ],
     truth: Annotated[
         str | None,
