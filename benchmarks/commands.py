@@ -27,7 +27,9 @@ class Outcome:
     worker_peaks: list[int]
 
 
-def timed(command: Iterable[object], env: Mapping[str, str] | None = None) -> Outcome:
+def timed(
+    command: Iterable[object], env: Mapping[str, str] | None = None, success: int = 0
+) -> Outcome:
     words = [str(word) for word in command]
     driver_peak, worker_peaks = 0, {}
     with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:
@@ -43,7 +45,7 @@ def timed(command: Iterable[object], env: Mapping[str, str] | None = None) -> Ou
         stdout.seek(0)
         stderr.seek(0)
         texts = stdout.read(), stderr.read()
-    if status := process.wait():
+    if (status := process.wait()) != success:
         raise subprocess.SubprocessError(f"{' '.join(words)} ended with {status}:\n{texts[1]}")
     return Outcome(seconds, *texts, driver_peak, list(worker_peaks.values()))
 

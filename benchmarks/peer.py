@@ -65,7 +65,8 @@ def c_peer(programs: Path, scene: Path, shape: Shape, out: Path) -> tuple[float,
     seconds = 0.0
     for name, own in steps.items():
         words = [word for key, value in (common | own).items() for word in (f"-{key}", value)]
-        seconds += timed([programs / f"{name}.exe", *words]).seconds
+        # These programs end with 1 whatever happens, so only the map shows that they worked.
+        seconds += timed([programs / f"{name}.exe", *words], success=1).seconds
     return seconds, count_classes(out / f"wishart_H_A_alpha_class_{WINDOW}x{WINDOW}.bin", shape)
 
 

@@ -2,7 +2,7 @@
 
 import argparse
 
-from dask_gateway import Gateway
+from dask_gateway import GatewayCluster
 
 import vbwmm_dask as vb
 
@@ -10,7 +10,7 @@ import vbwmm_dask as vb
 def classify(scene_url: str, output: str, n_workers: int, image: str | None) -> None:
     # The hub configures the gateway's address and your login. Cluster options differ by site.
     options = {"image": image} if image else {}
-    with Gateway() as gateway, gateway.new_cluster(**options) as cluster:
+    with GatewayCluster(**options) as cluster:
         cluster.scale(n_workers)
         with cluster.get_client() as client:
             # Blocks are sized for the workers that are there.

@@ -11,6 +11,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +47,10 @@ def compute_on(
     tls_cert: Path | None = None,
     tls_key: Path | None = None,
 ) -> Iterator[None]:
-    """Make the chosen scheduler dask's default, and explain its failures."""
+    """Make the chosen scheduler dask's default, and explain its failures.
+
+    Enter it before importing the library: local workers then import it at the same time.
+    """
     tls = {"--tls-ca": tls_ca, "--tls-cert": tls_cert, "--tls-key": tls_key}
     _check_combination(workers, memory_limit, scheduler, tls)
     if scheduler is not None:
@@ -119,10 +123,13 @@ def _local_cluster(n_workers: int, memory_limit: str | None) -> Iterator[None]:
             f"--workers {n_workers} is too many for this machine's {memory / 1e9:.1f} GB of "
             f"memory. Give at most {max(memory // SMALLEST_LIMIT, 1)}."
         )
-    method = preload_workers()
+    method = _preload_workers()
     import dask
     from distributed import Client, LocalCluster
 
+    # The driver needs these too, and would otherwise only wait for the workers.
+    for module in _WORKER_MODULES:
+        import_module(module)
     with ExitStack() as stack:
         parent = dask.config.get("temporary-directory", None)
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="vbwmm-", dir=parent))
@@ -145,11 +152,8 @@ def _local_cluster(n_workers: int, memory_limit: str | None) -> Iterator[None]:
             yield
 
 
-def preload_workers() -> str:
-    """Begin the local workers' imports in the background, and return their start method.
-
-    Called before the driver's own imports, it takes theirs off the command's time.
-    """
+def _preload_workers() -> str:
+    """Begin the local workers' imports in the background, and return their start method."""
     if sys.platform != "linux" or threading.current_thread() is not threading.main_thread():
         return "spawn"
     from multiprocessing import forkserver
@@ -177,6 +181,7 @@ def _remote_cluster(
     with (
         _quiet_logs(),
         _connect(address, ca, cert, key) as client,
+        client.as_current(),
         _explaining_failures(address, "Give the workers more memory, or lower --chunks."),
     ):
         check_workers()
@@ -216,7 +221,9 @@ def _connect(address: str, ca: Path | None, cert: Path | None, key: Path | None)
         with warnings.catch_warnings():
             # A table of every difference; check_workers names the one that matters.
             warnings.simplefilter("ignore", VersionMismatchWarning)
-            return Client(address, security=security, timeout=_connect_seconds())
+            # A default Client that fails to connect would stay dask's default.
+            timeout = _connect_seconds()
+            return Client(address, security=security, timeout=timeout, set_as_default=False)
     except ValueError as error:
         raise malformed from error
     except Exception as error:  # Sockets, TLS and the handshake each have their own exceptions.
@@ -238,6 +245,8 @@ def _connect_seconds() -> Any:
 def _quiet_logs() -> Iterator[None]:
     """Failures arrive as exceptions; distributed would also log each with a traceback."""
     loggers = [logging.getLogger(name) for name in ("distributed", "distributed.client", "tornado")]
+    # This one stays, as the garbage collector decides when the record comes.
+    logging.getLogger("asyncio").addFilter(_is_not_an_abandoned_wait)
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL)
@@ -246,6 +255,11 @@ def _quiet_logs() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+def _is_not_an_abandoned_wait(record: logging.LogRecord) -> bool:
+    """After Ctrl-C, nobody collects the exception with which the Client stops waiting."""
+    return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")
 
 
 @contextmanager
