@@ -27,6 +27,11 @@ nav:
       - api.md
       - files.md
 
+hooks: [docs/repository_links.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+
 validation:
   omitted_files: warn
   anchors: warn

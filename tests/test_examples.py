@@ -1,6 +1,8 @@
 """The notebooks run in a real kernel, and get the answers that their text promises."""
 
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import nbformat
@@ -57,3 +59,9 @@ def test_the_script_of_the_readme_picture(tmp_path, monkeypatch):
     runpy.run_path(str(EXAMPLES / "flevoland_picture.py"), run_name="__main__")
     with Image.open(tmp_path / "a.jpg") as picture:
         assert picture.size == (1400, 560)
+
+
+def test_the_demo_finds_as_many_classes_as_it_simulates(tmp_path):
+    command = [sys.executable, "-m", "vbwmm_dask.cli.main", "demo", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert "Simulated 6 classes, and found 6." in done.stdout, done.stderr

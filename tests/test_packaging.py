@@ -1,6 +1,7 @@
 """The package works as installed, with only the dependencies that it declares."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -36,7 +37,8 @@ class Environment:
 
 
 def assert_the_demo_runs(environment, name):
-    assert "Simulated 6 classes, and found 6" in environment.vbwmm("demo", name).stdout
+    printed = environment.vbwmm("demo", name).stdout
+    assert float(re.search(r"Accuracy: ([\d.]+)%", printed)[1]) > 99
     assert (environment.folder / name / "overview.png").read_bytes().startswith(b"\x89PNG")
 
 
