@@ -1,7 +1,6 @@
 """Merging classes, and the matrix helpers that it rests on."""
 
 import numpy as np
-import pytest
 
 from tests.kernels.harness import C3, every_layout, features_of
 from tests.reference import densities, scenes
