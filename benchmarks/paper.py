@@ -7,6 +7,7 @@ DATA holds the folders flevoland and san-francisco. --update also puts the table
 
 import argparse
 import re
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +21,8 @@ from vbwmm_dask.model.goodness_of_fit import wishart_p_value
 from vbwmm_dask.model.wishart import Normaliser, log_det
 from vbwmm_dask.views.comparison import looks_text
 
-DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGES = (DOCS / "paper.md", DOCS / "comparison.md")
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = (ROOT / "docs" / "paper.md", ROOT / "docs" / "comparison.md")
 SCENES = {
     "Flevoland crop": ("flevoland", "Label_Flevoland_15cls.mat", "240:623,175:456"),
     "Flevoland": ("flevoland", "Label_Flevoland_15cls.mat", None),
@@ -148,6 +149,26 @@ def subsample(data):
     return {"subsample": rows}
 
 
+def ablations(data):
+    scene, truth = labelled_scene(data, "Flevoland crop")
+    rows = [["Setting", "Classes", "Bound", "Iterations", "Border pixels (%)", "Accuracy"]]
+    for option, values, settings in runpy.run_path(ROOT / "examples" / "ablations.py")["STUDIES"]:
+        for value in values:
+            model = vb.VBWMM(merge=False, initial_classes=50, filter=LEE, **settings)
+            labels = model.set_params(**{option: value}).fit_predict(scene).values
+            rows.append(
+                [
+                    f"`{option}={value}`",
+                    model.n_classes_,
+                    f"{model.lower_bounds_[-1]:.2f}",
+                    len(model.sample_bounds_) + model.n_iter_,
+                    percent(np.mean(labels[:, 1:] != labels[:, :-1])),
+                    percent(vb.evaluate(labels, truth).accuracy),
+                ]
+            )
+    return {"ablations": rows}
+
+
 def polsarpro(data):
     rows = [["Scene, filter", "H/α", "PolSARpro", "H/A/α", "PolSARpro"]]
     for (name, filter), references in POLSARPRO.items():
@@ -187,7 +208,10 @@ def rejections(_):
     return {"rejections": rows}
 
 
-STUDIES = {study.__name__: study for study in (flevoland, subsample, polsarpro, bias, rejections)}
+STUDIES = {
+    study.__name__: study
+    for study in (flevoland, subsample, ablations, polsarpro, bias, rejections)
+}
 
 
 def markdown(rows):

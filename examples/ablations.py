@@ -12,7 +12,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import vbwmm_dask as vb
-from vbwmm_dask.views.plots import plot_map
 
 # The option, its values, and the settings that stay. α0 acts through a pixel's neighbours, so
 # its study is spatial. The covariance similarity is off: it would give each window other pixels,
@@ -37,8 +36,8 @@ def run_study(scene, axes, option, values, settings):
         model = vb.VBWMM(merge=False, **settings, **{option: value}).fit(scene)
         label = f"{option} = {value}"
         print(f"{label:<14} {model.n_classes_:>3} classes, bound {model.lower_bounds_[-1]:.3f}")
-        plot_map(model.predict(scene), ax=ax, legend=False)
-        ax.set(title=f"{label}: {ax.get_title()}", xticks=[], yticks=[])
+        vb.plot_map(model.predict(scene), ax=ax, legend=False)
+        ax.set(title=f"{label}: {model.n_classes_} classes", xticks=[], yticks=[])
         draw_bound(curves, model, label)
     curves.set(xlabel="Iteration", ylabel="Lower bound (nats per pixel)")
     curves.legend()

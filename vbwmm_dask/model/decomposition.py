@@ -20,7 +20,7 @@ def entropy_anisotropy_alpha(
 
     The entropy's logarithm has the base d. A compares the second and third eigenvalue, or for
     d = 2 the only two. α is measured from the first channel: the odd bounce of a coherency
-    matrix, or the co-polar channel of a dual-pol one. Intensities and a single channel have no α.
+    matrix, and usually a dual-pol one's co-polar. Intensities and a single channel have no α.
     """
     planes = np.asarray(planes, np.float64)
     if layout.has_phase and layout.dim > 1:

@@ -8,10 +8,12 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
 from vbwmm_dask.kernels.mixture import VALID
 from vbwmm_dask.model.goodness_of_fit import wishart_p_value
+from vbwmm_dask.model.kmeans import group_sums
 from vbwmm_dask.model.point_mixture import PointMixture
 from vbwmm_dask.model.wishart import Normaliser, divergence_weights, log_coordinates
 
@@ -20,6 +22,8 @@ _LEAST_PIXELS = 25
 _EM_STEPS = 40
 _EM_TOLERANCE = 1e-3
 _PARTNERS = 3
+# In nats, both ways. The halves of a fresh cut through a Gaussian differ by 2.5.
+_TWIN_DIVERGENCE = 0.5
 
 
 @dataclass(frozen=True)
@@ -107,4 +111,16 @@ class SplitMerge:
             if abs(likelihood - before) < _EM_TOLERANCE:
                 break
             before = likelihood
-        return mixture
+        return _without_twins(mixture)
+
+
+def _without_twins(mixture: PointMixture) -> PointMixture:
+    """Join classes that EM has drawn together.
+
+    A class with more looks than the shared number fails however it is cut, and its halves slide
+    back on to each other.
+    """
+    scores = mixture.log_densities() @ (mixture.sums / mixture.counts[:, None]).T
+    losses = scores.diagonal() - scores
+    n_groups, groups = connected_components(losses + losses.T < _TWIN_DIVERGENCE)
+    return mixture.refitted(group_sums(groups, mixture.sums, n_groups))
