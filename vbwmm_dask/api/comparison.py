@@ -134,7 +134,7 @@ def compare(
     --------
     >>> import vbwmm_dask as vb
     >>> scene, truth = vb.simulate((200, 200), n_classes=3)
-    >>> compare(scene, truth, methods=["vbwmm", "svvbwmm"]).table.loc["n_classes"].tolist()
+    >>> compare(scene, truth, methods=["svwmm", "svvbwmm"]).table.loc["n_classes"].tolist()
     [3.0, 3.0]
     """
     report = progress or silent
