@@ -12,9 +12,7 @@ def classify(scene_url: str, output: str, n_workers: int, image: str | None) -> 
     options = {"image": image} if image else {}
     with GatewayCluster(**options) as cluster:
         cluster.scale(n_workers)
-        with cluster.get_client() as client:
-            # Blocks are sized for the workers that are there.
-            client.wait_for_workers(1)
+        with cluster.get_client():
             scene = vb.open_scene(scene_url)
             model = vb.VBWMM(random_state=0).fit(scene)
             vb.write_map(model.predict(scene), output)

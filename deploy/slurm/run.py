@@ -64,9 +64,7 @@ def main() -> int:
         certificate, key = write_keys(Path(folder).absolute())
         with make_cluster(options, certificate, key) as cluster:
             cluster.scale(jobs=options.jobs)
-            print(f"Waiting for the first job. Logs are in {options.logs}.", file=sys.stderr)
-            # Blocks are sized for the workers that are there.
-            cluster.wait_for_workers(1)
+            print(f"The jobs' logs are in {options.logs}.", file=sys.stderr)
             command = [sys.executable, "-m", "vbwmm_dask.cli.main", *options.command]
             command += ["--scheduler", cluster.scheduler_address, f"--tls-key={key}"]
             command += [f"--tls-ca={certificate}", f"--tls-cert={certificate}"]

@@ -2,7 +2,7 @@
 
 import socket
 import sys
-import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import pytest
@@ -25,6 +25,14 @@ async def work():
         await worker.finished()
 asyncio.run(work())
 """
+
+
+def connect(cluster):
+    with (
+        pytest.warns(UserWarning, match="no workers yet"),
+        compute_on(scheduler=cluster.scheduler_address),
+    ):
+        pass
 
 
 @pytest.fixture
@@ -50,16 +58,14 @@ def test_an_unreachable_scheduler_is_named(impatient):
     ],
     ids=["missing", "other release"],
 )
-def test_a_worker_with_the_wrong_installation_is_named(setup, message):
-    with loopback_cluster(n_workers=0) as cluster:
-        address = cluster.scheduler_address
-        with started([sys.executable, "-c", WORKER.format(setup), address]):
+def test_a_late_worker_with_the_wrong_installation_is_named(setup, message):
+    with ThreadPoolExecutor(1) as background, loopback_cluster(n_workers=0) as cluster:
+        connecting = background.submit(connect, cluster)
+        wait_until(lambda: cluster.scheduler.tasks)
+        with started([sys.executable, "-c", WORKER.format(setup), cluster.scheduler_address]):
             (worker,) = wait_until(lambda: list(cluster.scheduler.workers))
-            with (
-                pytest.raises(vb.ResourceError, match=f"worker at {worker} {message}.*Install"),
-                compute_on(scheduler=address),
-            ):
-                pass
+            with pytest.raises(vb.ResourceError, match=f"worker at {worker} {message}.*Install"):
+                connecting.result(120)
 
 
 def test_workers_that_cannot_see_the_file_say_so(client, scene, on_threads, tmp_path):
@@ -88,18 +94,12 @@ def test_a_cluster_without_workers_is_waited_for(scene, on_threads):
 
 
 def test_a_lost_scheduler_is_explained(impatient):
-    def wait_for_a_result(cluster):
-        with compute_on(scheduler=cluster.scheduler_address):
-            future = active_client().submit(sum, [1, 2])
-            threading.Timer(0.1, cluster.sync, [cluster.scheduler.close]).start()
-            future.result()
-
-    with (
-        loopback_cluster(n_workers=0) as cluster,
-        pytest.warns(UserWarning, match="no workers yet"),
-        pytest.raises(vb.ResourceError, match=r"connection to .* was lost"),
-    ):
-        wait_for_a_result(cluster)
+    with ThreadPoolExecutor(1) as background, loopback_cluster(n_workers=0) as cluster:
+        connecting = background.submit(connect, cluster)
+        wait_until(lambda: cluster.scheduler.tasks)
+        cluster.sync(cluster.scheduler.close)
+        with pytest.raises(vb.ResourceError, match=r"connection to .* was lost"):
+            connecting.result(120)
 
 
 def tls_files(security, folder):

@@ -182,11 +182,11 @@ def _remote_cluster(
         _quiet_logs(),
         _connect(address, ca, cert, key) as client,
         client.as_current(),
-        _explaining_failures(address, "Give the workers more memory, or lower --chunks."),
+        _explaining_failures(address, "Give them more or lower --chunks; else read their logs."),
     ):
-        check_workers()
         if not client.nthreads():
             warnings.warn(f"{address} has no workers yet. Waiting for some.", stacklevel=1)
+        check_workers()
         yield
 
 
@@ -208,7 +208,8 @@ def _connect(address: str, ca: Path | None, cert: Path | None, key: Path | None)
     files = {"tls_ca_file": ca, "tls_client_cert": cert, "tls_client_key": key}
     # What is not given here comes from dask's configuration.
     security = Security(**{name: str(path) for name, path in files.items() if path})
-    if scheme == "tls" and not (security.tls_ca_file and security.tls_client_cert):
+    known = security.get_tls_config_for_role("client")
+    if scheme == "tls" and not (known["ca_file"] and known["cert"]):
         raise InputError(f"--scheduler {address} needs --tls-ca, --tls-cert and --tls-key.")
     try:
         security.get_connection_args("client")
@@ -263,22 +264,18 @@ def _is_not_an_abandoned_wait(record: logging.LogRecord) -> bool:
 
 
 @contextmanager
-def _explaining_failures(cluster: str, memory_remedy: str) -> Iterator[None]:
+def _explaining_failures(cluster: str, remedy: str) -> Iterator[None]:
     from concurrent.futures import CancelledError
 
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
-    from vbwmm_dask.engine.workers import check_workers
-
     try:
         yield
     except KilledWorker as error:
-        # A worker that joined late without the package dies of its first task.
-        check_workers()
         raise ResourceError(
             f"Workers of {cluster} died again and again on the same block, most likely for lack "
-            f"of memory. {memory_remedy}"
+            f"of memory. {remedy}"
         ) from error
     except (CancelledError, CommClosedError) as error:
         raise ResourceError(

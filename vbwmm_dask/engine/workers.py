@@ -21,7 +21,7 @@ _INSTALL = f"Install vbwmm-dask {__version__} wherever the scheduler and the wor
 def check_workers(pixels: Pixels | None = None) -> None:
     """Refuse a cluster that lacks this release of the package, or cannot read the scene.
 
-    Workers that have yet to start, as in a batch queue, are not waited for.
+    If it has no worker yet, as behind a batch queue, this waits for the first.
     """
     client = active_client()
     if client is None:
@@ -31,6 +31,9 @@ def check_workers(pixels: Pixels | None = None) -> None:
     _check_versions(
         "The scheduler", {client.scheduler.address: client.run_on_scheduler(find_version)}
     )
+    if not client.nthreads():
+        # An adaptive cluster starts workers only for a task. This one needs nothing of ours.
+        client.submit(int, pure=False).result()
     # A worker that has just died is the scheduler's business.
     _check_versions("The worker", client.run(find_version, on_error="ignore"))
     if pixels and pixels.source:
