@@ -9,7 +9,7 @@ from scipy.special import ndtri, zeta
 
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.model.posterior import Posterior
-from vbwmm_dask.model.wishart import log_det
+from vbwmm_dask.model.wishart import log_det, unit_size
 
 # How much of a pixel's noise is left in the neighbourhood that decides its label.
 _POOLED_DEVIATION = 0.25
@@ -26,8 +26,7 @@ def merge_costs(posterior: Posterior) -> np.ndarray:
     if posterior.texture is None:
         costs = _pooling_loss(layout, count, means)
     else:
-        size = log_det(layout, means) / layout.dim
-        costs = _pooling_loss(layout, count, means / np.exp(size)[:, None])
+        costs = _pooling_loss(layout, count, unit_size(layout, means))
         looks = posterior.looks.mean
         centre = posterior.statistics.log_det / (count * layout.dim)
         variance = zeta(2, posterior.texture) + zeta(2, layout.dim * looks)

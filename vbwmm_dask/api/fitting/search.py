@@ -22,7 +22,9 @@ from vbwmm_dask.model.posterior import Posterior
 # Classes merge below this cost, in nats per look and pixel of an average class.
 _MERGE_LIMIT = 0.1
 # Where classes are uniform, the limit falls to this multiple of their unevenness.
-_LIMIT_PER_UNEVENNESS = 4.0
+_LIMIT_PER_UNEVENNESS = 6.0
+# Two classes can share one cover by patches of its speckle, and gain up to this many nats a pixel.
+_PATCH_NOISE = 0.1
 # Below this cost two classes are twins.
 _TWINS = 0.002
 
@@ -161,9 +163,9 @@ class Search:
 
 
 def _limit(posterior: Posterior, start: Start) -> float:
-    unevenness = start.unevenness(posterior.prior.layout, posterior.means)
-    limit = np.clip(_LIMIT_PER_UNEVENNESS * unevenness, _TWINS, _MERGE_LIMIT)
-    return max(limit, _chance_gain(posterior) * posterior.n_classes / posterior.mean_looks)
+    unevenness = start.unevenness(posterior.prior.layout, posterior.means, posterior.prior.textured)
+    noise = max(_PATCH_NOISE, _chance_gain(posterior) * posterior.n_classes)
+    return max(min(_LIMIT_PER_UNEVENNESS * unevenness, _MERGE_LIMIT), noise / posterior.mean_looks)
 
 
 def _chance_gain(posterior: Posterior) -> float:

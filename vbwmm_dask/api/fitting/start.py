@@ -10,7 +10,7 @@ from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.model.grouping import group_segments, kmeans_labels
 from vbwmm_dask.model.kmeans import group_sums
 from vbwmm_dask.model.segments import cell_sums, join_cells, spread_of
-from vbwmm_dask.model.wishart import divergence_weights, log_det
+from vbwmm_dask.model.wishart import divergence_weights, log_det, unit_size
 
 _CLUSTERED_PIXELS = 8192
 # Cells of n shuffled pixels keep about 1/n of the spread. Patches show as a multiple of that.
@@ -25,7 +25,7 @@ class Start:
     groups: np.ndarray
     segments: np.ndarray | None = None
 
-    def unevenness(self, layout: Layout, means: np.ndarray) -> float:
+    def unevenness(self, layout: Layout, means: np.ndarray, any_power: bool) -> float:
         """The divergence of the median pixel's segment from its nearest class.
 
         It is near 0 where classes are as uniform as the model takes them to be.
@@ -35,6 +35,9 @@ class Start:
         count = self.segments[:, -2]
         features = self.segments / count[:, None]
         features[:, -1] = log_det(layout, features[:, :-2])
+        if any_power:
+            features[:, :-2] = unit_size(layout, features[:, :-2])
+            features[:, -1], means = 0, unit_size(layout, means)
         nearest = (features @ divergence_weights(layout, means).T).min(axis=1)
         return float(np.quantile(nearest, 0.5, weights=count, method="inverted_cdf"))
 
