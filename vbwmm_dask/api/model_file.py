@@ -63,8 +63,8 @@ def read_model(path: StrPath, estimators: Sequence[Any]) -> Any:
 def _fitted(document: dict[str, Any]) -> Fitted:
     scene, features, history = document["scene"], document["features"], document["history"]
     source, layout = _layout(scene["layout"]), _layout(features["layout"])
-    scale = float(numbers_in(features, "scale", low=_TINY))
-    filter_looks = float(numbers_in(features, "filter_looks", low=_TINY))
+    scale = float(numbers_in(features, "scale", low=1e-30))
+    filter_looks = float(numbers_in(features, "filter_looks", low=1e-30))
     recipe = Recipe(
         source,
         layout,
@@ -113,7 +113,7 @@ def _rule(section: dict[str, Any], n_classes: int, layout: Layout) -> Rule:
     linear = numbers_in(section, "linear", n_classes, layout.n_planes + 2)
     prior = None
     if (window := section["neighbourhood"]) is not None:
-        alpha0 = float(numbers_in(window, "alpha0", low=1e-6))
+        alpha0 = float(numbers_in(window, "alpha0", low=1e-6, high=1e6))
         prior = Neighbourhood(_whole(window, "radius", 1, MAX_RADIUS), alpha0)
     coefficients = Coefficients(linear, _optional(section, "tail", n_classes))
     return Rule(coefficients, prior, _whole(section, "sweeps", 0, MAX_SWEEPS))

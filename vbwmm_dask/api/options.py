@@ -48,7 +48,8 @@ def real(default: float | None, low: float, high: float, *, word: str | None = N
     def accepts(value: Any) -> bool:
         if isinstance(value, str):
             return value == word
-        return isinstance(value, numbers.Real) and low <= float(value) <= high
+        is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        return is_real and low <= float(value) <= high
 
     expected = f"a number from {low:g} to {high:g}" + (f", or {word!r}" if word else "")
     return _option(default, expected, accepts, default is None)
@@ -60,11 +61,15 @@ def switch(default: bool) -> Any:
 
 def choice(*choices: str) -> Any:
     """The first choice is the default."""
-    return _option(choices[0], "one of " + ", ".join(choices), choices.__contains__, False)
+    expected = "one of " + ", ".join(choices)
+    return _option(choices[0], expected, lambda v: isinstance(v, str) and v in choices, False)
 
 
 def speckle_filter(default: str) -> Any:
-    return _option(default, "a filter", lambda v: v == "auto" or bool(Filter.parse(v)), False)
+    def accepts(value: Any) -> bool:
+        return isinstance(value, str) and (value == "auto" or bool(Filter.parse(value)))
+
+    return _option(default, "auto, none, boxcar:N or refined-lee:N", accepts, False)
 
 
 def seed() -> Any:

@@ -64,12 +64,14 @@ def reporting_damage(path: StrPath) -> Iterator[None]:
         raise InputError(f"{path} is damaged: {cause}. Fit again.") from error
 
 
-def numbers_in(section: dict[str, Any], key: str, *shape: int, low: float = -np.inf) -> np.ndarray:
+def numbers_in(
+    section: dict[str, Any], key: str, *shape: int, low: float = -1e60, high: float = 1e60
+) -> np.ndarray:
     """Finite numbers of a given shape, where -1 stands for any length."""
     values = np.array(section[key], float)
     fits = values.ndim == len(shape) and all(
         wanted in (-1, found) for wanted, found in zip(shape, values.shape, strict=True)
     )
-    if not fits or not np.all(np.isfinite(values) & (values >= low)):
+    if not fits or not np.all((low <= values) & (values <= high)):
         raise ValueError(f"{key} has the wrong shape or an impossible value")
     return values

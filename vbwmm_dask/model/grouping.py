@@ -114,7 +114,9 @@ def _merged(
             moments = model.responsibilities(moments, points) @ weighted
         own = model.loss(moments)
         costs = model.loss(moments[:, None] + moments) - own[:, None] - own
-        np.fill_diagonal(costs, np.inf)
+        # Twins cost only rounding, which must not choose between them.
+        costs = np.maximum(costs, 1e-7)
+        costs[np.tril_indices(len(costs))] = np.inf
         if len(moments) <= fewest or costs.min() > limit:
             return moments
         kept, gone = np.unravel_index(costs.argmin(), costs.shape)

@@ -9,6 +9,7 @@ from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.resources import scheduler
 from vbwmm_dask.engine.sampling import TILE_SIDE, Sample, spread_corners
+from vbwmm_dask.kernels.features import valid_pixels
 from vbwmm_dask.model.conversion import plane_change, working_layout
 
 _PROBED_TILES = 32
@@ -39,10 +40,21 @@ def check_values(pixels: Pixels, sample: Sample, name: str) -> None:
     if not len(sample.planes):
         raise InputError(
             f"{name} has no valid pixels: all are NaN, zero, negative or the fill value. "
-            "Check the subset and the no-data value."
+            "Check the subset and the no-data value, and rescale powers outside 1e-25 to 1e36."
         )
     if pixels.source is None and pixels.layout.has_phase:
         _check_hermitian(pixels, sample, name)
+
+
+def typical_power(planes: np.ndarray, layout: Layout) -> float:
+    """The median power of a channel. Near float32's limits, pixels would be lost as no data."""
+    power = float(np.median(planes[layout.diagonal].sum(axis=0, dtype=float))) / layout.dim
+    if not 1e-25 < power < 1e36:
+        raise InputError(
+            f"Powers near {power:.0e} are beyond single precision. Rescale the scene to lie "
+            "between 1e-25 and 1e36."
+        )
+    return power
 
 
 def _varies(values: np.ndarray) -> bool:
@@ -53,7 +65,8 @@ def _check_hermitian(pixels: Pixels, sample: Sample, name: str) -> None:
     top, left = sample.corners[len(sample.corners) // 2]
     tile = pixels.matrices[top : top + TILE_SIDE, left : left + TILE_SIDE]
     tile = tile.compute(scheduler=scheduler())
-    tile = tile[np.isfinite(tile).all(axis=(2, 3))]
+    valid = valid_pixels(pixels.layout.to_planes(tile), pixels.layout)
+    tile = tile[valid & np.isfinite(tile).all(axis=(2, 3))]
     asymmetry = np.abs(tile - tile.conj().swapaxes(1, 2)).max(axis=(1, 2))
     if np.any(asymmetry > _ASYMMETRY * np.abs(tile).max(axis=(1, 2))):
         raise InputError(

@@ -11,8 +11,12 @@ from vbwmm_dask.engine.blocks import Blocks
 from vbwmm_dask.kernels.passes import Rule, block_plain_sums, block_sums_unweighted
 from vbwmm_dask.model.looks import IGG
 from vbwmm_dask.model.posterior import Posterior
+from vbwmm_dask.model.texture import extrapolated
 
 _UNWEIGHTED_PASSES = 5
+# Without neighbours, overlapping classes settle slowly. These passes cost far less.
+_UNWEIGHTED_GLOBAL_PASSES = 25
+_ROUGH_TEXTURE = 10.0
 
 
 def unweighted(posterior: Posterior, blocks: Blocks, rule: Rule) -> Posterior:
@@ -21,11 +25,18 @@ def unweighted(posterior: Posterior, blocks: Blocks, rule: Rule) -> Posterior:
     It also moves borders, and a few foreign pixels halve a class's looks. So only the first pass
     keeps the map's responsibilities.
     """
+    if posterior.texture is not None:
+        # Weighting hides texture, and iterations hardly move a large λ.
+        posterior = replace(posterior, texture=np.minimum(posterior.texture, _ROUGH_TEXTURE))
     posterior = posterior.updated(blocks.reduce(block_plain_sums, rule, posterior.coefficients()))
-    for _ in range(_UNWEIGHTED_PASSES):
+    for _ in range(_UNWEIGHTED_PASSES if rule.prior else _UNWEIGHTED_GLOBAL_PASSES):
         own = replace(rule, coefficients=posterior.coefficients())
-        posterior = posterior.updated(blocks.reduce(block_sums_unweighted, own))
-    return posterior
+        old, plain = posterior, posterior.updated(blocks.reduce(block_sums_unweighted, own))
+        posterior = plain
+        if old.texture is not None and plain.texture is not None:
+            shape = old.prior.layout.dim * old.looks.mean
+            posterior = replace(plain, texture=extrapolated(old.texture, plain.texture, shape))
+    return plain
 
 
 def describe(posterior: Posterior, scale: float) -> Classes:

@@ -72,7 +72,7 @@ def prepare(
     layout, reason = checks.effective_layout(planes, source_layout)
     if reason:
         progress(Step("sample", note=reason))
-    scale = float(np.median(planes[source_layout.diagonal].sum(axis=0))) / layout.dim
+    scale = checks.typical_power(planes, source_layout) * source_layout.dim / layout.dim
     recipe = Recipe(source_layout, layout, plane_change(source_layout, layout) / scale)
 
     # Repair would falsify the looks of singular matrices.

@@ -145,7 +145,7 @@ class Search:
             new = texture.extrapolated(old, plain.texture, shape)
             # The variance of a pixel's log power is about 1/λ + 1/dL.
             moved = np.abs(1 / new - 1 / old) / (1 / old + 1 / shape)
-            if np.average(moved, weights=plain.statistics.count) < 0.01:
+            if np.average(moved, weights=plain.statistics.count) < 0.003:
                 return plain
             posterior = replace(plain, texture=new)
         return plain

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+
 from vbwmm_dask.io.documents import numbers_in
 from vbwmm_dask.model.posterior import Posterior, Prior
 from vbwmm_dask.model.statistics import Statistics
@@ -42,8 +44,13 @@ class State:
             numbers_in(saved["statistics"], f.name, *prior_means.shape[: 1 + (f.name == "planes")])
             for f in fields(Statistics)
         )
+        statistics = Statistics(*columns)
+        numbers_in(saved["statistics"], "count", -1, low=0, high=1e15)
+        # This raises a ValueError unless every mean is positive definite.
+        means = np.stack([prior_means, prior.beta0 * prior_means + statistics.planes])
+        np.linalg.cholesky(prior.layout.to_matrices(means.T))
         return cls(
-            Posterior.of(prior, Statistics(*columns), prior_means),
+            Posterior.of(prior, statistics, prior_means),
             tuple(numbers_in(saved, "sample_bounds", -1).tolist()),
             tuple(numbers_in(saved, "bounds", -1).tolist()),
             int(saved["n_repaired"]),
