@@ -82,7 +82,7 @@ class Classifier(ABC):
         self._fitted_params = self._plain_params()
         if not self.converged_:
             warnings.warn(
-                f"The fit did not converge in {self.n_iter_} iterations. The map is usable; "
+                f"The fit had not converged by iteration {self.n_iter_}. The map is usable; "
                 "raise max_iter or tol for a settled one.",
                 ConvergenceWarning,
                 stacklevel=2,

@@ -166,7 +166,7 @@ class VBWMM(Classifier):
         start = None
         if self.merge:
             n_initial = self._n_initial(_SEGMENT_CLASSES)
-            start = segment_start(layout, tiles, n_initial, fewest, self.detail, prepared.seed)
+            start = segment_start(prior, tiles, n_initial, fewest, self.detail, prepared.seed)
         start = start or kmeans_start(layout, tiles, self._n_initial(_PIXEL_CLASSES), prepared.seed)
         posterior = Posterior.from_groups(prior, start.groups)
         with searching(tiles, self._neighbourhood, progress) as search:

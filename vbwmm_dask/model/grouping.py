@@ -12,17 +12,22 @@ import numpy as np
 
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.model.kmeans import group_sums, kmeans
+from vbwmm_dask.model.segments import Segments
 from vbwmm_dask.model.wishart import log_coordinates
 
 # Fields of one cover differ more in power than in shape, so the start gives power less say.
 _POWER_WEIGHT = 0.7
 # No cover counts as tighter than these variances, in squared nepers per coordinate.
-_SIZE_FLOOR = 0.03
-_SHAPE_FLOOR = 0.033
-# Merging stops when it would lose this many nats per pixel.
-_MERGE_LIMIT = 0.042
+_SIZE_FLOOR = 0.05
+_SHAPE_FLOOR = 0.025
+# Merging stops when it would lose `limit` nats per pixel. A soft border divides that loss by up
+# to exp(`softness_gain`): only a textured class can hold a cover that fades from dark to bright.
+_WISHART = {"limit": 0.045, "softness_gain": 1.0}
+_TEXTURED = {"limit": 0.03, "softness_gain": 7.0}
 _FIRST_ITERATIONS = 15
 _ITERATIONS_PER_MERGE = 3
+# A cheaper merge changes too little to iterate after it.
+_SLIGHT_COST = 0.003
 _STARTS = 2
 
 
@@ -71,54 +76,76 @@ class _Gaussians:
         return np.divide(shares, shares.sum(axis=0), out=shares)
 
 
+@dataclass(frozen=True)
+class _Grouping:
+    """A mixture's points, with their weights and their borders."""
+
+    model: _Gaussians
+    segments: Segments
+    points: np.ndarray
+    weighted: np.ndarray
+    softness_gain: float
+
+    def merged(self, labels: np.ndarray, fewest: int, limit: float) -> np.ndarray:
+        """The moments of the groups that are left when no pair costs less than `limit`."""
+        moments, iterations = group_sums(labels, self.weighted), _FIRST_ITERATIONS
+        while True:
+            for _ in range(iterations):
+                responsibilities = self.model.responsibilities(moments, self.points)
+                moments = responsibilities @ self.weighted
+            if iterations:
+                labels = responsibilities.argmax(axis=0)
+            own = self.model.loss(moments)
+            costs = self.model.loss(moments[:, None] + moments) - own[:, None] - own
+            costs *= np.exp(-self.softness_gain * self._softness(moments, labels))
+            # Twins cost only rounding, which must not choose between them.
+            costs = np.maximum(costs, 1e-7)
+            costs[np.tril_indices(len(costs))] = np.inf
+            if len(moments) <= fewest or costs.min() > limit:
+                return moments
+            kept, gone = np.unravel_index(costs.argmin(), costs.shape)
+            moments[kept] += moments[gone]
+            moments = np.delete(moments, gone, axis=0)
+            labels[labels == gone] = kept
+            labels[labels > gone] -= 1
+            iterations = _ITERATIONS_PER_MERGE if costs.min() > _SLIGHT_COST else 0
+
+    def _softness(self, moments: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """The share of two groups' borders on which one fades into the other without a step."""
+        n, first, second = len(moments), self.segments.first, self.segments.second
+        is_between = labels[first] != labels[second]
+        first, second = first[is_between], second[is_between]
+        coordinates = [1, *range(4, moments.shape[1])]
+        centres, points = (moments / moments[:, :1])[:, coordinates], self.points[:, coordinates]
+        gaps = centres[labels[first]] - centres[labels[second]]
+        steps = ((points[first] - points[second]) * gaps).sum(axis=1)
+        pairs = labels[first] * n + labels[second]
+        fading = 1 - steps / np.maximum((gaps**2).sum(axis=1), 1e-9)
+        soft, length = (np.bincount(pairs, w, n * n).reshape(n, n) for w in (fading, None))
+        total = (length + length.T).sum(axis=1) + 1
+        return np.maximum(soft + soft.T, 0) / np.sqrt(total[:, None] * total)
+
+
 def group_segments(
     layout: Layout,
-    segments: np.ndarray,
+    segments: Segments,
     n_initial: int,
     fewest: int,
     detail: float,
+    textured: bool,
     random: np.random.Generator,
 ) -> np.ndarray:
     """The summed features of each cover, of which there are at least `fewest` if the start has."""
-    size, shape = log_coordinates(layout, segments[:, :-2] / segments[:, -2:-1])
+    sums, rule = segments.sums, _TEXTURED if textured else _WISHART
+    limit = rule["limit"] / detail
+    size, shape = log_coordinates(layout, sums[:, :-2] / sums[:, -2:-1])
     points = np.column_stack([np.ones_like(size), size, size**2, (shape**2).sum(axis=1), shape])
-    weighted = points * segments[:, -2:-1] / segments[:, -2].sum()
     model = _Gaussians(layout.n_planes - 1, _SIZE_FLOOR / detail, _SHAPE_FLOOR / detail)
-    limit = _MERGE_LIMIT / detail
-    tries = (
-        _merged(
-            model,
-            group_sums(_kmeans(size, shape, segments, n_initial, random), weighted),
-            points,
-            weighted,
-            fewest,
-            limit,
-        )
-        for _ in range(_STARTS)
+    weighted = points * sums[:, -2:-1] / sums[:, -2].sum()
+    grouping = _Grouping(model, segments, points, weighted, rule["softness_gain"])
+    starts = (_kmeans(size, shape, sums, n_initial, random) for _ in range(_STARTS))
+    best = min(
+        (grouping.merged(labels, fewest, limit) for labels in starts),
+        key=lambda moments: model.loss(moments).sum() + limit * len(moments),
     )
-    best = min(tries, key=lambda moments: model.loss(moments).sum() + limit * len(moments))
-    return model.responsibilities(best, points) @ segments
-
-
-def _merged(
-    model: _Gaussians,
-    moments: np.ndarray,
-    points: np.ndarray,
-    weighted: np.ndarray,
-    fewest: int,
-    limit: float,
-) -> np.ndarray:
-    iterations = _FIRST_ITERATIONS
-    while True:
-        for _ in range(iterations):
-            moments = model.responsibilities(moments, points) @ weighted
-        own = model.loss(moments)
-        costs = model.loss(moments[:, None] + moments) - own[:, None] - own
-        # Twins cost only rounding, which must not choose between them.
-        costs = np.maximum(costs, 1e-7)
-        costs[np.tril_indices(len(costs))] = np.inf
-        if len(moments) <= fewest or costs.min() > limit:
-            return moments
-        kept, gone = np.unravel_index(costs.argmin(), costs.shape)
-        moments[kept] += moments[gone]
-        moments, iterations = np.delete(moments, gone, axis=0), _ITERATIONS_PER_MERGE
+    return model.responsibilities(best, points) @ sums

@@ -15,6 +15,8 @@ from vbwmm_dask.model.wishart import log_det, unit_size
 _POOLED_DEVIATION = 0.25
 # Gradients and texture move a cover's power far more than its shape.
 _POWER_WEIGHT = 0.5
+# Power is judged as at this many looks, so that a filter does not change what texture forgives.
+_PLAIN_LOOKS = 3.0
 
 
 def merge_costs(posterior: Posterior) -> np.ndarray:
@@ -27,22 +29,22 @@ def merge_costs(posterior: Posterior) -> np.ndarray:
         costs = _pooling_loss(layout, count, means)
     else:
         costs = _pooling_loss(layout, count, unit_size(layout, means))
-        looks = posterior.looks.mean
         centre = posterior.statistics.log_det / (count * layout.dim)
-        variance = zeta(2, posterior.texture) + zeta(2, layout.dim * looks)
-        costs += (
-            _POWER_WEIGHT * _normal_pooling_loss(count, centre, variance) / posterior.mean_looks
-        )
+        variance = zeta(2, posterior.texture) + zeta(2, layout.dim * _PLAIN_LOOKS)
+        costs += _POWER_WEIGHT * _normal_pooling_loss(count, centre, variance) / _PLAIN_LOOKS
     np.fill_diagonal(costs, np.inf)
     return costs
 
 
-def cheapest_pair(posterior: Posterior) -> tuple[int, int, float]:
+def cheapest_pair(posterior: Posterior, distinct: float = np.inf) -> tuple[int, int, float]:
     """Two classes, and the cost of merging them per pixel of an average class.
 
-    That depends neither on the scene's size nor on how many other covers it has.
+    That depends neither on the scene's size nor on how many other covers it has. A pair is
+    passed over if it costs more than `distinct` per pixel of its smaller class.
     """
-    costs = merge_costs(posterior) * posterior.n_classes / posterior.n_pixels
+    costs, count = merge_costs(posterior), posterior.statistics.count
+    costs[costs > distinct * np.minimum(count[:, None], count)] = np.inf
+    costs *= posterior.n_classes / posterior.n_pixels
     first, second = sorted(map(int, np.unravel_index(costs.argmin(), costs.shape)))
     return first, second, float(costs[first, second])
 

@@ -5,6 +5,7 @@ A cell or a segment is a row of summed features: planes, then the pixel count, t
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import reduce
 from operator import add
 
@@ -17,6 +18,15 @@ CELL_SIDE = 5
 # Neighbours join while that costs less than this many times the median between two cells.
 _JOIN_LIMIT = 5.0
 _ROUNDS = 40
+
+
+@dataclass(frozen=True)
+class Segments:
+    """Summed features (n, feature); and both sides of each stretch of border, one cell long."""
+
+    sums: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
 
 
 def cell_sums(tiles: np.ndarray) -> np.ndarray:
@@ -32,15 +42,15 @@ def spread_of(layout: Layout, sums: np.ndarray) -> np.ndarray:
     return count * log_det(layout, sums[..., :-2] / count[..., None]) - sums[..., -1]
 
 
-def join_cells(layout: Layout, cells: np.ndarray) -> np.ndarray:
-    """Segments (n, feature). In each round, neighbours that are each other's best join."""
+def join_cells(layout: Layout, cells: np.ndarray) -> Segments:
+    """In each round, neighbours that are each other's best join."""
     index = np.arange(cells[..., 0].size).reshape(cells.shape[:-1])
     sums = cells.reshape(index.size, -1).copy()
     first = np.concatenate([index[:, :-1].ravel(), index[:, :, :-1].ravel()])
     second = np.concatenate([index[:, 1:].ravel(), index[:, :, 1:].ravel()])
     alive = sums[:, -2] > 0
     first, second = (ends[alive[first] & alive[second]] for ends in (first, second))
-    spreads = np.zeros(len(sums))
+    sides, spreads = np.stack([first, second]), np.zeros(len(sums))
     spreads[alive] = spread_of(layout, sums[alive])
 
     def join_costs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -58,13 +68,13 @@ def join_cells(layout: Layout, cells: np.ndarray) -> np.ndarray:
         alive[gone] = False
         owner, grown = np.arange(len(sums)), np.zeros(len(sums), bool)
         owner[gone], grown[kept] = kept, True
-        first, second = owner[first], owner[second]
+        first, second, sides = owner[first], owner[second], owner[sides]
         stale = grown[first] | grown[second]
         low, high = np.sort([first[stale], second[stale]], axis=0)
         low, high = np.divmod(np.unique((low * len(sums) + high)[low != high]), len(sums))
         first, second = np.concatenate([first[~stale], low]), np.concatenate([second[~stale], high])
         costs = np.concatenate([costs[~stale], join_costs(low, high)])
-    return sums[alive]
+    return Segments(sums[alive], *(np.cumsum(alive) - 1)[sides[:, sides[0] != sides[1]]])
 
 
 def _mutual_best(

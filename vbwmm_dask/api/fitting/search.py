@@ -27,6 +27,9 @@ _LIMIT_PER_UNEVENNESS = 6.0
 _PATCH_NOISE = 0.1
 # Below this cost two classes are twins.
 _TWINS = 0.002
+# However small, a class stays if merging costs this much for each of its own pixels.
+_DISTINCT = 0.75
+_TINY_SHARE = 2e-3
 
 _FIRST_ITERATIONS = 3
 _ITERATIONS_PER_MERGE = 2
@@ -91,10 +94,12 @@ class Search:
         for _ in range(_FIRST_ITERATIONS * patience):
             posterior, bound = self._step(posterior)
             self.bounds.append(bound)
-        if blur and start.segments is not None:
-            posterior = self._without_borders(posterior, blur + 1)
+        if start.segments is not None:
+            posterior = self._without_leftovers(posterior, blur)
         while posterior.n_classes > (n_classes or 1):
-            first, second, cost = cheapest_pair(posterior)
+            first, second, cost = cheapest_pair(
+                posterior, np.inf if n_classes or start.segments is None else _DISTINCT
+            )
             is_cheap = bool(n_classes) or cost < _limit(posterior, start) / detail
             if not is_cheap and start.segments is not None:
                 break
@@ -127,11 +132,14 @@ class Search:
             posterior = split_up_to(posterior, n_classes)
         return posterior
 
-    def _without_borders(self, posterior: Posterior, reach: int) -> Posterior:
-        layout, labels = posterior.prior.layout, self.sample.labels()
-        is_border = border_classes(layout, posterior.means, labels, reach)
-        if is_border.any():
-            posterior, _ = self._step(posterior.select(np.flatnonzero(~is_border)))
+    def _without_leftovers(self, posterior: Posterior, blur: int) -> Posterior:
+        """Drop border classes and tiny ones. The survey brings back those that are true covers."""
+        is_leftover = posterior.statistics.count < _TINY_SHARE * posterior.n_pixels
+        if blur:
+            layout, labels = posterior.prior.layout, self.sample.labels()
+            is_leftover |= border_classes(layout, posterior.means, labels, blur + 1)
+        if is_leftover.any():
+            posterior, _ = self._step(posterior.select(np.flatnonzero(~is_leftover)))
         return posterior
 
     def _settle_texture(self, posterior: Posterior) -> Posterior:

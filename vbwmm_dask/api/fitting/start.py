@@ -9,6 +9,7 @@ import numpy as np
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.model.grouping import group_segments, kmeans_labels
 from vbwmm_dask.model.kmeans import group_sums
+from vbwmm_dask.model.posterior import Prior
 from vbwmm_dask.model.segments import cell_sums, join_cells, spread_of
 from vbwmm_dask.model.wishart import divergence_weights, log_det, unit_size
 
@@ -54,10 +55,10 @@ def kmeans_start(layout: Layout, tiles: np.ndarray, n_classes: int, seed: int) -
 
 
 def segment_start(
-    layout: Layout, tiles: np.ndarray, n_initial: int, fewest: int, detail: float, seed: int
+    prior: Prior, tiles: np.ndarray, n_initial: int, fewest: int, detail: float, seed: int
 ) -> Start | None:
     """Covers from segments; None if the sample is too small, or its classes form no patches."""
-    cells = cell_sums(tiles)
+    layout, cells = prior.layout, cell_sums(tiles)
     filled = cells[cells[..., -2] > 0]
     if len(filled) < _LEAST_CELLS_PER_CLASS * max(fewest, 4):
         return None
@@ -67,4 +68,5 @@ def segment_start(
         return None
     segments = join_cells(layout, cells)
     random = np.random.default_rng(seed)
-    return Start(group_segments(layout, segments, n_initial, fewest, detail, random), segments)
+    groups = group_segments(layout, segments, n_initial, fewest, detail, prior.textured, random)
+    return Start(groups, segments.sums)
