@@ -27,7 +27,7 @@ from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.kernels.features import Features, compute_features
 from vbwmm_dask.kernels.image import Window, core_of, tiles
 from vbwmm_dask.kernels.mixture import VALID
-from vbwmm_dask.kernels.places import _hashes
+from vbwmm_dask.kernels.places import place_hashes
 from vbwmm_dask.model.looks_tally import LooksTally
 from vbwmm_dask.model.window_looks import window_looks
 from vbwmm_dask.model.wishart import Normaliser
@@ -181,7 +181,7 @@ def _tally_block(layers: np.ndarray, signed: np.ndarray, place: Window, seed: in
     tallies = {}
     for label in present.tolist():
         own = labels == label
-        ranks = _hashes(np.argwhere(own) + [span.start for span in place], seed)
+        ranks = place_hashes(np.argwhere(own) + [span.start for span in place], seed)
         tallies[label] = LooksTally.of(estimates[:, own & is_usable], ranks, features[:, own])
     return [tallies]
 

@@ -31,7 +31,7 @@ class Places:
     def among(
         cls, positions: np.ndarray, count: int, n_valid: int, limit: int, seed: int
     ) -> Places:
-        _, order = np.unique(_hashes(positions, seed), return_index=True)
+        _, order = np.unique(place_hashes(positions, seed), return_index=True)
         return cls(positions[order[:limit]], count, n_valid, limit, seed)
 
     def __add__(self, other: Places) -> Places:
@@ -41,7 +41,7 @@ class Places:
         )
 
 
-def _hashes(positions: np.ndarray, seed: int) -> np.ndarray:
+def place_hashes(positions: np.ndarray, seed: int) -> np.ndarray:
     """SplitMix64's finaliser. It is one-to-one, so distinct places never collide."""
     rows, cols = positions.astype(np.uint64).T
     value = (rows << np.uint64(32) | cols) + np.uint64(seed * 0x9E3779B97F4A7C15 % 2**64)

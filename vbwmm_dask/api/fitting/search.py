@@ -117,7 +117,7 @@ class Search:
         return self._settle_texture(posterior)
 
     def fill(self, posterior: Posterior) -> Posterior:
-        """Replace classes that win no pixel. Iterating makes twins of those a scene has no use for."""
+        """Replace classes that win no pixel: iterating turns needless classes into twins."""
         n_classes = posterior.n_classes
         for _ in range(_FILLING_ROUNDS):
             self.sample.step(posterior.coefficients(), restart=True)
