@@ -5,7 +5,7 @@ from __future__ import annotations
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import product
 from operator import add, getitem
@@ -41,7 +41,6 @@ class Blocks:
     """The features of every block with its halo, as a bag with one block in each partition."""
 
     bag: db.Bag
-    kept: bool = False
 
     def reduce(self, function: Callable[..., T], *args: Any) -> T:
         """Add up `function(features, *args)` over a tree. The order of the sum is fixed."""
@@ -72,7 +71,7 @@ def feature_blocks(
     if not keep:
         yield blocks
         return
-    blocks = replace(blocks, bag=blocks.bag.persist(scheduler=scheduler()), kept=True)
+    blocks = Blocks(blocks.bag.persist(scheduler=scheduler()))
     try:
         yield blocks
     finally:

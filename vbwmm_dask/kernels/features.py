@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class Features:
     def core_shape(self) -> tuple[int, int]:
         return self.plain.rows - 2 * self.halo, self.plain.cols - 2 * self.halo
 
-    @property
+    @cached_property
     def n_valid(self) -> int:
         return int(np.count_nonzero(self.plain.pixels[VALID][core_of(self.halo)]))
 

@@ -89,14 +89,19 @@ def _solve_tiles(block: Features, rule: Rule) -> Iterator[_Solved]:
 def block_sums(block: Features, rule: Rule) -> Sums:
     """The statistics of a block's core, and its parts of the bound."""
     if block.halo == rule.halo == 0:
-        sums = Workspace(rule.coefficients, RUN).independent_sums(block.weighted)
-        return replace(sums, n_repaired=block.n_repaired)
-    parts = [Sums(np.zeros(rule.coefficients.sums_shape), n_repaired=block.n_repaired)]
+        return _counted(Workspace(rule.coefficients, RUN).independent_sums(block.weighted), block)
+    parts = [Sums(np.zeros(rule.coefficients.sums_shape))]
     for done in _solve_tiles(block, rule):
         state = done.counted, done.responsibilities, block.halo
         dirichlet = done.space.dirichlet(rule.prior, done.norm, *state) if rule.prior else 0.0
         parts.append(Sums(done.space.class_sums(*state), done.entropy, dirichlet))
-    return reduce(add, parts)
+    return _counted(reduce(add, parts), block)
+
+
+def _counted(sums: Sums, block: Features) -> Sums:
+    """Undo float32's rounding of the total, so that a billion valid pixels are counted exactly."""
+    correction = block.n_valid / sums.by_class[:, -2].sum() if block.n_valid else 1
+    return replace(sums, by_class=sums.by_class * correction, n_repaired=block.n_repaired)
 
 
 def block_plain_sums(block: Features, rule: Rule, plain: Coefficients) -> Sums:

@@ -134,6 +134,8 @@ def group_segments(
     detail: float,
     textured: bool,
     random: np.random.Generator,
+    *,
+    to_fewest: bool = False,
 ) -> np.ndarray:
     """The summed features of each cover, of which there are at least `fewest` if the start has."""
     sums, rule = segments.sums, _TEXTURED if textured else _WISHART
@@ -145,7 +147,7 @@ def group_segments(
     grouping = _Grouping(model, segments, points, weighted, rule["softness_gain"])
     starts = (_kmeans(size, shape, sums, n_initial, random) for _ in range(_STARTS))
     best = min(
-        (grouping.merged(labels, fewest, limit) for labels in starts),
+        (grouping.merged(labels, fewest, np.inf if to_fewest else limit) for labels in starts),
         key=lambda moments: model.loss(moments).sum() + limit * len(moments),
     )
     return model.responsibilities(best, points) @ sums

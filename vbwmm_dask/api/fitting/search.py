@@ -39,6 +39,7 @@ _MOST_CARRIED_ITERATIONS = 200
 # Carried responsibilities creep, so a small change does not yet mean the end.
 _CARRIED_TOL_SHARE = 0.01
 _MOST_TEXTURE_STEPS = 8
+_SETTLED_TEXTURE = 0.003
 _FILLING_ROUNDS = 3
 _MAX_THREADS = 8
 
@@ -96,10 +97,9 @@ class Search:
             self.bounds.append(bound)
         if start.segments is not None:
             posterior = self._without_leftovers(posterior, blur)
+        distinct = np.inf if n_classes or start.segments is None else _DISTINCT
         while posterior.n_classes > (n_classes or 1):
-            first, second, cost = cheapest_pair(
-                posterior, np.inf if n_classes or start.segments is None else _DISTINCT
-            )
+            first, second, cost = cheapest_pair(posterior, distinct)
             is_cheap = bool(n_classes) or cost < _limit(posterior, start) / detail
             if not is_cheap and start.segments is not None:
                 break
@@ -153,7 +153,7 @@ class Search:
             new = texture.extrapolated(old, plain.texture, shape)
             # The variance of a pixel's log power is about 1/λ + 1/dL.
             moved = np.abs(1 / new - 1 / old) / (1 / old + 1 / shape)
-            if np.average(moved, weights=plain.statistics.count) < 0.003:
+            if np.average(moved, weights=plain.statistics.count) < _SETTLED_TEXTURE:
                 return plain
             posterior = replace(plain, texture=new)
         return plain

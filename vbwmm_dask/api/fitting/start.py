@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ _CLUSTERED_PIXELS = 8192
 # Cells of n shuffled pixels keep about 1/n of the spread. Patches show as a multiple of that.
 _STRUCTURED = 1.2
 _LEAST_CELLS_PER_CLASS = 4
+_UNEVEN = 0.015
 
 
 @dataclass(frozen=True)
@@ -68,5 +70,11 @@ def segment_start(
         return None
     segments = join_cells(layout, cells)
     random = np.random.default_rng(seed)
-    groups = group_segments(layout, segments, n_initial, fewest, detail, prior.textured, random)
-    return Start(groups, segments.sums)
+    group = partial(group_segments, layout, segments, n_initial, fewest, detail, prior.textured)
+    start = Start(group(random), segments.sums)
+    means = start.groups[:, :-2] / start.groups[:, -2:-1]
+    # Segments choose better than pixels which real covers to join. Where covers are uniform, the
+    # surplus groups are mixed cells instead, which pixels know to dissolve.
+    if 1 < fewest < len(means) and start.unevenness(layout, means, prior.textured) > _UNEVEN:
+        return Start(group(random, to_fewest=True), segments.sums)
+    return start
