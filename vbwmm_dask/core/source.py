@@ -52,13 +52,17 @@ def lazy_matrices(source: Source, chunks: Chunks | None = None) -> da.Array:
     dim = source.layout.dim
     grid = da.core.normalize_chunks(chunks or DEFAULT_CHUNK, source.shape)
     name = f"read-scene-{tokenize(source, grid)}"
-    return da.map_blocks(
-        _READERS.setdefault(name, _MatrixReader(source)),
+    reader = _READERS.setdefault(name, _MatrixReader(source))
+    array = da.map_blocks(
+        reader,
         name=name,
         chunks=(*grid, (dim,), (dim,)),
         dtype=np.complex64,
         meta=np.empty((0, 0, 0, 0), np.complex64),
     )
+    # Some versions of dask add a token of their own to the name.
+    _READERS[array.name] = reader
+    return array
 
 
 def source_of(array: object) -> Source | None:
