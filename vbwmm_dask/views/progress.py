@@ -20,7 +20,7 @@ _SECONDS_BETWEEN_LOG_LINES = 10.0
 
 
 class ProgressDisplay:
-    """Show a fit's stage, iteration, classes and change in the bound on stderr.
+    """Show a fit's stage, iteration, classes and change in its objective on stderr.
 
     A terminal or a notebook gets one line for each stage, rewritten as it goes. A log gets plain
     lines: the first and last of each stage, and one every ten seconds between.
@@ -87,7 +87,7 @@ def _describe(step: Step) -> str:
     if step.n_classes is not None:
         parts.append(f"{step.n_classes} class{'es' * (step.n_classes != 1)}")
     if step.change is not None:
-        parts.append(f"bound {step.change:+.2g}")
+        parts.append(f"change {step.change:+.2g}")
     title = _TITLES.get(step.stage, step.stage.capitalize())
     return f"{title}: {', '.join(parts)}" if parts else title
 
