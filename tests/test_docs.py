@@ -37,7 +37,9 @@ def test_the_manual_builds_without_warnings(tmp_path):
         assert f'id="vbwmm_dask.{name}"' in reference
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/getting-started.md", "docs/pictures.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/getting-started.md", "docs/pictures.md", "docs/comparison.md"]
+)
 def test_the_python_snippets_of_a_page_run_in_order(page, empty_folder):
     code = "\n".join(re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S))
     assert code, "the page has no Python"
