@@ -94,6 +94,14 @@ def test_not_even_overwrite_replaces_the_scene(vbwmm, fields, words):
     assert "would write over the scene" in vbwmm.refuses("classify", *words.split(), "--overwrite")
 
 
+@pytest.mark.parametrize(("command", "output"), [("enl", "out.nc"), ("compare", "out.png")])
+def test_other_commands_spare_the_files_of_the_scene_too(vbwmm, fields, command, output):
+    shutil.copytree(fields, "C3")
+    Path("C3/C22.bin").rename(output)
+    Path("C3/C22.bin").symlink_to(Path(output).absolute())
+    assert "would write over the scene" in vbwmm.refuses(command, "C3", "-o", output, "--overwrite")
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [("clasify", "'classify'"), ("classify", "SCENE"), ("classify T3", "--output")],

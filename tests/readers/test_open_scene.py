@@ -61,6 +61,7 @@ def test_subset(tiff, subset, stage):
         ({"basis": "covariance"}, "does not convert"),
         ({"nodata": "none"}, "not a number"),
         ({"bands": "C3"}, "holds T3, not C3"),
+        ({"frequency": "A"}, "not a NISAR product"),
     ],
 )
 def test_bad_options(t3, options, message):

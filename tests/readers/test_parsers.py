@@ -10,9 +10,9 @@ from vbwmm_dask.core.layout import BASES, Layout
 from vbwmm_dask.io.readers import envi
 from vbwmm_dask.io.readers.naming import recipe_for
 from vbwmm_dask.io.readers.polsarpro import parse_config
-from vbwmm_dask.io.readers.subset import resolve_subset
 from vbwmm_dask.io.readers.text import decode
 from vbwmm_dask.io.readers.uavsar import parse_annotation
+from vbwmm_dask.io.subset import resolve_subset
 
 sizes = st.integers(1, 10**6)
 gaps = st.text(" \t\xa0", max_size=3)

@@ -127,5 +127,5 @@ def test_a_missing_s3_package_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "s3fs", None)
     monkeypatch.delitem(sys.modules["fsspec.registry"]._registry, "s3", raising=False)
     monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": "http://127.0.0.1:1"})
-    with pytest.raises(ResourceError, match=r"vbwmm-dask\[s3\]"):
+    with pytest.raises(ResourceError, match=r"s3 extra.*\[s3\]"):
         open_scene("s3://scenes/a.zarr", storage_options={"anon": True})

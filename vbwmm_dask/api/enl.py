@@ -152,7 +152,9 @@ def _signed(classes: da.Array, grid: Any, window: int) -> da.Array:
         is_uniform = minimum_filter(block, window) == maximum_filter(block, window)
         return np.where(is_uniform, block, -block)
 
-    signed = classes.rechunk(grid).map_overlap(sign, window // 2, 0, meta=classes._meta)
+    signed = classes.rechunk(grid).map_overlap(
+        sign, window // 2, 0, meta=np.empty((0, 0), classes.dtype)
+    )
     return signed.rechunk(grid)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.labels import BLOCK, MAX_LABELS, Labels, as_label_image, read_labels
-from vbwmm_dask.io.readers.subset import Subset, resolve_subset
+from vbwmm_dask.io.subset import Subset, resolve_subset
 
 FAN_IN = 16
 # Pixels by (true class, cluster).

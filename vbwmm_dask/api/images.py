@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.writers.dispatch import _map_format
+from vbwmm_dask.io.writers.dispatch import map_format
 from vbwmm_dask.io.writers.output import Output
 from vbwmm_dask.io.writers.stack import Layer, Stack, pixel_axes, plain_attrs
 
@@ -29,7 +29,7 @@ def on_grid_of(
 
 def check_images_output(output: Output, names: Iterable[str]) -> None:
     """Raise now what `write_images` would raise about its path."""
-    _map_format(output).check(output, dict.fromkeys(names, 0))
+    map_format(output).check(output, dict.fromkeys(names, 0))
 
 
 def write_images(images: xr.Dataset, output: Output) -> None:
@@ -40,6 +40,6 @@ def write_images(images: xr.Dataset, output: Output) -> None:
     }
     first = next(iter(images.values()))
     stack = Stack(layers, Georef.of(first), plain_attrs(images.attrs), pixel_axes(first))
-    writer = _map_format(output)
+    writer = map_format(output)
     writer.check(output, stack.sizes)
     writer.write(stack, output)

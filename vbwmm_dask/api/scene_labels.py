@@ -10,7 +10,7 @@ import numpy as np
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.labels import BLOCK, as_label_image, read_labels
-from vbwmm_dask.io.readers.subset import Subset, resolve_subset
+from vbwmm_dask.io.subset import Subset, resolve_subset
 
 
 def labels_for(scene: Any, labels: Any, subset: Subset | None = None) -> da.Array:

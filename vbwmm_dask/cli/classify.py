@@ -8,14 +8,8 @@ import typer
 from vbwmm_dask.cli.maps import MapOptions
 from vbwmm_dask.cli.messages import say, show_json
 from vbwmm_dask.cli.method_options import MethodOptions
-from vbwmm_dask.cli.options import (
-    AsJson,
-    ClusterOptions,
-    Quiet,
-    SceneOptions,
-    output_option,
-    showing_progress,
-)
+from vbwmm_dask.cli.options import AsJson, ClusterOptions, Quiet, SceneOptions, output_option
+from vbwmm_dask.cli.progress import showing_progress
 from vbwmm_dask.cli.summary import facts_of, summary_of
 
 

@@ -12,8 +12,8 @@ from vbwmm_dask.cli.options import (
     SceneOptions,
     output_option,
     panel,
-    showing_progress,
 )
+from vbwmm_dask.cli.progress import showing_progress
 from vbwmm_dask.cli.summary import facts_of
 
 if TYPE_CHECKING:
@@ -66,12 +66,12 @@ def compare(
     """Run the paper's methods on one scene, and compare their accuracy, looks and maps."""
     from vbwmm_dask.api import comparison
     from vbwmm_dask.api.scene_labels import labels_for
-    from vbwmm_dask.cli.targets import check_clashes
+    from vbwmm_dask.cli.targets import check_clashes, inputs_of
     from vbwmm_dask.views.comparison import check_figure, save_comparison
 
+    outputs = [("--output", output)]
+    check_clashes(outputs, [*inputs_of(source.paths), ("--truth", truth)])
     if output:
-        inputs = [("the scene", path) for path in source.paths]
-        check_clashes([("--output", output)], [*inputs, ("--truth", truth)])
         check_figure(output, overwrite)
     given = {"n_classes": n_classes, "subsample": subsample}
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
@@ -80,6 +80,7 @@ def compare(
     if methods is not None:
         options["methods"] = methods.replace(",", " ").split()
     scene = source.open()
+    check_clashes(outputs, inputs_of(source.paths, scene))
     labels = None if truth is None else labels_for(scene, truth, source.subset)
     with cluster.connect():
         with showing_progress(quiet) as progress:

@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from vbwmm_dask.cli.messages import one_line, show, table
-from vbwmm_dask.cli.options import Overwrite, Quiet, showing_progress
+from vbwmm_dask.cli.options import Overwrite, Quiet
+from vbwmm_dask.cli.progress import showing_progress
 from vbwmm_dask.core.errors import InputError
 
 _SHAPE = (480, 640)

@@ -1,6 +1,5 @@
 """`vbwmm enl`."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from vbwmm_dask.cli.messages import say, show, show_json, table
@@ -12,8 +11,8 @@ from vbwmm_dask.cli.options import (
     SceneOptions,
     output_option,
     panel,
-    showing_progress,
 )
+from vbwmm_dask.cli.progress import showing_progress
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,15 +58,16 @@ def enl(
     from vbwmm_dask.api.enl import estimate_looks
     from vbwmm_dask.api.images import check_images_output, write_images
     from vbwmm_dask.api.scene_labels import labels_for
-    from vbwmm_dask.cli.targets import check_clashes
+    from vbwmm_dask.cli.targets import check_clashes, inputs_of, outputs_of
     from vbwmm_dask.io.writers.output import Output
 
     target = None if output is None else Output(output, overwrite, source.storage_options)
+    outputs = outputs_of(target.location, dict.fromkeys(_IMAGES, "--output")) if target else []
+    check_clashes(outputs, [*inputs_of(source.paths), ("--labels", labels)])
     if target:
-        inputs = [("the scene", path) for path in source.paths]
-        check_clashes(_targets(target.location), [*inputs, ("--labels", labels)])
         check_images_output(target, _IMAGES)
     scene = source.open()
+    check_clashes(outputs, inputs_of(source.paths, scene))
     if labels is None:
         classes = da.ones(scene.shape[:2], chunks=scene.data.chunks[:2], dtype="uint8")
     else:
@@ -91,14 +91,6 @@ def enl(
         show_json(facts | ({"classes": rows} if labels is not None else rows[0]))
     else:
         show(_text(rows))
-
-
-def _targets(output: str) -> list[tuple[str, str | Path]]:
-    from vbwmm_dask.io.writers.geotiff import layer_path
-
-    if Path(output).suffix.lower() in (".tif", ".tiff"):
-        return [("--output", layer_path(Path(output), name)) for name in _IMAGES]
-    return [("--output", output)]
 
 
 def _rows(looks: "xr.Dataset", by_class: bool) -> list[dict[str, Any]]:

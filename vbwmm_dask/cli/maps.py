@@ -1,12 +1,14 @@
 """The map that `classify` and `predict` write."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from vbwmm_dask.cli.messages import one_line, without_secrets
-from vbwmm_dask.cli.options import Overwrite, not_empty, output_option, writing
+from vbwmm_dask.cli.messages import one_line
+from vbwmm_dask.cli.options import Overwrite, not_empty, output_option
+from vbwmm_dask.cli.progress import writing
+from vbwmm_dask.cli.targets import Named, outputs_of
 from vbwmm_dask.core.progress import Progress
+from vbwmm_dask.io.files import without_secrets
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,16 +37,14 @@ class MapOptions:
         return one_line(without_secrets(self.output))
 
     @property
-    def targets(self) -> list[tuple[str, str | Path]]:
+    def targets(self) -> list[Named]:
         """Every file or store that is written, after the flag that asks for it."""
-        from vbwmm_dask.io.writers.geotiff import layer_path
-
-        found: list[tuple[str, str | Path]] = [("--output", self.output)]
-        path = Path(self.output)
-        if path.suffix.lower() in (".tif", ".tiff"):
-            found += [("--confidence", layer_path(path, "confidence"))] * self.confidence
-            found += [("--probabilities", layer_path(path, "probability"))] * self.probabilities
-        return found
+        flags = {"labels": "--output"}
+        if self.confidence:
+            flags["confidence"] = "--confidence"
+        if self.probabilities:
+            flags["probability"] = "--probabilities"
+        return outputs_of(self.output, flags)
 
     def check(
         self,

@@ -9,6 +9,8 @@ import sys
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
+from vbwmm_dask.io.files import without_secrets
+
 _LONGEST_MESSAGE = 1000
 # The library adds the Python spelling to a flag: "Pass --scale db (scale='db')."
 _PYTHON_SPELLING = re.compile(r"(--[a-z-]+(?: \w+)?) \(\w+=[^()]*\)")
@@ -59,13 +61,6 @@ def one_line(text: str) -> str:
     line = re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], line)
     half = _LONGEST_MESSAGE // 2
     return line if len(line) <= _LONGEST_MESSAGE else f"{line[:half]} ... {line[-half:]}"
-
-
-def without_secrets(location: str) -> str:
-    """A path as it is; a URL without its password, or the query that signs it."""
-    if "://" not in location:
-        return location
-    return re.sub(r"://[^/]*:[^/]*@", "://", location.partition("?")[0])
 
 
 def command_line(arguments: Sequence[str]) -> str:

@@ -6,8 +6,8 @@ A command takes a whole group by annotating one parameter with its dataclass.
 import json
 import os
 import re
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.progress import Progress, Step, silent
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -164,24 +163,6 @@ class ClusterOptions:
             self.tls_cert,
             self.tls_key,
         )
-
-
-@contextmanager
-def showing_progress(quiet: bool) -> Iterator[Progress]:
-    """Yield what takes each `Step` of long work."""
-    if quiet:
-        yield silent
-        return
-
-    from vbwmm_dask.views.progress import ProgressDisplay
-
-    with ProgressDisplay() as display:
-        yield display
-
-
-def writing(progress: Progress) -> Callable[[int, int], object]:
-    """The callback that the writers take."""
-    return lambda done, total: progress(Step("write", done, total))
 
 
 def not_empty(path: str) -> str:

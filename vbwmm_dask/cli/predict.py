@@ -7,7 +7,8 @@ import typer
 
 from vbwmm_dask.cli.maps import MapOptions
 from vbwmm_dask.cli.messages import counted, say
-from vbwmm_dask.cli.options import ClusterOptions, Quiet, SceneOptions, showing_progress
+from vbwmm_dask.cli.options import ClusterOptions, Quiet, SceneOptions
+from vbwmm_dask.cli.progress import showing_progress
 
 
 def predict(

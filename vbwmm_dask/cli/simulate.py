@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from vbwmm_dask.cli.messages import one_line, say, without_secrets
+from vbwmm_dask.cli.messages import one_line, say
 from vbwmm_dask.cli.options import (
     ClusterOptions,
     Overwrite,
@@ -15,10 +15,10 @@ from vbwmm_dask.cli.options import (
     panel,
     parse_pair,
     parse_storage_options,
-    showing_progress,
-    writing,
 )
+from vbwmm_dask.cli.progress import showing_progress, writing
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.files import without_secrets
 
 _scene = panel("Scene")
 

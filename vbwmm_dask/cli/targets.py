@@ -5,15 +5,14 @@ from __future__ import annotations
 import io
 import os
 import pickle
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import combinations, product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from vbwmm_dask.cli.messages import without_secrets
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.atomic import StrPath
-from vbwmm_dask.io.readers.files import File, is_url
+from vbwmm_dask.io.files import File, is_url, without_secrets
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,6 +34,16 @@ def check_clashes(outputs: Iterable[Named], inputs: Iterable[Named] = ()) -> Non
         is_in_store = source.suffix.lower() == ".zarr" and place.is_relative_to(source)
         if is_in_store or source.is_relative_to(place):
             raise InputError(f"{name} would write over {other}. Choose another name.")
+
+
+def outputs_of(location: str, flags: Mapping[str, str]) -> list[Named]:
+    """The files that a map's layers go to, each under the flag of the first layer in it."""
+    from vbwmm_dask.io.writers.dispatch import map_locations
+
+    named: dict[str, str] = {}
+    for layer, path in map_locations(location, flags).items():
+        named.setdefault(path, flags[layer])
+    return [(flag, path) for path, flag in named.items()]
 
 
 def inputs_of(paths: Iterable[str], scene: xr.DataArray | None = None) -> list[Named]:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import threading
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,14 +14,13 @@ import numpy as np
 from dask.base import tokenize
 
 from vbwmm_dask.core.errors import InputError, VBWMMError
-from vbwmm_dask.io.readers.files import first_line, is_url
+from vbwmm_dask.io.files import first_line, is_url, without_secrets
+from vbwmm_dask.io.rasters import open_quietly
 
 BLOCK = 2048
 MAX_LABELS = 4096
 _WITH_VARIABLE = re.compile(r"(.+\.(?:mat|npz|nc|zarr)):(\w+)", re.IGNORECASE)
 _LABEL_NAME = re.compile(r"label|truth|class|(^|_)gt($|_)", re.IGNORECASE)
-# The filters are shared by all threads.
-_WARNING_FILTERS = threading.Lock()
 
 Labels = np.ndarray | da.Array
 
@@ -36,7 +33,7 @@ def read_labels(path: str | os.PathLike[str]) -> Labels:
     """
     location, variable = os.fspath(path), None
     if is_url(location):
-        raise InputError(f"{location.partition('?')[0]} is a URL. Open it and pass the array.")
+        raise InputError(f"{without_secrets(location)} is a URL. Open it and pass the array.")
     if match := _WITH_VARIABLE.fullmatch(location):
         location, variable = match.groups()
     file = Path(location).expanduser()
@@ -169,16 +166,8 @@ def _number_colours(colours: np.ndarray, file: Path) -> np.ndarray:
     return np.searchsorted(used, colours).astype(np.uint8)
 
 
-def _open_raster(file: Path) -> Any:
-    import rasterio
-
-    with _WARNING_FILTERS, warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        return rasterio.open(file)
-
-
 def _read_raster(file: Path) -> Labels:
-    with _open_raster(file) as raster:
+    with open_quietly(file) as raster:
         if raster.count in (3, 4) and raster.dtypes[0] == "uint8":
             return _number_colours(_packed(raster.read()), file)
         if raster.count != 1:
@@ -199,7 +188,7 @@ class _RasterBlocks:
 
     def __call__(self, block_info: dict) -> np.ndarray:
         try:
-            with _open_raster(self.file) as raster:
+            with open_quietly(self.file) as raster:
                 window = tuple(block_info[None]["array-location"])
                 return raster.read(1, window=window, masked=True).filled(0)
         except OSError as error:

@@ -13,13 +13,13 @@ import xarray as xr
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import BASES, Basis, Layout
 from vbwmm_dask.core.source import DEFAULT_CHUNK, Chunks, lazy_matrices, source_of
+from vbwmm_dask.io.files import File
 from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.readers.adjust import AsPower, Cropped, check_scale
-from vbwmm_dask.io.readers.files import File
 from vbwmm_dask.io.readers.memory import DIMS, open_in_memory
 from vbwmm_dask.io.readers.product import Options, scene_attrs
 from vbwmm_dask.io.readers.recipe import SCALES, Scale
-from vbwmm_dask.io.readers.subset import Subset, resolve_subset
+from vbwmm_dask.io.subset import Subset, resolve_subset
 
 
 def open_scene(
@@ -93,6 +93,7 @@ def open_scene(
     )
     if _names_files(source):
         return _open_files(source, options, chunks, subset)
+    _refuse_frequency(options, "The array")
     return _crop_and_chunk(open_in_memory(source, options), chunks, subset)
 
 
@@ -123,6 +124,8 @@ def _open_files(
         paths = [os.fspath(source)]
         product = detect.open_location(paths[0], options)
     origin = ", ".join(str(File(path)) for path in paths)
+    if not product.format.startswith("NISAR"):
+        _refuse_frequency(options, origin)
     pixels, georef = product.source, product.georef
     basis = options.basis_given(pixels.layout.basis if product.basis_is_known else None, origin)
     if (scale := options.scale_given(product.scale)) != "power":
@@ -135,6 +138,14 @@ def _open_files(
     data = lazy_matrices(pixels, _chunk_grid(chunks, pixels.shape))
     scene = xr.DataArray(data, dims=DIMS, name="scene", attrs=attrs | {"source": origin})
     return georef.attach(scene)
+
+
+def _refuse_frequency(options: Options, origin: str) -> None:
+    if options.frequency:
+        raise InputError(
+            f"{origin} is not a NISAR product, and has no sub-bands. "
+            "Leave out the frequency option."
+        )
 
 
 def _crop_and_chunk(

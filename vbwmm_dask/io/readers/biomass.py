@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.files import File
 from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.readers.band import Band, Coding
-from vbwmm_dask.io.readers.files import File
 from vbwmm_dask.io.readers.gdal import open_raster, raster_bands, raster_georef
 from vbwmm_dask.io.readers.product import Options, Product, check_same_shape, product_from_bands
 

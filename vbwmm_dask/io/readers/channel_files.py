@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from pathlib import Path
 
+from vbwmm_dask.io.files import File
 from vbwmm_dask.io.readers.band import Mask
-from vbwmm_dask.io.readers.files import File, entries
+from vbwmm_dask.io.readers.folders import entries
 from vbwmm_dask.io.readers.gdal import TIFF_SUFFIXES, single_band_rasters
 from vbwmm_dask.io.readers.naming import family_of
 from vbwmm_dask.io.readers.product import Options, Product, product_from_bands

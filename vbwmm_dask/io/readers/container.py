@@ -11,8 +11,9 @@ from typing import Any, Literal
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.files import File
 from vbwmm_dask.io.readers.band import Band
-from vbwmm_dask.io.readers.files import File, borrowed
+from vbwmm_dask.io.readers.handles import borrowed
 
 Kind = Literal["hdf5", "netcdf3", "zarr"]
 Axis = int | Literal["y", "x", "i", "j"]

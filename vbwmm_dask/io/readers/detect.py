@@ -9,6 +9,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from vbwmm_dask.core.errors import InputError, VBWMMError
+from vbwmm_dask.io.files import File, first_line, is_url
 from vbwmm_dask.io.readers import (
     biomass,
     channel_files,
@@ -22,7 +23,7 @@ from vbwmm_dask.io.readers import (
     uavsar,
 )
 from vbwmm_dask.io.readers.container import Kind, open_hdf5
-from vbwmm_dask.io.readers.files import File, by_lower_name, entries, first_line, is_url
+from vbwmm_dask.io.readers.folders import by_lower_name, entries
 from vbwmm_dask.io.readers.gdal import TIFF_SUFFIXES, open_raster
 from vbwmm_dask.io.readers.naming import family_of, is_element_name
 from vbwmm_dask.io.readers.product import Options, Product

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import threading
-import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -13,21 +11,21 @@ from typing import Any
 import numpy as np
 import rasterio
 from rasterio.enums import MaskFlags
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import RasterioError
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.files import File, first_line
 from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.io.rasters import open_quietly
 from vbwmm_dask.io.readers.band import Band, Coding, declared_fills
 from vbwmm_dask.io.readers.crs import tidy_crs
-from vbwmm_dask.io.readers.files import File, borrowed, first_line
+from vbwmm_dask.io.readers.handles import borrowed
 from vbwmm_dask.io.readers.naming import is_known_name
 from vbwmm_dask.io.readers.product import check_size
 from vbwmm_dask.io.readers.raw import RawBand
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 _NAME_TAGS = ("POLARIMETRIC_INTERP", "POLARIZATION", "POLARISATION")
-# Warning filters are global, so two threads must not swap them at once.
-_opening = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -38,12 +36,8 @@ class Opener:
 
     def __call__(self, file: File) -> Any:
         settings = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"} if file.is_remote else {}
-        with (
-            _opening,
-            warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
-            rasterio.Env(**settings) if settings else nullcontext(),
-        ):
-            return rasterio.open(self.prefix + file.location)
+        with rasterio.Env(**settings) if settings else nullcontext():
+            return open_quietly(self.prefix + file.location)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,11 +9,11 @@ import numpy as np
 from affine import Affine
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.files import File
 from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.readers.band import Coding, Mask, declared_fills
 from vbwmm_dask.io.readers.container import StoredArray, StoredBand
 from vbwmm_dask.io.readers.crs import grid_control_points
-from vbwmm_dask.io.readers.files import File
 from vbwmm_dask.io.readers.product import Options, Product, product_from_bands
 
 # Early samples call the RSLC group SLC.

@@ -12,10 +12,11 @@ import numpy as np
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.io.files import File
 from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.readers import envi
 from vbwmm_dask.io.readers.band import Band, Mask
-from vbwmm_dask.io.readers.files import File, by_lower_name, entries
+from vbwmm_dask.io.readers.folders import by_lower_name, entries
 from vbwmm_dask.io.readers.gdal import TIFF_SUFFIXES, single_band_rasters
 from vbwmm_dask.io.readers.naming import is_element_name
 from vbwmm_dask.io.readers.product import Options, Product, check_same_shape, product_from_bands

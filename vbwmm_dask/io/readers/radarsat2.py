@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
-from vbwmm_dask.io.readers.files import File
+from vbwmm_dask.io.files import File
 from vbwmm_dask.io.readers.gdal import band_names, open_raster, raster_bands, raster_georef
 from vbwmm_dask.io.readers.product import Options, Product, product_from_bands
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from vbwmm_dask.io.files import File
 from vbwmm_dask.io.readers import snap
-from vbwmm_dask.io.readers.files import File
 from vbwmm_dask.io.readers.gdal import band_names, open_raster, raster_bands, raster_georef
 from vbwmm_dask.io.readers.naming import is_known_name
 from vbwmm_dask.io.readers.product import Options, Product, product_from_bands

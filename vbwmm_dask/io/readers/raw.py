@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.files import File
 from vbwmm_dask.io.readers.band import Band, Coding
-from vbwmm_dask.io.readers.files import File
 
 # Mapped pages count as resident memory, so a window is mapped this much at a time.
 STRIPE_BYTES = 16 * 2**20

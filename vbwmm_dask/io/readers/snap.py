@@ -10,11 +10,12 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.files import File
 from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.readers import envi
 from vbwmm_dask.io.readers.band import Band, Coding, declared_fills
 from vbwmm_dask.io.readers.crs import grid_control_points, java_georef
-from vbwmm_dask.io.readers.files import File, by_lower_name
+from vbwmm_dask.io.readers.folders import by_lower_name
 from vbwmm_dask.io.readers.product import Options, Product, check_same_shape, product_from_bands
 from vbwmm_dask.io.readers.raw import raw_band
 from vbwmm_dask.io.readers.text import Fields, normal_key

@@ -13,10 +13,10 @@ import xarray as xr
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.core.source import Source
+from vbwmm_dask.io.files import File
 from vbwmm_dask.io.readers import labelled
 from vbwmm_dask.io.readers.band import Coding
 from vbwmm_dask.io.readers.container import Axis, Kind, StoredArray, StoredBand, open_zarr
-from vbwmm_dask.io.readers.files import File
 from vbwmm_dask.io.readers.product import Options, Product, check_size, product_from_bands
 
 # The fills and scales are left to us: xarray would blank an off-diagonal equal to a fill of 0.

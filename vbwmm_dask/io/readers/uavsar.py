@@ -10,7 +10,7 @@ from affine import Affine
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.readers.files import by_lower_name, entries
+from vbwmm_dask.io.readers.folders import by_lower_name, entries
 from vbwmm_dask.io.readers.product import Options, Product, product_from_bands
 from vbwmm_dask.io.readers.raw import raw_band
 from vbwmm_dask.io.readers.text import Fields, normal_key, read_text

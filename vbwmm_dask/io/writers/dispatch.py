@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import importlib
 import os
-from collections.abc import Mapping
-from pathlib import PurePath
+from collections.abc import Iterable, Mapping
+from pathlib import Path, PurePath
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.atomic import StrPath
-from vbwmm_dask.io.writers.output import Output, Progress
+from vbwmm_dask.io.writers.output import BlockProgress, Output
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,7 +44,7 @@ def check_output(
     output = Output(os.fspath(path), overwrite, storage_options)
     depths = {"labels": 1, "confidence": 4 * confidence, "probability": 4 * n_probabilities}
     sizes = {name: depth * shape[0] * shape[1] for name, depth in depths.items() if depth}
-    _map_format(output).check(output, sizes)
+    map_format(output).check(output, sizes)
 
 
 def write_map(
@@ -52,7 +52,7 @@ def write_map(
     path: StrPath,
     *,
     overwrite: bool = False,
-    progress: Progress | None = None,
+    progress: BlockProgress | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
     """Compute a map and write it, whole or not at all.
@@ -77,7 +77,7 @@ def write_map(
     from vbwmm_dask.io.writers.maps import map_stack
 
     output = Output(os.fspath(path), overwrite, storage_options, progress)
-    writer, stack = _map_format(output), map_stack(result)
+    writer, stack = map_format(output), map_stack(result)
     writer.check(output, stack.sizes)
     writer.write(stack, output)
 
@@ -95,7 +95,7 @@ def write_scene(
     path: StrPath,
     *,
     overwrite: bool = False,
-    progress: Progress | None = None,
+    progress: BlockProgress | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
     """Compute a scene (y, x, i, j) and write it as float32 planes, whole or not at all.
@@ -111,7 +111,17 @@ def write_scene(
     writer.write(stack, output)
 
 
-def _map_format(output: Output) -> ModuleType:
+def map_locations(location: str, layers: Iterable[str]) -> dict[str, str]:
+    """Where each layer of a map goes: to a GeoTIFF of its own, or all to one file or store."""
+    if _MAP_FORMATS.get(_suffix(Output(location))) != "geotiff":
+        return dict.fromkeys(layers, location)
+    from vbwmm_dask.io.writers.geotiff import layer_path
+
+    return {name: str(layer_path(Path(location), name)) for name in layers}
+
+
+def map_format(output: Output) -> ModuleType:
+    """The module that writes a map, or other layers, under this name."""
     if (name := _MAP_FORMATS.get(_suffix(output))) is None:
         raise InputError(f"{output} names no map format. End it in .tif, .zarr or .nc.")
     return _load(name, output)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import errno
 import math
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -15,7 +14,8 @@ import numpy as np
 
 from vbwmm_dask.core.errors import ResourceError
 from vbwmm_dask.io.atomic import atomic_write_all, check_free_space, check_target
-from vbwmm_dask.io.readers.files import first_line
+from vbwmm_dask.io.files import first_line
+from vbwmm_dask.io.rasters import open_quietly
 from vbwmm_dask.io.writers.gdal_copy import copy_raster
 from vbwmm_dask.io.writers.output import Output, Sizes, compressed_size
 from vbwmm_dask.io.writers.palette import class_colours
@@ -81,7 +81,7 @@ def _remove_stale_siblings(path: Path, stack: Stack) -> None:
         if name in stack.layers or not sibling.is_file():
             continue
         with suppress(OSError):  # What cannot be opened is not ours.
-            with _open(sibling, "r", driver="GTiff") as raster:
+            with open_quietly(sibling, "r", driver="GTiff") as raster:
                 is_ours = raster.tags().get(_LAYER_TAG) == name
             if is_ours:
                 sibling.unlink()
@@ -126,15 +126,10 @@ def _fill(stack: Stack, paths: dict[str, Path], output: Output) -> None:
         with _explained(output):
             for name, path in paths.items():
                 _create(stack, name, path)
-            rasters = {name: closing.enter_context(_open(p, "r+")) for name, p in paths.items()}
+            rasters = {
+                name: closing.enter_context(open_quietly(p, "r+")) for name, p in paths.items()
+            }
         write_on_driver(stack, write_block, output.progress)
-
-
-def _open(path: Path, mode: str, **profile: Any) -> Any:
-    import rasterio
-
-    with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
-        return rasterio.open(path, mode, **profile)
 
 
 def _tile_size(layer: Layer) -> int:
@@ -149,9 +144,9 @@ def _create(stack: Stack, name: str, path: Path) -> None:
     count = math.prod(layer.data.shape[:-2])
     profile = {"height": height, "width": width, "count": count, "dtype": layer.data.dtype}
     tiling = {"tiled": True, "blockxsize": tile, "blockysize": tile, "interleave": "band"}
-    _open(path, "w", driver="GTiff", **profile, **tiling, **_placement(stack.georef)).close()
+    open_quietly(path, "w", driver="GTiff", **profile, **tiling, **_placement(stack.georef)).close()
     # Declared at creation, NaN would be written to every pixel.
-    with _open(path, "r+") as raster:
+    with open_quietly(path, "r+") as raster:
         raster.nodata = 0 if name == "labels" else np.nan
         raster.update_tags(**_tags({**stack.attrs, **layer.attrs}))
         if name == "labels":
@@ -218,7 +213,7 @@ def _copy_to_cog(layer: Layer, source: Path, target: Path) -> None:
 def _check_whole(path: Path) -> None:
     """The copy can run out of disk without raising. Full-resolution tiles are written last."""
     file_size = path.stat().st_size
-    with _open(path, "r") as raster:
+    with open_quietly(path, "r") as raster:
         for (row, col), _ in raster.block_windows(1):
             offset, size = (
                 int(raster.get_tag_item(f"BLOCK_{item}_{col}_{row}", "TIFF", 1) or 0)

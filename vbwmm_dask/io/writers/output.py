@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from vbwmm_dask.io.readers.files import is_url
+from vbwmm_dask.io.files import is_url, without_secrets
 
-Progress = Callable[[int, int], object]
+# Takes how many blocks are done, and how many there are.
+BlockProgress = Callable[[int, int], object]
 # The bytes of each layer before compression, by name.
 Sizes = Mapping[str, int]
 
@@ -22,7 +23,7 @@ class Output:
     location: str
     overwrite: bool = False
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
-    progress: Progress | None = None
+    progress: BlockProgress | None = None
 
     @property
     def is_remote(self) -> bool:
@@ -33,8 +34,7 @@ class Output:
         return Path(self.location.removeprefix("file://")).expanduser()
 
     def __str__(self) -> str:
-        # The query of a signed URL is a secret.
-        return self.location.partition("?")[0] if self.is_remote else self.location
+        return without_secrets(self.location) if self.is_remote else self.location
 
 
 def compressed_size(sizes: Sizes) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 
 from vbwmm_dask.core.errors import InputError, ResourceError, VBWMMError
 from vbwmm_dask.io.atomic import already_exists, atomic_write, check_target
-from vbwmm_dask.io.readers.files import File, first_line
+from vbwmm_dask.io.files import File, first_line
 from vbwmm_dask.io.writers.output import Output
 
 # A folder with one of these at its top is a Zarr store.

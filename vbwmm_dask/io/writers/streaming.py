@@ -18,7 +18,7 @@ from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
 from vbwmm_dask.engine.resources import Resources, active_client, local_threads, scheduler
-from vbwmm_dask.io.writers.output import Progress
+from vbwmm_dask.io.writers.output import BlockProgress
 from vbwmm_dask.io.writers.stack import Block, Stack
 
 # The finished blocks that a cluster may hold for the driver, unless its threads need more.
@@ -30,7 +30,7 @@ Results = Generator[Any, None, None]
 
 
 def write_on_driver(
-    stack: Stack, write: Callable[[Block], object], progress: Progress | None
+    stack: Stack, write: Callable[[Block], object], progress: BlockProgress | None
 ) -> None:
     """Call `write` with every block, in any order, in the calling thread."""
     block_bytes = sum(stack.sizes.values()) // (len(stack.grid[0]) * len(stack.grid[1]))
@@ -38,14 +38,17 @@ def write_on_driver(
 
 
 def write_on_workers(
-    stack: Stack, write: Callable[[Block], object], progress: Progress | None
+    stack: Stack, write: Callable[[Block], object], progress: BlockProgress | None
 ) -> None:
     """Call `write` with every block, in the task that computed it."""
     _run(stack.blocks(write), 0, lambda _: None, progress)
 
 
 def _run(
-    blocks: da.Array, block_bytes: int, consume: Callable[[Any], object], progress: Progress | None
+    blocks: da.Array,
+    block_bytes: int,
+    consume: Callable[[Any], object],
+    progress: BlockProgress | None,
 ) -> None:
     keys = list(flatten(blocks.__dask_keys__()))
     graph = dict(blocks.__dask_optimize__(blocks.__dask_graph__(), keys))

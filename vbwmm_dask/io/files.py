@@ -1,13 +1,10 @@
-"""Local and remote files as picklable values, and the handles that workers keep on them."""
+"""Local and remote files as picklable values."""
 
 from __future__ import annotations
 
-import atexit
-import os
 import re
 import socket
-import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
@@ -15,26 +12,24 @@ from typing import Any
 
 from vbwmm_dask.core.errors import InputError, ResourceError, VBWMMError
 
-MAX_IDLE_HANDLES = 64
+_S3_REMEDY = 's3fs. Add the s3 extra: pip install ".[s3]" in a clone, or pip install s3fs.'
 
 
 def is_url(location: str) -> bool:
     return re.match(r"[A-Za-z][\w+.:-]+://", location) is not None
 
 
+def without_secrets(location: str) -> str:
+    """A path as it is; a URL without its password, or the query that signs it."""
+    if "://" not in location:
+        return location
+    return re.sub(r"://[^/]*:[^/]*@", "://", location.partition("?")[0])
+
+
 def first_line(error: BaseException) -> str:
     """Another library's complaint, short enough to quote."""
     text = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
     return text.splitlines()[0][:200].rstrip(".")
-
-
-def entries(folder: Path) -> list[Path]:
-    """What a folder holds, without hidden files such as the `._T11.bin` that macOS leaves."""
-    return sorted(path for path in folder.iterdir() if not path.name.startswith("."))
-
-
-def by_lower_name(folder: Path) -> dict[str, Path]:
-    return {path.name.lower(): path for path in entries(folder)}
 
 
 @dataclass(frozen=True)
@@ -60,8 +55,7 @@ class File:
         return PurePosixPath(str(self)).name if self.is_remote else Path(self.location).name
 
     def __str__(self) -> str:
-        # The query of a signed URL is a secret.
-        return self.location.partition("?")[0] if self.is_remote else self.location
+        return without_secrets(self.location) if self.is_remote else self.location
 
     def filesystem(self) -> tuple[Any, str]:
         """The fsspec file system, and the path within it."""
@@ -71,7 +65,7 @@ class File:
             return fsspec.core.url_to_fs(self.location, **self.storage_options)
         except ImportError as error:
             is_s3 = self.location.startswith("s3")
-            remedy = 'pip install "vbwmm-dask[s3]"' if is_s3 else first_line(error)
+            remedy = _S3_REMEDY if is_s3 else first_line(error)
             raise ResourceError(f"{self} needs a package that is missing: {remedy}") from error
 
     def open(self) -> Any:
@@ -98,29 +92,3 @@ class File:
             raise InputError(
                 f"Cannot read {self}: {reason}. Check that it is whole and readable."
             ) from error
-
-
-_idle: list[tuple[tuple[File, Callable], Any]] = []
-_idle_lock = threading.Lock()
-
-
-@contextmanager
-def borrowed(file: File, opener: Callable[[File], Any]) -> Iterator[Any]:
-    """Lend one thread a handle that is slow to open, and keep it for the next read."""
-    key = (file, opener)
-    with _idle_lock:
-        position = next((n for n, (other, _) in enumerate(_idle) if other == key), None)
-        handle = None if position is None else _idle.pop(position)[1]
-    if handle is None:
-        handle = opener(file)
-    yield handle
-    with _idle_lock:
-        _idle.append((key, handle))
-        del _idle[:-MAX_IDLE_HANDLES]
-
-
-# HDF5 crashes if it closes a file object after the interpreter has gone.
-atexit.register(_idle.clear)
-if hasattr(os, "register_at_fork"):
-    # A child would share each handle's file position with its parent.
-    os.register_at_fork(after_in_child=_idle.clear)
