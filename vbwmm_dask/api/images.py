@@ -1,4 +1,4 @@
-"""Float images that were made from a scene: put them on its grid, and write them."""
+"""Images that were made from a scene: put them on its grid, and write them."""
 
 from __future__ import annotations
 
@@ -20,8 +20,15 @@ def on_grid_of(
     long_names: Mapping[str, str],
     attrs: Mapping[str, Any],
 ) -> xr.Dataset:
-    """A Dataset of (y, x) images, with the scene's coordinates and georeferencing."""
+    """A Dataset of (y, x) images with long names, on the scene's grid."""
     layers = {name: (("y", "x"), images[name], {"long_name": long_names[name]}) for name in images}
+    return dataset_on_grid_of(scene, layers, attrs)
+
+
+def dataset_on_grid_of(
+    scene: xr.DataArray, layers: Mapping[str, Any], attrs: Mapping[str, Any] | None = None
+) -> xr.Dataset:
+    """A Dataset of any variables, with the scene's coordinates and georeferencing."""
     coords = {name: c.variable for name, c in scene.coords.items() if {*c.dims} <= {"y", "x"}}
     result, georef = xr.Dataset(layers, coords, attrs), Georef.of(scene)
     return georef.attach(result) if georef else result

@@ -7,20 +7,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from vbwmm_dask.api.fitting.checks import check_values
 from vbwmm_dask.api.fitting.preparation import DEFAULT_SAMPLE_SIZE, Prepared, prepare
-from vbwmm_dask.api.prediction import channels_of
 from vbwmm_dask.engine.pixels import Pixels
-from vbwmm_dask.engine.sampling import TILE_SIDE, draw_sample, spread_corners
+from vbwmm_dask.engine.sampling import TILE_SIDE, spread_corners
 from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.scene import layout_of, open_scene
+from vbwmm_dask.io.scene import channels_of, open_scene
 from vbwmm_dask.kernels.features import valid_pixels
 
 # Float32 rounding moves an eigenvalue by less than this share of the trace.
 _ROUNDING = 1e-6
-_CHECKED_PIXELS = 100_000
 
 
 @dataclass(frozen=True)
@@ -104,13 +100,6 @@ def scene_info(scene: Any, *, sample_size: int = DEFAULT_SAMPLE_SIZE) -> SceneIn
         sampled=n_examined < math.prod(pixels.shape),
         n_examined=n_examined,
     )
-
-
-def check_pixels(scene: xr.DataArray) -> None:
-    """Refuse decibels and a scene with no data, as a fit does. A lazy prediction cannot."""
-    pixels = Pixels.of(scene.data, layout_of(scene))
-    sample = draw_sample(pixels, _CHECKED_PIXELS, halo=0, seed=0)
-    check_values(pixels, sample, scene.attrs.get("source", "The scene"))
 
 
 def _count_valid(pixels: Pixels, sample_size: int) -> tuple[int, int]:

@@ -9,20 +9,26 @@ import numpy as np
 import xarray as xr
 
 from vbwmm_dask.api.fitted import Fitted
+from vbwmm_dask.api.fitting.checks import check_values
+from vbwmm_dask.api.images import dataset_on_grid_of
 from vbwmm_dask.api.legend import flag_attrs
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.engine.blocks import Output, map_features
 from vbwmm_dask.engine.pixels import Pixels
-from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.scene import layout_of, open_scene
+from vbwmm_dask.engine.sampling import draw_sample
+from vbwmm_dask.io.scene import channels_of, layout_of, open_scene
 from vbwmm_dask.kernels.features import Recipe
 from vbwmm_dask.kernels.passes import block_outputs
 from vbwmm_dask.model.conversion import plane_change
 
+_CHECKED_PIXELS = 100_000
 
-def channels_of(scene: xr.DataArray) -> tuple[str, ...]:
-    channels = scene.attrs.get("channels", ())
-    return tuple(channels.replace(",", " ").split() if isinstance(channels, str) else channels)
+
+def check_pixels(scene: xr.DataArray) -> None:
+    """Refuse decibels and a scene with no data, as a fit does. A lazy prediction cannot."""
+    pixels = Pixels.of(scene.data, layout_of(scene))
+    sample = draw_sample(pixels, _CHECKED_PIXELS, halo=0, seed=0)
+    check_values(pixels, sample, scene.attrs.get("source", "The scene"))
 
 
 def classify(
@@ -44,15 +50,13 @@ def classify(
         outputs,
     )
     attrs = {"labels": flag_attrs(fitted.classes) | {"vbwmm_parameters": parameters}}
-    layers = {
+    layers: dict[str, Any] = {
         name: (("class", "y", "x")[-image.ndim :], image, attrs.get(name))
         for name, image in images.items()
     }
-    coords = {name: c.variable for name, c in scene.coords.items() if {*c.dims} <= {"y", "x"}}
     if probability:
-        coords["class"] = xr.Variable("class", np.arange(1, n_classes + 1, dtype=np.uint8))
-    result, georef = xr.Dataset(layers, coords), Georef.of(scene)
-    return georef.attach(result) if georef else result
+        layers["class"] = (("class",), np.arange(1, n_classes + 1, dtype=np.uint8), None)
+    return dataset_on_grid_of(scene, layers)
 
 
 def recipe_for(fitted: Fitted, scene: xr.DataArray) -> Recipe:

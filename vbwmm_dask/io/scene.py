@@ -102,6 +102,12 @@ def layout_of(scene: xr.DataArray) -> Layout:
     return Layout(scene.attrs.get("basis", "covariance"), scene.sizes["i"])
 
 
+def channels_of(scene: xr.DataArray) -> tuple[str, ...]:
+    """The polarisations that a scene names, if any."""
+    channels = scene.attrs.get("channels", ())
+    return tuple(channels.replace(",", " ").split() if isinstance(channels, str) else channels)
+
+
 def _names_files(source: object) -> bool:
     members = list(source.values()) if isinstance(source, dict) else source
     members = members if isinstance(members, list | tuple) else [source]
