@@ -8,6 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import BASES, MAX_DIM, Layout
@@ -56,7 +57,8 @@ def _planes(matrices: Any, layout: Layout) -> da.Array:
     meta = np.empty((0, 0, 0), np.float32)
     if (source := source_of(matrices)) and source.layout == layout:
         chunks = ((layout.n_planes,), *matrices.chunks[:2])
-        return da.map_blocks(_PlaneReader(source), token="read-planes", chunks=chunks, meta=meta)
+        name = f"read-planes-{tokenize(source, chunks)}"
+        return da.map_blocks(_PlaneReader(source), name=name, chunks=chunks, meta=meta)
     new_axes = {"p": layout.n_planes}
     return da.blockwise(
         layout.to_planes, "pyx", matrices, "yxij", new_axes=new_axes, concatenate=True, meta=meta
