@@ -6,6 +6,7 @@ import pytest
 import vbwmm_dask as vb
 
 CROP = "240:623,175:456"
+SURFACE = np.array([[1, 0, 0.5], [0, 0.2, 0], [0.5, 0, 0.8]])
 
 
 def fitted(scene, truth, **options):
@@ -41,9 +42,8 @@ def test_the_count_does_not_depend_on_the_size():
         assert vb.VBWMM(sample_size=200_000).fit(scene).n_classes_ == 6
 
 
-def test_classes_two_decibels_apart_stay_apart():
-    shape = np.array([[1, 0, 0.5], [0, 0.2, 0], [0.5, 0, 0.8]])
-    covariances = [shape * 10 ** (0.2 * step) for step in range(4)]
+def test_classes_one_and_a_half_decibels_apart_stay_apart():
+    covariances = [SURFACE * 10 ** (0.15 * step) for step in range(4)]
     scene, truth = vb.simulate(300, covariances=covariances, looks=8)
     model, scores = fitted(scene, truth)
     assert model.n_classes_ == 4
@@ -67,10 +67,14 @@ def test_a_rare_cover_that_the_sample_misses_keeps_its_class(options):
     assert scores.class_accuracy[4] >= 0.95
 
 
-def test_one_bright_pixel_is_no_class():
-    pixels = vb.simulate((72, 90), n_classes=3, field_size=30)[0].values
-    pixels[30, 40] *= 1000
-    assert vb.VBWMM().fit(pixels).n_classes_ == 3
+@pytest.mark.parametrize(("gain", "n_classes"), [(30, 3), (1e5, 4), (1e8, 4)])
+def test_a_bright_pixel_gets_a_class_only_if_it_would_spoil_another(gain, n_classes):
+    scene, truth = vb.simulate(128, n_classes=3, field_size=40)
+    pixels = scene.values
+    pixels[30, 40] *= gain
+    model, scores = fitted(pixels, truth)
+    assert model.n_classes_ == n_classes
+    assert scores.accuracy >= 0.99
 
 
 @pytest.mark.parametrize(("looks", "expected"), [(1, "boxcar:3"), (2, "boxcar:3"), (3, "none")])
@@ -101,3 +105,17 @@ def test_the_flevoland_crop(data, crop, seed, texture, accuracy, most):
 def test_detail_makes_the_map_finer_or_coarser(crop):
     counts = [vb.VBWMM(detail=detail).fit(crop).n_classes_ for detail in (0.3, 1, 3)]
     assert counts[0] < counts[1] < counts[2]
+
+
+def test_a_small_cover_two_decibels_brighter_is_found():
+    covariances = [SURFACE, SURFACE * 10**0.2]
+    scene, truth = vb.simulate(400, covariances=covariances, looks=4, shares=[0.96, 0.04])
+    model, scores = fitted(scene, truth)
+    assert model.n_classes_ == 2
+    assert scores.class_accuracy[2] >= 0.9
+
+
+def test_asking_for_the_true_count_keeps_the_rare_cover():
+    scene, truth = vb.simulate(700, n_classes=4, rare_share=0.001, rare_size=22, looks=4)
+    _, scores = fitted(scene, truth, sample_size=20_000, n_classes=4)
+    assert min(scores.class_accuracy.values()) >= 0.95

@@ -1,1 +1,1 @@
-"""Chunks, halos, sampling, tree reduction and checkpoints. Knows no formulas."""
+"""Chunks, halos, sampling, tree reduction. Knows no formulas."""

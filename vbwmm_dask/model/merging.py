@@ -11,6 +11,10 @@ from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.model.posterior import Posterior
 from vbwmm_dask.model.wishart import log_det, unit_size
 
+# Real classes merge below this cost, per pixel of an average class.
+MERGE_LIMIT = 0.1
+_DISTINCT_PER_LIMIT = 7.5
+_LEAST_COVER = 10
 # How much of a pixel's noise is left in the neighbourhood that decides its label.
 _POOLED_DEVIATION = 0.25
 # Gradients and texture move a cover's power far more than its shape.
@@ -36,17 +40,32 @@ def merge_costs(posterior: Posterior) -> np.ndarray:
     return costs
 
 
-def cheapest_pair(posterior: Posterior, distinct: float = np.inf) -> tuple[int, int, float]:
-    """Two classes, and the cost of merging them per pixel of an average class.
+def cheapest_pair(posterior: Posterior) -> tuple[int, int]:
+    return _least(merge_costs(posterior))
 
-    That depends neither on the scene's size nor on how many other covers it has. A pair is
-    passed over if it costs more than `distinct` per pixel of its smaller class.
+
+def cheap_pair(posterior: Posterior, limit: float, noise: float = 0) -> tuple[int, int] | None:
+    """The pair that lies furthest below the limit, if any. Small but distinct classes are spared.
+
+    The limit is per pixel of an average class, so it depends neither on the scene's size nor on
+    how many other covers it has. It is never below `noise` nats, at the pair's looks.
     """
-    costs, count = merge_costs(posterior), posterior.statistics.count
-    costs[costs > distinct * np.minimum(count[:, None], count)] = np.inf
-    costs *= posterior.n_classes / posterior.n_pixels
+    count, looks = posterior.statistics.count, posterior.looks.mean
+    costs = merge_costs(posterior) / np.maximum(limit, noise / np.maximum(looks[:, None], looks))
+    smaller = np.minimum(count[:, None], count)
+    costs[(costs > _DISTINCT_PER_LIMIT * smaller) & (smaller >= _LEAST_COVER)] = np.inf
+    return _least(costs) if costs.min() < count.mean() else None
+
+
+def _least(costs: np.ndarray) -> tuple[int, int]:
     first, second = sorted(map(int, np.unravel_index(costs.argmin(), costs.shape)))
-    return first, second, float(costs[first, second])
+    return first, second
+
+
+def is_distinct(posterior: Posterior) -> np.ndarray:
+    """Which classes are unlike all others, however small they are."""
+    count, limit = posterior.statistics.count, _DISTINCT_PER_LIMIT * MERGE_LIMIT
+    return (merge_costs(posterior).min(axis=1) > limit * count) & (count >= _LEAST_COVER)
 
 
 def merged(posterior: Posterior, first: int, second: int) -> Posterior:
@@ -63,7 +82,9 @@ def with_new_classes(posterior: Posterior, groups: np.ndarray, most: float = np.
         added = Posterior.from_groups(posterior.prior, groups).statistics
         posterior = Posterior.of(posterior.prior, posterior.statistics.followed_by(added))
     while posterior.n_classes > most:
-        posterior = merged(posterior, *cheapest_pair(posterior)[:2])
+        posterior = merged(
+            posterior, *(cheap_pair(posterior, MERGE_LIMIT) or cheapest_pair(posterior))
+        )
     return posterior
 
 

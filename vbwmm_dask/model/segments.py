@@ -22,11 +22,22 @@ _ROUNDS = 40
 
 @dataclass(frozen=True)
 class Segments:
-    """Summed features (n, feature); and both sides of each stretch of border, one cell long."""
+    """Summed features (n, feature), and the tile of each.
+
+    `first` and `second` are the sides of each stretch of border, one cell long. `noise` is what
+    speckle alone adds to n times the divergence of a segment of n pixels.
+    """
 
     sums: np.ndarray
+    tiles: np.ndarray
     first: np.ndarray
     second: np.ndarray
+    noise: float
+
+    def only(self, kept: np.ndarray) -> Segments:
+        numbers, inside = np.cumsum(kept) - 1, kept[self.first] & kept[self.second]
+        first, second = numbers[self.first[inside]], numbers[self.second[inside]]
+        return Segments(self.sums[kept], self.tiles[kept], first, second, self.noise)
 
 
 def cell_sums(tiles: np.ndarray) -> np.ndarray:
@@ -57,9 +68,9 @@ def join_cells(layout: Layout, cells: np.ndarray) -> Segments:
         return spread_of(layout, sums[first] + sums[second]) - spreads[first] - spreads[second]
 
     costs = join_costs(first, second)
-    limit = _JOIN_LIMIT * np.median(costs) if len(costs) else 0
+    noise = float(np.median(costs)) if len(costs) else 0.0
     for _ in range(_ROUNDS):
-        joins = _mutual_best(first, second, costs, limit, len(sums))
+        joins = _mutual_best(first, second, costs, _JOIN_LIMIT * noise, len(sums))
         if not len(joins):
             break
         kept, gone = first[joins], second[joins]
@@ -74,7 +85,8 @@ def join_cells(layout: Layout, cells: np.ndarray) -> Segments:
         low, high = np.divmod(np.unique((low * len(sums) + high)[low != high]), len(sums))
         first, second = np.concatenate([first[~stale], low]), np.concatenate([second[~stale], high])
         costs = np.concatenate([costs[~stale], join_costs(low, high)])
-    return Segments(sums[alive], *(np.cumsum(alive) - 1)[sides[:, sides[0] != sides[1]]])
+    first, second = sides[:, sides[0] != sides[1]]
+    return Segments(sums, index.ravel() // index[0].size, first, second, noise).only(alive)
 
 
 def _mutual_best(

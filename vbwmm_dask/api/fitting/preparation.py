@@ -95,12 +95,16 @@ def _looks_after(probe: Sample, recipe: Recipe) -> float:
 
 def _automatic_filter(probe: Sample, recipe: Recipe, looks: float) -> Filter:
     """None if the matrices have full rank; else the smallest that leaves a look to spare."""
-    if looks >= _SINGLE_LOOK:
+    rank = recipe.layout.dim if recipe.layout.has_phase else 1
+    if rank > 1:
         cores = probe.cores.swapaxes(0, 1)
         found = compute_features(cores.reshape(len(cores), -1, cores.shape[-1]), recipe)
-        if found.n_repaired < _SINGULAR_SHARE * found.plain.pixels[VALID].sum():
-            return Filter()
-    needed = max(recipe.layout.dim if recipe.layout.has_phase else 1, 2) + 1
+        has_enough = found.n_repaired < _SINGULAR_SHARE * found.n_valid
+    else:
+        has_enough = looks >= _SINGLE_LOOK
+    if has_enough:
+        return Filter()
+    needed = max(rank, 2) + 1
     for candidate in _AUTOMATIC_FILTERS:
         if _looks_after(probe, replace(recipe, filter=candidate)) >= needed:
             break

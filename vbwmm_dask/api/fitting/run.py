@@ -13,10 +13,10 @@ import xarray as xr
 
 from vbwmm_dask.api.fitted import Classes, Fitted, History, SceneFacts
 from vbwmm_dask.api.fitting.preparation import DEFAULT_SAMPLE_SIZE, Prepared, prepare
-from vbwmm_dask.api.prediction import channels_of
 from vbwmm_dask.core.progress import Progress
 from vbwmm_dask.io.atomic import StrPath
 from vbwmm_dask.io.checkpoint import Checkpoint
+from vbwmm_dask.io.scene import channels_of
 from vbwmm_dask.kernels.passes import Rule
 
 

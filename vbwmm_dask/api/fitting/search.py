@@ -16,19 +16,23 @@ from vbwmm_dask.kernels.carried import CarriedSample
 from vbwmm_dask.kernels.tile import Neighbourhood, Sums
 from vbwmm_dask.model import texture
 from vbwmm_dask.model.borders import border_classes
-from vbwmm_dask.model.merging import cheapest_pair, merged, split_up_to
+from vbwmm_dask.model.merging import (
+    MERGE_LIMIT,
+    cheap_pair,
+    cheapest_pair,
+    is_distinct,
+    merge_costs,
+    merged,
+    split_up_to,
+)
 from vbwmm_dask.model.posterior import Posterior
 
-# Classes merge below this cost, in nats per look and pixel of an average class.
-_MERGE_LIMIT = 0.1
-# Where classes are uniform, the limit falls to this multiple of their unevenness.
+# Where classes are uniform, the merge limit falls to this multiple of their unevenness.
 _LIMIT_PER_UNEVENNESS = 6.0
 # Two classes can share one cover by patches of its speckle, and gain up to this many nats a pixel.
 _PATCH_NOISE = 0.1
 # Below this cost two classes are twins.
 _TWINS = 0.002
-# However small, a class stays if merging costs this much for each of its own pixels.
-_DISTINCT = 0.75
 _TINY_SHARE = 2e-3
 
 _FIRST_ITERATIONS = 3
@@ -97,16 +101,18 @@ class Search:
             self.bounds.append(bound)
         if start.segments is not None:
             posterior = self._without_leftovers(posterior, blur)
-        distinct = np.inf if n_classes or start.segments is None else _DISTINCT
+        # Without patches to hold them, classes can share a cover's speckle. Only the bound tells.
+        may_share = start.segments is None or not posterior.prior.spatial
         while posterior.n_classes > (n_classes or 1):
-            first, second, cost = cheapest_pair(posterior, distinct)
-            is_cheap = bool(n_classes) or cost < _limit(posterior, start) / detail
-            if not is_cheap and start.segments is not None:
+            pair = _cheap_pair(posterior, start, detail)
+            is_cheap = bool(pair or n_classes)
+            if not (is_cheap or may_share):
                 break
-            trial = merged(posterior, first, second)
-            for _ in range(_ITERATIONS_PER_MERGE * patience):
+            trial = merged(posterior, *(pair or cheapest_pair(posterior)))
+            for _ in range(
+                _ITERATIONS_PER_MERGE * (patience if is_cheap else _UNSEGMENTED_PATIENCE)
+            ):
                 trial, trial_bound = self._step(trial)
-            # k-means on single pixels cuts speckle into classes, which only the bound can tell.
             if not is_cheap and bound - trial_bound > _chance_gain(posterior) / detail:
                 break
             posterior, bound = trial, trial_bound
@@ -121,20 +127,24 @@ class Search:
         n_classes = posterior.n_classes
         for _ in range(_FILLING_ROUNDS):
             self.sample.step(posterior.coefficients(), restart=True)
-            winners = np.flatnonzero(np.bincount(self.sample.labels().ravel())[1:])
-            # A rare cover may be absent from the sample, yet is no twin.
-            if len(winners) == n_classes or cheapest_pair(posterior)[2] > _MERGE_LIMIT:
+            wins = np.bincount(self.sample.labels().ravel(), minlength=n_classes + 1)[1:]
+            # A rare cover may be absent from the sample.
+            idle = np.flatnonzero((wins == 0) & ~is_distinct(posterior))
+            if not len(idle):
                 break
-            for _ in range(n_classes - len(winners)):
-                posterior = merged(posterior, *cheapest_pair(posterior)[:2])
-            while posterior.n_classes > 1 and (pair := cheapest_pair(posterior))[2] < _TWINS:
-                posterior = merged(posterior, *pair[:2])
+            for loser in idle[::-1]:
+                posterior = merged(posterior, int(merge_costs(posterior)[loser].argmin()), loser)
+            while pair := cheap_pair(posterior, _TWINS, _PATCH_NOISE):
+                posterior = merged(posterior, *pair)
             posterior = split_up_to(posterior, n_classes)
         return posterior
 
     def _without_leftovers(self, posterior: Posterior, blur: int) -> Posterior:
         """Drop border classes and tiny ones. The survey brings back those that are true covers."""
-        is_leftover = posterior.statistics.count < _TINY_SHARE * posterior.n_pixels
+        is_tiny = posterior.statistics.count < _TINY_SHARE * posterior.n_pixels
+        # A corner reflector's few pixels would drag the mean of any class that took them in.
+        harm = merge_costs(posterior)[:, ~is_tiny].min(axis=1) / posterior.n_pixels
+        is_leftover = is_tiny & (harm * posterior.n_classes < MERGE_LIMIT)
         if blur:
             layout, labels = posterior.prior.layout, self.sample.labels()
             is_leftover |= border_classes(layout, posterior.means, labels, blur + 1)
@@ -170,10 +180,11 @@ class Search:
         return posterior, posterior.bound(sums) / posterior.n_pixels
 
 
-def _limit(posterior: Posterior, start: Start) -> float:
-    unevenness = start.unevenness(posterior.prior.layout, posterior.means, posterior.prior.textured)
+def _cheap_pair(posterior: Posterior, start: Start, detail: float) -> tuple[int, int] | None:
+    unevenness = start.unevenness(posterior.prior, posterior.means)
+    limit = min(_LIMIT_PER_UNEVENNESS * unevenness, MERGE_LIMIT)
     noise = max(_PATCH_NOISE, _chance_gain(posterior) * posterior.n_classes)
-    return max(min(_LIMIT_PER_UNEVENNESS * unevenness, _MERGE_LIMIT), noise / posterior.mean_looks)
+    return cheap_pair(posterior, limit / detail, noise / detail)
 
 
 def _chance_gain(posterior: Posterior) -> float:
