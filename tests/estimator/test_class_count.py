@@ -119,3 +119,9 @@ def test_asking_for_the_true_count_keeps_the_rare_cover():
     scene, truth = vb.simulate(700, n_classes=4, rare_share=0.001, rare_size=22, looks=4)
     _, scores = fitted(scene, truth, sample_size=20_000, n_classes=4)
     assert min(scores.class_accuracy.values()) >= 0.95
+
+
+def test_single_looks_above_a_noise_floor_are_filtered():
+    pixels = vb.simulate(160, n_classes=3, looks=1)[0].values
+    pixels += 0.002 * np.median(np.einsum("yxii->yx", pixels).real) * np.eye(3, dtype=np.float32)
+    assert vb.VBWMM().fit(pixels).filter_ == "boxcar:3"

@@ -14,13 +14,13 @@ _BLEND = 0.05
 _SUM_TO_ONE = 30.0
 
 
-def is_blend(layout: Layout, mean: np.ndarray, others: np.ndarray) -> bool:
+def is_blend(layout: Layout, mean: np.ndarray, others: np.ndarray, within: float = _BLEND) -> bool:
     """Whether a mean matrix is nearly a weighted average of others. All are planes."""
     whiten = np.linalg.inv(np.linalg.cholesky(layout.to_matrices(mean)))
     whitened = (whiten @ layout.to_matrices(others.T) @ whiten.conj().T).reshape(len(others), -1)
     columns = np.column_stack([whitened.real, whitened.imag, np.full(len(others), _SUM_TO_ONE)])
     wanted = np.concatenate([np.eye(layout.dim).ravel(), np.zeros(layout.dim**2), [_SUM_TO_ONE]])
-    return bool(nnls(columns.T, wanted, maxiter=100 * len(others))[1] ** 2 / 2 < _BLEND)
+    return bool(nnls(columns.T, wanted, maxiter=100 * len(others))[1] ** 2 / 2 < within)
 
 
 def border_classes(layout: Layout, means: np.ndarray, labels: np.ndarray, reach: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from vbwmm_dask.engine.sampling import Sample, draw_sample
 from vbwmm_dask.engine.workers import check_workers
 from vbwmm_dask.io.scene import layout_of
 from vbwmm_dask.kernels.features import Recipe, compute_features, tile_features, valid_pixels
-from vbwmm_dask.kernels.mixture import VALID
+from vbwmm_dask.kernels.mixture import LOG_DET, VALID
 from vbwmm_dask.model.conversion import plane_change
 from vbwmm_dask.model.speckle import rough_looks
 
@@ -25,6 +25,7 @@ _PROBED_TILES = 48
 # Quantisation leaves some matrices indefinite; too few looks leave nearly all singular.
 _SINGULAR_SHARE = 0.25
 _SINGLE_LOOK = 1.5
+_FLAT = -2.0
 _AUTOMATIC_FILTERS = (Filter("boxcar", 3), Filter("boxcar", 5), Filter("boxcar", 7))
 
 
@@ -99,7 +100,12 @@ def _automatic_filter(probe: Sample, recipe: Recipe, looks: float) -> Filter:
     if rank > 1:
         cores = probe.cores.swapaxes(0, 1)
         found = compute_features(cores.reshape(len(cores), -1, cores.shape[-1]), recipe)
-        has_enough = found.n_repaired < _SINGULAR_SHARE * found.n_valid
+        features = found.plain.pixels[:, found.plain.pixels[VALID] > 0]
+        power = features[recipe.layout.diagonal].mean(axis=0)
+        # A noise floor makes single looks positive definite, but leaves their determinants tiny.
+        is_flat = np.median(features[LOG_DET] - rank * np.log(power)) < _FLAT * (rank - 1)
+        is_singular = found.n_repaired >= _SINGULAR_SHARE * found.n_valid
+        has_enough = not (is_singular or (is_flat and looks < _SINGLE_LOOK))
     else:
         has_enough = looks >= _SINGLE_LOOK
     if has_enough:

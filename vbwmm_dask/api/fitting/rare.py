@@ -29,6 +29,8 @@ _ALONE, _TOGETHER = 8.0, 2.0
 # multiple of the typical class. A bag of unrelated outliers is far looser.
 _DISTINCT = 1.0
 _LOOSEST = 2.0
+# Misfits on a border are the oddest of its pixels, so they lie only this near a blend.
+_BLEND = 0.4
 
 
 def rare_covers(posterior: Posterior, prepared: Prepared, blocks: Blocks, halo: int) -> np.ndarray:
@@ -56,7 +58,9 @@ def rare_covers(posterior: Posterior, prepared: Prepared, blocks: Blocks, halo: 
         widened = with_new_classes(posterior, np.vstack([covers, cover]))
         is_distinct = merge_costs(widened)[-1].min() > _DISTINCT * cover[-2]
         is_tight = spread_of(layout, group) / count < _LOOSEST * usual
-        is_border = prepared.recipe.blur and is_blend(layout, widened.means[-1], posterior.means)
+        is_border = prepared.recipe.blur and is_blend(
+            layout, widened.means[-1], posterior.means, _BLEND
+        )
         if is_distinct and is_tight and not is_border:
             covers = np.vstack([covers, cover])
     return covers

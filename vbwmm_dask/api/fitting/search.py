@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from vbwmm_dask.api.fitting.start import Start
+from vbwmm_dask.api.fitting.start import UNEVEN, Start
 from vbwmm_dask.core.progress import Progress, Step
 from vbwmm_dask.engine.resources import local_threads
 from vbwmm_dask.kernels.carried import CarriedSample
@@ -100,7 +100,7 @@ class Search:
             posterior, bound = self._step(posterior)
             self.bounds.append(bound)
         if start.segments is not None:
-            posterior = self._without_leftovers(posterior, blur)
+            posterior = self._without_leftovers(posterior, start, blur)
         # Without patches to hold them, classes can share a cover's speckle. Only the bound tells.
         may_share = start.segments is None or not posterior.prior.spatial
         while posterior.n_classes > (n_classes or 1):
@@ -139,15 +139,21 @@ class Search:
             posterior = split_up_to(posterior, n_classes)
         return posterior
 
-    def _without_leftovers(self, posterior: Posterior, blur: int) -> Posterior:
+    def _without_leftovers(self, posterior: Posterior, start: Start, blur: int) -> Posterior:
         """Drop border classes and tiny ones. The survey brings back those that are true covers."""
         is_tiny = posterior.statistics.count < _TINY_SHARE * posterior.n_pixels
-        # A corner reflector's few pixels would drag the mean of any class that took them in.
+        # A corner reflector's few pixels would drag the mean of a Wishart class that took them.
         harm = merge_costs(posterior)[:, ~is_tiny].min(axis=1) / posterior.n_pixels
-        is_leftover = is_tiny & (harm * posterior.n_classes < MERGE_LIMIT)
-        if blur:
+        is_leftover = is_tiny & (
+            posterior.prior.textured | (harm * posterior.n_classes < MERGE_LIMIT)
+        )
+        # Between even fields, pooled scores alone can keep a band of a few pixels alive.
+        is_even = (
+            posterior.prior.spatial and start.unevenness(posterior.prior, posterior.means) < UNEVEN
+        )
+        if blur or is_even:
             layout, labels = posterior.prior.layout, self.sample.labels()
-            is_leftover |= border_classes(layout, posterior.means, labels, blur + 1)
+            is_leftover |= border_classes(layout, posterior.means, labels, blur + 1 + 2 * is_even)
         if is_leftover.any():
             posterior, _ = self._step(posterior.select(np.flatnonzero(~is_leftover)))
         return posterior

@@ -21,7 +21,8 @@ _LEAST_CELLS_PER_CLASS = 4
 _UNIFORM_DETAIL = 8.0
 # There, smaller segments are mostly cells that straddle a border.
 _PURE_SEGMENT = 4 * CELL_SIDE**2
-_UNEVEN = 0.015
+# Real covers have at least this unevenness.
+UNEVEN = 0.015
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def segment_start(
     means = start.groups[:, :-2] / start.groups[:, -2:-1]
     # Segments choose better than pixels which real covers to join. Where covers are even, the
     # surplus groups are mixed cells instead, which pixels know to dissolve.
-    if 1 < fewest < len(means) and start.unevenness(prior, means) > _UNEVEN:
+    if 1 < fewest < len(means) and start.unevenness(prior, means) > UNEVEN:
         return Start(group(random, to_fewest=True), segments.sums)
     return start
 
