@@ -13,6 +13,7 @@ from pathlib import Path
 import psutil
 
 VBWMM = [sys.executable, "-m", "vbwmm_dask.cli.main"]
+_SMALLEST_WORKER = 40e6
 _POLL_SECONDS = 0.2
 
 
@@ -47,7 +48,9 @@ def timed(
         texts = stdout.read(), stderr.read()
     if (status := process.wait()) != success:
         raise subprocess.SubprocessError(f"{' '.join(words)} ended with {status}:\n{texts[1]}")
-    return Outcome(seconds, *texts, driver_peak, list(worker_peaks.values()))
+    # Libraries run small programs such as uname while a worker imports them.
+    workers = [peak for peak in worker_peaks.values() if peak > _SMALLEST_WORKER]
+    return Outcome(seconds, *texts, driver_peak, workers)
 
 
 def _has_ended(process: psutil.Popen) -> bool:

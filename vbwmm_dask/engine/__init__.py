@@ -1,1 +1,1 @@
-"""Chunks, halos, sampling, tree reduction. Knows no formulas."""
+"""Chunks, halos, sampling and tree reduction. Knows no formulas."""

@@ -26,9 +26,9 @@ from vbwmm_dask.kernels.simd import (
 CLASS_GROUP = 4
 VALID, LOG_DET = -2, -1
 # Pixels taken through one step before the next, so that they stay in the first-level cache.
-RUN = 256
+RUN = 512
 # Runs summed in float32 before the sums move to float64.
-_RUNS_PER_FLUSH = 16
+_RUNS_PER_FLUSH = 8
 
 
 @inline
@@ -94,7 +94,7 @@ def softmax(
 ) -> float:
     """Write responsibilities, zero where not `valid`; return the entropy of `counted` pixels."""
     width, out_width = scores.shape[1], out.shape[1]
-    entropy = 0.0
+    entropy, recent = 0.0, splat(0)
     for i in range(start, stop, LANES):
         best = load(scores, i)
         for k in range(1, n_classes):
@@ -109,8 +109,10 @@ def softmax(
         scale = load(valid, i) / mass
         for k in range(n_classes):
             store(out, k * out_width + i, load(out, k * out_width + i) * scale)
-        entropy += total(load(counted, i) * (log2(mass) - mean * scale))
-    return entropy * np.log(2.0)
+        recent = fma(load(counted, i), log2(mass) - mean * scale, recent)
+        if i % RUN == 0:
+            entropy, recent = entropy + total(recent), splat(0)
+    return (entropy + total(recent)) * np.log(2.0)
 
 
 @kernel
@@ -126,20 +128,25 @@ def _add_products(
 ) -> None:
     """Add Σ weights[k] · features[f] to lanes[k, column + f - first], for first ≤ f < last."""
     width, stride, row = weights.shape[1], features.shape[1], lanes.shape[1] * LANES
-    for k in range(0, weights.shape[0], CLASS_GROUP):
-        for f in range(first, last):
-            at = k * row + (column + f - first) * LANES
-            a, b, c, d = splat(0), splat(0), splat(0), splat(0)
+    # Three features by two classes fill the registers, and take the fewest loads.
+    for f in range(first, last, 3):
+        n_here = min(3, last - f)
+        f0 = f * stride + start
+        f1, f2 = f0 + (n_here > 1) * stride, f0 + (n_here - 1) * stride
+        for k in range(0, weights.shape[0], 2):
+            a0, a1, a2, b0, b1, b2 = splat(0), splat(0), splat(0), splat(0), splat(0), splat(0)
             for i in range(0, count, LANES):
-                value = load(features, f * stride + start + i)
-                a = fma(value, load(weights, k * width + i), a)
-                b = fma(value, load(weights, (k + 1) * width + i), b)
-                c = fma(value, load(weights, (k + 2) * width + i), c)
-                d = fma(value, load(weights, (k + 3) * width + i), d)
-            store(lanes, at, load(lanes, at) + a)
-            store(lanes, at + row, load(lanes, at + row) + b)
-            store(lanes, at + 2 * row, load(lanes, at + 2 * row) + c)
-            store(lanes, at + 3 * row, load(lanes, at + 3 * row) + d)
+                a, b = load(weights, k * width + i), load(weights, (k + 1) * width + i)
+                value = load(features, f0 + i)
+                a0, b0 = fma(value, a, a0), fma(value, b, b0)
+                value = load(features, f1 + i)
+                a1, b1 = fma(value, a, a1), fma(value, b, b1)
+                value = load(features, f2 + i)
+                a2, b2 = fma(value, a, a2), fma(value, b, b2)
+            for j in range(n_here):
+                at = k * row + (column + f + j - first) * LANES
+                store(lanes, at, load(lanes, at) + (a0, a1, a2)[j])
+                store(lanes, at + row, load(lanes, at + row) + (b0, b1, b2)[j])
 
 
 @kernel

@@ -65,7 +65,7 @@ def _solve_tiles(block: Features, rule: Rule) -> Iterator[_Solved]:
     image, halo, prior = block.weighted, block.halo, rule.prior
     if halo < rule.halo:
         raise ValueError(f"the rule needs a halo of {rule.halo}, and the block has {halo}")
-    windows = list(tiles(image.rows, image.cols, halo, min(max(140, 14 * halo), 1000 - 2 * halo)))
+    windows = list(tiles(image.rows, image.cols, halo, min(max(140, 17 * halo), 1000 - 2 * halo)))
     tile = Image.zeros(len(image.data), *image.pixels[0][windows[0][0]].shape)
     space = Workspace(rule.coefficients, tile.size)
     responsibilities, counted = space.new_responsibilities(), aligned_zeros(tile.data.shape[1])
