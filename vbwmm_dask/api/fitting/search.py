@@ -31,6 +31,8 @@ from vbwmm_dask.model.posterior import Posterior
 _LIMIT_PER_UNEVENNESS = 6.0
 # Two classes can share one cover by patches of its speckle, and gain up to this many nats a pixel.
 _PATCH_NOISE = 0.1
+# Mixed or mislabelled pixels draw class means together, and merging then needs a lower limit.
+_CAUTION = 0.7
 # Below this cost two classes are twins.
 _TWINS = 0.002
 _TINY_SHARE = 2e-3
@@ -103,8 +105,9 @@ class Search:
             posterior = self._without_leftovers(posterior, start, blur)
         # Without patches to hold them, classes can share a cover's speckle. Only the bound tells.
         may_share = start.segments is None or not posterior.prior.spatial
+        ceiling = MERGE_LIMIT * (_CAUTION if blur or may_share else 1)
         while posterior.n_classes > (n_classes or 1):
-            pair = _cheap_pair(posterior, start, detail)
+            pair = _cheap_pair(posterior, start, ceiling, detail)
             is_cheap = bool(pair or n_classes)
             if not (is_cheap or may_share):
                 break
@@ -116,6 +119,9 @@ class Search:
             if not is_cheap and bound - trial_bound > _chance_gain(posterior) / detail:
                 break
             posterior, bound = trial, trial_bound
+        if blur and start.segments is not None and not n_classes:
+            # Another class may have taken over the borders meanwhile.
+            posterior = self._without_leftovers(posterior, start, blur)
         if n_classes and posterior.n_classes < n_classes:
             posterior = split_up_to(posterior, n_classes)
             for _ in range(_FIRST_ITERATIONS):
@@ -186,9 +192,11 @@ class Search:
         return posterior, posterior.bound(sums) / posterior.n_pixels
 
 
-def _cheap_pair(posterior: Posterior, start: Start, detail: float) -> tuple[int, int] | None:
+def _cheap_pair(
+    posterior: Posterior, start: Start, ceiling: float, detail: float
+) -> tuple[int, int] | None:
     unevenness = start.unevenness(posterior.prior, posterior.means)
-    limit = min(_LIMIT_PER_UNEVENNESS * unevenness, MERGE_LIMIT)
+    limit = min(_LIMIT_PER_UNEVENNESS * unevenness, ceiling)
     noise = max(_PATCH_NOISE, _chance_gain(posterior) * posterior.n_classes)
     return cheap_pair(posterior, limit / detail, noise / detail)
 
