@@ -18,6 +18,7 @@ from vbwmm_dask.kernels.features import Recipe, compute_features, tile_features,
 from vbwmm_dask.kernels.mixture import LOG_DET, VALID
 from vbwmm_dask.model.conversion import plane_change
 from vbwmm_dask.model.speckle import rough_looks
+from vbwmm_dask.model.wishart import Normaliser
 
 DEFAULT_SAMPLE_SIZE = 1_000_000
 # The layout, scale, looks and filter follow from this many of the sample's tiles.
@@ -96,7 +97,7 @@ def _looks_after(probe: Sample, recipe: Recipe) -> float:
 
 def _automatic_filter(probe: Sample, recipe: Recipe, looks: float) -> Filter:
     """None if the matrices have full rank; else the smallest that leaves a look to spare."""
-    rank = recipe.layout.dim if recipe.layout.has_phase else 1
+    rank = Normaliser(recipe.layout).block_size
     if rank > 1:
         cores = probe.cores.swapaxes(0, 1)
         found = compute_features(cores.reshape(len(cores), -1, cores.shape[-1]), recipe)
