@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 
 import vbwmm_dask as vb
+from vbwmm_dask.api.methods import make_classifier
 
 FOLDER = Path(__file__).parent / "fixtures" / "format-1"
 NAMES = ["svvbwmm", "texture", "h-alpha"]
+RELEASED_METHODS = ["svvbwmm", "vbwmm", "svwmm", "wmm", "h-alpha-wishart", "h-a-alpha-wishart"]
+RELEASED_METHODS += ["standard-wishart", "relaxed-wishart"]
 
 
 @pytest.fixture(scope="module")
@@ -38,3 +41,47 @@ def test_a_saved_checkpoint_resumes(saved, tmp_path):
     assert "search" not in {step.stage for step in steps}
     assert min(step.iteration for step in steps if step.iteration) == 2
     assert np.mean(model.predict(saved["matrices"]).values == saved["svvbwmm"]) >= 0.999
+
+
+# For each folder in methods/: its scene, its method, and the options that it was fitted with.
+CASES = {method: ("quad", method, {}) for method in RELEASED_METHODS} | {
+    "texture": ("quad", "svvbwmm", {"texture": True}),
+    "intensities": ("intensities", "svvbwmm", {}),
+    "textured-intensities": ("intensities", "svvbwmm", {"texture": True}),
+    "five-classes": ("quad", "svvbwmm", {"n_classes": 5}),
+    "filtered": ("quad", "svvbwmm", {"filter": "refined-lee:5", "covariance_similarity": True}),
+    "no-merge": ("quad", "vbwmm", {"merge": False, "initial_classes": 5}),
+    "sampled": ("tiled", "svvbwmm", {"sample_size": 12000}),
+}
+
+
+def scene_of(case, saved):
+    matrices = saved["matrices"]
+    return {
+        "quad": matrices,
+        "intensities": (matrices * np.eye(3))[..., :2, :2].astype(np.complex64),
+        "tiled": np.tile(matrices, (4, 4, 1, 1)),
+    }[CASES[case][0]]
+
+
+def assert_gives_the_saved_map(model, case, saved):
+    expected = np.load(FOLDER / "methods" / "maps.npz")[case]
+    assert np.mean(model.predict(scene_of(case, saved)).values == expected) >= 0.999
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_model_of_every_method_gives_its_map_also_when_saved_again(case, saved, tmp_path):
+    model = vb.load(FOLDER / "methods" / case / "model.json")
+    assert_gives_the_saved_map(model, case, saved)
+    model.save(tmp_path / "again.json")
+    assert_gives_the_saved_map(vb.load(tmp_path / "again.json"), case, saved)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_checkpoint_of_every_method_resumes_to_its_map(case, saved, tmp_path):
+    folder = shutil.copytree(FOLDER / "methods" / case, tmp_path / case)
+    _, method, options = CASES[case]
+    model, steps = make_classifier(method, **options), []
+    model.fit(scene_of(case, saved), checkpoint=folder, progress=steps.append)
+    assert any("Resuming" in (step.note or "") for step in steps)
+    assert_gives_the_saved_map(model, case, saved)
