@@ -25,9 +25,9 @@ from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.kernels.features import Features, Recipe, compute_features
 from vbwmm_dask.kernels.passes import Rule, block_sums
 from vbwmm_dask.kernels.tile import Neighbourhood
-from vbwmm_dask.model.kmeans import group_sums
 from vbwmm_dask.model.posterior import Posterior, Prior
 from vbwmm_dask.model.wishart import Normaliser
+from vbwmm_dask.search.kmeans import group_sums
 
 LAYOUT = Layout("covariance", 3)
 N_CLASSES = 16

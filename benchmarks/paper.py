@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 
 import vbwmm_dask as vb
-from vbwmm_dask.api.comparison import DEFAULT_METHODS, TEXTURED
-from vbwmm_dask.api.methods import make_classifier
-from vbwmm_dask.api.scene_labels import labels_for
+from vbwmm_dask.classifiers.comparison import DEFAULT_METHODS, TEXTURED
+from vbwmm_dask.classifiers.methods import make_classifier
 from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.maps.scene_labels import labels_for
 from vbwmm_dask.model.goodness_of_fit import wishart_p_value
 from vbwmm_dask.model.wishart import Normaliser, log_det
 from vbwmm_dask.views.comparison import looks_text

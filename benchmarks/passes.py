@@ -16,7 +16,7 @@ import psutil
 
 import vbwmm_dask as vb
 from benchmarks.commands import show_table
-from vbwmm_dask.api.fitted import Fitted
+from vbwmm_dask.classifiers.fitted import Fitted
 from vbwmm_dask.cli.cluster import compute_on
 from vbwmm_dask.core.source import DEFAULT_CHUNK, source_of
 from vbwmm_dask.engine.blocks import Blocks, feature_blocks

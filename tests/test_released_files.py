@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import vbwmm_dask as vb
-from vbwmm_dask.api.methods import make_classifier
+from vbwmm_dask.classifiers.methods import make_classifier
 
 FOLDER = Path(__file__).parent / "fixtures" / "format-1"
 NAMES = ["svvbwmm", "texture", "h-alpha"]

@@ -7,44 +7,51 @@ from typing import TYPE_CHECKING, Any
 
 import wrapt
 
-from vbwmm_dask.core.errors import ConvergenceWarning, InputError, ResourceError, VBWMMError
+from vbwmm_dask.core.errors import (
+    ConvergenceWarning,
+    InputError,
+    NotFittedError,
+    ResourceError,
+    VBWMMError,
+)
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.views import accessor as _accessor
 
 if TYPE_CHECKING:
-    from vbwmm_dask.api.baselines import HAlphaWishart, WishartEM
-    from vbwmm_dask.api.comparison import compare
-    from vbwmm_dask.api.decomposition import h_a_alpha
-    from vbwmm_dask.api.enl import estimate_looks
-    from vbwmm_dask.api.estimator import VBWMM
-    from vbwmm_dask.api.evaluation import evaluate
-    from vbwmm_dask.api.methods import load
-    from vbwmm_dask.api.multilook import multilook
-    from vbwmm_dask.api.simulation import simulate
+    from vbwmm_dask.analysis.decomposition import h_a_alpha
+    from vbwmm_dask.analysis.enl import estimate_looks
+    from vbwmm_dask.analysis.multilook import multilook
+    from vbwmm_dask.classifiers.comparison import compare
+    from vbwmm_dask.classifiers.h_alpha import HAlphaWishart
+    from vbwmm_dask.classifiers.methods import load
+    from vbwmm_dask.classifiers.vbwmm import VBWMM
+    from vbwmm_dask.classifiers.wishart_em import WishartEM
     from vbwmm_dask.io.scene import open_scene
     from vbwmm_dask.io.writers import write_map, write_scene
+    from vbwmm_dask.maps.evaluation import evaluate
+    from vbwmm_dask.simulation import simulate
     from vbwmm_dask.views.plots import plot_bound, plot_looks, plot_map, plot_pauli
     from vbwmm_dask.views.progress import ProgressDisplay
     from vbwmm_dask.views.report import write_report
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
-    "VBWMM": "api.estimator",
-    "HAlphaWishart": "api.baselines",
-    "WishartEM": "api.baselines",
+    "VBWMM": "classifiers.vbwmm",
+    "HAlphaWishart": "classifiers.h_alpha",
+    "WishartEM": "classifiers.wishart_em",
     "ProgressDisplay": "views.progress",
-    "compare": "api.comparison",
-    "estimate_looks": "api.enl",
-    "evaluate": "api.evaluation",
-    "h_a_alpha": "api.decomposition",
-    "load": "api.methods",
-    "multilook": "api.multilook",
+    "compare": "classifiers.comparison",
+    "estimate_looks": "analysis.enl",
+    "evaluate": "maps.evaluation",
+    "h_a_alpha": "analysis.decomposition",
+    "load": "classifiers.methods",
+    "multilook": "analysis.multilook",
     "open_scene": "io.scene",
     "plot_bound": "views.plots",
     "plot_looks": "views.plots",
     "plot_map": "views.plots",
     "plot_pauli": "views.plots",
-    "simulate": "api.simulation",
+    "simulate": "simulation",
     "write_map": "io.writers",
     "write_report": "views.report",
     "write_scene": "io.writers",
@@ -55,6 +62,7 @@ __all__ = [
     "ConvergenceWarning",
     "HAlphaWishart",
     "InputError",
+    "NotFittedError",
     "ProgressDisplay",
     "ResourceError",
     "VBWMMError",

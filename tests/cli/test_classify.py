@@ -8,8 +8,8 @@ import rasterio
 import xarray as xr
 
 import vbwmm_dask as vb
-from tests.readers.test_stores import s3  # noqa: F401
-from vbwmm_dask.api.methods import METHODS
+from tests.io.readers.test_stores import s3  # noqa: F401
+from vbwmm_dask.classifiers.methods import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import typer
 
-from vbwmm_dask.api.methods import METHODS
+from vbwmm_dask.classifiers.methods import METHODS
 from vbwmm_dask.cli.main import build
 
 PAGE = Path(__file__).parents[2] / "docs" / "commands.md"

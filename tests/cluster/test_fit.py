@@ -8,7 +8,7 @@ import pytest
 
 import vbwmm_dask as vb
 from tests.cluster.support import assert_same_map, holds_nothing, wait_until
-from tests.writers.samples import SUFFIXES, contents, reopen
+from tests.io.writers.samples import SUFFIXES, contents, reopen
 
 # With no tolerance, a fit takes exactly this many iterations.
 LONG = {"tol": 0, "max_iter": 6}

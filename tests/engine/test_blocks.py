@@ -12,7 +12,7 @@ from tests.reference import scenes
 from vbwmm_dask import ResourceError
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.engine import grid
-from vbwmm_dask.engine.blocks import Output, feature_blocks, map_features
+from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.kernels.passes import Rule, block_outputs, block_sums
 from vbwmm_dask.kernels.tile import Neighbourhood
@@ -47,7 +47,7 @@ def pixels_of(chunks, path):
 @both_recipes
 def test_mapped_blocks_leave_no_seam(path, chunks, recipe):
     pixels = pixels_of(chunks, path)
-    outputs = {"labels": Output(np.uint8), "probability": Output(np.float32, (4,))}
+    outputs = {"labels": ImageSpec(np.uint8), "probability": ImageSpec(np.float32, (4,))}
     images = map_features(pixels, recipe, RULE.halo, block_outputs, (RULE, False, True), outputs)
     assert images["labels"].chunks == pixels.grid
     expected = block_outputs(block_of(SCENE.matrices, recipe, RULE.halo), RULE, False, True)

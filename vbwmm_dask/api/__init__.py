@@ -1,1 +1,1 @@
-"""Estimators and functions on xarray objects."""
+"""Import paths that release 0.1.0 documented. Nothing else lives here."""

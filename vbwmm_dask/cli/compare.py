@@ -17,7 +17,7 @@ from vbwmm_dask.cli.progress import showing_progress
 from vbwmm_dask.cli.summary import facts_of
 
 if TYPE_CHECKING:
-    from vbwmm_dask.api.comparison import Comparison
+    from vbwmm_dask.classifiers.comparison import Comparison
 
 _methods = panel("Methods")
 
@@ -64,9 +64,9 @@ def compare(
     cluster: ClusterOptions,
 ) -> None:
     """Run the paper's methods on one scene, and compare their accuracy, looks and maps."""
-    from vbwmm_dask.api import comparison
-    from vbwmm_dask.api.scene_labels import labels_for
+    from vbwmm_dask.classifiers import comparison
     from vbwmm_dask.cli.targets import check_clashes, inputs_of
+    from vbwmm_dask.maps.scene_labels import labels_for
     from vbwmm_dask.views.comparison import check_figure, save_comparison
 
     outputs = [("--output", output)]

@@ -55,11 +55,11 @@ def enl(
     """Estimate the equivalent number of looks, of the scene or of each class."""
     import dask.array as da
 
-    from vbwmm_dask.api.enl import estimate_looks
-    from vbwmm_dask.api.images import check_images_output, write_images
-    from vbwmm_dask.api.scene_labels import labels_for
+    from vbwmm_dask.analysis.enl import estimate_looks
     from vbwmm_dask.cli.targets import check_clashes, inputs_of, outputs_of
+    from vbwmm_dask.io.images import check_images_output, write_images
     from vbwmm_dask.io.writers.output import Output
+    from vbwmm_dask.maps.scene_labels import labels_for
 
     target = None if output is None else Output(output, overwrite, source.storage_options)
     outputs = outputs_of(target.location, dict.fromkeys(_IMAGES, "--output")) if target else []

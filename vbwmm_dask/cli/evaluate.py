@@ -8,7 +8,7 @@ from vbwmm_dask.cli.messages import show, show_json, table
 from vbwmm_dask.cli.options import AsJson, panel
 
 if TYPE_CHECKING:
-    from vbwmm_dask.api.evaluation import Scores
+    from vbwmm_dask.maps.evaluation import Scores
 
 
 def evaluate(
@@ -28,7 +28,7 @@ def evaluate(
     as_json: AsJson = False,
 ) -> None:
     """Score a map against ground truth."""
-    from vbwmm_dask.api import evaluation
+    from vbwmm_dask.maps import evaluation
 
     scores = evaluation.evaluate(labels, truth, subset=subset)
     if as_json:

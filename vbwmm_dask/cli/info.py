@@ -9,7 +9,7 @@ from vbwmm_dask.cli.messages import show, show_json, table
 from vbwmm_dask.cli.options import AsJson, SceneOptions
 
 if TYPE_CHECKING:
-    from vbwmm_dask.api.info import SceneInfo
+    from vbwmm_dask.analysis.info import SceneInfo
 
 _KINDS = {"T": "coherency", "C": "covariance", "I": "intensities only"}
 
@@ -18,7 +18,7 @@ def info(*, as_json: AsJson = False, source: SceneOptions) -> None:
     """Show a scene's format, size, CRS, looks and bad pixels."""
     scene = source.open()
 
-    from vbwmm_dask.api.info import scene_info
+    from vbwmm_dask.analysis.info import scene_info
 
     facts = scene_info(scene)
     if as_json:

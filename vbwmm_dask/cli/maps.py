@@ -13,7 +13,7 @@ from vbwmm_dask.io.files import without_secrets
 if TYPE_CHECKING:
     import xarray as xr
 
-    from vbwmm_dask.api.classifier import Classifier
+    from vbwmm_dask.classifiers.base import Classifier
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from vbwmm_dask.cli.options import panel
 
 if TYPE_CHECKING:
-    from vbwmm_dask.api.classifier import Classifier
+    from vbwmm_dask.classifiers.base import Classifier
 
 _main = panel("Classes")
 _spatial = panel("Neighbourhood")
@@ -135,7 +135,7 @@ class MethodOptions:
 
     def classifier(self) -> "Classifier":
         """The chosen method, given only the options that the user set."""
-        from vbwmm_dask.api.methods import make_classifier
+        from vbwmm_dask.classifiers.methods import make_classifier
 
         given = {name: value for name, value in asdict(self).items() if value is not None}
         if "fixed_looks" in given:

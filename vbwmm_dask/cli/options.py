@@ -116,7 +116,7 @@ class SceneOptions:
         if factors is None:
             return scene
 
-        from vbwmm_dask.api.multilook import multilook
+        from vbwmm_dask.analysis.multilook import multilook
 
         return multilook(scene, *factors)
 

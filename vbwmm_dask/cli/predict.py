@@ -32,8 +32,8 @@ def predict(
     map_.check(storage_options)
 
     with cluster.connect():
-        from vbwmm_dask.api.methods import load
-        from vbwmm_dask.api.prediction import check_pixels
+        from vbwmm_dask.classifiers.methods import load
+        from vbwmm_dask.classifiers.prediction import check_pixels
 
         model, scene = load(model_path), source.open()
         check_clashes(map_.targets, inputs_of(source.paths, scene))

@@ -79,7 +79,7 @@ def simulate(
     check_output(truth, overwrite, shape=size, storage_options=storage)
 
     with cluster.connect(), showing_progress(quiet) as progress:
-        from vbwmm_dask.api import simulation
+        from vbwmm_dask import simulation
 
         scene, labels = simulation.simulate(
             size,

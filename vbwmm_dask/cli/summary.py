@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from vbwmm_dask.cli.messages import counted
 
 if TYPE_CHECKING:
-    from vbwmm_dask.api.classifier import Classifier
+    from vbwmm_dask.classifiers.base import Classifier
 
 
 def facts_of(model: Classifier) -> dict[str, Any]:

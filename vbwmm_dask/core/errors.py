@@ -9,6 +9,10 @@ class InputError(VBWMMError, ValueError):
     """A scene, file or option that cannot be used."""
 
 
+class NotFittedError(InputError, AttributeError):
+    """A result was asked of a classifier that has none."""
+
+
 class ResourceError(VBWMMError, RuntimeError):
     """Memory, disk, a cluster or an optional package is missing or too small."""
 

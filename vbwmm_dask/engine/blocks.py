@@ -29,7 +29,7 @@ _KEPT_SHARE = 0.5
 
 
 @dataclass(frozen=True)
-class Output:
+class ImageSpec:
     """An image that a block function gives: its type, and any axes before (y, x)."""
 
     dtype: type
@@ -86,7 +86,7 @@ def map_features(
     halo: int,
     function: Callable[..., Mapping[str, np.ndarray]],
     args: tuple[Any, ...],
-    outputs: Mapping[str, Output],
+    outputs: Mapping[str, ImageSpec],
 ) -> dict[str, da.Array]:
     """Lazy images, whose blocks are the arrays in `function(features, *args)` by name."""
     sizes = (np.prod(o.leading, dtype=int) * np.dtype(o.dtype).itemsize for o in outputs.values())

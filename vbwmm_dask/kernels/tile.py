@@ -78,6 +78,11 @@ class Sums:
             self.n_repaired + other.n_repaired,
         )
 
+    def log_likelihood(self, used: Coefficients) -> float:
+        """Per pixel, after a pass without the spatial prior."""
+        scores = used.linear * self.by_class if used.tail is None else self.by_class[:, -1]
+        return float((np.sum(scores) + self.entropy) / self.by_class[:, VALID].sum())
+
 
 @cache
 def _polynomials(alpha0: float) -> tuple[tuple, tuple]:

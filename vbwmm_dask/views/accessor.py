@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
-    from vbwmm_dask.api.classifier import Classifier
+    from vbwmm_dask.classifiers.base import Classifier
     from vbwmm_dask.core.progress import Progress
 
 
@@ -45,7 +45,7 @@ class Accessor:
         **options
             The options of that `VBWMM`.
         """
-        from vbwmm_dask.api.estimator import VBWMM
+        from vbwmm_dask.classifiers.vbwmm import VBWMM
 
         if model is None:
             return VBWMM().set_params(**options).fit_predict(self._data, progress=progress)

@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 from PIL import Image
 
-from vbwmm_dask.api.options import MAX_CLASSES
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.io.labels import as_label_image
 from vbwmm_dask.io.scene import channels_of, layout_of, open_scene
 from vbwmm_dask.io.writers.palette import class_colours

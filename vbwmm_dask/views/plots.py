@@ -24,7 +24,7 @@ from vbwmm_dask.views.pictures import (
 )
 
 if TYPE_CHECKING:
-    from vbwmm_dask.api.classifier import Classifier
+    from vbwmm_dask.classifiers.base import Classifier
 
 _LEGEND_ROWS = 20
 _MOST_LEGEND_ENTRIES = 60

@@ -13,15 +13,15 @@ import xarray as xr
 from matplotlib.figure import Figure
 from PIL import Image
 
-from vbwmm_dask.api.class_table import table_html
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.io.atomic import StrPath, atomic_write, check_target
 from vbwmm_dask.io.scene import layout_of, open_scene
+from vbwmm_dask.maps.class_table import table_html
 from vbwmm_dask.views.pictures import check_same_size, map_picture, scene_picture
 from vbwmm_dask.views.plots import plot_bound, plot_looks
 
 if TYPE_CHECKING:
-    from vbwmm_dask.api.classifier import Classifier
+    from vbwmm_dask.classifiers.base import Classifier
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__),

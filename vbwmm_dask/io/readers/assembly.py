@@ -8,11 +8,11 @@ import numpy as np
 
 from vbwmm_dask.core.source import Source
 from vbwmm_dask.io.readers.band import Band, Mask
-from vbwmm_dask.io.readers.recipe import Recipe, Term
+from vbwmm_dask.io.readers.recipe import PlaneRecipe, Term
 
 
 class _BandSource(Source):
-    def __init__(self, recipe: Recipe, bands: Mapping[str, Band], mask: Mask | None) -> None:
+    def __init__(self, recipe: PlaneRecipe, bands: Mapping[str, Band], mask: Mask | None) -> None:
         self.layout = recipe.layout
         self.parts = [(term, bands[term.band]) for term in recipe.terms]
         self.shape = self.parts[0][1].shape
@@ -90,5 +90,5 @@ class ScatteringSource(_BandSource):
         return planes
 
 
-def assemble(recipe: Recipe, bands: Mapping[str, Band], mask: Mask | None = None) -> Source:
+def assemble(recipe: PlaneRecipe, bands: Mapping[str, Band], mask: Mask | None = None) -> Source:
     return (ScatteringSource if recipe.single_look else ElementSource)(recipe, bands, mask)

@@ -52,7 +52,7 @@ def grid_control_points(
         for axis in (rows, cols)
     )
     points = [
-        ControlPoint(rows[i], cols[j], x[i, j], y[i, j], z)
+        ControlPoint(rows[i], cols[j], float(x[i, j]), float(y[i, j]), z)
         for i in down
         for j in across
         if np.isfinite(x[i, j] + y[i, j])

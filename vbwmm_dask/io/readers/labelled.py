@@ -20,7 +20,7 @@ from vbwmm_dask.io.readers.band import Coding, declared_fills
 from vbwmm_dask.io.readers.crs import java_georef
 from vbwmm_dask.io.readers.naming import is_known_name
 from vbwmm_dask.io.readers.product import Options
-from vbwmm_dask.io.readers.recipe import Recipe
+from vbwmm_dask.io.readers.recipe import PlaneRecipe
 
 _ROW_DIMS = ("y", "lat", "latitude", "northing", "ycoordinates", "azimuth", "line", "lines", "row")
 _COL_DIMS = (
@@ -41,7 +41,7 @@ _BASIS_LETTERS: dict[str, Basis] = {"C": "covariance", "T": "coherency", "I": "i
 
 
 @dataclass(frozen=True)
-class Layer:
+class LabelledImage:
     """One band: a variable, at fixed positions along whatever is not its rows and columns."""
 
     variable: Hashable
@@ -117,7 +117,7 @@ def single_positions(array: xr.DataArray, keep: tuple, origin: object) -> dict[H
     return dict.fromkeys(extra, 0)
 
 
-def find_layers(dataset: xr.Dataset) -> dict[str, Layer]:
+def find_layers(dataset: xr.Dataset) -> dict[str, LabelledImage]:
     """Every band of a dataset, under the name that says most about it."""
     letter = str(dataset.attrs.get("poltype", ""))[:1].upper()
     layers = {}
@@ -133,12 +133,12 @@ def find_layers(dataset: xr.Dataset) -> dict[str, Layer]:
         if band_dim is None and len(others) == 1 and others != ["time"]:
             band_dim = others[0]
         if band_dim is None or (array.sizes[band_dim] == 1 and is_known_name(name)):
-            layers[name] = Layer(key, dims)
+            layers[name] = LabelledImage(key, dims)
             continue
         prefix = f"{name}_" if len(dataset.data_vars) > 1 else ""
         for position, label in enumerate(_band_labels(array, band_dim)):
             unique = label if is_known_name(label) and label not in layers else prefix + label
-            layers[unique] = Layer(key, dims, {band_dim: position})
+            layers[unique] = LabelledImage(key, dims, {band_dim: position})
     return layers
 
 
@@ -192,7 +192,7 @@ def _stated_basis(attrs: Mapping[str, Any], origin: object) -> Basis | None:
     return None
 
 
-def bands_basis(dataset: xr.Dataset, recipe: Recipe) -> Basis | None:
+def bands_basis(dataset: xr.Dataset, recipe: PlaneRecipe) -> Basis | None:
     """The basis that the band names give. Those of m11, m12, ... need the attribute `poltype`."""
     is_unstated = "m11" in dataset.data_vars and "poltype" not in dataset.attrs
     return None if is_unstated and recipe.layout.has_phase else recipe.layout.basis
@@ -203,7 +203,7 @@ def stated_channels(attrs: Mapping[str, Any]) -> tuple[str, ...]:
     return tuple(re.findall(r"\w+", " ".join(map(str, np.ravel(attrs.get("channels", ()))))))
 
 
-def with_stated_channels(recipe: Recipe, attrs: Mapping[str, Any]) -> Recipe:
+def with_stated_channels(recipe: PlaneRecipe, attrs: Mapping[str, Any]) -> PlaneRecipe:
     """Element names do not say which two channels a C2 holds, but an attribute may."""
     stated = stated_channels(attrs)
     is_news = not recipe.channels and len(stated) == recipe.layout.dim

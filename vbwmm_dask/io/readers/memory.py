@@ -18,7 +18,7 @@ from vbwmm_dask.io.readers.adjust import check_scale, to_power
 from vbwmm_dask.io.readers.assembly import assemble
 from vbwmm_dask.io.readers.band import Band, Coding
 from vbwmm_dask.io.readers.product import Options, check_same_shape, scene_attrs
-from vbwmm_dask.io.readers.recipe import Recipe, Scale
+from vbwmm_dask.io.readers.recipe import PlaneRecipe, Scale
 
 DIMS = ("y", "x", "i", "j")
 ORIGIN = "The array"
@@ -126,7 +126,7 @@ class _BlockBand(Band):
 
 
 def _assemble_block(
-    *blocks: np.ndarray, recipe: Recipe, codings: tuple[Coding, ...], scale: Scale
+    *blocks: np.ndarray, recipe: PlaneRecipe, codings: tuple[Coding, ...], scale: Scale
 ) -> np.ndarray:
     height, width = blocks[0].shape
     bands = {

@@ -10,7 +10,7 @@ from math import sqrt
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import MAX_DIM, Basis, Layout
-from vbwmm_dask.io.readers.recipe import Part, Recipe, Scale, Term
+from vbwmm_dask.io.readers.recipe import Part, PlaneRecipe, Scale, Term
 
 SKIP = "-"
 QUAD = {3: ("HH", "HV", "VV"), 4: ("HH", "HV", "VH", "VV")}
@@ -40,7 +40,7 @@ class _Unusable(Exception):
 
 def recipe_for(
     names: Names, origin: object, *, bands: Sequence[str] | None = None, reciprocal: bool = True
-) -> Recipe:
+) -> PlaneRecipe:
     """Interpret a product's bands, after the user's `bands` have picked or renamed them."""
     try:
         if bands:
@@ -97,7 +97,7 @@ def _some(names: Sequence[str] | Names) -> str:
     return ", ".join(list(names)[:9]) + (", ..." if len(names) > 9 else "")
 
 
-def _interpret(names: Names, reciprocal: bool) -> Recipe | None:
+def _interpret(names: Names, reciprocal: bool) -> PlaneRecipe | None:
     return (
         _elements(names)
         or _cross_products(names)
@@ -106,7 +106,7 @@ def _interpret(names: Names, reciprocal: bool) -> Recipe | None:
     )
 
 
-def _apply_choice(names: Names, bands: Sequence[str], reciprocal: bool) -> Recipe:
+def _apply_choice(names: Names, bands: Sequence[str], reciprocal: bool) -> PlaneRecipe:
     stored = {name.upper(): name for name in names}
     wanted = [band for band in bands if band != SKIP]
     if not wanted or len({band.upper() for band in wanted}) < len(wanted):
@@ -145,7 +145,7 @@ def _pick_polarisations(names: Names, bands: Sequence[str]) -> list[str]:
     return []
 
 
-def _as_layout(names: Names, layout: Layout, reciprocal: bool) -> Recipe:
+def _as_layout(names: Names, layout: Layout, reciprocal: bool) -> PlaneRecipe:
     """Pick this kind of matrix among named bands, or take unnamed ones in PolSARpro's order."""
     same_letter = {
         name: is_complex
@@ -186,7 +186,7 @@ def _one_group(groups: Mapping[str, list], is_plain: Callable[[str], bool]) -> s
     return keys[0]
 
 
-def _elements(names: Names) -> Recipe | None:
+def _elements(names: Names) -> PlaneRecipe | None:
     """T11, T12_real, C12 (complex), T11_mst_02Dec2018, Covariance_11."""
     groups: dict[str, list[tuple[str, Term]]] = defaultdict(list)
     for name in names:
@@ -207,7 +207,7 @@ def _elements(names: Names) -> Recipe | None:
         )
     layout = Layout(_BASES[letter], dim)
     complete = _complete(terms, names, layout, lambda row, col: f"{letter}{row + 1}{col + 1}")
-    return Recipe(layout, complete, QUAD.get(dim, ()))
+    return PlaneRecipe(layout, complete, QUAD.get(dim, ()))
 
 
 def _complete(
@@ -243,7 +243,7 @@ def _complete(
     return tuple(chosen)
 
 
-def _cross_products(names: Names) -> Recipe | None:
+def _cross_products(names: Names) -> PlaneRecipe | None:
     """HHHH, HHHV and so on, which leave the weight of the cross-polarised channel to us."""
     matches = {name: match for name in names if (match := _PRODUCT.fullmatch(name.upper()))}
     if not matches:
@@ -258,7 +258,7 @@ def _cross_products(names: Names) -> Recipe | None:
         terms.append(Term(name, row, col, _PARTS[match[3]], weights[row] * weights[col]))
     layout = Layout("covariance" if has_phase else "intensity", len(channels))
     complete = _complete(terms, names, layout, lambda row, col: channels[row] + channels[col])
-    return Recipe(layout, complete, channels)
+    return PlaneRecipe(layout, complete, channels)
 
 
 def _weights(channels: tuple[str, ...]) -> list[float]:
@@ -275,7 +275,7 @@ def _check_count(channels: Sequence[str]) -> None:
         )
 
 
-def _scattering(names: Names, reciprocal: bool) -> Recipe | None:
+def _scattering(names: Names, reciprocal: bool) -> PlaneRecipe | None:
     """Single-look amplitudes: complex HH or s11, or SNAP's pairs i_HH and q_HH."""
     groups: dict[str, list[tuple[str, Part, str]]] = defaultdict(list)
     for name, is_complex in names.items():
@@ -302,10 +302,12 @@ def _scattering(names: Names, reciprocal: bool) -> Recipe | None:
         channels = QUAD[3]
         places = {"HH": (0, 1.0), "HV": (1, sqrt(0.5)), "VH": (1, sqrt(0.5)), "VV": (2, 1.0)}
     terms = [Term(name, places[pol][0], 0, part, places[pol][1]) for pol, part, name in found]
-    return Recipe(Layout("covariance", len(channels)), tuple(terms), channels, single_look=True)
+    return PlaneRecipe(
+        Layout("covariance", len(channels)), tuple(terms), channels, single_look=True
+    )
 
 
-def _intensities(names: Names) -> Recipe | None:
+def _intensities(names: Names) -> PlaneRecipe | None:
     """Real bands named after a polarisation: vv, Gamma0_VH, Sigma0_VV_db, I11."""
     groups: dict[str, list[tuple[str, str]]] = defaultdict(list)
     for name in names:
@@ -329,9 +331,9 @@ def _scale_of(pattern: str) -> Scale:
     return "db" if "DB" in words else "amplitude" if "AMPLITUDE" in words else "power"
 
 
-def _plain_intensities(names: Names) -> Recipe:
+def _plain_intensities(names: Names) -> PlaneRecipe:
     _check_count(list(names))
     if any(names.values()) and not _only_diagonals(names):
         raise _Unusable("has complex bands. Name them in the bands option, such as 'HH,HV,VH,VV'.")
     terms = tuple(Term(name, index, index) for index, name in enumerate(names))
-    return Recipe(Layout("intensity", len(terms)), terms)
+    return PlaneRecipe(Layout("intensity", len(terms)), terms)

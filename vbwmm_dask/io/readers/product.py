@@ -13,7 +13,7 @@ from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.readers.assembly import assemble
 from vbwmm_dask.io.readers.band import Band, Coding, Mask, declared_fills
 from vbwmm_dask.io.readers.naming import Names, recipe_for
-from vbwmm_dask.io.readers.recipe import Recipe, Scale
+from vbwmm_dask.io.readers.recipe import PlaneRecipe, Scale
 from vbwmm_dask.io.readers.text import MAX_SIDE
 
 MAX_PIXELS = 10**11
@@ -31,7 +31,7 @@ class Options:
     reciprocal: bool = True
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
-    def recipe(self, names: Names, origin: object) -> Recipe:
+    def recipe(self, names: Names, origin: object) -> PlaneRecipe:
         return recipe_for(names, origin, bands=self.bands, reciprocal=self.reciprocal)
 
     def with_nodata(self, coding: Coding) -> Coding:
@@ -68,7 +68,7 @@ def product_from_bands(
     bands: Mapping[str, Band],
     options: Options,
     *,
-    recipe: Recipe | None = None,
+    recipe: PlaneRecipe | None = None,
     origin: object,
     format: str,
     georef: Georef,

@@ -27,7 +27,7 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class PlaneRecipe:
     layout: Layout
     terms: tuple[Term, ...]
     channels: tuple[str, ...] = ()

@@ -1,0 +1,190 @@
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import pytest
+
+from tests.io.writers.samples import SUFFIXES, assert_written, contents, make_result
+from vbwmm_dask.core.errors import InputError, ResourceError
+from vbwmm_dask.io.atomic import atomic_write, atomic_write_all
+from vbwmm_dask.io.writers import check_output, gdal_copy, write_map
+
+every_format = pytest.mark.parametrize("suffix", SUFFIXES)
+
+
+def fail_midway(block_id):
+    if block_id == (1, 1):
+        raise ZeroDivisionError
+
+
+def press_control_c(block_id):
+    if block_id == (1, 1):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+
+@every_format
+def test_an_output_is_replaced_only_on_request(tmp_path, suffix):
+    path = tmp_path / f"map{suffix}"
+    write_map(make_result(), path)
+    with pytest.raises(InputError, match="--overwrite"):
+        write_map(make_result(hook=fail_midway), path)
+    write_map(make_result(seed=1), path, overwrite=True)
+    assert_written(path, make_result(seed=1))
+
+
+@every_format
+@pytest.mark.parametrize(
+    ("hook", "error"), [(fail_midway, ZeroDivisionError), (press_control_c, KeyboardInterrupt)]
+)
+def test_a_failure_leaves_the_folder_as_it_was(tmp_path, suffix, hook, error):
+    write_map(make_result(), tmp_path / f"old{suffix}")
+    before = contents(tmp_path)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        for name in ("old", "new"):
+            with pytest.raises(error):
+                write_map(
+                    make_result(hook=hook, seed=1), tmp_path / (name + suffix), overwrite=True
+                )
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("vbwmm")]
+    assert contents(tmp_path) == before
+
+
+FULL_DISK = """
+import resource, sys
+import numpy as np, xarray as xr
+from vbwmm_dask.core.errors import ResourceError
+from vbwmm_dask.io.writers import write_map
+
+noise = np.random.default_rng(0).integers(0, 256, (1024, 1024), np.uint8)
+labels = xr.DataArray(noise, dims=("y", "x")).chunk(700)
+# The larger limits let a GeoTIFF's scratch file, or all but the end of it, be written.
+limits = {"a.zarr": 3e5, "a.nc": 3e5, "b.nc": 1e6, "a.tif": 3e5, "b.tif": 1e6, "c.tif": 12e5}
+for name, limit in limits.items():
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(limit), resource.RLIM_INFINITY))
+    try:
+        write_map(labels, name)
+    except ResourceError as error:
+        print(error)
+"""
+
+
+def test_a_disk_that_fills_up_is_reported(tmp_path):
+    command = [sys.executable, "-B", "-c", FULL_DISK]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert run.returncode == 0, run.stderr
+    assert "Traceback" not in run.stderr
+    assert run.stdout.count("could not be written") == 6, run.stdout
+    assert not contents(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("map.png", "names no map format"),
+        ("absent/map.tif", "does not exist"),
+        ("absent/map.zarr", "does not exist"),
+        ("folder.nc", "not a regular file"),
+        ("folder.zarr", "not a Zarr store"),
+        ("file.zarr", "not a folder"),
+        ("x" * 300 + ".tif", "too long"),
+        ("memory://maps/map.tif", "only Zarr"),
+    ],
+)
+def test_bad_paths_are_refused_even_with_overwrite(tmp_path, monkeypatch, name, message):
+    monkeypatch.chdir(tmp_path)
+    for folder in ("folder.nc", "folder.zarr"):
+        Path(folder).mkdir()
+        Path(folder, "thesis.txt").touch()
+    Path("file.zarr").touch()
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match=message):
+        check_output(name, overwrite=True)
+    with pytest.raises(InputError, match=message):
+        write_map(make_result(), name, overwrite=True)
+    assert contents(tmp_path) == before
+
+
+def test_sibling_files_are_checked(tmp_path):
+    (tmp_path / "map_confidence.tif").touch()
+    check_output(tmp_path / "map.tif")
+    with pytest.raises(InputError, match=r"map_confidence\.tif exists"):
+        check_output(tmp_path / "map.tif", confidence=True)
+
+
+@every_format
+def test_too_little_disk_is_found_early(tmp_path, monkeypatch, suffix):
+    usage = shutil.disk_usage(tmp_path)._replace(free=10**9)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    check_output(tmp_path / f"map{suffix}", shape=(10_000, 10_000))
+    with pytest.raises(ResourceError, match="1,000 MB free"):
+        check_output(tmp_path / f"map{suffix}", shape=(10_000, 10_000), n_probabilities=8)
+
+
+def test_atomic_files_have_ordinary_permissions_and_follow_links(tmp_path):
+    (tmp_path / "plain").write_text("old")
+    mode = (tmp_path / "plain").stat().st_mode
+    (tmp_path / "link").symlink_to("plain")
+    with atomic_write(tmp_path / "link", overwrite=True) as scratch:
+        scratch.write_text("new")
+        assert (tmp_path / "plain").read_text() == "old"
+    assert contents(tmp_path) == {tmp_path / "plain": b"new", tmp_path / "link": b"new"}
+    assert (tmp_path / "plain").stat().st_mode == mode
+
+
+def test_a_file_that_appears_meanwhile_is_kept(tmp_path):
+    def write_slowly():
+        with atomic_write(tmp_path / "a") as scratch:
+            scratch.write_text("ours")
+            (tmp_path / "a").write_text("theirs")
+
+    with pytest.raises(InputError, match="exists"):
+        write_slowly()
+    assert contents(tmp_path) == {tmp_path / "a": b"theirs"}
+
+
+def test_files_that_belong_together_are_put_back_together(tmp_path):
+    paths = [tmp_path / "a", tmp_path / "b"]
+    for path in paths:
+        path.write_text("old")
+    with pytest.raises(FileNotFoundError), atomic_write_all(paths, True) as (_, second):
+        second.write_text("new")
+    assert contents(tmp_path) == dict.fromkeys(paths, b"old")
+
+
+def test_overwriting_removes_the_layers_of_the_earlier_map_only(tmp_path):
+    write_map(make_result(), tmp_path / "map.tif")
+    write_map(make_result().labels, tmp_path / "map_probability.tif", overwrite=True)
+    write_map(make_result(seed=1).labels, tmp_path / "map.tif", overwrite=True)
+    assert {path.name for path in tmp_path.iterdir()} == {"map.tif", "map_probability.tif"}
+
+
+def test_a_large_geotiff_is_compressed_by_a_process_that_control_c_stops(tmp_path, monkeypatch):
+    result = make_result()[["labels"]]
+    write_map(result, tmp_path / "inline.tif")
+    monkeypatch.setattr(gdal_copy, "OWN_PROCESS_BYTES", 0)
+    write_map(result, tmp_path / "map.tif")
+    assert (tmp_path / "map.tif").read_bytes() == (tmp_path / "inline.tif").read_bytes()
+    before, children = contents(tmp_path), []
+
+    def interrupted(child):
+        children.append(child)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(subprocess.Popen, "communicate", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        write_map(make_result(seed=1), tmp_path / "map.tif", overwrite=True)
+    assert [child.returncode for child in children] == [-signal.SIGKILL]
+    assert contents(tmp_path) == before
+
+
+def test_a_failure_in_the_compressing_process_is_passed_on(tmp_path, monkeypatch):
+    monkeypatch.setattr(gdal_copy, "OWN_PROCESS_BYTES", 0)
+    (tmp_path / "text").write_text("not a raster")
+    with pytest.raises(OSError, match="not recognized"):
+        gdal_copy.copy_raster(tmp_path / "text", tmp_path / "map.tif", {}, driver="COG")

@@ -1,0 +1,1 @@
+"""Measuring a scene: its checks, looks, decomposition and multilooking."""

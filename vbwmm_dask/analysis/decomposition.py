@@ -1,0 +1,80 @@
+"""Entropy, anisotropy and alpha as lazy images."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vbwmm_dask.analysis.preparation import prepare
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.engine.blocks import ImageSpec, map_features
+from vbwmm_dask.io.images import on_grid_of
+from vbwmm_dask.io.scene import open_scene
+from vbwmm_dask.kernels.features import Features
+from vbwmm_dask.kernels.image import tiles
+from vbwmm_dask.kernels.mixture import VALID
+from vbwmm_dask.model.decomposition import entropy_anisotropy_alpha
+
+_LONG_NAMES = {"entropy": "entropy", "anisotropy": "anisotropy", "alpha": "mean alpha angle"}
+# Complex eigenvectors take ten times the memory of the features.
+_TILE_SIDE = 128
+
+
+def h_a_alpha(scene: Any, *, filter: str = "auto") -> xr.Dataset:
+    """Cloude and Pottier's decomposition of every pixel.
+
+    A sample of the scene is read now, to check it and set up the filter.
+
+    Parameters
+    ----------
+    scene : DataArray, or anything that `open_scene` takes
+        Matrices with phase, of at least two channels. Dual-pol α is measured from the first.
+    filter : str
+        "auto", "none", "boxcar:N" or "refined-lee:N". Few looks bias the entropy low, and
+        "auto" averages only until the matrices have full rank.
+
+    Returns
+    -------
+    Dataset
+        Lazy float32 `entropy`, `anisotropy` and `alpha` (y, x), NaN where there is no data.
+        `alpha` is in degrees.
+
+    Examples
+    --------
+    >>> import vbwmm_dask as vb
+    >>> scene, truth = vb.simulate((100, 100))
+    >>> list(h_a_alpha(scene, filter="boxcar:5"))
+    ['entropy', 'anisotropy', 'alpha']
+    """
+    scene = open_scene(scene)
+    prepared = prepare(scene, filter)
+    recipe = prepared.recipe
+    check_phase(recipe.layout, "The H/A/α decomposition", "Use a product with complex matrices.")
+    outputs = dict.fromkeys(_LONG_NAMES, ImageSpec(np.float32))
+    images = map_features(
+        prepared.pixels, recipe, 0, block_decomposition, (recipe.layout,), outputs
+    )
+    result = on_grid_of(scene, images, _LONG_NAMES, {"filter": str(recipe.filter)})
+    result["alpha"].attrs["units"] = "degree"
+    return result
+
+
+def check_phase(layout: Layout, user: str, remedy: str) -> None:
+    if not layout.has_phase or layout.dim < 2:
+        held = "one channel" if layout.dim < 2 else "only intensities"
+        raise InputError(
+            f"{user} needs the phase between channels, and this scene has {held}. {remedy}"
+        )
+
+
+def block_decomposition(block: Features, layout: Layout) -> dict[str, np.ndarray]:
+    """The three images of a block without halo."""
+    images = np.full((len(_LONG_NAMES), *block.core_shape), np.nan, np.float32)
+    for window, _ in tiles(*block.core_shape, 0, _TILE_SIDE):
+        features = block.plain.pixels[:, *window]
+        valid = features[VALID] > 0
+        images[:, *window][:, valid] = entropy_anisotropy_alpha(layout, features[:VALID, valid].T)
+    return dict(zip(_LONG_NAMES, images, strict=True))

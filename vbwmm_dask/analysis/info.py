@@ -1,0 +1,135 @@
+"""`scene_info`: what a scene is, and how sound its pixels are, from a bounded sample."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vbwmm_dask.analysis.preparation import DEFAULT_SAMPLE_SIZE, Prepared, prepare
+from vbwmm_dask.engine.pixels import Pixels
+from vbwmm_dask.engine.sampling import TILE_SIDE, spread_corners
+from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.io.scene import channels_of, open_scene
+from vbwmm_dask.kernels.features import valid_pixels
+
+# Float32 rounding moves an eigenvalue by less than this share of the trace.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class SceneInfo:
+    """Facts about a scene. What the product does not state is None or empty.
+
+    Attributes
+    ----------
+    format : str or None
+    shape : (int, int)
+        Rows and columns.
+    matrix : str
+        Such as T3, C2, or I2 for two intensities.
+    channels : tuple of str
+    crs : str or None
+        An authority's code if there is one, else WKT.
+    transform : tuple of 6 floats, or None
+        In the order of `affine.Affine`.
+    n_gcps : int
+        The number of ground control points.
+    looks : float
+        A rough estimate, the one by which the automatic filter is chosen. Texture lowers it.
+    nominal_looks : float or None
+        What the product's metadata says.
+    automatic_filter : str
+        The filter that a fit with default options uses.
+    invalid_share : float
+        The share of all pixels that hold no data.
+    indefinite_share, singular_share : float
+        The shares of valid pixels whose smallest eigenvalue is negative, and zero to rounding.
+    sampled : bool
+        Whether the shares are estimates from a sample. Otherwise every pixel was counted.
+    n_examined : int
+        The pixels behind `invalid_share`.
+    """
+
+    format: str | None
+    shape: tuple[int, int]
+    matrix: str
+    channels: tuple[str, ...]
+    crs: str | None
+    transform: tuple[float, ...] | None
+    n_gcps: int
+    looks: float
+    nominal_looks: float | None
+    automatic_filter: str
+    invalid_share: float
+    indefinite_share: float
+    singular_share: float
+    sampled: bool
+    n_examined: int
+
+
+def scene_info(scene: Any, *, sample_size: int = DEFAULT_SAMPLE_SIZE) -> SceneInfo:
+    """Describe a scene, or anything that `open_scene` takes, from about `sample_size` pixels.
+
+    Raises
+    ------
+    InputError
+        If a fit would refuse the scene, as for decibels or no valid pixel.
+    """
+    scene = open_scene(scene)
+    prepared = prepare(scene, sample_size=sample_size)
+    pixels, georef = prepared.pixels, Georef.of(scene)
+    n_valid, n_examined = _count_valid(pixels, sample_size)
+    indefinite, singular = _defective_shares(prepared)
+    return SceneInfo(
+        format=scene.attrs.get("format"),
+        shape=pixels.shape,
+        matrix=pixels.layout.name,
+        channels=channels_of(scene),
+        crs=None if georef.crs is None else georef.crs.to_string(),
+        transform=None if georef.transform is None else tuple(georef.transform)[:6],
+        n_gcps=len(georef.gcps),
+        looks=prepared.input_looks,
+        nominal_looks=scene.attrs.get("nominal_looks"),
+        automatic_filter=str(prepared.recipe.filter),
+        invalid_share=1 - n_valid / n_examined,
+        indefinite_share=indefinite,
+        singular_share=singular,
+        sampled=n_examined < math.prod(pixels.shape),
+        n_examined=n_examined,
+    )
+
+
+def _count_valid(pixels: Pixels, sample_size: int) -> tuple[int, int]:
+    """Valid and examined pixels. A fit's sample cannot tell, because it avoids empty tiles."""
+    corners = spread_corners(pixels.shape, math.ceil(sample_size / TILE_SIDE**2), seed=0)
+    tiles = pixels.squares(corners, TILE_SIDE)
+    inside = np.minimum(np.subtract(pixels.shape, corners), TILE_SIDE).prod(axis=1)
+    return int(valid_pixels(tiles.swapaxes(0, 1), pixels.layout).sum()), int(inside.sum())
+
+
+def _defective_shares(prepared: Prepared) -> tuple[float, float]:
+    """The indefinite and the singular, in the layout that a fit works in."""
+    recipe = prepared.recipe
+    n_valid = n_semidefinite = n_definite = 0
+    for tile in prepared.sample.cores:
+        planes = recipe.change @ tile[:, valid_pixels(tile, recipe.source_layout)].astype(float)
+        matrices = np.ascontiguousarray(np.moveaxis(recipe.layout.to_matrices(planes), 0, -1))
+        margin = _ROUNDING * np.trace(matrices).real * np.eye(len(matrices))[..., None]
+        n_valid += planes.shape[1]
+        n_semidefinite += _count_definite(matrices + margin)
+        n_definite += _count_definite(matrices - margin)
+    return 1 - n_semidefinite / n_valid, (n_semidefinite - n_definite) / n_valid
+
+
+def _count_definite(matrices: np.ndarray) -> int:
+    """How many of the matrices (d, d, n) have only positive pivots."""
+    definite = np.ones(matrices.shape[-1], bool)
+    while len(matrices):
+        pivot = matrices[0, 0].real
+        definite &= pivot > 0
+        multipliers = matrices[1:, :1] / np.where(definite, pivot, np.inf)
+        matrices = matrices[1:, 1:] - multipliers * matrices[:1, 1:]
+    return int(definite.sum())

@@ -1,0 +1,148 @@
+"""`multilook`: average cells of pixels into a smaller scene with more looks."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.core.source import DEFAULT_CHUNK, Source, lazy_matrices, source_of
+from vbwmm_dask.engine.grid import windows
+from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.io.readers.labelled import MAP_KEYS
+from vbwmm_dask.io.scene import layout_of, open_scene
+from vbwmm_dask.kernels.features import valid_pixels
+
+Pair = tuple[int, int]
+
+
+def multilook(scene: Any, rows: int, cols: int) -> xr.DataArray:
+    """Average the valid pixels of each cell of `rows` by `cols` into one pixel, lazily.
+
+    A cell with no valid pixel stays invalid. Rows and columns beyond the last whole cell are
+    dropped. The transform or control points follow the new grid.
+
+    Parameters
+    ----------
+    scene : DataArray, or anything that `open_scene` takes
+    rows, cols : int
+        The size of a cell: usually the looks in azimuth and in range.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy matrices (y, x, i, j), as `open_scene` gives them.
+
+    Examples
+    --------
+    >>> import vbwmm_dask as vb
+    >>> scene, _ = vb.simulate((100, 61), looks=1)
+    >>> multilook(scene, 4, 2).shape
+    (25, 30, 3, 3)
+    """
+    scene = open_scene(scene)
+    cell = _checked_cell(rows, cols, scene.data.shape[:2])
+    if cell == (1, 1):
+        return scene
+    layout, source = layout_of(scene), source_of(scene.data)
+    if source and source.layout == layout:
+        data = lazy_matrices(Multilooked(source, cell), scene.data.chunksize[:2])
+    else:
+        data = _multilook_blocks(scene.data, layout, cell)
+    attrs = {key: value for key, value in scene.attrs.items() if key not in MAP_KEYS}
+    if "nominal_looks" in attrs:
+        attrs["nominal_looks"] = attrs["nominal_looks"] * cell[0] * cell[1]
+    result = xr.DataArray(data, _coarse_coords(scene, cell), scene.dims, scene.name, attrs)
+    georef = Georef.of(scene)
+    return georef.scaled(*cell).attach(result) if georef else result
+
+
+@dataclass
+class Multilooked(Source):
+    inner: Source
+    cell: Pair
+
+    def __post_init__(self) -> None:
+        self.layout = self.inner.layout
+        self.shape = (self.inner.shape[0] // self.cell[0], self.inner.shape[1] // self.cell[1])
+
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        shape = (rows.stop - rows.start, cols.stop - cols.start)
+        planes = np.empty((self.layout.n_planes, *shape), np.float32)
+        # Piece by piece, so that memory does not grow with the cell.
+        sides = tuple(max(DEFAULT_CHUNK // factor, 1) for factor in self.cell)
+        for piece in windows(da.core.normalize_chunks(sides, shape)):
+            spans = (
+                slice((whole.start + part.start) * factor, (whole.start + part.stop) * factor)
+                for whole, part, factor in zip((rows, cols), piece, self.cell, strict=True)
+            )
+            fine = self.inner.read(*spans)
+            planes[:, *piece] = _cell_means(fine, valid_pixels(fine, self.layout), self.cell)
+        return planes
+
+    def __dask_tokenize__(self) -> object:
+        return "multilooked", self.inner.__dask_tokenize__(), self.cell
+
+
+def _cell_means(images: np.ndarray, valid: np.ndarray, cell: Pair) -> np.ndarray:
+    """Average images (..., row, col) over the valid pixels of each cell."""
+
+    def sums(values: np.ndarray) -> np.ndarray:
+        by_rows = values.reshape(*values.shape[:-2], -1, cell[0], values.shape[-1]).sum(axis=-2)
+        return reduce(np.add, (by_rows[..., first :: cell[1]] for first in range(cell[1])))
+
+    counts = sums(valid.astype(np.float32))
+    totals = sums(images if valid.all() else np.where(valid, images, 0))
+    # An empty cell keeps its first value, so that a fit can still tell decibels from no data.
+    means = images[..., :: cell[0], :: cell[1]].copy()
+    return np.divide(totals, counts, out=means, where=counts > 0)
+
+
+def _multilook_blocks(matrices: da.Array, layout: Layout, cell: Pair) -> da.Array:
+    shape = [size // factor for size, factor in zip(matrices.shape, cell, strict=False)]
+    sides = [max(side // factor, 1) for side, factor in zip(matrices.chunksize, cell, strict=False)]
+    grid = da.core.normalize_chunks(tuple(sides), tuple(shape))
+    fine = [tuple(n * factor for n in sizes) for sizes, factor in zip(grid, cell, strict=True)]
+    whole_cells = matrices[: sum(fine[0]), : sum(fine[1])].rechunk((*fine, -1, -1))
+    return da.map_blocks(
+        _multilook_block,
+        whole_cells,
+        layout,
+        cell,
+        chunks=(*grid, *whole_cells.chunks[2:]),
+        meta=np.empty((0, 0, 0, 0), np.complex64),
+    )
+
+
+def _multilook_block(matrices: np.ndarray, layout: Layout, cell: Pair) -> np.ndarray:
+    # Both triangles are averaged, so that a fit still notices matrices that are not Hermitian.
+    valid = valid_pixels(layout.to_planes(matrices), layout)
+    means = _cell_means(matrices.transpose(2, 3, 0, 1), valid, cell)
+    return np.ascontiguousarray(means.transpose(2, 3, 0, 1))
+
+
+def _coarse_coords(scene: xr.DataArray, cell: Pair) -> dict[Any, xr.Variable]:
+    """The cells' centres, and the coordinates that do not vary from pixel to pixel."""
+    coords = {name: c.variable for name, c in scene.coords.items() if not {"y", "x"} & {*c.dims}}
+    for dim, factor in zip("yx", cell, strict=True):
+        if dim in scene.coords and scene[dim].dtype.kind in "iufM":
+            coords[dim] = scene[dim].coarsen({dim: factor}, boundary="trim").mean().variable
+    return coords
+
+
+def _checked_cell(rows: int, cols: int, shape: Pair) -> Pair:
+    for factor, size in zip((rows, cols), shape, strict=True):
+        is_whole = isinstance(factor, numbers.Integral) and not isinstance(factor, bool)
+        if not (is_whole and 1 <= factor <= size):
+            raise InputError(
+                f"multilook by {rows!r},{cols!r} does not suit a scene of {shape[0]} by {shape[1]} "
+                "pixels. Give rows and columns as whole numbers from 1 to the scene's size."
+            )
+    return int(rows), int(cols)

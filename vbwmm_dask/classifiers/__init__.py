@@ -1,0 +1,1 @@
+"""The estimators, their one fit loop, prediction and model files."""

@@ -1,0 +1,265 @@
+"""What all classifiers share: options, the frame of a fit, prediction, and saving."""
+
+from __future__ import annotations
+
+import json
+import secrets
+import warnings
+from abc import abstractmethod
+from dataclasses import dataclass, fields
+from html import escape
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from vbwmm_dask.analysis.preparation import Prepared
+from vbwmm_dask.classifiers import model_file, prediction
+from vbwmm_dask.classifiers.fitted import Fitted
+from vbwmm_dask.classifiers.loop import Steps
+from vbwmm_dask.core import options
+from vbwmm_dask.core.errors import ConvergenceWarning, InputError, NotFittedError
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.core.progress import Progress, Step, silent
+from vbwmm_dask.core.version import __version__
+from vbwmm_dask.io.atomic import StrPath
+from vbwmm_dask.io.checkpoint import Checkpoint
+from vbwmm_dask.io.scene import open_scene
+from vbwmm_dask.kernels.jit import announcing_compilation
+from vbwmm_dask.maps.class_table import class_table, table_html
+from vbwmm_dask.model.conversion import plane_change
+
+_COMPILING = "Compiling the kernels for this machine. This happens once."
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Classifier(Steps):
+    """A subclass declares its options as fields, with the helpers in `options`, and its `Steps`."""
+
+    random_state: int | None = options.seed()
+
+    @abstractmethod
+    def _prepare(self, scene: xr.DataArray, seed: int, progress: Progress) -> Prepared: ...
+
+    def fit(
+        self,
+        scene: Any,
+        y: None = None,
+        *,
+        progress: Progress | None = None,
+        checkpoint: StrPath | None = None,
+    ) -> Self:
+        """Find the scene's classes, on the active dask Client or else on local threads.
+
+        Parameters
+        ----------
+        scene : DataArray, or anything that `open_scene` takes
+            Matrices (y, x, i, j), chunked or not.
+        y : None
+            Ignored. scikit-learn passes it.
+        progress : callable, optional
+            Called with a `Step` at each stage and iteration, in the calling thread.
+        checkpoint : path, optional
+            A folder for the state after each iteration. The same call resumes from it.
+
+        Returns
+        -------
+        self
+
+        Raises
+        ------
+        InputError
+            If an option, the scene or the checkpoint cannot be used.
+        ResourceError
+            If memory is short, or the workers cannot do the work.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the iteration limit ends the fit.
+        """
+        options.check_options(self)
+        report = progress or silent
+        identity = {"estimator": type(self).__name__} | self._plain_params()
+        scene = open_scene(scene)
+        seed = secrets.randbits(63) if self.random_state is None else int(self.random_state)
+        saved = Checkpoint(checkpoint, identity, seed)
+        with announcing_compilation(lambda: report(Step("compile", note=_COMPILING))):
+            prepared = self._prepare(scene, saved.seed, report)
+            self._fitted = self._iterate(prepared, saved, report).by_rising_power()
+        self._fitted_params = self._plain_params()
+        if not self.converged_:
+            warnings.warn(
+                f"The fit had not converged by iteration {self.n_iter_}. The map is usable; "
+                "raise max_iter or tol for a settled one.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return self
+
+    def predict(self, scene: Any) -> xr.DataArray:
+        """Lazy uint8 labels (y, x): 0 for no data, and classes from 1 by rising power."""
+        return self.predict_dataset(scene)["labels"]
+
+    def predict_proba(self, scene: Any) -> xr.DataArray:
+        """Lazy float32 probabilities (class, y, x), NaN where there is no data."""
+        return self.predict_dataset(scene, probability=True)["probability"]
+
+    def predict_dataset(
+        self, scene: Any, *, confidence: bool = False, probability: bool = False
+    ) -> xr.Dataset:
+        """Lazy `labels`, and as asked `confidence` (the largest probability) and `probability`.
+
+        Computed together, as `write_map` does, they take a single pass over the scene.
+        """
+        fitted = self._result
+        used = {"estimator": type(self).__name__, "version": __version__} | self._fitted_params
+        used |= {"filter_used": self.filter_, "n_classes_found": self.n_classes_}
+        return prediction.classify(fitted, scene, json.dumps(used), confidence, probability)
+
+    def fit_predict(self, scene: Any, y: None = None, **fit_options: Any) -> xr.DataArray:
+        """`fit`, then `predict` on the same scene."""
+        return self.fit(scene, **fit_options).predict(scene)
+
+    def score(self, scene: Any, y: None = None) -> float:
+        """The log-likelihood of a valid pixel, on average, in nats. Neighbours have no say."""
+        return prediction.log_likelihood(self._result, scene)
+
+    def save(self, path: StrPath, *, overwrite: bool = False) -> None:
+        """Write the fitted model as JSON, whole or not at all."""
+        fitted = self._result
+        model_file.write_model(path, overwrite, type(self).__name__, self._fitted_params, fitted)
+
+    @classmethod
+    def load(cls, path: StrPath) -> Self:
+        """Read a model of this class that `save` wrote."""
+        return model_file.read_model(path, (cls,))
+
+    def class_table(self) -> pd.DataFrame:
+        """A row for each label.
+
+        The columns are `hint`, `share`, `looks`, `looks_low`, `looks_high`, `power_db`, `entropy`,
+        `alpha`, `texture` and `colour`, less those that the data or the method cannot give.
+        """
+        return class_table(self._result.classes)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The options, by name."""
+        return {option.name: getattr(self, option.name) for option in fields(self)}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change options for the next fit."""
+        if unknown := sorted(params.keys() - self.get_params().keys()):
+            known = ", ".join(sorted(self.get_params()))
+            raise InputError(f"{type(self).__name__} has no option {unknown[0]}. It has {known}.")
+        vars(self).update(params)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        # Only scikit-learn calls this, so it is there.
+        from sklearn.utils import Tags, TargetTags
+
+        return Tags("clusterer", TargetTags(required=False))
+
+    def __repr__(self) -> str:
+        changed = (
+            f"{option.name}={getattr(self, option.name)!r}"
+            for option in fields(self)
+            if getattr(self, option.name) != option.default
+        )
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def _repr_html_(self) -> str:
+        call = f"<code>{escape(repr(self))}</code>"
+        if "_fitted" not in vars(self):
+            return f"<p>{call}, not fitted</p>"
+        counts = ", ".join(f"{count:,} {kind}" for kind, count in self.pixel_counts_.items())
+        return (
+            f"<p>{call}<br>Classes: {self.n_classes_}. Iterations: {self.n_iter_}, "
+            f"{'converged' if self.converged_ else 'not converged'}. Filter: {self.filter_}. "
+            f"Pixels: {counts}.</p>{table_html(self.class_table())}"
+        )
+
+    def _plain_params(self) -> dict[str, Any]:
+        params = self.get_params().items()
+        return {name: v.item() if isinstance(v, np.generic) else v for name, v in params}
+
+    @classmethod
+    def _restored(cls, params: dict[str, Any], fitted: Fitted) -> Self:
+        restored = cls().set_params(**params)
+        options.check_options(restored)
+        restored._fitted, restored._fitted_params = fitted, restored.get_params()
+        return restored
+
+    @property
+    def _result(self) -> Fitted:
+        if "_fitted" not in vars(self):
+            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit or load.")
+        return self._fitted
+
+    @property
+    def n_classes_(self) -> int:
+        return len(self._result.classes)
+
+    @property
+    def looks_(self) -> np.ndarray:
+        """Each class's number of looks, after the filter. Row k belongs to label k + 1."""
+        return self._result.classes.looks
+
+    @property
+    def looks_interval_(self) -> np.ndarray | None:
+        """The 95% credible interval of the looks, (class, 2); None where they are not inferred."""
+        return self._result.classes.looks_interval
+
+    @property
+    def texture_(self) -> np.ndarray | None:
+        """Each class's λ: the smaller, the more its power varies. None without texture."""
+        return self._result.classes.texture
+
+    @property
+    def shares_(self) -> np.ndarray:
+        """Each class's share of the valid pixels."""
+        counts = self._result.classes.counts
+        return counts / counts.sum()
+
+    @property
+    def means_(self) -> np.ndarray:
+        """Each class's mean matrix (class, d, d), in the basis and units of the fitted scene."""
+        classes, source = self._result.classes, self._result.recipe.source_layout
+        own = (
+            Layout(source.basis, classes.layout.dim) if classes.layout.has_phase else classes.layout
+        )
+        return own.to_matrices(plane_change(classes.layout, own) @ classes.means.T)
+
+    @property
+    def lower_bounds_(self) -> np.ndarray:
+        """The bound after each full-scene iteration, in nats per valid pixel."""
+        return np.array(self._result.history.lower_bounds)
+
+    @property
+    def sample_bounds_(self) -> np.ndarray:
+        """The bound on the sample, at each iteration before the first merge."""
+        return np.array(self._result.history.sample_bounds)
+
+    @property
+    def n_iter_(self) -> int:
+        return self._result.history.n_iter
+
+    @property
+    def converged_(self) -> bool:
+        return self._result.history.converged
+
+    @property
+    def filter_(self) -> str:
+        """The speckle filter that was used."""
+        return str(self._result.recipe.filter)
+
+    @property
+    def pixel_counts_(self) -> dict[str, int]:
+        """How many pixels were `valid`, `masked`, and `repaired` among the valid."""
+        scene = self._result.scene
+        return {"valid": scene.n_valid, "masked": scene.n_masked, "repaired": scene.n_repaired}

@@ -1,0 +1,56 @@
+"""What is reported of the classes: means and looks of the pixels as they are."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from vbwmm_dask.engine.blocks import Blocks
+from vbwmm_dask.kernels.passes import Rule, block_plain_sums, block_sums_unweighted
+from vbwmm_dask.model.classes import Classes
+from vbwmm_dask.model.looks import IGG
+from vbwmm_dask.model.posterior import Posterior
+from vbwmm_dask.model.texture import extrapolated
+
+_UNWEIGHTED_PASSES = 5
+# Without neighbours, overlapping classes settle slowly. These passes cost far less.
+_UNWEIGHTED_GLOBAL_PASSES = 25
+_ROUGH_TEXTURE = 10.0
+
+
+def unweighted(posterior: Posterior, blocks: Blocks, rule: Rule) -> Posterior:
+    """Refit the classes to unweighted pixels: the covariance similarity biases means and looks.
+
+    It also moves borders, and a few foreign pixels halve a class's looks. So only the first pass
+    keeps the map's responsibilities.
+    """
+    if posterior.texture is not None:
+        # Weighting hides texture, and iterations hardly move a large λ.
+        posterior = replace(posterior, texture=np.minimum(posterior.texture, _ROUGH_TEXTURE))
+    posterior = posterior.updated(blocks.reduce(block_plain_sums, rule, posterior.coefficients()))
+    for _ in range(_UNWEIGHTED_PASSES if rule.prior else _UNWEIGHTED_GLOBAL_PASSES):
+        own = replace(rule, coefficients=posterior.coefficients())
+        old, plain = posterior, posterior.updated(blocks.reduce(block_sums_unweighted, own))
+        posterior = plain
+        if old.texture is not None and plain.texture is not None:
+            shape = old.prior.layout.dim * old.looks.mean
+            posterior = replace(plain, texture=extrapolated(old.texture, plain.texture, shape))
+    return plain
+
+
+def describe(posterior: Posterior, scale: float) -> Classes:
+    """The prior's pull toward the identity steers a fit, but would bias small classes' looks."""
+    prior, statistics = posterior.prior, posterior.statistics
+    is_filled = (statistics.count > prior.layout.dim)[:, None]
+    own_means = np.where(is_filled, statistics.means, posterior.means)
+    centred = Posterior.of(replace(prior, beta0=1.0), statistics, own_means)
+    interval = centred.looks.interval() if isinstance(prior.looks, IGG) else None
+    return Classes(
+        prior.layout,
+        statistics.count,
+        centred.means * scale,
+        centred.looks.mean,
+        interval,
+        centred.texture,
+    )

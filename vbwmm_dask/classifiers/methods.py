@@ -1,0 +1,73 @@
+"""The classifiers by name."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from vbwmm_dask.classifiers.base import Classifier
+from vbwmm_dask.classifiers.h_alpha import HAlphaWishart
+from vbwmm_dask.classifiers.model_file import read_model
+from vbwmm_dask.classifiers.vbwmm import VBWMM
+from vbwmm_dask.classifiers.wishart_em import WishartEM
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.options import check_options
+from vbwmm_dask.io.atomic import StrPath
+
+
+@dataclass(frozen=True)
+class Method:
+    """A classifier under a name.
+
+    The name settles the `fixed` options, and changes the `defaults` of others. The `unused`
+    ones would have no effect.
+    """
+
+    estimator: type[Classifier]
+    fixed: dict[str, Any]
+    defaults: dict[str, Any] = field(default_factory=dict)
+    unused: tuple[str, ...] = ()
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        """The names of the options that a user may set."""
+        names = (option.name for option in fields(self.estimator))
+        return tuple(name for name in names if name not in (*self.fixed, *self.unused))
+
+
+_ONE_L = {"fixed_looks": "nominal"}
+_LOOKS_PRIOR = ("a0", "b0", "c0")
+
+METHODS = {
+    "svvbwmm": Method(VBWMM, {"spatial": True}),
+    "vbwmm": Method(VBWMM, {"spatial": False}, unused=("sweeps",)),
+    "svwmm": Method(VBWMM, {"spatial": True}, _ONE_L, _LOOKS_PRIOR),
+    "wmm": Method(VBWMM, {"spatial": False}, _ONE_L, ("sweeps", *_LOOKS_PRIOR)),
+    "h-alpha-wishart": Method(HAlphaWishart, {"anisotropy": False}),
+    "h-a-alpha-wishart": Method(HAlphaWishart, {"anisotropy": True}),
+    "standard-wishart": Method(WishartEM, {"relaxed": False}),
+    "relaxed-wishart": Method(WishartEM, {"relaxed": True}),
+}
+ESTIMATORS = tuple(dict.fromkeys(method.estimator for method in METHODS.values()))
+
+
+def make_classifier(method: str, **options: Any) -> Classifier:
+    """The unfitted classifier of one of `METHODS`, with its options checked."""
+    if method not in METHODS:
+        raise InputError(f"The method {method!r} is unknown. Use one of {', '.join(METHODS)}.")
+    chosen = METHODS[method]
+    for name in options:
+        if name not in chosen.options:
+            owners = [other for other, known in METHODS.items() if name in known.options]
+            remedy = f"Leave it out, or use {' or '.join(owners)}."
+            if not owners:
+                remedy = f"It has {', '.join(sorted(chosen.options))}."
+            raise InputError(f"The method {method} has no option {name}. {remedy}")
+    classifier = chosen.estimator(**(chosen.defaults | options | chosen.fixed))
+    check_options(classifier)
+    return classifier
+
+
+def load(path: StrPath) -> Classifier:
+    """Read a model that `save` wrote, whichever classifier it belongs to."""
+    return read_model(path, ESTIMATORS)

@@ -1,0 +1,137 @@
+"""A fitted model as JSON. It holds the scores' coefficients, so labels never change on reading."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from vbwmm_dask.classifiers.fitted import Fitted, History, SceneFacts
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.filters import Filter
+from vbwmm_dask.core.layout import BASES, MAX_DIM, Layout
+from vbwmm_dask.core.options import MAX_CLASSES
+from vbwmm_dask.io.atomic import StrPath
+from vbwmm_dask.io.documents import numbers_in, read_document, reporting_damage, write_document
+from vbwmm_dask.kernels.features import Recipe
+from vbwmm_dask.kernels.passes import MAX_RADIUS, MAX_SWEEPS, Rule
+from vbwmm_dask.kernels.tile import Coefficients, Neighbourhood
+from vbwmm_dask.model.classes import Classes
+from vbwmm_dask.model.conversion import plane_change
+
+FORMAT_VERSION = 1
+_TINY = float(np.finfo(float).tiny)
+
+
+def write_model(
+    path: StrPath, overwrite: bool, estimator: str, params: dict[str, Any], fitted: Fitted
+) -> None:
+    recipe, rule, classes = fitted.recipe, fitted.rule, fitted.classes
+    content = {
+        "estimator": estimator,
+        "options": params,
+        "scene": {"layout": asdict(recipe.source_layout)} | asdict(fitted.scene),
+        "features": {
+            "layout": asdict(recipe.layout),
+            "scale": fitted.scale,
+            "filter": str(recipe.filter),
+            "filter_looks": recipe.filter.looks,
+            "similarity_radius": recipe.similarity_radius,
+        },
+        "classes": {key: value for key, value in vars(classes).items() if key != "layout"},
+        "rule": asdict(rule.coefficients)
+        | {"neighbourhood": rule.prior and asdict(rule.prior), "sweeps": rule.sweeps},
+        "history": asdict(fitted.history),
+    }
+    write_document(path, overwrite, "model", FORMAT_VERSION, content)
+
+
+def read_model(path: StrPath, estimators: Sequence[Any]) -> Any:
+    """The fitted estimator in a file, which must be one of `estimators`."""
+    document = read_document(path, "model", FORMAT_VERSION)
+    for estimator in estimators:
+        if document.get("estimator") == estimator.__name__:
+            with reporting_damage(path):
+                return estimator._restored(dict(document["options"]), _fitted(document))
+    raise InputError(
+        f"{path} holds a model of type {document.get('estimator')!r}, not "
+        f"{' or '.join(e.__name__ for e in estimators)}. Open it with vbwmm_dask.load."
+    )
+
+
+def _fitted(document: dict[str, Any]) -> Fitted:
+    scene, features, history = document["scene"], document["features"], document["history"]
+    source, layout = _layout(scene["layout"]), _layout(features["layout"])
+    scale = float(numbers_in(features, "scale", low=1e-30))
+    filter_looks = float(numbers_in(features, "filter_looks", low=1e-30))
+    recipe = Recipe(
+        source,
+        layout,
+        plane_change(source, layout) / scale,
+        replace(Filter.parse(features["filter"]), looks=filter_looks),
+        _whole(features, "similarity_radius", 0, MAX_RADIUS),
+    )
+    classes = _classes(document["classes"], layout)
+    return Fitted(
+        recipe,
+        scale,
+        _rule(document["rule"], len(classes), layout),
+        classes,
+        History(
+            _whole(history, "n_iter"),
+            bool(history["converged"]),
+            *(
+                tuple(numbers_in(history, key, -1).tolist())
+                for key in ("lower_bounds", "sample_bounds")
+            ),
+        ),
+        SceneFacts(
+            tuple(map(str, scene["channels"])),
+            float(numbers_in(scene, "input_looks", low=0)),
+            *(_whole(scene, key) for key in ("n_valid", "n_masked", "n_repaired")),
+        ),
+    )
+
+
+def _classes(section: dict[str, Any], layout: Layout) -> Classes:
+    counts = numbers_in(section, "counts", -1, low=0)
+    n = len(counts)
+    if not 1 <= n <= MAX_CLASSES:
+        raise ValueError(f"it has {n} classes")
+    return Classes(
+        layout,
+        counts,
+        numbers_in(section, "means", n, layout.n_planes),
+        numbers_in(section, "looks", n, low=_TINY),
+        _optional(section, "looks_interval", n, 2),
+        _optional(section, "texture", n),
+    )
+
+
+def _rule(section: dict[str, Any], n_classes: int, layout: Layout) -> Rule:
+    linear = numbers_in(section, "linear", n_classes, layout.n_planes + 2)
+    prior = None
+    if (window := section["neighbourhood"]) is not None:
+        alpha0 = float(numbers_in(window, "alpha0", low=1e-6, high=1e6))
+        prior = Neighbourhood(_whole(window, "radius", 1, MAX_RADIUS), alpha0)
+    coefficients = Coefficients(linear, _optional(section, "tail", n_classes))
+    return Rule(coefficients, prior, _whole(section, "sweeps", 0, MAX_SWEEPS))
+
+
+def _layout(section: dict[str, Any]) -> Layout:
+    if section["basis"] not in BASES:
+        raise ValueError(f"the basis {section['basis']!r} is unknown")
+    return Layout(section["basis"], _whole(section, "dim", 1, MAX_DIM))
+
+
+def _whole(section: dict[str, Any], key: str, low: int = 0, high: float = np.inf) -> int:
+    value = section[key]
+    if not isinstance(value, int) or not low <= value <= high:
+        raise ValueError(f"{key} is {value!r}")
+    return value
+
+
+def _optional(section: dict[str, Any], key: str, *shape: int) -> np.ndarray | None:
+    return None if section[key] is None else numbers_in(section, key, *shape, low=0)

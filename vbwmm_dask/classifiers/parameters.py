@@ -1,0 +1,76 @@
+"""What each family of methods carries from pass to pass, and its form in a checkpoint."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from vbwmm_dask.io.documents import numbers_in
+from vbwmm_dask.kernels.mixture import VALID
+from vbwmm_dask.model.point_mixture import PointMixture
+from vbwmm_dask.model.posterior import Posterior, Prior
+from vbwmm_dask.model.statistics import Statistics
+from vbwmm_dask.model.wishart import Normaliser
+
+
+@dataclass(frozen=True)
+class Variational:
+    """The posterior, and the bounds that the search reached on the sample."""
+
+    posterior: Posterior
+    sample_bounds: tuple[float, ...]
+
+    @property
+    def n_classes(self) -> int:
+        return self.posterior.n_classes
+
+    def encode(self) -> dict[str, Any]:
+        return {
+            "statistics": vars(self.posterior.statistics),
+            "prior_means": self.posterior.prior_means,
+            "sample_bounds": self.sample_bounds,
+        }
+
+    @classmethod
+    def decode(cls, prior: Prior, saved: dict[str, Any]) -> Variational:
+        prior_means = numbers_in(saved, "prior_means", -1, prior.layout.n_planes)
+        columns = (
+            numbers_in(saved["statistics"], f.name, *prior_means.shape[: 1 + (f.name == "planes")])
+            for f in fields(Statistics)
+        )
+        statistics = Statistics(*columns)
+        numbers_in(saved["statistics"], "count", -1, low=0, high=1e15)
+        # This raises a ValueError unless every mean is positive definite.
+        means = np.stack([prior_means, prior.beta0 * prior_means + statistics.planes])
+        np.linalg.cholesky(prior.layout.to_matrices(means.T))
+        sample_bounds = tuple(numbers_in(saved, "sample_bounds", -1).tolist())
+        return cls(Posterior.of(prior, statistics, prior_means), sample_bounds)
+
+
+@dataclass(frozen=True)
+class PointEstimate:
+    """`rule` labelled the pixels in the last pass, and `mixture` is what they then added up to."""
+
+    mixture: PointMixture
+    rule: np.ndarray
+
+    @property
+    def n_classes(self) -> int:
+        return len(self.mixture)
+
+    def after_pass(self, rule: np.ndarray, sums: np.ndarray) -> PointEstimate:
+        """Classes that the pass left empty are gone."""
+        kept = sums[:, VALID] >= min(0.5, sums[:, VALID].max())
+        return PointEstimate(self.mixture.refitted(sums[kept], 0), rule[kept])
+
+    def encode(self) -> dict[str, Any]:
+        return {"rule": self.rule, "sums": self.mixture.sums}
+
+    @classmethod
+    def decode(cls, g: Normaliser, shared_looks: bool, saved: dict[str, Any]) -> PointEstimate:
+        sums = numbers_in(saved, "sums", -1, g.layout.n_planes + 2)
+        if sums[:, [*g.layout.diagonal, VALID]].min() <= 0:
+            raise ValueError("a class is empty")
+        return cls(PointMixture(g, sums, shared_looks), numbers_in(saved, "rule", *sums.shape))

@@ -1,0 +1,1 @@
+"""What is done with labels: legends, colours, tables and scores."""

@@ -1,0 +1,69 @@
+"""A row of figures for each class, as a DataFrame and as HTML."""
+
+from __future__ import annotations
+
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vbwmm_dask.maps.colours import colours_for
+from vbwmm_dask.maps.mechanisms import entropy_and_alpha, mechanisms_of
+from vbwmm_dask.model.classes import Classes
+
+# The heading of a column, and the form of its cells. It is left out if the table lacks the key.
+_SHOWN = {
+    "hint": ("Hint", "{hint}"),
+    "share": ("Share", "{share:.2%}"),
+    "looks": ("Looks", "{looks:.2f}"),
+    "looks_low": ("95% interval", "{looks_low:.2f}–{looks_high:.2f}"),
+    "power_db": ("Power (dB)", "{power_db:.1f}"),
+    "entropy": ("Entropy", "{entropy:.2f}"),
+    "alpha": ("Alpha", "{alpha:.0f}°"),
+    "texture": ("Texture λ", "{texture:,.1f}"),
+}
+_SWATCH = "display:inline-block;width:1.6em;height:1em;vertical-align:-.15em;border-radius:3px"
+
+
+def class_table(classes: Classes) -> pd.DataFrame:
+    """Indexed by label. Columns that the data or the method cannot give are left out."""
+    hints, (entropy, alpha) = mechanisms_of(classes), entropy_and_alpha(classes)
+    low, high = (None, None) if classes.looks_interval is None else classes.looks_interval.T
+    with np.errstate(divide="ignore"):
+        power_db = 10 * np.log10(classes.power)
+    columns = {
+        "hint": hints if any(hints) else None,
+        "share": classes.counts / classes.counts.sum(),
+        "looks": classes.looks,
+        "looks_low": low,
+        "looks_high": high,
+        "power_db": power_db,
+        "entropy": entropy if classes.layout.dim > 1 else None,
+        "alpha": alpha,
+        "texture": classes.texture,
+        "colour": colours_for(hints),
+    }
+    labels = pd.RangeIndex(1, len(classes) + 1, name="label")
+    return pd.DataFrame(columns, labels).dropna(axis="columns", how="all")
+
+
+def table_html(table: pd.DataFrame) -> str:
+    """Each row has its label and colour as `data-` attributes."""
+    shown = [column for key, column in _SHOWN.items() if key in table]
+    headings = "".join(f"<th>{heading}</th>" for heading, _ in shown)
+    rows = "".join(
+        _row_html(row, [form for _, form in shown])
+        for row in table.reset_index().to_dict("records")
+    )
+    return f"<table><thead><tr><th>Class</th>{headings}</tr></thead><tbody>{rows}</tbody></table>"
+
+
+def _row_html(row: dict[Any, Any], forms: list[str]) -> str:
+    label, colour = row["label"], escape(row["colour"])
+    swatch = f'<span style="{_SWATCH};background:{colour}"></span>'
+    cells = "".join(f"<td>{escape(form.format(**row))}</td>" for form in forms)
+    return (
+        f'<tr data-label="{label}" data-colour="{colour}">'
+        f'<th style="white-space:nowrap">{label} {swatch}</th>{cells}</tr>'
+    )

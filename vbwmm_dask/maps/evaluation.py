@@ -1,0 +1,216 @@
+"""Score a map against ground truth."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.labels import BLOCK, MAX_LABELS, Labels, as_label_image, read_labels
+from vbwmm_dask.io.subset import Subset, resolve_subset
+
+FAN_IN = 16
+# Pixels by (true class, cluster).
+Pairs = Counter[tuple[int, int]]
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """How well a map agrees with the truth over the labelled pixels. Scores are fractions.
+
+    Attributes
+    ----------
+    accuracy : float
+        The share that is right under the best one-to-one matching of clusters to classes. Pixels
+        of unmatched clusters, and labelled pixels left unclassified, are errors.
+    kappa : float
+        Cohen's κ under that matching.
+    purity : float
+        The share that is right when each cluster takes its majority class. It rewards extra
+        clusters, so read it with `n_clusters`.
+    ari : float
+        The adjusted Rand index. Unclassified pixels count as one more cluster.
+    n_clusters : int
+        The clusters in the map, also those that meet no labelled pixel.
+    n_pixels, n_unclassified : int
+        The labelled pixels, and those of them that the map leaves at 0.
+    class_accuracy : dict
+        For each true class, the share of its pixels that are right.
+    matching : dict
+        The true class of each matched cluster.
+    classes, clusters : tuple of int
+        The labels of the rows and columns of `confusion`.
+    confusion : ndarray of shape (classes, clusters)
+        Pixel counts, without the unclassified.
+    """
+
+    accuracy: float
+    kappa: float
+    purity: float
+    ari: float
+    n_clusters: int
+    n_pixels: int
+    n_unclassified: int
+    class_accuracy: dict[int, float]
+    matching: dict[int, int]
+    classes: tuple[int, ...]
+    clusters: tuple[int, ...]
+    confusion: np.ndarray
+
+    def to_dict(self) -> dict[str, Any]:
+        """The scores as plain values, ready for JSON."""
+        return asdict(self) | {
+            "classes": list(self.classes),
+            "clusters": list(self.clusters),
+            "confusion": self.confusion.tolist(),
+        }
+
+    def __repr__(self) -> str:
+        return (
+            f"Scores(accuracy={self.accuracy:.4f}, kappa={self.kappa:.4f}, "
+            f"purity={self.purity:.4f}, ari={self.ari:.4f}, n_clusters={self.n_clusters})"
+        )
+
+
+def evaluate(labels: Any, truth: Any, *, subset: Subset | None = None) -> Scores:
+    """Score a map against ground truth, block by block.
+
+    Parameters
+    ----------
+    labels, truth : array or path
+        Class numbers as (y, x), compared by position. 0, negative values, NaN and declared no-data
+        mean no class. A path may be a raster, a PNG or BMP, or a .npy, .npz, .mat, .zarr or .nc
+        file; `FILE:NAME` picks a variable.
+    subset : str or (slice, slice), optional
+        The part of the truth to score against, as "R0:R1,C0:C1". The map may cover that part or
+        the whole truth.
+
+    Returns
+    -------
+    Scores
+
+    Examples
+    --------
+    >>> evaluate([[1, 1, 2, 2]], [[7, 7, 7, 3]]).accuracy
+    0.75
+    """
+    (found, found_name), (true, true_name) = _load(labels, "labels"), _load(truth, "truth")
+    if subset is not None:
+        window = resolve_subset(subset, (true.shape[0], true.shape[1]))
+        found = found[window] if found.shape == true.shape else found
+        true = true[window]
+    if found.shape != true.shape:
+        raise InputError(
+            f"{found_name} is {found.shape[0]}×{found.shape[1]} pixels, but "
+            f"{'the subset of ' * (subset is not None)}{true_name} is "
+            f"{true.shape[0]}×{true.shape[1]}. For a map of a crop, give that crop as the subset."
+        )
+    # Files and arrays that are here need not be visible from a cluster.
+    lazy = dask.is_dask_collection(labels) or dask.is_dask_collection(truth)
+    pairs = _count(true, found, (true_name, found_name), None if lazy else "threads")
+    if not any(true_class for true_class, _ in pairs):
+        raise InputError(f"{true_name} has no labelled pixel here. Number its classes from 1.")
+    return _score(pairs)
+
+
+def _load(value: Any, role: str) -> tuple[Labels, str]:
+    if isinstance(value, str | os.PathLike):
+        return read_labels(value), os.fspath(value)
+    return as_label_image(value, role), role
+
+
+def _count(true: Labels, found: Labels, names: tuple[str, str], scheduler: str | None) -> Pairs:
+    chunks = next((a.chunks for a in (found, true) if isinstance(a, da.Array)), BLOCK)
+    blocks = [
+        (a.rechunk(chunks) if isinstance(a, da.Array) else da.from_array(a, chunks, name=False))
+        .to_delayed()
+        .ravel()
+        for a in (true, found)
+    ]
+    count, add = dask.delayed(_count_block, pure=True), dask.delayed(_add, pure=True)
+    parts = [count(*pair, names) for pair in zip(*blocks, strict=True)]
+    while len(parts) > 1:
+        parts = [add(parts[n : n + FAN_IN], names) for n in range(0, len(parts), FAN_IN)]
+    return parts[0].compute(scheduler=scheduler)
+
+
+def _count_block(true: np.ndarray, found: np.ndarray, names: tuple[str, str]) -> Pairs:
+    (classes, rows), (clusters, cols) = _encode(true, names[0]), _encode(found, names[1])
+    counts = np.bincount(rows.astype(np.intp) * len(clusters) + cols)
+    return Counter(
+        {
+            (int(classes[code // len(clusters)]), int(clusters[code % len(clusters)])): int(n)
+            for code, n in zip(np.flatnonzero(counts), counts[counts > 0], strict=True)
+        }
+    )
+
+
+def _encode(block: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The class numbers that a block may hold, and each pixel's index into them."""
+    values = np.ma.filled(block, 0).ravel()
+    if values.dtype == np.uint8:
+        return np.arange(256), values
+    values = np.where(values > 0, values, 0)
+    numbers = np.unique(values)
+    if numbers.dtype.kind == "f" and (np.isinf(numbers) | (numbers != numbers.round())).any():
+        raise InputError(f"{name} holds values that are not whole. Give class numbers.")
+    _check_label_count(len(numbers), name)
+    return numbers, np.searchsorted(numbers, values)
+
+
+def _add(parts: list[Pairs], names: tuple[str, str]) -> Pairs:
+    total: Pairs = sum(parts, Counter())
+    for side, name in enumerate(names):
+        _check_label_count(len({pair[side] for pair in total}), name)
+    return total
+
+
+def _check_label_count(count: int, name: str) -> None:
+    if count > MAX_LABELS:
+        raise InputError(f"{name} holds over {MAX_LABELS} different values. Give class numbers.")
+
+
+def _score(pairs: Pairs) -> Scores:
+    from scipy.optimize import linear_sum_assignment
+
+    classes, clusters = (sorted({pair[side] for pair in pairs} - {0}) for side in (0, 1))
+    table = np.array([[pairs[c, k] for k in (0, *clusters)] for c in classes], np.int64)
+    confusion, class_sizes, total = table[:, 1:], table.sum(axis=1), int(table.sum())
+
+    rows, cols = linear_sum_assignment(confusion, maximize=True)
+    overlap = confusion[rows, cols] > 0
+    rows, cols = rows[overlap], cols[overlap]
+    right = np.zeros(len(classes))
+    right[rows] = confusion[rows, cols]
+    accuracy = float(right.sum() / total)
+    chance = float((class_sizes[rows] / total) @ (confusion.sum(axis=0)[cols] / total))
+    return Scores(
+        accuracy=accuracy,
+        kappa=(accuracy - chance) / (1 - chance) if chance < 1 else 1.0,
+        purity=float(confusion.max(axis=0).sum() / total),
+        ari=_adjusted_rand_index(table),
+        n_clusters=len(clusters),
+        n_pixels=total,
+        n_unclassified=int(table[:, 0].sum()),
+        class_accuracy=dict(zip(classes, (right / class_sizes).tolist(), strict=True)),
+        matching={clusters[col]: classes[row] for col, row in sorted(zip(cols, rows, strict=True))},
+        classes=tuple(classes),
+        clusters=tuple(clusters),
+        confusion=confusion,
+    )
+
+
+def _adjusted_rand_index(table: np.ndarray) -> float:
+    # Python integers, because products of pair counts overflow int64 beyond 80,000 pixels.
+    both, rows, cols, total = (
+        sum(n * (n - 1) // 2 for n in np.ravel(counts).tolist())
+        for counts in (table, table.sum(axis=1), table.sum(axis=0), table.sum())
+    )
+    spread = (rows + cols) * total - 2 * rows * cols
+    return 2 * (both * total - rows * cols) / spread if spread else 1.0

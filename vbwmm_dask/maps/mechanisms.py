@@ -1,0 +1,73 @@
+"""A plain guess at how each class scatters, from its mean matrix."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.model.classes import Classes
+from vbwmm_dask.model.conversion import plane_change, working_layout
+from vbwmm_dask.model.decomposition import entropy_anisotropy_alpha, zone_of
+
+SURFACE, VOLUME, DOUBLE_BOUNCE, UNKNOWN = "surface", "volume", "double bounce", ""
+
+_DOUBLE_BOUNCE_ZONES = (0, 3, 6)
+_SURFACE_ZONES = (2, 5)
+# Canopies return about -6 dB in the cross-polar channel, and bare ground less than -10 dB.
+_DEPOLARISED = 0.16
+# Against the canopy's power. Calm water shows the receiver's noise, which is depolarised too.
+# With few channels nothing else tells it from a canopy, so the bar is higher.
+_DARK_QUAD_POL, _DARK_FEW_CHANNELS = 0.1, 1 / 3
+# Against the canopy's power too. Only walls and trunks outshine a canopy so.
+_BRIGHT = 2.0
+
+
+def entropy_and_alpha(classes: Classes) -> tuple[np.ndarray, np.ndarray]:
+    """H and α in degrees of each class's mean. α is NaN where the data has no phase."""
+    entropy, _, alpha = entropy_anisotropy_alpha(*_in_working_basis(classes))
+    return entropy, alpha
+
+
+def mechanisms_of(classes: Classes) -> list[str]:
+    """A hint for each class. One channel gives none."""
+    if classes.layout.dim == 1:
+        return [UNKNOWN] * len(classes)
+    is_quad = classes.layout.has_phase and classes.layout.dim > 2
+    is_volume, is_double = _quad_pol(classes) if is_quad else _few_channels(classes)
+    dark = _DARK_QUAD_POL if is_quad else _DARK_FEW_CHANNELS
+    is_dark = classes.power < dark * _canopy_power(classes, is_volume, otherwise=0)
+    return np.select([is_double, is_volume & ~is_dark], [DOUBLE_BOUNCE, VOLUME], SURFACE).tolist()
+
+
+def _quad_pol(classes: Classes) -> tuple[np.ndarray, np.ndarray]:
+    """Volume where a cloud of dipoles, diag(2, 1, 1), outweighs each bounce that it leaves over."""
+    layout, planes = _in_working_basis(classes)
+    matrices = layout.to_matrices(planes.T)[:, :3, :3]
+    unit = np.linalg.eigvalsh(matrices)[:, 0]
+    odd, even, cross = np.einsum("kii->ik", matrices).real
+    zones = zone_of(*entropy_and_alpha(classes))
+    is_cloud = 4 * unit > np.maximum(odd, even + cross) - 2 * unit
+    # Streets at many angles depolarise as a canopy does, but with a higher α.
+    is_volume = is_cloud & ~np.isin(zones, _DOUBLE_BOUNCE_ZONES)
+    return is_volume, ~is_volume & ~np.isin(zones, _SURFACE_ZONES)
+
+
+def _few_channels(classes: Classes) -> tuple[np.ndarray, np.ndarray]:
+    """Without the phase between HH and VV, only brightness tells a double bounce."""
+    values = np.linalg.eigvalsh(np.nan_to_num(classes.matrices))
+    is_volume = values[:, 0] > _DEPOLARISED * values[:, -1]
+    is_bright = classes.power > _BRIGHT * _canopy_power(classes, is_volume, otherwise=np.inf)
+    return is_volume, ~is_volume & is_bright
+
+
+def _canopy_power(classes: Classes, is_volume: np.ndarray, otherwise: float) -> float:
+    """The power of the depolarised class that returns the most in all."""
+    if not is_volume.any():
+        return otherwise
+    power = classes.power[is_volume]
+    return power[np.argmax(power * classes.counts[is_volume])]
+
+
+def _in_working_basis(classes: Classes) -> tuple[Layout, np.ndarray]:
+    layout = working_layout(classes.layout)
+    return layout, np.nan_to_num(classes.means) @ plane_change(classes.layout, layout).T

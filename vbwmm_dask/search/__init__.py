@@ -1,0 +1,1 @@
+"""From a sample to classes. Knows neither dask nor xarray."""

@@ -1,0 +1,117 @@
+"""The pixels of a simulated scene: Wishart or gamma speckle, with optional texture."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.core.source import Source
+from vbwmm_dask.simulation.fields import Landscape
+from vbwmm_dask.simulation.parameters import TrueParameters
+from vbwmm_dask.simulation.seeding import Stream, generator
+
+# Each square of this size has its own seed and is always drawn whole, so that no pixel depends on
+# the window it was read in. Its temporaries fit the processor's cache.
+CELL = 128
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedSource(Source):
+    layout: Layout
+    shape: tuple[int, int]
+    landscape: Landscape
+    parameters: TrueParameters
+    seed: int
+
+    def __dask_tokenize__(self) -> object:
+        return (self.layout.name, repr(self.landscape), self.parameters.to_json(), self.seed)
+
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        size = (rows.stop - rows.start, cols.stop - cols.start)
+        planes = np.empty((self.layout.n_planes, *size), np.float32)
+        if not planes.size:
+            return planes
+        first, last = cols.start // CELL * CELL, min(-(-cols.stop // CELL) * CELL, self.shape[1])
+        for top in range(rows.start // CELL * CELL, rows.stop, CELL):
+            band = slice(top, min(top + CELL, self.shape[0]))
+            labels = self.landscape.read(band, slice(first, last))
+            from_rows, to_rows = _overlap(top, rows)
+            for left in range(first, last, CELL):
+                rng = generator(self.seed, Stream.SPECKLE, top // CELL, left // CELL)
+                cell = self._draw(rng, labels[:, left - first :][:, :CELL].astype(np.intp) - 1)
+                from_cols, to_cols = _overlap(left, cols)
+                planes[:, to_rows, to_cols] = cell[:, from_rows, from_cols]
+        return planes
+
+    @cached_property
+    def _factors(self) -> np.ndarray:
+        """The Cholesky factors of Σ / L, as (d, d, classes)."""
+        scaled = self.parameters.covariances / self.parameters.looks[:, None, None]
+        return np.ascontiguousarray(np.linalg.cholesky(scaled).transpose(1, 2, 0), np.complex64)
+
+    def _draw(self, rng: np.random.Generator, classes: np.ndarray) -> np.ndarray:
+        looks, texture = self.parameters.looks, self.parameters.texture
+        draw = self._wishart if self.layout.has_phase else self._intensities
+        planes = draw(rng, classes, looks)
+        textured = np.isfinite(texture)
+        if textured.any():
+            shape = np.where(textured, texture, 1)
+            u = _gamma(rng, shape, classes) / shape.astype(np.float32)[classes]
+            # The floor keeps the heaviest tails inside float32.
+            planes /= np.where(textured[classes], np.maximum(u, 1e-20), 1)
+        return planes
+
+    def _intensities(
+        self, rng: np.random.Generator, classes: np.ndarray, looks: np.ndarray
+    ) -> np.ndarray:
+        scales = np.einsum("iik->ik", self._factors).real ** 2
+        return np.stack([scale[classes] * _gamma(rng, looks, classes) for scale in scales])
+
+    def _wishart(
+        self, rng: np.random.Generator, classes: np.ndarray, looks: np.ndarray
+    ) -> np.ndarray:
+        """Bartlett's decomposition: C = (A·T)(A·T)ᴴ, with A·Aᴴ = Σ / L and T lower triangular."""
+        dim = self.layout.dim
+        factor = {
+            (i, k): self._factors[i, k].take(classes) for i in range(dim) for k in range(i + 1)
+        }
+        root = {}
+        for j in range(dim):
+            column = {j: np.sqrt(_gamma(rng, np.maximum(looks - j, 0), classes))}
+            # With L whole looks, the columns from L on vanish and the matrix has rank L.
+            spread = np.where(looks > j, 0.5**0.5, 0).astype(np.float32).take(classes)
+            for i in range(j + 1, dim):
+                pairs = rng.standard_normal((*classes.shape, 2), np.float32)
+                column[i] = pairs.view(np.complex64)[..., 0] * spread
+            for i in range(j, dim):
+                root[i, j] = _total([factor[i, k] * column[k] for k in range(j, i + 1)])
+        planes = np.empty((self.layout.n_planes, *classes.shape), np.float32)
+        for plane, (row, col, imaginary) in zip(planes, self.layout.elements, strict=True):
+            if not imaginary:
+                element = _total([root[row, j] * root[col, j].conj() for j in range(row + 1)])
+            plane[:] = element.imag if imaginary else element.real
+        return planes
+
+
+def _gamma(rng: np.random.Generator, shapes: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    shapes = shapes.astype(np.float32)
+    shape = shapes[0] if (shapes == shapes[0]).all() else shapes.take(classes)
+    return rng.standard_gamma(shape, classes.shape, np.float32)
+
+
+def _total(terms: list[np.ndarray]) -> np.ndarray:
+    for term in terms[1:]:
+        terms[0] += term
+    return terms[0]
+
+
+def _overlap(cell_start: int, window: slice) -> tuple[slice, slice]:
+    """Where a cell meets a window along one axis: inside the cell, and inside the window."""
+    start, stop = max(cell_start, window.start), min(cell_start + CELL, window.stop)
+    return (
+        slice(start - cell_start, stop - cell_start),
+        slice(start - window.start, stop - window.start),
+    )
