@@ -10,6 +10,7 @@ import wrapt
 from vbwmm_dask.core.errors import (
     ConvergenceWarning,
     InputError,
+    InputWarning,
     NotFittedError,
     ResourceError,
     VBWMMError,
@@ -62,6 +63,7 @@ __all__ = [
     "ConvergenceWarning",
     "HAlphaWishart",
     "InputError",
+    "InputWarning",
     "NotFittedError",
     "ProgressDisplay",
     "ResourceError",

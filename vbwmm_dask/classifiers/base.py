@@ -18,6 +18,7 @@ from vbwmm_dask.analysis.preparation import Prepared
 from vbwmm_dask.classifiers import model_file, prediction
 from vbwmm_dask.classifiers.fitted import Fitted
 from vbwmm_dask.classifiers.loop import Steps
+from vbwmm_dask.classifiers.regrouping import Regrouping
 from vbwmm_dask.core import options
 from vbwmm_dask.core.errors import ConvergenceWarning, InputError, NotFittedError
 from vbwmm_dask.core.layout import Layout
@@ -34,7 +35,7 @@ _COMPILING = "Compiling the kernels for this machine. This happens once."
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Classifier(Steps):
+class Classifier(Steps, Regrouping):
     """A subclass declares its options as fields, with the helpers in `options`, and its `Steps`."""
 
     random_state: int | None = options.seed()
@@ -87,7 +88,7 @@ class Classifier(Steps):
         saved = Checkpoint(checkpoint, identity, seed)
         with announcing_compilation(lambda: report(Step("compile", note=_COMPILING))):
             prepared = self._prepare(scene, saved.seed, report)
-            self._fitted = self._iterate(prepared, saved, report).by_rising_power()
+            self._fitted = self._iterate(prepared, saved, report)
         self._fitted_params = self._plain_params()
         if not self.converged_:
             warnings.warn(

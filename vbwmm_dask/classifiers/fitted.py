@@ -12,6 +12,8 @@ from vbwmm_dask.kernels.features import Recipe
 from vbwmm_dask.kernels.passes import Rule
 from vbwmm_dask.kernels.tile import Coefficients
 from vbwmm_dask.model.classes import Classes
+from vbwmm_dask.model.pooling import bands, pooled
+from vbwmm_dask.search.nesting import nested_levels
 
 
 @dataclass(frozen=True)
@@ -37,27 +39,69 @@ class SceneFacts:
 
 @dataclass(frozen=True)
 class Fitted:
-    """What labels a scene, and what describes the classes. Features are planes / `scale`."""
+    """What labels a scene, and what describes the classes. Features are planes / `scale`.
+
+    The rule scores `components`, and each of `classes` is a group of them. Row n − 1 of `levels`
+    gives each component its group, of n.
+    """
 
     recipe: Recipe
     scale: float
     rule: Rule
     classes: Classes
+    components: Classes
+    levels: np.ndarray
     history: History
     scene: SceneFacts
 
     @classmethod
     def of(
-        cls, prepared: Prepared, rule: Rule, classes: Classes, history: History, n_repaired: int
+        cls,
+        prepared: Prepared,
+        rule: Rule,
+        components: Classes,
+        history: History,
+        n_repaired: int,
+        levels: np.ndarray | None = None,
     ) -> Fitted:
+        """With each component as a class, by rising power."""
         n_pixels = math.prod(prepared.pixels.shape)
-        n_valid = min(round(classes.counts.sum()), n_pixels)
+        n_valid = min(round(components.counts.sum()), n_pixels)
         counts = n_valid, n_pixels - n_valid, n_repaired
         facts = SceneFacts(prepared.channels, prepared.input_looks, *counts)
-        return cls(prepared.recipe, prepared.scale, rule, classes, history, facts)
-
-    def by_rising_power(self) -> Fitted:
-        order, used = np.argsort(self.classes.power, kind="stable"), self.rule.coefficients
+        order, used = np.argsort(components.power, kind="stable"), rule.coefficients
         ordered = Coefficients(used.linear[order], None if used.tail is None else used.tail[order])
-        rule = replace(self.rule, coefficients=ordered)
-        return replace(self, rule=rule, classes=self.classes[order])
+        rule, components = replace(rule, coefficients=ordered), components[order]
+        levels = nested_levels(components) if levels is None else levels[:, order]
+        return cls(
+            prepared.recipe, prepared.scale, rule, components, components, levels, history, facts
+        )
+
+    @property
+    def owners(self) -> np.ndarray:
+        """Each component's class, from 0."""
+        return np.array(self.rule.owners or range(len(self.components)))
+
+    def grouped(self, owners: np.ndarray) -> Fitted:
+        """With the classes that `owners` numbers from 0, in that order."""
+        rule = replace(self.rule, owners=tuple(owners.tolist()))
+        return replace(self, rule=rule, classes=pooled(self.components, owners))
+
+    def cut(self, n_classes: int) -> Fitted:
+        """One of the levels, with its classes by rising power."""
+        if n_classes > len(self.components):
+            return self._banded(n_classes).cut(n_classes)
+        owners = self.levels[n_classes - 1]
+        ranks = np.argsort(np.argsort(pooled(self.components, owners).power, kind="stable"))
+        return self.grouped(ranks[owners])
+
+    def _banded(self, n_bands: int) -> Fitted:
+        rule = self.rule
+        components, used, parents = bands(
+            self.components, rule.coefficients, n_bands, bool(rule.prior)
+        )
+        levels = list(self.levels[:, parents])
+        for band in np.flatnonzero(np.diff(parents, prepend=-1) == 0):
+            levels.append(np.where(np.arange(n_bands) == band, len(levels), levels[-1]))
+        rule = replace(rule, coefficients=used, owners=None)
+        return replace(self, rule=rule, components=components, levels=np.array(levels))

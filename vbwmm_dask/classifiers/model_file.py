@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -14,21 +15,28 @@ from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.layout import BASES, MAX_DIM, Layout
 from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.io.atomic import StrPath
-from vbwmm_dask.io.documents import numbers_in, read_document, reporting_damage, write_document
+from vbwmm_dask.io.documents import (
+    groups_in,
+    numbers_in,
+    read_document,
+    reporting_damage,
+    write_document,
+)
 from vbwmm_dask.kernels.features import Recipe
 from vbwmm_dask.kernels.passes import MAX_RADIUS, MAX_SWEEPS, Rule
 from vbwmm_dask.kernels.tile import Coefficients, Neighbourhood
 from vbwmm_dask.model.classes import Classes
 from vbwmm_dask.model.conversion import plane_change
+from vbwmm_dask.search.nesting import nested_levels
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _TINY = float(np.finfo(float).tiny)
 
 
 def write_model(
     path: StrPath, overwrite: bool, estimator: str, params: dict[str, Any], fitted: Fitted
 ) -> None:
-    recipe, rule, classes = fitted.recipe, fitted.rule, fitted.classes
+    recipe, rule = fitted.recipe, fitted.rule
     content = {
         "estimator": estimator,
         "options": params,
@@ -40,12 +48,18 @@ def write_model(
             "filter_looks": recipe.filter.looks,
             "similarity_radius": recipe.similarity_radius,
         },
-        "classes": {key: value for key, value in vars(classes).items() if key != "layout"},
+        "classes": _columns(fitted.classes),
+        "components": _columns(fitted.components)
+        | {"owners": fitted.owners, "levels": fitted.levels},
         "rule": asdict(rule.coefficients)
         | {"neighbourhood": rule.prior and asdict(rule.prior), "sweeps": rule.sweeps},
         "history": asdict(fitted.history),
     }
     write_document(path, overwrite, "model", FORMAT_VERSION, content)
+
+
+def _columns(classes: Classes) -> dict[str, Any]:
+    return {key: value for key, value in vars(classes).items() if key != "layout"}
 
 
 def read_model(path: StrPath, estimators: Sequence[Any]) -> Any:
@@ -74,11 +88,21 @@ def _fitted(document: dict[str, Any]) -> Fitted:
         _whole(features, "similarity_radius", 0, MAX_RADIUS),
     )
     classes = _classes(document["classes"], layout)
+    if document["format_version"] == 1:
+        components, owners, levels = classes, None, nested_levels(classes)
+    else:
+        section = document["components"]
+        components = _classes(section, layout)
+        n = len(components)
+        owners = tuple(groups_in(section, "owners", [len(classes)], n)[0].tolist())
+        levels = groups_in(section, "levels", range(1, n + 1), n)
     return Fitted(
         recipe,
         scale,
-        _rule(document["rule"], len(classes), layout),
+        replace(_rule(document["rule"], len(components), layout), owners=owners),
         classes,
+        components,
+        levels,
         History(
             _whole(history, "n_iter"),
             bool(history["converged"]),
@@ -100,13 +124,17 @@ def _classes(section: dict[str, Any], layout: Layout) -> Classes:
     n = len(counts)
     if not 1 <= n <= MAX_CLASSES:
         raise ValueError(f"it has {n} classes")
+    means = numbers_in(section, "means", n, layout.n_planes)
+    numbers_in({"means": means[:, layout.diagonal]}, "means", n, -1, low=1e-60)
     return Classes(
         layout,
         counts,
-        numbers_in(section, "means", n, layout.n_planes),
+        means,
         numbers_in(section, "looks", n, low=_TINY),
         _optional(section, "looks_interval", n, 2),
         _optional(section, "texture", n),
+        _texts(section, "names", n, r".*\S.*"),
+        _texts(section, "colours", n, r"#[0-9a-f]{6}"),
     )
 
 
@@ -131,6 +159,14 @@ def _whole(section: dict[str, Any], key: str, low: int = 0, high: float = np.inf
     if not isinstance(value, int) or not low <= value <= high:
         raise ValueError(f"{key} is {value!r}")
     return value
+
+
+def _texts(section: dict[str, Any], key: str, count: int, pattern: str) -> np.ndarray | None:
+    if (texts := section.get(key)) is None:
+        return None
+    if len(texts) != count or not all(re.fullmatch(pattern, text, re.DOTALL) for text in texts):
+        raise ValueError(f"{key} has the wrong length or an impossible value")
+    return np.array(texts, object)
 
 
 def _optional(section: dict[str, Any], key: str, *shape: int) -> np.ndarray | None:

@@ -60,7 +60,7 @@ def classify(
 
 
 def log_likelihood(fitted: Fitted, source: Any) -> float:
-    scene, joints = open_scene(source), fitted.classes.log_joints(fitted.scale)
+    scene, joints = open_scene(source), fitted.components.log_joints(fitted.scale)
     recipe = replace(recipe_for(fitted, scene), similarity_radius=0)
     check_pixels(scene)
     with feature_blocks(Pixels.of(scene.data, layout_of(scene)), recipe, keep=False) as blocks:

@@ -17,5 +17,9 @@ class ResourceError(VBWMMError, RuntimeError):
     """Memory, disk, a cluster or an optional package is missing or too small."""
 
 
+class InputWarning(UserWarning):
+    """The input was used, but something in it was guessed, left out or masked."""
+
+
 class ConvergenceWarning(UserWarning):
     """A fit stopped at its iteration limit."""

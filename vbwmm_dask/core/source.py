@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import weakref
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import dask.array as da
@@ -21,6 +22,10 @@ class Source(ABC):
 
     layout: Layout
     shape: tuple[int, int]
+    # The size of the pieces that are fetched and decoded whole, and the row and column of a
+    # corner of one. None where any window costs only its own bytes.
+    stored_chunks: tuple[int, int] | None = None
+    stored_origin: tuple[int, int] = (0, 0)
 
     @abstractmethod
     def read(self, rows: slice, cols: slice) -> np.ndarray:
@@ -72,3 +77,39 @@ def source_of(array: object) -> Source | None:
     """
     reader = _READERS.get(array.name) if isinstance(array, da.Array) else None
     return reader.source if reader else None
+
+
+@dataclass(frozen=True, eq=False)
+class _CubeReader:
+    sources: tuple[Source, ...]
+
+    def __call__(self, block_info: dict) -> np.ndarray:
+        (date, _), *spans = block_info[None]["array-location"][:3]
+        source = self.sources[date]
+        return source.layout.to_matrices(source.read(*(slice(*span) for span in spans)))[None]
+
+
+_CUBE_READERS: weakref.WeakValueDictionary[str, _CubeReader] = weakref.WeakValueDictionary()
+
+
+def lazy_cube(sources: Sequence[Source], chunks: Chunks | None = None) -> da.Array:
+    """Return dates of one layout and shape as a complex64 dask array (time, y, x, i, j)."""
+    dim = sources[0].layout.dim
+    grid = da.core.normalize_chunks(chunks or DEFAULT_CHUNK, sources[0].shape)
+    name = f"read-cube-{tokenize(*sources, grid)}"
+    reader = _CUBE_READERS.setdefault(name, _CubeReader(tuple(sources)))
+    array = da.map_blocks(
+        reader,
+        name=name,
+        chunks=((1,) * len(sources), *grid, (dim,), (dim,)),
+        dtype=np.complex64,
+        meta=np.empty((0,) * 5, np.complex64),
+    )
+    _CUBE_READERS[array.name] = reader
+    return array
+
+
+def sources_of(array: object) -> tuple[Source, ...] | None:
+    """The dates behind an array that `lazy_cube` made and nobody has changed since."""
+    reader = _CUBE_READERS.get(array.name) if isinstance(array, da.Array) else None
+    return reader.sources if reader else None

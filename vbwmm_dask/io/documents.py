@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -75,3 +75,11 @@ def numbers_in(
     if not fits or not np.all((low <= values) & (values <= high)):
         raise ValueError(f"{key} has the wrong shape or an impossible value")
     return values
+
+
+def groups_in(section: dict[str, Any], key: str, counts: Sequence[int], length: int) -> np.ndarray:
+    """Rows of `length` labels from 0, each with as many groups as `counts` says."""
+    rows = np.array(section[key], float).reshape(len(counts), length)
+    if any(set(row) != set(range(count)) for row, count in zip(rows, counts, strict=True)):
+        raise ValueError(f"{key} does not number its groups from 0")
+    return rows.astype(int)

@@ -32,12 +32,14 @@ class Rule:
     """How a pass finds responsibilities.
 
     Without `prior` they follow from each pixel's scores. With it they start from the scores of
-    a wide neighbourhood, and take `sweeps` sweeps.
+    a wide neighbourhood, and take `sweeps` sweeps. `owners` gives each of the coefficients' rows
+    the class that it counts for in a map; by default each is a class.
     """
 
     coefficients: Coefficients
     prior: Neighbourhood | None = None
     sweeps: int = 0
+    owners: tuple[int, ...] | None = None
 
     @property
     def halo(self) -> int:
@@ -132,17 +134,22 @@ def block_outputs(
     block: Features, rule: Rule, with_confidence: bool, with_probability: bool
 ) -> dict[str, np.ndarray]:
     """`labels`; and as asked `confidence` and `probability` (class, y, x), NaN where invalid."""
-    shape, n_classes, inside = block.core_shape, rule.coefficients.n_classes, core_of(block.halo)
+    shape, inside = block.core_shape, core_of(block.halo)
+    owners = rule.owners or range(rule.coefficients.n_classes)
+    n_classes = max(owners) + 1
     labels = np.zeros(shape, np.uint8)
     confidence = np.empty(shape if with_confidence else (0, 0), np.float32)
     probability = np.empty((n_classes * with_probability, *shape), np.float32)
     for done in _solve_tiles(block, rule):
-        found, peaks = best_class(done.tile, done.responsibilities[:n_classes])
+        shares = aligned_zeros(n_classes, done.responsibilities.shape[1])
+        for component, owner in enumerate(owners):
+            shares[owner] += done.responsibilities[component]
+        found, peaks = best_class(done.tile, shares)
         labels[done.core] = done.tile.grid(found)[inside]
         if with_confidence:
             confidence[done.core] = done.tile.grid(peaks)[inside]
         if with_probability:
-            probability[:, *done.core] = done.tile.grid(done.responsibilities)[:n_classes, *inside]
+            probability[:, *done.core] = done.tile.grid(shares)[:, *inside]
     outputs: dict[str, np.ndarray] = {"labels": labels}
     for name, values in (("confidence", confidence), ("probability", probability)):
         if values.size:

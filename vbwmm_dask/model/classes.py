@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import gammaln
@@ -22,6 +22,8 @@ class Classes:
     looks: np.ndarray
     looks_interval: np.ndarray | None = None
     texture: np.ndarray | None = None
+    names: np.ndarray | None = None  # Of str objects, as the user gave them.
+    colours: np.ndarray | None = None  # Of #rrggbb.
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -35,8 +37,8 @@ class Classes:
         return self.layout.to_matrices(self.means.T)
 
     def __getitem__(self, order: np.ndarray) -> Classes:
-        columns = (self.counts, self.means, self.looks, self.looks_interval, self.texture)
-        return Classes(self.layout, *(None if c is None else c[order] for c in columns))  # type: ignore[arg-type]
+        columns = {name: c for name, c in vars(self).items() if isinstance(c, np.ndarray)}
+        return replace(self, **{name: c[order] for name, c in columns.items()})
 
     def log_joints(self, scale: float) -> Coefficients:
         """ln p(C, class), for features that were divided by `scale`."""
