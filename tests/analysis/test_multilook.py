@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vbwmm_dask as vb
+from vbwmm_dask.analysis import multilook as module
 from vbwmm_dask.analysis.multilook import multilook
-from vbwmm_dask.api import multilook as module
 from vbwmm_dask.core.source import source_of
 from vbwmm_dask.io.georef import ControlPoint, Georef
 
