@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.io.documents import numbers_in
 from vbwmm_dask.kernels.mixture import VALID
 from vbwmm_dask.model.point_mixture import PointMixture
@@ -36,6 +37,7 @@ class Variational:
     @classmethod
     def decode(cls, prior: Prior, saved: dict[str, Any]) -> Variational:
         prior_means = numbers_in(saved, "prior_means", -1, prior.layout.n_planes)
+        _check_count(len(prior_means))
         columns = (
             numbers_in(saved["statistics"], f.name, *prior_means.shape[: 1 + (f.name == "planes")])
             for f in fields(Statistics)
@@ -71,6 +73,12 @@ class PointEstimate:
     @classmethod
     def decode(cls, g: Normaliser, shared_looks: bool, saved: dict[str, Any]) -> PointEstimate:
         sums = numbers_in(saved, "sums", -1, g.layout.n_planes + 2)
+        _check_count(len(sums))
         if sums[:, [*g.layout.diagonal, VALID]].min() <= 0:
             raise ValueError("a class is empty")
         return cls(PointMixture(g, sums, shared_looks), numbers_in(saved, "rule", *sums.shape))
+
+
+def _check_count(n_classes: int) -> None:
+    if not 1 <= n_classes <= MAX_CLASSES:
+        raise ValueError(f"it has {n_classes} classes")

@@ -24,6 +24,9 @@ class Classes:
     texture: np.ndarray | None = None
     names: np.ndarray | None = None  # Of str objects, as the user gave them.
     colours: np.ndarray | None = None  # Of #rrggbb.
+    # Where a class is a history: its means (class, date, planes), NaN on a date that it lacks.
+    dated_means: np.ndarray | None = None
+    dates: tuple[str, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.counts)
