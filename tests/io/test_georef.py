@@ -106,3 +106,34 @@ def test_attach_leaves_its_argument_alone():
 def test_uneven_selection_is_refused():
     with pytest.raises(InputError, match="x coordinates are not evenly spaced"):
         Georef.of(GEOREFS["upright"].attach(numbered()).isel(x=[0, 1, 5]))
+
+
+@every_georef
+def test_the_position_outlives_dropped_attributes(georef):
+    array = georef.attach(numbered())
+    assert Georef.of(xr.where(array > 5, 1, array, keep_attrs=False)) == georef
+    assert Georef.of(array.expand_dims(time=2).mean("time", keep_attrs=False)) == georef
+
+
+@pytest.mark.parametrize("has_crs", [True, False])
+def test_latitude_and_longitude(has_crs):
+    array = GEOREFS["degrees"].attach(numbered()).rename(y="latitude", x="longitude")
+    array = array if has_crs else array.drop_vars("spatial_ref")
+    assert Georef.of(array.expand_dims(time=50)).is_same_grid(GEOREFS["degrees"])
+
+
+@pytest.mark.parametrize("shift", [0, 0.5], ids=["corners", "centres"])
+def test_stackstac_coordinates_without_their_attributes(shift):
+    x, y = 500_000 + 10 * (np.arange(40) + shift), 5_800_000 - 20 * (np.arange(30) + shift)
+    array = numbered().assign_coords(x=x, y=y, epsg=32631)
+    for form in (array, array.rio.write_crs(32631), GEOREFS["upright"].declare(array)):
+        assert Georef.of(form) == GEOREFS["upright"]
+        assert Georef.of(form[3:, 7:]) == GEOREFS["upright"].window(3, 7)
+
+
+def test_coordinates_equal_those_that_rioxarray_reads(tmp_path):
+    array = GEOREFS["degrees"].attach(numbered().astype("i2"))
+    profile = {"count": 1, "dtype": "int16", "crs": 4326, "transform": DEGREES}
+    rasterio.open(tmp_path / "a.tif", "w", height=30, width=40, **profile).close()
+    with rioxarray.open_rasterio(tmp_path / "a.tif") as read:
+        xr.align(array, read, join="exact")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -11,11 +11,15 @@ import numpy as np
 from affine import Affine
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.axes import INPUT_COORDS, image_dims
 
 if TYPE_CHECKING:
     import xarray as xr
 
 GRID_MAPPING = "spatial_ref"
+# xarray's operations may drop a coordinate's attributes, but they keep its encoding.
+_SPARE_ATTRS = "georeferencing"
+_POSITION_COORDS = (GRID_MAPPING, "x", "y", "xc", "yc", "epsg", *INPUT_COORDS.values())
 _Labelled = TypeVar("_Labelled", "xr.DataArray", "xr.Dataset")
 
 
@@ -67,7 +71,8 @@ class Georef:
 
     @classmethod
     def of(cls, array: xr.DataArray | xr.Dataset) -> Georef:
-        """The georeferencing of an array (y, x, ...) as it is now, after any slicing."""
+        """The georeferencing of an image as it is now, after any slicing or arithmetic."""
+        array = _with_yx(array)
         attrs = _grid_mapping_attrs(array)
         stored = cls(_stored_crs(array, attrs), _stored_transform(array, attrs), _read_gcps(attrs))
         if not stored:
@@ -77,13 +82,23 @@ class Georef:
             if "x" not in array.coords or "y" not in array.coords:
                 return stored
             transform = Affine.identity()
-            stored = cls(stored.crs, transform)
         cols, rows = _pixel_centres(array, transform)
         (row0, row_step), (col0, col_step) = _spacing(rows, "y"), _spacing(cols, "x")
-        if "spec" in array.attrs and abs(row0 % 1) == abs(col0 % 1) == 0.5:
-            # stackstac labels pixels by their corners.
-            row0, col0 = row0 + 0.5, col0 + 0.5
-        return stored.window(row0, col0).scaled(row_step, col_step)
+        if _labels_corners(array, stored, (row0, row_step), (col0, col_step)):
+            down, across = (1, 1) if stored.transform else (row_step, col_step)
+            row0, col0 = row0 + down / 2, col0 + across / 2
+        grid = stored if transform is stored.transform else cls(stored.crs, transform)
+        return grid.window(row0, col0).scaled(row_step, col_step)
+
+    def is_same_grid(self, other: Georef) -> bool:
+        """Whether pixels lie within a hundredth of their size of each other."""
+        if self.crs != other.crs or len(self.gcps) != len(other.gcps):
+            return False
+        if self.transform is None or other.transform is None:
+            return self.transform is other.transform and np.allclose(self.gcps, other.gcps, 0, 1e-6)
+        own, others = np.array(self.transform)[:6], np.array(other.transform)[:6]
+        tolerance = np.abs(own[[0, 1, 3, 4]]).max() * np.array([1e-6, 1e-6, 0.01] * 2)
+        return bool((np.abs(own - others) <= tolerance).all())
 
     def attach(self, array: _Labelled) -> _Labelled:
         """Return the array with this georeferencing in place of any that it had.
@@ -91,20 +106,36 @@ class Georef:
         `x` and `y` are the map coordinates of pixel centres. Where no such pair of axes exists
         (rotation, control points) they are pixel positions, which record later slicing.
         """
-        array = array.drop_vars([GRID_MAPPING, "x", "y", "xc", "yc"], errors="ignore")
+        stale = [*_POSITION_COORDS, grid_mapping_of(array)]
+        array = array.drop_vars(stale, errors="ignore")
         if not self:
             return array
-        coords: dict[str, Any] = {GRID_MAPPING: ((), 0, self._attrs())}
-        x, y = (np.arange(array.sizes[dim]) + 0.5 for dim in "xy")
+        x, y = (np.arange(array.sizes[dim]) for dim in "xy")
         if self.transform is not None and _is_upright(self.transform):
+            # Rounded as rioxarray does, so that a scene aligns with the files made from it.
             t = self.transform
-            coords |= {"x": t.c + t.a * x, "y": t.f + t.e * y}
+            array = array.assign_coords(x=x * t.a + (t.a / 2 + t.c), y=y * t.e + (t.e / 2 + t.f))
         elif self.transform is not None or self.gcps:
-            coords |= {"x": x, "y": y}
-        array = array.assign_coords(coords)
+            array = array.assign_coords(x=x + 0.5, y=y + 0.5)
+        return self.declare(array)
+
+    def declare(self, array: _Labelled) -> _Labelled:
+        """Give the array a grid mapping and leave its coordinates alone. Its own is kept."""
+        name = grid_mapping_of(array)
+        attrs = dict(_grid_mapping_attrs(array))
+        if not (self or attrs):
+            return array
+        if name is None or not attrs.keys() & {"crs_wkt", "spatial_ref", "gcps", "GeoTransform"}:
+            name, attrs = name or GRID_MAPPING, attrs | self._attrs()
+        elif self.is_upright and ("GeoTransform" in attrs or "epsg" in array.coords):
+            stored = _stored_transform(array, attrs) if "GeoTransform" in attrs else None
+            if stored != self.transform:
+                attrs["GeoTransform"] = self._attrs()["GeoTransform"]
+        value = array[name].values if name in array.coords else 0
+        array = array.assign_coords({name: ((), value, attrs, {_SPARE_ATTRS: attrs})})
         for variable in _variables(array):
             variable.attrs.pop("grid_mapping", None)
-            variable.encoding["grid_mapping"] = GRID_MAPPING
+            variable.encoding["grid_mapping"] = name
         return array
 
     def window(self, row0: float, col0: float) -> Georef:
@@ -158,16 +189,38 @@ def _parse_crs(crs: Any) -> Any:
 
 def _variables(array: xr.DataArray | xr.Dataset) -> list[Any]:
     if hasattr(array, "data_vars"):
-        return [v.variable for v in array.data_vars.values() if {"y", "x"} <= set(v.dims)]
+        return [v.variable for v in array.data_vars.values() if v.ndim >= 2]
     return [array.variable]
 
 
-def _grid_mapping_attrs(array: xr.DataArray | xr.Dataset) -> Mapping[str, Any]:
+def _with_yx(array: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
+    """Call the rows and columns y and x. Latitude and longitude with no CRS are WGS 84's."""
+    if len(array.dims) < 2 or {"y", "x"} <= {*array.dims, *array.coords} - _aside(array):
+        return array
+    dims = image_dims(array)
+    renames = {old: new for old, new in zip(dims, "yx", strict=True) if old != new}
+    if [str(dim).lower()[:3] for dim in dims if dim in array.coords] == ["lat", "lon"]:
+        array = array.assign_attrs({"crs": "EPSG:4326"} | array.attrs)
+    return array.drop_vars(_aside(array) & {"y", "x"}).rename(renames)
+
+
+def _aside(array: xr.DataArray | xr.Dataset) -> set[Hashable]:
+    """The coordinates that run along dimensions of other names."""
+    return {name for name, c in array.coords.items() if c.ndim and name not in array.dims}
+
+
+def grid_mapping_of(array: xr.DataArray | xr.Dataset) -> Hashable | None:
+    """The name of the variable that holds the CRS."""
+    present = {**array.coords.variables, **getattr(array, "variables", {})}
     names = [v.encoding.get("grid_mapping", v.attrs.get("grid_mapping")) for v in _variables(array)]
-    for name in (*names, GRID_MAPPING):
-        if name in array.coords or name in getattr(array, "data_vars", ()):
-            return array[name].attrs
-    return {}
+    marks = {"crs_wkt", "grid_mapping_name", _SPARE_ATTRS}
+    marked = [name for name, v in present.items() if marks & {*v.attrs, *v.encoding} and not v.ndim]
+    return next((name for name in (*names, GRID_MAPPING, *marked) if name in present), None)
+
+
+def _grid_mapping_attrs(array: xr.DataArray | xr.Dataset) -> Mapping[str, Any]:
+    name = grid_mapping_of(array)
+    return {} if name is None else array[name].attrs or array[name].encoding.get(_SPARE_ATTRS, {})
 
 
 def _stored_crs(array: xr.DataArray | xr.Dataset, attrs: Mapping[str, Any]) -> Any:
@@ -177,7 +230,40 @@ def _stored_crs(array: xr.DataArray | xr.Dataset, attrs: Mapping[str, Any]) -> A
         import pyproj
 
         return pyproj.CRS.from_cf(dict(attrs)).to_wkt()
-    return array.attrs.get("crs")
+    code = _epsg_in(array, "epsg") or _epsg_in(array, GRID_MAPPING)
+    return array.attrs.get("crs") or (code and f"EPSG:{code}")
+
+
+def _epsg_in(array: xr.DataArray | xr.Dataset, name: str) -> int | None:
+    """stackstac and odc-geo keep the code as a coordinate's value, which outlives attributes."""
+    coord = array.coords.get(name)
+    is_code = coord is not None and not coord.ndim and coord.dtype.kind in "iu"
+    return int(array[name]) if is_code and 1024 <= int(array[name]) < 32768 else None
+
+
+def _labels_corners(
+    array: xr.DataArray | xr.Dataset, stored: Georef, *axes: tuple[float, float]
+) -> bool:
+    """Whether x and y are stackstac's default, the top left corners of pixels.
+
+    Each of `axes` is the first edge and the step, in stored pixels, if they were centres.
+    """
+    code = _epsg_in(array, "epsg")
+    is_stackstac = "spec" in array.attrs or (code and stored.crs and stored.crs.to_epsg() == code)
+    if not is_stackstac or stored.gcps or not {"y", "x"} <= {*array.coords}:
+        return False
+    if INPUT_COORDS["x"] in array.coords:
+        return False
+    t = stored.transform
+    if t is not None and "transform" in array.attrs:
+        return all(abs(edge % 1) == 0.5 for edge, _ in axes)
+    # It snaps corners to multiples of the pixel size, unless it is told not to.
+    sizes = (t.e, t.a) if t else [step for _, step in axes]
+    firsts = np.array([array[dim].values.flat[0] for dim in "yx"]) / sizes
+    offsets = np.abs(firsts - firsts.round())
+    if t is None:
+        return not np.allclose(offsets, 0.5, 0, 1e-3)
+    return np.allclose(offsets, 0, 0, 1e-3) or all(axis == (axis[0] // 1 + 0.5, 1) for axis in axes)
 
 
 def _stored_transform(array: xr.DataArray | xr.Dataset, attrs: Mapping[str, Any]) -> Affine | None:
@@ -223,7 +309,7 @@ def _pixel_centres(
 
 
 def _axis(array: xr.DataArray | xr.Dataset, dim: str, origin: float, size: float) -> _Centres:
-    if dim not in array.coords or array[dim].size == 0:
+    if dim not in array.coords or array[dim].size == 0 or array[dim].dtype.kind not in "iuf":
         return _Centres(np.array([0.5]))
     values = np.atleast_1d(array[dim].values)
     rounding = 4 * float(np.spacing(np.abs(values).max())) / abs(size)

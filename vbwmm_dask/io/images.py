@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from vbwmm_dask.io.axes import INPUT_COORDS, INPUT_DIMS
 from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.writers.dispatch import map_format
 from vbwmm_dask.io.writers.output import Output
@@ -20,18 +21,32 @@ def on_grid_of(
     long_names: Mapping[str, str],
     attrs: Mapping[str, Any],
 ) -> xr.Dataset:
-    """A Dataset of (y, x) images with long names, on the scene's grid."""
-    layers = {name: (("y", "x"), images[name], {"long_name": long_names[name]}) for name in images}
+    """A Dataset of images (y, x) or (time, y, x) with long names, on the scene's grid."""
+    layers = {
+        name: (("time", "y", "x")[-image.ndim :], image, {"long_name": long_names[name]})
+        for name, image in images.items()
+    }
     return dataset_on_grid_of(scene, layers, attrs)
 
 
 def dataset_on_grid_of(
     scene: xr.DataArray, layers: Mapping[str, Any], attrs: Mapping[str, Any] | None = None
 ) -> xr.Dataset:
-    """A Dataset of any variables, with the scene's coordinates and georeferencing."""
-    coords = {name: c.variable for name, c in scene.coords.items() if {*c.dims} <= {"y", "x"}}
-    result, georef = xr.Dataset(layers, coords, attrs), Georef.of(scene)
-    return georef.attach(result) if georef else result
+    """A Dataset that fits the data from which the scene was opened.
+
+    The layers' dimensions `time`, `y` and `x` get that data's names and coordinates. The dates
+    of a cube are left out if no layer has them.
+    """
+    result, georef = xr.Dataset(layers, attrs=attrs), Georef.of(scene)
+    dims = {"time", "y", "x"} & {*result.dims}
+    coords = {name: c.variable for name, c in scene.coords.items() if {*c.dims} <= dims}
+    for dim, name in INPUT_COORDS.items():
+        if name in coords:
+            coords[dim] = coords.pop(name)
+    result = georef.declare(result.assign_coords(coords))
+    names = zip(("time", "y", "x"), scene.attrs.get(INPUT_DIMS, ()), strict=False)
+    present = {*result.dims, *result.coords}
+    return result.rename({own: name for own, name in names if own in present and own != name})
 
 
 def check_images_output(output: Output, names: Iterable[str]) -> None:
