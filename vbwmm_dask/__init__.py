@@ -29,9 +29,10 @@ if TYPE_CHECKING:
     from vbwmm_dask.classifiers.wishart_em import WishartEM
     from vbwmm_dask.io.scene import open_scene
     from vbwmm_dask.io.writers import write_map, write_scene
+    from vbwmm_dask.maps.areas import areas
     from vbwmm_dask.maps.evaluation import evaluate
     from vbwmm_dask.simulation import simulate
-    from vbwmm_dask.views.plots import plot_bound, plot_looks, plot_map, plot_pauli
+    from vbwmm_dask.views.plots import plot_bound, plot_history, plot_looks, plot_map, plot_pauli
     from vbwmm_dask.views.progress import ProgressDisplay
     from vbwmm_dask.views.report import write_report
 
@@ -41,6 +42,7 @@ _HOMES = {
     "HAlphaWishart": "classifiers.h_alpha",
     "WishartEM": "classifiers.wishart_em",
     "ProgressDisplay": "views.progress",
+    "areas": "maps.areas",
     "compare": "classifiers.comparison",
     "estimate_looks": "analysis.enl",
     "evaluate": "maps.evaluation",
@@ -49,6 +51,7 @@ _HOMES = {
     "multilook": "analysis.multilook",
     "open_scene": "io.scene",
     "plot_bound": "views.plots",
+    "plot_history": "views.plots",
     "plot_looks": "views.plots",
     "plot_map": "views.plots",
     "plot_pauli": "views.plots",
@@ -70,6 +73,7 @@ __all__ = [
     "VBWMMError",
     "WishartEM",
     "__version__",
+    "areas",
     "compare",
     "estimate_looks",
     "evaluate",
@@ -78,6 +82,7 @@ __all__ = [
     "multilook",
     "open_scene",
     "plot_bound",
+    "plot_history",
     "plot_looks",
     "plot_map",
     "plot_pauli",

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 import rasterio
-from matplotlib.colors import to_hex, to_rgb
+from matplotlib.colors import rgb_to_hsv, to_hex, to_rgb
 
 import vbwmm_dask as vb
 from tests.views.covers import DIHEDRAL, DIPOLE_CLOUD, SMOOTH_SURFACE, scatterer
@@ -22,7 +22,6 @@ def classes_of(layout, matrices):
 
 
 def cielab(colour):
-    """Another space than the one in which the colours were chosen."""
     rgb = np.array(to_rgb(colour))
     linear = np.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92)
     matrix = np.array([[0.412, 0.358, 0.180], [0.213, 0.715, 0.072], [0.019, 0.119, 0.950]])
@@ -60,7 +59,7 @@ def test_one_channel_gets_colours_but_no_hints():
 
 
 @pytest.mark.parametrize(
-    ("counts", "least"), [((2, 2, 2), 20), ((9, 9, 8), 14), ((16, 8, 2), 10), ((0, 26, 0), 7)]
+    ("counts", "least"), [((2, 2, 2), 50), ((9, 9, 8), 20), ((16, 8, 2), 20), ((0, 26, 0), 20)]
 )
 def test_colours_are_far_apart(counts, least):
     # A difference of about 2.3 is the least that can be seen.
@@ -69,18 +68,18 @@ def test_colours_are_far_apart(counts, least):
 
 
 @pytest.mark.parametrize("counts", [(1, 1, 1), (9, 9, 8), (255, 0, 0), (0, 255, 0), (0, 0, 255)])
-def test_colours_are_distinct_and_keep_to_their_family(counts):
+def test_colours_are_distinct_and_the_first_of_a_mechanism_is_typical(counts):
     colours = colours_for(hints(counts))
     assert len(set(colours)) == sum(counts)
-    for hint, colour in zip(hints(counts), colours, strict=True):
-        rgb = to_rgb(colour)
-        assert rgb[2 - HINTS.index(hint)] == max(rgb), (hint, colour)
+    for hint in set(hints(counts)):
+        rgb = to_rgb(colours[hints(counts).index(hint)])
+        assert rgb[2 - HINTS.index(hint)] == max(rgb), hint
 
 
-def test_more_power_is_lighter():
-    lightness = [cielab(colour)[0] for colour in colours_for(["surface", "volume"] * 4)]
-    assert np.all(np.diff(lightness[::2]) > 0)
-    assert np.all(np.diff(lightness[1::2]) > 0)
+@pytest.mark.parametrize("counts", [(14, 5, 1), (10, 0, 0)])
+def test_one_mechanism_does_not_make_a_map_blue(counts):
+    hues = np.array([rgb_to_hsv(to_rgb(colour))[0] for colour in colours_for(hints(counts))]) * 360
+    assert np.mean((hues > 195) & (hues < 300)) <= 0.35
 
 
 def test_geotiff_plots_and_table_agree(model, labels, ax, tmp_path):

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Annotated, Any
 
@@ -31,18 +32,34 @@ COMMANDS: list[Callable[..., None]] = [
     simulate,
     demo,
 ]
+_REPORTED_PACKAGES = (
+    "numpy scipy numba llvmlite dask distributed xarray pandas zarr fsspec s3fs h5py h5netcdf "
+    "rasterio rioxarray pyproj pyogrio shapely matplotlib typer"
+)
 
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        show(f"vbwmm-dask {__version__}")
+        show(f"vbwmm-dask {__version__}\n{_environment()}")
         raise typer.Exit
+
+
+def _environment() -> str:
+    """What a bug report needs. Versions come from metadata, since importing takes seconds."""
+    import platform
+    from importlib import metadata
+
+    lines = [f"Python {platform.python_version()} on {platform.platform()}"]
+    for name in _REPORTED_PACKAGES.split():
+        with suppress(metadata.PackageNotFoundError):
+            lines.append(f"{name} {metadata.version(name)}")
+    return "\n".join(lines)
 
 
 def _root(
     version: Annotated[
         bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the versions."),
     ] = False,
 ) -> None:
     """Unsupervised classification of polarimetric SAR scenes, on Dask."""

@@ -1,6 +1,7 @@
-"""The map that `classify` and `predict` write."""
+"""What `classify` and `predict` write: the map, and beside it the model and the report."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from vbwmm_dask.cli.messages import one_line
@@ -11,6 +12,7 @@ from vbwmm_dask.core.progress import Progress
 from vbwmm_dask.io.files import without_secrets
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
     from vbwmm_dask.classifiers.base import Classifier
@@ -21,7 +23,10 @@ class MapOptions:
     output: Annotated[
         str,
         output_option(
-            "--output -o", "MAP", "The map, ending in .tif, .zarr or .nc.", callback=not_empty
+            "--output -o",
+            "MAP",
+            "The map, ending in .tif, .zarr, .nc or .gpkg.",
+            callback=not_empty,
         ),
     ]
     confidence: Annotated[
@@ -30,7 +35,20 @@ class MapOptions:
     probabilities: Annotated[
         bool, output_option("--probabilities", None, "Also write every class's probability.")
     ] = False
+    min_area: Annotated[
+        float | None,
+        output_option("--min-area", "HECTARES", "Give smaller patches to those around them."),
+    ] = None
+    min_pixels: Annotated[
+        int | None, output_option("--min-pixels", "N", "The same in pixels, which needs no CRS.")
+    ] = None
     overwrite: Overwrite = False
+    save_model: Annotated[
+        Path | None, output_option("--save-model", "MODEL.json", "Save the model for predict.")
+    ] = None
+    report: Annotated[
+        Path | None, output_option("--report", "REPORT.html", "Write a page about the result.")
+    ] = None
 
     @property
     def name(self) -> str:
@@ -44,7 +62,8 @@ class MapOptions:
             flags["confidence"] = "--confidence"
         if self.probabilities:
             flags["probability"] = "--probabilities"
-        return outputs_of(self.output, flags)
+        companions = [("--save-model", self.save_model), ("--report", self.report)]
+        return [*outputs_of(self.output, flags), *companions]
 
     def check(
         self,
@@ -52,17 +71,27 @@ class MapOptions:
         scene: "xr.DataArray | None" = None,
         n_classes: int = 1,
     ) -> None:
-        """Check the path, and with a scene also the free space."""
+        """Check the paths, and with a scene also the free space and the minimum mapping unit."""
+        from vbwmm_dask.io.atomic import check_target
         from vbwmm_dask.io.writers import check_output
 
+        shape = (0, 0) if scene is None else (scene.sizes["y"], scene.sizes["x"])
         check_output(
             self.output,
             self.overwrite,
-            shape=(0, 0) if scene is None else (scene.sizes["y"], scene.sizes["x"]),
+            shape=shape,
             confidence=self.confidence,
             n_probabilities=n_classes * self.probabilities,
             storage_options=storage_options,
         )
+        for path in filter(None, (self.save_model, self.report)):
+            check_target(path, self.overwrite)
+        if scene is not None and (self.min_area or self.min_pixels):
+            from vbwmm_dask.io.georef import Georef
+            from vbwmm_dask.io.ground import PixelAreas
+            from vbwmm_dask.io.writers.patches import least_pixels
+
+            least_pixels(PixelAreas.of(Georef.of(scene), shape), self.min_area, self.min_pixels)
 
     def write(
         self,
@@ -70,18 +99,30 @@ class MapOptions:
         scene: "xr.DataArray",
         storage_options: dict[str, Any],
         progress: Progress,
-    ) -> "xr.DataArray":
-        """Write the map, and return its lazy labels."""
-        from vbwmm_dask.io.writers import write_map
+    ) -> "tuple[xr.DataArray, pd.DataFrame]":
+        """Write the map. Return its lazy labels, and the areas that were written."""
+        from vbwmm_dask.io.writers.dispatch import write_counted_map
+        from vbwmm_dask.io.writers.output import Output
+        from vbwmm_dask.maps.areas import area_table
 
         result = model.predict_dataset(
             scene, confidence=self.confidence, probability=self.probabilities
         )
-        write_map(
-            result,
-            self.output,
-            overwrite=self.overwrite,
-            progress=writing(progress),
-            storage_options=storage_options,
-        )
-        return result["labels"]
+        output = Output(self.output, self.overwrite, storage_options, writing(progress))
+        stack, census = write_counted_map(result, output, self.min_area, self.min_pixels)
+        written = stack.layers["labels"]
+        labels = result["labels"].copy(data=written.data).assign_attrs(written.attrs)
+        return labels, area_table(stack, census)
+
+    def write_companions(
+        self, model: "Classifier", scene: "xr.DataArray", labels: "xr.DataArray", command: str
+    ) -> None:
+        """After the map: a model left by an interrupted run would stop the command resuming."""
+        if self.save_model:
+            model.save(self.save_model, overwrite=self.overwrite)
+        if self.report:
+            from vbwmm_dask.views.report import write_report
+
+            write_report(
+                self.report, model, scene, labels, command=command, overwrite=self.overwrite
+            )

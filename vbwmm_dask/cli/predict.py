@@ -6,18 +6,26 @@ from typing import Annotated
 import typer
 
 from vbwmm_dask.cli.maps import MapOptions
-from vbwmm_dask.cli.messages import counted, say
-from vbwmm_dask.cli.options import ClusterOptions, Quiet, SceneOptions
+from vbwmm_dask.cli.messages import counted, say, show_json
+from vbwmm_dask.cli.naming import NamingOptions, names_option
+from vbwmm_dask.cli.options import AsJson, ClusterOptions, Quiet, SceneOptions
 from vbwmm_dask.cli.progress import showing_progress
+from vbwmm_dask.cli.summary import area_lines, area_records, facts_of
 
 
 def predict(
+    context: typer.Context,
     model_path: Annotated[
         Path, typer.Argument(metavar="MODEL.json", help="A model from classify --save-model.")
     ],
     *,
     map_: MapOptions,
+    as_json: AsJson = False,
     quiet: Quiet = False,
+    n_classes: Annotated[
+        int | None, names_option("--classes", "N", "Another level of the same fit.", "the model's")
+    ] = None,
+    naming: NamingOptions,
     source: SceneOptions,
     cluster: ClusterOptions,
 ) -> None:
@@ -28,7 +36,8 @@ def predict(
     from vbwmm_dask.cli.targets import check_clashes, inputs_of
 
     storage_options = source.storage_options
-    check_clashes(map_.targets, [("the model", model_path), *inputs_of(source.paths)])
+    inputs = [("the model", model_path), *naming.inputs, *inputs_of(source.paths)]
+    check_clashes(map_.targets, inputs)
     map_.check(storage_options)
 
     with cluster.connect():
@@ -36,10 +45,19 @@ def predict(
         from vbwmm_dask.classifiers.prediction import check_pixels
 
         model, scene = load(model_path), source.open()
+        model = model if n_classes in (None, model.n_classes_) else model.cut(n_classes or 0)
         check_clashes(map_.targets, inputs_of(source.paths, scene))
         map_.check(storage_options, scene, model.n_classes_)
+        naming.check(scene, n_classes)
         with showing_progress(quiet) as progress:
             check_pixels(scene)
-            map_.write(model, scene, storage_options, progress)
+            model = naming.apply(model, scene)
+            labels, areas = map_.write(model, scene, storage_options, progress)
+        map_.write_companions(model, scene, labels, context.obj)
     if not quiet:
-        say(f"Wrote {map_.name}, with {counted(model.n_classes_, 'class', 'classes')}.")
+        classes = counted(model.n_classes_, "class", "classes")
+        say(f"{area_lines(areas)}\nWrote {map_.name}, with {classes}.")
+    if as_json:
+        from vbwmm_dask.views.facts import method_of
+
+        show_json({"method": method_of(model)} | facts_of(model) | area_records(areas))

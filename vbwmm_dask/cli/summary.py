@@ -1,12 +1,14 @@
-"""What a command says of a fitted model."""
+"""What a command says of a fitted model and its map."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from vbwmm_dask.cli.messages import counted
+from vbwmm_dask.cli.messages import counted, one_line, table
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from vbwmm_dask.classifiers.base import Classifier
 
 
@@ -38,3 +40,31 @@ def summary_of(model: Classifier) -> str:
         f"{pixels['repaired']:,} repaired.",
     ]
     return "\n".join(lines)
+
+
+def area_records(areas: pd.DataFrame) -> dict[str, Any]:
+    """For `--json`: an item for each class, or for each date and class."""
+    return {"classes": _with_date_texts(areas).to_dict("records")}
+
+
+def area_lines(areas: pd.DataFrame) -> str:
+    """A line for each class; or for each date, with a column for each class."""
+    from vbwmm_dask.maps.areas import hectares_text
+
+    names, sizes = areas["name"].map(one_line), {"Pixels": areas["pixels"].map("{:,}".format)}
+    if areas["hectares"].notna().all():
+        sizes["Hectares"] = areas["hectares"].map(hectares_text)
+    if "time" not in areas:
+        rows = zip(areas["label"], names, *sizes.values(), strict=True)
+        return table([("Label", "Name", *sizes), *rows], left=2)
+    unit, count = [*sizes][-1], areas["label"].nunique()
+    dates = _with_date_texts(areas)["time"].to_numpy()[::count]
+    lines = zip(dates, *sizes[unit].to_numpy().reshape(-1, count).T, strict=True)
+    return table([(unit, *names[:count]), *lines], left=1)
+
+
+def _with_date_texts(areas: pd.DataFrame) -> pd.DataFrame:
+    from vbwmm_dask.io.label_map import date_texts
+
+    is_dated = "time" in areas and areas["time"].dtype.kind == "M"
+    return areas.assign(time=date_texts(areas["time"].to_numpy())) if is_dated else areas

@@ -5,16 +5,21 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 from dask.base import tokenize
 
 from vbwmm_dask.core.errors import InputError, VBWMMError
 from vbwmm_dask.io.files import first_line, is_url, without_secrets
+from vbwmm_dask.io.flags import FLAG_KEYS
+from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.io.label_map import DATES_TAG, arranged, with_scalars_of
 from vbwmm_dask.io.rasters import open_quietly
 
 BLOCK = 2048
@@ -25,12 +30,19 @@ _LABEL_NAME = re.compile(r"label|truth|class|(^|_)gt($|_)", re.IGNORECASE)
 Labels = np.ndarray | da.Array
 
 
-def read_labels(path: str | os.PathLike[str]) -> Labels:
-    """Read a two-dimensional label image, lazily where the format allows.
+def read_labels(path: str | os.PathLike[str], *, dated: bool = False) -> Labels:
+    """Read a label image, lazily where the format allows. If `dated`, it may be (time, y, x).
 
     Where a file holds several images, `FILE:NAME` picks one. In a colour picture, black and
     transparent pixels become 0, and the other colours are numbered from 1 by rising #rrggbb.
     """
+    return as_label_image(opened_labels(path), os.fspath(path), dated=dated)
+
+
+def opened_labels(path: Any) -> Any:
+    """What a file holds, with its legend, dates and place if it has any. An array is passed on."""
+    if not isinstance(path, str | os.PathLike):
+        return path
     location, variable = os.fspath(path), None
     if is_url(location):
         raise InputError(f"{without_secrets(location)} is a URL. Open it and pass the array.")
@@ -40,7 +52,7 @@ def read_labels(path: str | os.PathLike[str]) -> Labels:
     try:
         if not file.exists():
             raise InputError(f"{location} does not exist. Check the path.")
-        return as_label_image(_read(file, variable), location)
+        return _read(file, variable)
     except (VBWMMError, MemoryError):
         raise
     except Exception as error:  # Every format's library has its own exceptions.
@@ -50,20 +62,23 @@ def read_labels(path: str | os.PathLike[str]) -> Labels:
         ) from error
 
 
-def as_label_image(array: Any, name: str) -> Labels:
+def as_label_image(array: Any, name: str, *, dated: bool = False) -> Labels:
     """The (rows, cols) values of an array, DataArray or Dataset, with declared no-data as 0."""
     if hasattr(array, "data_vars"):
         array = array[_choose({str(k): v.shape for k, v in array.data_vars.items()}, None, name)]
     if hasattr(array, "dims"):
-        if {"y", "x"} <= set(array.dims):
-            array = array.transpose(..., "y", "x")
+        with suppress(InputError):
+            array = arranged(array, name)
+        dated = dated and array.dims[:1] == ("time",)
         fill = array.attrs.get("_FillValue", array.attrs.get("nodata"))
         array = (array.where(array != fill, 0) if fill else array).data
+    else:
+        dated = False
     if not isinstance(array, da.Array):
         array = np.ma.filled(array, 0) if np.ma.isMaskedArray(array) else np.asarray(array)
     if array.ndim == 3 and 1 in (array.shape[0], array.shape[2]):
         array = array[0] if array.shape[0] == 1 else array[..., 0]
-    if array.ndim != 2 or array.dtype.kind not in "biuf" or not array.size:
+    if array.ndim not in (2, 2 + dated) or array.dtype.kind not in "biuf" or not array.size:
         raise InputError(
             f"{name} holds {array.dtype} values of shape {array.shape}. "
             "Give one band of class numbers, as (rows, columns)."
@@ -120,7 +135,6 @@ def _read_matlab(file: Path, variable: str | None) -> np.ndarray:
 
 def _read_dataset(file: Path, variable: str | None) -> Any:
     import h5py
-    import xarray as xr
 
     options: dict[str, Any] = {"engine": "zarr", "consolidated": False}
     if not file.is_dir():
@@ -128,7 +142,11 @@ def _read_dataset(file: Path, variable: str | None) -> Any:
     # Blocks reopen the file when they are read.
     with xr.open_dataset(file, decode_times=False, **options) as dataset:
         shapes = {str(name): array.shape for name, array in dataset.data_vars.items()}
-        return dataset[_choose(shapes, variable, file)].chunk(BLOCK)
+        array = with_scalars_of(dataset, dataset[_choose(shapes, variable, file)])
+        if "time" in array.coords:
+            with suppress(ValueError, OverflowError):
+                array["time"] = xr.decode_cf(dataset[["time"]])["time"].variable
+        return array.chunk({dim: 1 if dim == "time" else BLOCK for dim in array.dims})
 
 
 def _read_picture(file: Path) -> np.ndarray:
@@ -166,20 +184,30 @@ def _number_colours(colours: np.ndarray, file: Path) -> np.ndarray:
     return np.searchsorted(used, colours).astype(np.uint8)
 
 
-def _read_raster(file: Path) -> Labels:
+def _read_raster(file: Path) -> Any:
     with open_quietly(file) as raster:
-        if raster.count in (3, 4) and raster.dtypes[0] == "uint8":
-            return _number_colours(_packed(raster.read()), file)
-        if raster.count != 1:
-            raise InputError(f"{file} has {raster.count} bands. Give one band of class numbers.")
-        shape, dtype = raster.shape, np.dtype(raster.dtypes[0])
-    return da.map_blocks(
+        tags = raster.tags()
+        if len(tags.get(DATES_TAG, "").split()) != raster.count:
+            tags.pop(DATES_TAG, None)
+            if raster.count in (3, 4) and raster.dtypes[0] == "uint8":
+                return _number_colours(_packed(raster.read()), file)
+            if raster.count != 1:
+                raise InputError(
+                    f"{file} has {raster.count} bands. Give one band of class numbers."
+                )
+        shape, dtype = (raster.count, *raster.shape), np.dtype(raster.dtypes[0])
+        points, points_crs = raster.gcps
+        georef = Georef(raster.crs or points_crs, raster.transform, points)
+    bands = da.map_blocks(
         _RasterBlocks(file.absolute()),
         name=f"read-labels-{tokenize(str(file.absolute()), file.stat().st_mtime_ns)}",
-        chunks=da.core.normalize_chunks(BLOCK, shape),
+        chunks=da.core.normalize_chunks((1, BLOCK, BLOCK), shape),
         dtype=dtype,
-        meta=np.empty((0, 0), dtype),
+        meta=np.empty((0, 0, 0), dtype),
     )
+    attrs = {key: text for key, text in tags.items() if key in (*FLAG_KEYS, DATES_TAG)}
+    coords = {"band": np.arange(1, len(bands) + 1)}
+    return georef.attach(xr.DataArray(bands, coords, ("band", "y", "x"), attrs=attrs))
 
 
 @dataclass(frozen=True)
@@ -189,8 +217,8 @@ class _RasterBlocks:
     def __call__(self, block_info: dict) -> np.ndarray:
         try:
             with open_quietly(self.file) as raster:
-                window = tuple(block_info[None]["array-location"])
-                return raster.read(1, window=window, masked=True).filled(0)
+                (band, _), *window = block_info[None]["array-location"]
+                return raster.read([band + 1], window=tuple(window), masked=True).filled(0)
         except OSError as error:
             raise InputError(
                 f"Cannot read labels from {self.file}: {first_line(error.__cause__ or error)}. "

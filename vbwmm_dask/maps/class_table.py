@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from html import escape
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from vbwmm_dask.maps.colours import colours_for
-from vbwmm_dask.maps.mechanisms import entropy_and_alpha, mechanisms_of
+from vbwmm_dask.maps.legend import flags_of
+from vbwmm_dask.maps.mechanisms import entropy_and_alpha
 from vbwmm_dask.model.classes import Classes
 
 # The heading of a column, and the form of its cells. It is left out if the table lacks the key.
@@ -28,11 +29,13 @@ _SWATCH = "display:inline-block;width:1.6em;height:1em;vertical-align:-.15em;bor
 
 def class_table(classes: Classes) -> pd.DataFrame:
     """Indexed by label. Columns that the data or the method cannot give are left out."""
-    hints, (entropy, alpha) = mechanisms_of(classes), entropy_and_alpha(classes)
+    flags, (entropy, alpha) = flags_of(classes), entropy_and_alpha(classes)
+    hints = list(flags.hints.values())
     low, high = (None, None) if classes.looks_interval is None else classes.looks_interval.T
     with np.errstate(divide="ignore"):
         power_db = 10 * np.log10(classes.power)
     columns = {
+        "name": classes.names,
         "hint": hints if any(hints) else None,
         "share": classes.counts / classes.counts.sum(),
         "looks": classes.looks,
@@ -42,28 +45,34 @@ def class_table(classes: Classes) -> pd.DataFrame:
         "entropy": entropy if classes.layout.dim > 1 else None,
         "alpha": alpha,
         "texture": classes.texture,
-        "colour": colours_for(hints),
+        "colour": list(flags.colours.values()),
     }
     labels = pd.RangeIndex(1, len(classes) + 1, name="label")
     return pd.DataFrame(columns, labels).dropna(axis="columns", how="all")
 
 
-def table_html(table: pd.DataFrame) -> str:
-    """Each row has its label and colour as `data-` attributes."""
+def table_html(table: pd.DataFrame, row_heads: Sequence[str] = ()) -> str:
+    """Each row has its label and colour as `data-` attributes.
+
+    `row_heads` names columns of HTML that follow the label. Without any, the name does.
+    """
+    if not row_heads and "name" in table:
+        table, row_heads = table.assign(Name=table["name"].map(escape)), ["Name"]
     shown = [column for key, column in _SHOWN.items() if key in table]
-    headings = "".join(f"<th>{heading}</th>" for heading, _ in shown)
+    headings = "".join(f"<th>{text}</th>" for text in (*row_heads, *(text for text, _ in shown)))
     rows = "".join(
-        _row_html(row, [form for _, form in shown])
+        _row_html(row, row_heads, [form for _, form in shown])
         for row in table.reset_index().to_dict("records")
     )
     return f"<table><thead><tr><th>Class</th>{headings}</tr></thead><tbody>{rows}</tbody></table>"
 
 
-def _row_html(row: dict[Any, Any], forms: list[str]) -> str:
+def _row_html(row: dict[Any, Any], row_heads: Sequence[str], forms: list[str]) -> str:
     label, colour = row["label"], escape(row["colour"])
     swatch = f'<span style="{_SWATCH};background:{colour}"></span>'
+    heads = "".join(f"<th>{row[key]}</th>" for key in row_heads)
     cells = "".join(f"<td>{escape(form.format(**row))}</td>" for form in forms)
     return (
         f'<tr data-label="{label}" data-colour="{colour}">'
-        f'<th style="white-space:nowrap">{label} {swatch}</th>{cells}</tr>'
+        f'<th style="white-space:nowrap">{label} {swatch}</th>{heads}{cells}</tr>'
     )

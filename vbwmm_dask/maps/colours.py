@@ -1,110 +1,75 @@
-"""Class colours: a family of hues for each mechanism, spread so that they can be told apart.
-
-Distances are measured in Ottosson's Oklab space, where they follow perception.
-"""
+"""Class colours that can be told apart. Distances are measured in CIELAB."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
-from vbwmm_dask.maps.mechanisms import DOUBLE_BOUNCE, SURFACE, UNKNOWN, VOLUME
+from vbwmm_dask.maps.mechanisms import DOUBLE_BOUNCE, SURFACE, VOLUME
 
-
-class _Family(NamedTuple):
-    typical: tuple[int, int, int]
-    hue: float
-    hue_reach: float
-
-
-_FAMILIES = {
-    SURFACE: _Family((51, 119, 221), hue=243, hue_reach=47),
-    VOLUME: _Family((51, 153, 68), hue=140, hue_reach=28),
-    DOUBLE_BOUNCE: _Family((221, 51, 51), hue=32, hue_reach=36),
-    UNKNOWN: _Family((34, 153, 153), hue=0, hue_reach=180),
-}
-# Darker, paler or greyer colours lose their hue, and pass for missing data.
-_LIGHTNESS = (0.30, 0.92)
-# The most saturated ones glare.
-_CHROMA = (0.055, 0.21)
-_AMPLE_DISTANCE = 0.2
-_BISECTIONS = 8
-
-_CONES_FROM_RGB = np.array(
-    [[0.41222, 0.53633, 0.05145], [0.21190, 0.68070, 0.10740], [0.08830, 0.28172, 0.62998]]
-)
-_LAB_FROM_CONES = np.array(
-    [[0.21045, 0.79362, -0.00407], [1.97800, -2.42859, 0.45059], [0.02590, 0.78277, -0.80868]]
+_TYPICAL = {SURFACE: "#3377dd", VOLUME: "#339944", DOUBLE_BOUNCE: "#dd3333"}
+_FIRST = (*_TYPICAL.values(), "#eecc66")
+# Darker, paler or greyer colours pass for missing data, and the most saturated ones glare.
+_LIGHTNESS, _CHROMA = (28, 92), (18, 80)
+# CIELAB overstates how much blues and purples differ, by about this factor along b.
+_BLUE_WEIGHT = 0.55
+# Nearer than this, two classes look alike.
+_ALIKE = 12.0
+_XYZ_FROM_RGB = np.array(
+    [[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]]
 )
 
 
 def colours_for(mechanisms: Sequence[str]) -> list[str]:
-    """A distinct #rrggbb for each class. Within a family, later classes are lighter."""
-    palette = _palette(tuple(sorted(Counter(mechanisms).items())))
-    unused = {mechanism: iter(colours) for mechanism, colours in palette.items()}
-    return [next(unused[mechanism]) for mechanism in mechanisms]
+    """A distinct #rrggbb for each class, from all hues.
+
+    The first surface class is blue, the first volume class green, and the first double bounce red.
+    """
+    typical = {mechanisms.index(hint): c for hint, c in _TYPICAL.items() if hint in mechanisms}
+    return completed(typical, len(mechanisms))
 
 
-@lru_cache(maxsize=64)
-def _palette(counts: tuple[tuple[str, int], ...]) -> dict[str, list[str]]:
-    """The most typical colours that keep the widest distance for which there is room."""
-    rgb, lab = _candidates()
-    low, high = 0.0, _AMPLE_DISTANCE
-    chosen = _pick(counts, low)
-    assert chosen is not None  # Each family has more candidates than a map has classes.
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        if wider := _pick(counts, middle):
-            low, chosen = middle, wider
-        else:
-            high = middle
-    return {
-        mechanism: [f"#{rgb[row].tobytes().hex()}" for row in sorted(rows, key=lambda r: lab[r, 0])]
-        for mechanism, rows in chosen.items()
-    }
+def completed(given: Mapping[int, str], count: int) -> list[str]:
+    """So many colours: those given by position, and between them the farthest from all before."""
+    others = iter(_farthest(tuple(given.values()), count - len(given)))
+    return [given.get(position) or next(others) for position in range(count)]
 
 
-def _pick(counts: tuple[tuple[str, int], ...], distance: float) -> dict[str, list[int]] | None:
-    """Families take turns at their best free candidate. None if one runs out."""
-    lab = _candidates()[1]
-    is_free = np.ones(len(lab), bool)
-    chosen: dict[str, list[int]] = {mechanism: [] for mechanism, _ in counts}
-    for _, mechanism in sorted((turn, name) for name, count in counts for turn in range(count)):
-        members = _members(mechanism)
-        free = members[is_free[members]]
-        if not free.size:
-            return None
-        chosen[mechanism].append(free[0])
-        offsets = lab - lab[free[0]]
-        is_free &= np.einsum("ij,ij->i", offsets, offsets) > distance**2
+def look_alike(colour: str, others: Sequence[str]) -> bool:
+    lab = _lab([colour, *others])
+    return bool(np.any(np.linalg.norm(lab[1:] - lab[0], axis=1) < _ALIKE))
+
+
+@lru_cache(maxsize=256)
+def _farthest(taken: tuple[str, ...], count: int) -> list[str]:
+    # Blue would pass for water, and is left for later.
+    chosen = [colour for colour in _FIRST[::-1] if not look_alike(colour, taken)][: min(count, 1)]
+    names, lab = _candidates()
+    gaps = np.linalg.norm(lab[:, None] - _lab([*taken, *chosen]), axis=2).min(
+        axis=1, initial=np.inf
+    )
+    while len(chosen) < count:
+        chosen.append(names[best := gaps.argmax()])
+        gaps = np.minimum(gaps, np.linalg.norm(lab - lab[best], axis=1))
     return chosen
 
 
 @cache
-def _candidates() -> tuple[np.ndarray, np.ndarray]:
-    """The usable colours of a grid, as bytes and in Oklab."""
-    rgb = (17 * np.indices((16, 16, 16)).reshape(3, -1).T).astype(np.uint8)
-    lab = _oklab(rgb)
+def _candidates() -> tuple[list[str], np.ndarray]:
+    grid = (17 * np.indices((16, 16, 16)).reshape(3, -1).T).astype(np.uint8)
+    names = np.array([f"#{rgb.tobytes().hex()}" for rgb in grid])
+    lab = _lab(names.tolist())
     lightness, chroma = lab[:, 0], np.hypot(lab[:, 1], lab[:, 2])
     usable = (np.digitize(lightness, _LIGHTNESS) == 1) & (np.digitize(chroma, _CHROMA) == 1)
-    return rgb[usable], lab[usable]
+    return names[usable].tolist(), lab[usable]
 
 
-@cache
-def _members(mechanism: str) -> np.ndarray:
-    """The rows of a family's candidates, the most typical first."""
-    family, lab = _FAMILIES[mechanism], _candidates()[1]
-    turn = (np.degrees(np.arctan2(lab[:, 2], lab[:, 1])) - family.hue + 180) % 360 - 180
-    rows = np.flatnonzero(np.abs(turn) <= family.hue_reach)
-    distances = np.linalg.norm(lab[rows] - _oklab(np.array(family.typical)), axis=1)
-    return rows[np.argsort(distances, kind="stable")]
-
-
-def _oklab(rgb: np.ndarray) -> np.ndarray:
-    coded = rgb / 255
+def _lab(colours: Sequence[str]) -> np.ndarray:
+    coded = np.frombuffer(bytes.fromhex("".join(c[1:] for c in colours)), np.uint8) / 255
     linear = np.where(coded <= 0.04045, coded / 12.92, ((coded + 0.055) / 1.055) ** 2.4)
-    return np.cbrt(linear @ _CONES_FROM_RGB.T) @ _LAB_FROM_CONES.T
+    x, y, z = np.cbrt(linear.reshape(-1, 3) @ _XYZ_FROM_RGB.T / _XYZ_FROM_RGB.sum(axis=1)).T
+    a, b = 500 * (x - y), 200 * (y - z)
+    weight = np.where(b < 0, _BLUE_WEIGHT, 1)
+    return np.column_stack([116 * y - 16, a, b * weight])

@@ -86,7 +86,8 @@ def evaluate(labels: Any, truth: Any, *, subset: Subset | None = None) -> Scores
     labels, truth : array or path
         Class numbers as (y, x), compared by position. 0, negative values, NaN and declared no-data
         mean no class. A path may be a raster, a PNG or BMP, or a .npy, .npz, .mat, .zarr or .nc
-        file; `FILE:NAME` picks a variable.
+        file; `FILE:NAME` picks a variable. A map of several dates, (time, y, x), is scored over
+        all of them together, against one truth or one for each date.
     subset : str or (slice, slice), optional
         The part of the truth to score against, as "R0:R1,C0:C1". The map may cover that part or
         the whole truth.
@@ -102,14 +103,19 @@ def evaluate(labels: Any, truth: Any, *, subset: Subset | None = None) -> Scores
     """
     (found, found_name), (true, true_name) = _load(labels, "labels"), _load(truth, "truth")
     if subset is not None:
-        window = resolve_subset(subset, (true.shape[0], true.shape[1]))
-        found = found[window] if found.shape == true.shape else found
-        true = true[window]
-    if found.shape != true.shape:
+        window = resolve_subset(subset, (true.shape[-2], true.shape[-1]))
+        found = found[..., *window] if found.shape[-2:] == true.shape[-2:] else found
+        true = true[..., *window]
+    if found.ndim == true.ndim == 3 and len(found) != len(true):
         raise InputError(
-            f"{found_name} is {found.shape[0]}×{found.shape[1]} pixels, but "
+            f"{found_name} has {len(found)} dates, and {true_name} {len(true)}. "
+            "Give one truth for all dates, or one for each."
+        )
+    if found.shape[-2:] != true.shape[-2:]:
+        raise InputError(
+            f"{found_name} is {found.shape[-2]}×{found.shape[-1]} pixels, but "
             f"{'the subset of ' * (subset is not None)}{true_name} is "
-            f"{true.shape[0]}×{true.shape[1]}. For a map of a crop, give that crop as the subset."
+            f"{true.shape[-2]}×{true.shape[-1]}. For a map of a crop, give that crop as the subset."
         )
     # Files and arrays that are here need not be visible from a cluster.
     lazy = dask.is_dask_collection(labels) or dask.is_dask_collection(truth)
@@ -121,18 +127,19 @@ def evaluate(labels: Any, truth: Any, *, subset: Subset | None = None) -> Scores
 
 def _load(value: Any, role: str) -> tuple[Labels, str]:
     if isinstance(value, str | os.PathLike):
-        return read_labels(value), os.fspath(value)
-    return as_label_image(value, role), role
+        return read_labels(value, dated=True), os.fspath(value)
+    return as_label_image(value, role, dated=True), role
 
 
 def _count(true: Labels, found: Labels, names: tuple[str, str], scheduler: str | None) -> Pairs:
-    chunks = next((a.chunks for a in (found, true) if isinstance(a, da.Array)), BLOCK)
-    blocks = [
-        (a.rechunk(chunks) if isinstance(a, da.Array) else da.from_array(a, chunks, name=False))
-        .to_delayed()
-        .ravel()
-        for a in (true, found)
-    ]
+    grid = next((a.chunks[-2:] for a in (found, true) if isinstance(a, da.Array)), (BLOCK, BLOCK))
+    arrays = []
+    for array in (true, found):
+        chunks = (1, *grid)[-array.ndim :]
+        is_lazy = isinstance(array, da.Array)
+        lazy = da.rechunk(array, chunks) if is_lazy else da.from_array(array, chunks, name=False)
+        arrays.append(lazy.to_delayed())
+    blocks = [own.ravel() for own in np.broadcast_arrays(*arrays)]
     count, add = dask.delayed(_count_block, pure=True), dask.delayed(_add, pure=True)
     parts = [count(*pair, names) for pair in zip(*blocks, strict=True)]
     while len(parts) > 1:

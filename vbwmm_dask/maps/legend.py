@@ -1,22 +1,74 @@
-"""What a map says of its classes."""
+"""What a map says of its classes, and how a user joins, names and colours them."""
 
 from __future__ import annotations
 
+import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from vbwmm_dask.maps.colours import colours_for
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.flags import Flags, clean_name, unnamed
+from vbwmm_dask.io.legend_file import hex_colour
+from vbwmm_dask.maps.colours import colours_for, completed, look_alike
 from vbwmm_dask.maps.mechanisms import mechanisms_of
 from vbwmm_dask.model.classes import Classes
 
 
+def flags_of(classes: Classes) -> Flags:
+    hints, labels = mechanisms_of(classes), range(1, len(classes) + 1)
+    colours = colours_for(hints) if classes.colours is None else classes.colours
+    names = {} if classes.names is None else dict(zip(labels, classes.names, strict=True))
+    return Flags(
+        tuple(labels),
+        {label: name for label, name in names.items() if name != unnamed(label)},
+        dict(zip(labels, hints, strict=True)),
+        dict(zip(labels, colours, strict=True)),
+    )
+
+
 def flag_attrs(classes: Classes) -> dict[str, Any]:
-    """The CF attributes of a label image. A meaning reads `class_3_double_bounce`."""
-    hints = mechanisms_of(classes)
-    meanings = ("_".join(f"class {label} {hint}".split()) for label, hint in enumerate(hints, 1))
-    return {
-        "flag_values": np.arange(1, len(classes) + 1, dtype=np.uint8),
-        "flag_meanings": " ".join(meanings),
-        "flag_colors": " ".join(colours_for(hints)),
-    }
+    """The attributes of a label image."""
+    return flags_of(classes).to_attrs()
+
+
+def relabelled(
+    old: Flags, names: Mapping[Any, Any], colours: Mapping[Any, Any]
+) -> tuple[np.ndarray, list[str], list[str]]:
+    """Each old class's new one from 0, then the new names and colours.
+
+    Classes keep their order, and a joined one takes the place and colour of its first.
+    """
+    named = dict(old.names)
+    for key, name in names.items():
+        named[_label_of(key, old)] = clean_name(name, f"Class {key}")
+    # A class without a name joins no other.
+    groups = [named.get(label, label) for label in old.labels]
+    order = list(dict.fromkeys(groups))
+    new_names = [g if isinstance(g, str) else unnamed(n) for n, g in enumerate(order, 1)]
+    new_names = [
+        f"{name} (unnamed)" if name != group and name in order else name
+        for name, group in zip(new_names, order, strict=True)
+    ]
+    owners = np.array([order.index(group) for group in groups])
+
+    given: dict[int, str] = {}
+    for key, colour in colours.items():
+        owner = order.index(key) if key in named.values() else owners[_label_of(key, old) - 1]
+        given.setdefault(int(owner), hex_colour(colour, f"Class {key}"))
+    inherited = (old.colour(old.labels[groups.index(group)]) for group in order)
+    kept = {n: c for n, c in enumerate(inherited) if not look_alike(c, [*given.values()])}
+    return owners, new_names, completed(kept | given, len(order))
+
+
+def _label_of(key: object, flags: Flags) -> int:
+    """The class that a label or its present name stands for."""
+    by_name: dict[object, int] = {flags.name(label): label for label in flags.labels}
+    label = by_name.get(key, int(key) if isinstance(key, str) and key.isdecimal() else key)
+    if isinstance(label, bool) or not isinstance(label, numbers.Real) or label not in flags.labels:
+        raise InputError(
+            f"The model has no class {key if isinstance(key, numbers.Real) else repr(key)}. Its "
+            f"labels are 1 to {len(flags.labels)}; if these are of another level, cut it to that."
+        )
+    return flags.labels[flags.labels.index(label)]

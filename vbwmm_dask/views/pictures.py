@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import os
-import re
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -14,10 +12,8 @@ from PIL import Image
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.core.options import MAX_CLASSES
-from vbwmm_dask.io.labels import as_label_image
+from vbwmm_dask.io.label_map import LabelMap
 from vbwmm_dask.io.scene import channels_of, layout_of, open_scene
-from vbwmm_dask.io.writers.palette import class_colours
 from vbwmm_dask.model.conversion import plane_change, working_layout
 from vbwmm_dask.views.decimation import cell_sums, picked, step_for
 
@@ -52,44 +48,42 @@ class MapPicture(Picture):
 
 
 def scene_picture(source: Any) -> ScenePicture:
-    """The Pauli image of a quad-pol scene, or else a composite of its channels' powers."""
+    """The Pauli image of a quad-pol scene, or else a composite of its channels' powers.
+
+    Several dates give their mean.
+    """
     scene = open_scene(source)
-    layout, shape = layout_of(scene), (scene.shape[0], scene.shape[1])
-    step = step_for(shape)
-    sums = cell_sums(scene.data, step, partial(_powers_and_count, layout), layout.dim + 1)
+    layout, shape = layout_of(scene), (scene.sizes["y"], scene.sizes["x"])
+    step, measure = step_for(shape), partial(_powers_and_count, layout)
+    dates = list(scene.data) if "time" in scene.dims else [scene.data]
+    sums = reduce(np.add, (cell_sums(date, step, measure, layout.dim + 1) for date in dates))
     is_valid = sums[..., -1] > 0
     bands, title, key = _bands(sums[is_valid, :-1].T / sums[is_valid, -1], scene)
     rgba = np.zeros((*is_valid.shape, 4), np.uint8)
     if is_valid.any():
         rgba[is_valid, :3], rgba[is_valid, 3] = np.transpose([_stretch(b) for b in bands]), 255
+    title += f", mean of {len(dates)} dates" * (len(dates) > 1)
     return ScenePicture(Image.fromarray(rgba), shape, step, title, key)
 
 
-def map_picture(labels: Any, defaults: dict[str, Any] | None = None) -> MapPicture:
-    """A map in the colours of its `flag_colors`, or else of `defaults`."""
-    if isinstance(labels, str | os.PathLike):
-        raise InputError(f"{labels} is a path. Open the map with xarray and pass its labels.")
-    if isinstance(labels, xr.Dataset) and "labels" in labels:
-        labels = labels["labels"]
-    attrs = (defaults or {}) | getattr(labels, "attrs", {})
-    whole = as_label_image(labels, "The map")
-    step = step_for(whole.shape)
-    small = np.nan_to_num(picked(whole, step))
-    if small.min() < 0 or small.max() > MAX_CLASSES or np.any(small % 1):
-        raise InputError(f"The map holds values that are no labels. Give 0 to {MAX_CLASSES}.")
-    small = small.astype(np.uint8)
-    colours = class_colours(attrs.get("flag_colors", ""), MAX_CLASSES)
+def map_picture(labels: LabelMap, date: int = 0) -> MapPicture:
+    step, flags = step_for(labels.shape), labels.flags
+    small = picked(labels.data[date] if labels.is_dated else labels.data, step)
     image = Image.fromarray(small)
-    image.putpalette(bytes(3) + bytes.fromhex("".join(colour[1:] for colour in colours)))
+    image.putpalette(bytes(3) + bytes.fromhex("".join(colour[1:] for colour in flags.palette)))
     image.info["transparency"] = 0
-    return MapPicture(image, (whole.shape[0], whole.shape[1]), step, colours, _names(attrs, small))
+    names = {
+        label: f"{label} {flags.names.get(label, flags.hints.get(label, ''))}".strip()
+        for label in sorted({*flags.labels, *np.unique(small).tolist()} - {0})
+    }
+    return MapPicture(image, labels.shape, step, flags.palette, names)
 
 
-def check_same_size(scene: xr.DataArray, labels: MapPicture) -> None:
-    if scene.shape[:2] != labels.shape:
+def check_same_size(scene: xr.DataArray, labels: LabelMap) -> None:
+    if (shape := (scene.sizes["y"], scene.sizes["x"])) != labels.shape:
         raise InputError(
             f"The map is {labels.shape[0]}×{labels.shape[1]} pixels, but the scene is "
-            f"{scene.shape[0]}×{scene.shape[1]}. Give the scene that the map was made from."
+            f"{shape[0]}×{shape[1]}. Give the scene that the map was made from."
         )
 
 
@@ -127,16 +121,3 @@ def _stretch(power: np.ndarray) -> np.ndarray:
     low, high = np.percentile(values, _STRETCH_PERCENTILES)
     scaled = (values - low) / (high - low) if high > low else np.full_like(values, 0.5)
     return (255 * scaled.clip(0, 1)).round()
-
-
-def _names(attrs: dict[str, Any], labels: np.ndarray) -> dict[int, str]:
-    """The declared labels and those that occur, each with its meaning in words."""
-    declared = np.ravel(attrs.get("flag_values", ()))
-    # GeoTIFF tags come back as text.
-    values = [int(value) for value in re.findall(r"(\d+)(?:\.\d*)?", " ".join(map(str, declared)))]
-    meanings = dict(zip(values, attrs.get("flag_meanings", "").split(), strict=False))
-    names = {}
-    for label in sorted({*values, *np.unique(labels).tolist()} & {*range(1, MAX_CLASSES + 1)}):
-        meaning = re.sub(rf"^class_{label}(_|$)", "", meanings.get(label, ""))
-        names[label] = f"{label} {meaning.replace('_', ' ')}".strip()
-    return names

@@ -1,20 +1,29 @@
-"""Draw a scene, a map, and a model's bound and looks with matplotlib."""
+"""Draw a scene, a map, and a model's bound, looks and history with matplotlib."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.io.atomic import StrPath, atomic_write, check_target
+from vbwmm_dask.io.label_map import LabelMap, date_texts
+from vbwmm_dask.io.labels import opened_labels
 from vbwmm_dask.io.scene import open_scene
+from vbwmm_dask.maps.legend import flags_of
+from vbwmm_dask.model.conversion import plane_change
 from vbwmm_dask.views.pictures import (
     MapPicture,
     Picture,
@@ -30,6 +39,9 @@ _LEGEND_ROWS = 20
 _MOST_LEGEND_ENTRIES = 60
 _MOST_TICKS = 30
 _PANEL_INCHES = 6.0
+_MOST_PANELS, _PANEL_COLUMNS = 12, 4
+_DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
+_QUAD_POL = {3: ("HH", "HV", "VV"), 4: ("HH", "HV", "VH", "VV")}
 
 
 def plot_pauli(scene: Any, *, ax: Axes | None = None) -> Axes:
@@ -38,7 +50,7 @@ def plot_pauli(scene: Any, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     scene : DataArray, or anything that `open_scene` takes
-        Of any size: it is averaged down block by block.
+        Of any size: it is averaged down block by block, and over its dates if it has several.
     ax : matplotlib.axes.Axes, optional
         The default is a new figure's. The axes count the scene's rows and columns.
     """
@@ -54,13 +66,24 @@ def plot_map(labels: Any, *, ax: Axes | None = None, legend: bool = True) -> Axe
     Parameters
     ----------
     labels : DataArray, Dataset or array
-        Labels (y, x) of any size. Lazy ones are computed, and thinned block by block.
+        Labels (y, x) of any size, or the path of a map. Lazy ones are computed, and thinned block
+        by block. Labels (time, y, x) get a panel for each date, or for 12 evenly spread ones.
     ax : matplotlib.axes.Axes, optional
-        The default is a new figure's.
+        The default is a new figure's. Given axes show the first date; choose another with `sel`.
     legend : bool
         Whether to list the classes beside the map; the first 60, if there are more.
     """
-    return _draw_map(map_picture(labels), ax, legend)
+    labels = LabelMap.of(opened_labels(labels))
+    if not labels.is_dated or labels.times is None:
+        return _draw_map(map_picture(labels), ax, legend)
+    texts = date_texts(labels.times)
+    dates = np.linspace(0, len(texts) - 1, 1 if ax else min(len(texts), _MOST_PANELS)).round()
+    axes = [ax] if ax else _new_panels(len(dates))
+    last = min(len(axes), _PANEL_COLUMNS) - 1
+    for number, (panel, date) in enumerate(zip(axes, dates.astype(int), strict=True)):
+        _draw_map(map_picture(labels, date), panel, legend and number == last)
+        panel.set_title(f"{texts[date]} ({date + 1} of {len(texts)})", fontsize="medium")
+    return axes[last]
 
 
 def plot_bound(model: Classifier, *, ax: Axes | None = None) -> Axes:
@@ -97,8 +120,71 @@ def plot_looks(model: Classifier, *, ax: Axes | None = None) -> Axes:
         low, high = interval.T
         ax.errorbar(table.index, (low + high) / 2, (high - low) / 2, fmt="none", ecolor="black")
     ax.set(xlabel="Class", ylabel="Looks")
-    ax.set_xticks(table.index[:: math.ceil(len(table) / _MOST_TICKS)])
+    ticks = table.iloc[:: math.ceil(len(table) / _MOST_TICKS)]
+    ax.set_xticks(ticks.index)
+    if "name" in table:
+        ax.set_xticklabels(ticks["name"], rotation=30, ha="right", parse_math=False)
     return ax
+
+
+def plot_history(model: Classifier, *, ax: Axes | Sequence[Axes] | None = None) -> Axes:
+    """Draw each class's power by date and channel, for a model fitted with ``dates="together"``.
+
+    Parameters
+    ----------
+    model : fitted classifier
+    ax : matplotlib.axes.Axes or a sequence of them, optional
+        One for each channel, as in the default new figure; or one for all, which then differ by
+        their dashes. The last is returned.
+
+    Raises
+    ------
+    InputError
+        If the model's classes are not histories.
+    """
+    classes = model._result.classes
+    if classes.dated_means is None or classes.dates is None:
+        raise InputError("This model has no history. Fit several dates with dates='together'.")
+    powers, flags = channel_histories(model), flags_of(classes)
+    axes = _new_panels(len(powers)) if ax is None else np.ravel(np.array(ax, object)).tolist()
+    if len(axes) not in (1, len(powers)):
+        raise InputError(f"There are {len(axes)} axes. Give 1, or {len(powers)} for the channels.")
+    is_shared, dates = len(axes) < len(powers), _date_axis(classes.dates)
+    for panel, dashes, (channel, power) in zip(cycle(axes), _DASHES, powers.items(), strict=False):
+        for label, values in zip(flags.labels, power, strict=True):
+            style = dashes if is_shared else "-"
+            panel.plot(dates, values, marker=".", linestyle=style, color=flags.colour(label))
+        panel.set_title("" if is_shared else channel, parse_math=False, fontsize="medium")
+        if dates.dtype.kind == "M":
+            panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
+            panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        else:
+            panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes[0].set_ylabel("Power (dB)")
+    entries = [(Patch(color=flags.colour(label)), flags.name(label)) for label in flags.labels]
+    lines = [Line2D([], [], color="black", linestyle=dashes) for dashes in _DASHES]
+    _draw_legend(axes[-1], [*entries, *zip(lines * is_shared, powers, strict=False)])
+    return axes[-1]
+
+
+def channel_histories(model: Classifier) -> dict[str, np.ndarray]:
+    """Each channel's power in dB, as (class, date)."""
+    classes, names = model._result.classes, model._result.scene.channels
+    layout, gains = classes.layout, np.ones(classes.layout.dim)
+    if layout.has_phase and layout.dim > 2:
+        layout = Layout("covariance", layout.dim)
+        # A 3×3 matrix holds √2·HV.
+        names, gains = _QUAD_POL[layout.dim], np.array([1, 2, 1] if layout.dim == 3 else gains)
+    names = names or tuple(layout.plane_names[plane] for plane in layout.diagonal)
+    change = plane_change(classes.layout, layout)[layout.diagonal]
+    with np.errstate(divide="ignore"):
+        decibels = 10 * np.log10(np.asarray(classes.dated_means) @ change.T / gains)
+    return dict(zip(names, np.moveaxis(decibels, -1, 0), strict=True))
+
+
+def _date_axis(dates: Sequence[str]) -> np.ndarray:
+    is_counted = all(date.isdecimal() for date in dates)
+    return np.array(dates).astype(int if is_counted else "datetime64[s]")
 
 
 def save_overview(path: StrPath, scene: Any, labels: Any, *, overwrite: bool = False) -> None:
@@ -106,8 +192,9 @@ def save_overview(path: StrPath, scene: Any, labels: Any, *, overwrite: bool = F
     suffix = check_target(path, overwrite).suffix[1:].lower()
     if suffix not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"{path} names no picture format. End it in .png, .jpg, .svg or .pdf.")
-    scene, classes = open_scene(scene), map_picture(labels)
-    check_same_size(scene, classes)
+    scene, labels = open_scene(scene), LabelMap.of(labels)
+    check_same_size(scene, labels)
+    classes = map_picture(labels)
     height = _PANEL_INCHES * np.clip(classes.shape[0] / classes.shape[1], 0.6, 1.5)
     figure = Figure((2 * _PANEL_INCHES + 2, height + 0.6), dpi=130, layout="compressed")
     left, right = figure.subplots(1, 2, sharex=True, sharey=True)
@@ -124,6 +211,14 @@ def _new_axes() -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
+def _new_panels(count: int) -> list[Axes]:
+    import matplotlib.pyplot as plt
+
+    cols, rows = min(count, _PANEL_COLUMNS), math.ceil(count / _PANEL_COLUMNS)
+    figure = plt.figure(figsize=(3.4 * cols + 1.5, 3.2 * rows), layout="constrained")
+    return [figure.add_subplot(rows, cols, number + 1) for number in range(count)]
+
+
 def _draw(picture: Picture, ax: Axes | None, interpolation: str) -> Axes:
     ax = ax or _new_axes()
     right, bottom = (picture.step * size - 0.5 for size in picture.image.size)
@@ -138,16 +233,22 @@ def _draw_map(picture: MapPicture, ax: Axes | None, legend: bool) -> Axes:
     count = len(picture.names)
     ax.set_title(f"{count} class{'es' * (count != 1)}", fontsize="medium")
     if legend and count:
-        listed = list(picture.names.items())[:_MOST_LEGEND_ENTRIES]
-        box = ax.legend(
-            [Patch(color=picture.colours[label - 1]) for label, _ in listed],
-            [name for _, name in listed],
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-            ncols=math.ceil(len(listed) / _LEGEND_ROWS),
-            fontsize="small",
-            frameon=False,
-        )
-        for text in box.get_texts():
-            text.set_parse_math(False)
+        names = picture.names.items()
+        _draw_legend(ax, [(Patch(color=picture.colours[n - 1]), name) for n, name in names])
     return ax
+
+
+def _draw_legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
+    handles, names = zip(*entries[:_MOST_LEGEND_ENTRIES], strict=True)
+    box = ax.legend(
+        handles,
+        ["name"] * len(names),
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        ncols=math.ceil(len(names) / _LEGEND_ROWS),
+        fontsize="small",
+        frameon=False,
+    )
+    # Given to `legend`, a name that starts with _ would be left out.
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False)

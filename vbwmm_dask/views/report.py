@@ -4,21 +4,32 @@ from __future__ import annotations
 
 import base64
 import io
+import warnings
 from collections.abc import Callable
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 import jinja2
-import xarray as xr
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from PIL import Image
 
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.io.atomic import StrPath, atomic_write, check_target
-from vbwmm_dask.io.scene import layout_of, open_scene
-from vbwmm_dask.maps.class_table import table_html
-from vbwmm_dask.views.pictures import check_same_size, map_picture, scene_picture
-from vbwmm_dask.views.plots import plot_bound, plot_looks
+from vbwmm_dask.io.label_map import LabelMap, date_texts
+from vbwmm_dask.io.labels import opened_labels
+from vbwmm_dask.io.scene import open_scene
+from vbwmm_dask.views.facts import fit_facts, pixel_metres, scene_facts
+from vbwmm_dask.views.map_levels import (
+    MOST_LEVELS,
+    components_of,
+    is_made_by,
+    other_levels,
+    shown_level,
+    small_maps,
+)
+from vbwmm_dask.views.pictures import check_same_size, scene_picture
+from vbwmm_dask.views.plots import channel_histories, plot_bound, plot_history, plot_looks
 
 if TYPE_CHECKING:
     from vbwmm_dask.classifiers.base import Classifier
@@ -43,6 +54,7 @@ def write_report(
 ) -> None:
     """Write one HTML page with the scene, the map, the classes and the fit.
 
+    In it the classes can be cut at another level, named and joined, and saved as a legend file.
     The page needs no other file and no network, and stays under 10 MB for any scene.
 
     Parameters
@@ -52,35 +64,55 @@ def write_report(
     model : fitted classifier
     scene : DataArray, or anything that `open_scene` takes
     labels : DataArray, optional
-        The model's map of the scene. The default predicts it.
+        The map of the scene, as (y, x) or (time, y, x). The default predicts it. Labels that were
+        since joined or recoded are listed without the model's columns and levels.
     command : str, optional
         What reproduces the map. The default is the Python call.
     overwrite : bool
         Whether to replace an existing file.
     """
     check_target(path, overwrite)
-    table, scene = model.class_table(), open_scene(scene)
-    colours = {"flag_colors": " ".join(table["colour"])}
-    classes = map_picture(model.predict(scene) if labels is None else labels, colours)
-    check_same_size(scene, classes)
-    table["colour"] = classes.colours[: len(table)]
-    picture = scene_picture(scene)
-    source = scene.attrs.get("source")
-    charts = {
-        "The lower bound": _chart(plot_bound, model) if model.lower_bounds_.size else None,
-        "Looks of each class": _chart(plot_looks, model) if "looks" in table else None,
+    is_converged, scene = model.converged_, open_scene(scene)
+    labels = LabelMap.of(model.predict(scene) if labels is None else opened_labels(labels))
+    components = components_of(model, scene)
+    if components is None or components.shape != labels.shape:
+        check_same_size(scene, labels)
+    if components is not None and components.array.shape != labels.array.shape:
+        components = None
+    maps = small_maps(labels, components)
+    maker = model if is_made_by(model, labels, maps) else None
+    maps = maps if maker else maps[:1]
+    shown = shown_level(maker, labels.flags, maps[0])
+    count = len({*shown["owners"]})
+    levels = other_levels(model, maps[1]) if len(maps) > 1 and count <= MOST_LEVELS else {}
+    picture, metres, source = scene_picture(scene), pixel_metres(labels), scene.attrs.get("source")
+    dates = date_texts(labels.times) if labels.is_dated and labels.times is not None else []
+    data = {
+        "shape": maps[0].pixels.shape[1:],
+        "maps": [small.packed() for small in maps],
+        "unit": maps[0].unit,
+        "dates": dates,
+        "shown": count,
+        "levels": levels | {count: {"owners": shown["owners"]}},
+        "span": labels.shape[1] * (metres[0] if metres else 1),
+        "spanUnit": "m" if metres else "pixels",
     }
     page = _TEMPLATES.get_template("report.html").render(
         title="/".join(PurePath(str(source)).parts[-2:]) if source else "Classification",
-        model=model,
+        is_converged=is_converged,
+        is_models=maker is not None,
         picture=picture,
+        # Pixels of longitude and latitude, or of a radar's own grid, are not square on the ground.
+        aspect=labels.shape[1] / labels.shape[0] * (metres[0] / metres[1] if metres else 1),
+        step=maps[0].step,
         scene_url=_image_url(picture.image.convert("RGB"), "jpeg", quality=88, subsampling=0),
-        map_url=_image_url(classes.image, "png"),
-        table=table_html(table),
-        columns=set(table),
-        charts={title: url for title, url in charts.items() if url},
-        scene_facts=_scene_facts(scene),
-        fit_facts=_fit_facts(model),
+        data=data,
+        table=shown["table"],
+        columns=set(maker.class_table()) if maker else set(),
+        history=_history_chart(maker),
+        charts=_charts(model, maker),
+        scene_facts=scene_facts(scene, labels),
+        fit_facts=fit_facts(model),
         command=command or f"labels = vb.{model!r}.fit_predict(scene)",
         version=__version__,
     )
@@ -89,30 +121,30 @@ def write_report(
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _scene_facts(scene: xr.DataArray) -> dict[str, Any]:
-    facts = {
-        "Source": scene.attrs.get("source"),
-        "Format": scene.attrs.get("format"),
-        "Size": f"{scene.shape[0]:,} rows × {scene.shape[1]:,} columns",
-        "Matrices": layout_of(scene).name,
-    }
-    return {name: value for name, value in facts.items() if value}
+def _charts(model: Classifier, maker: Classifier | None) -> dict[str, str]:
+    charts = {"The lower bound": _chart(plot_bound, model)} if model.lower_bounds_.size else {}
+    if maker and "looks" in maker.class_table():
+        charts["Looks of each class"] = _chart(plot_looks, maker)
+    return charts
 
 
-def _fit_facts(model: Classifier) -> dict[str, Any]:
-    return {
-        "Method": type(model).__name__,
-        "Speckle filter": model.filter_,
-        "Iterations": f"{model.n_iter_}, {'converged' if model.converged_ else 'not converged'}",
-    } | {f"{kind.capitalize()} pixels": f"{n:,}" for kind, n in model.pixel_counts_.items()}
+def _history_chart(model: Classifier | None) -> str | None:
+    if model is None or model._result.classes.dated_means is None:
+        return None
+    return _chart(plot_history, model, len(channel_histories(model)))
 
 
-def _chart(plot: Callable[..., object], model: Classifier) -> str:
-    figure, file = Figure((6, 2.8), layout="constrained"), io.BytesIO()
-    ax = figure.subplots()
-    plot(model, ax=ax)
-    ax.spines[["top", "right"]].set_visible(False)
-    figure.savefig(file, format="svg", metadata={"Date": None})
+def _chart(plot: Callable[..., object], model: Classifier, n_panels: int = 1) -> str:
+    size = (6, 2.8) if n_panels == 1 else (12, 3.6)
+    figure, file = Figure(size, layout="constrained"), io.BytesIO()
+    axes = figure.subplots(1, n_panels)
+    with warnings.catch_warnings(), rc_context({"svg.fonttype": "none"}):
+        # The browser sets the text, in fonts that have the letters of any name.
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        plot(model, ax=axes)
+        for ax in figure.axes:
+            ax.spines[["top", "right"]].set_visible(False)
+        figure.savefig(file, format="svg", metadata={"Date": None})
     return _data_url(file, "svg+xml")
 
 

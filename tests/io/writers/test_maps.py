@@ -141,7 +141,7 @@ def test_gdal_places_the_netcdf_map(tmp_path):
     [
         (lambda result: result.confidence, "float32"),
         (lambda result: result.drop_vars("labels"), "no labels"),
-        (lambda result: result.labels.rename(y="row"), "dimensions"),
+        (lambda result: result.probability.astype("uint8"), "dimensions"),
         (lambda result: result.labels[:0], "empty"),
         (lambda result: result.labels.assign_attrs(flag_colors="red"), "#rrggbb"),
     ],

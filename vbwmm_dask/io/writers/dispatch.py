@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import importlib
+import math
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path, PurePath
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -16,14 +18,23 @@ from vbwmm_dask.io.writers.output import BlockProgress, Output
 if TYPE_CHECKING:
     import xarray as xr
 
-_MAP_FORMATS = {".tif": "geotiff", ".tiff": "geotiff", ".zarr": "zarr_store", ".nc": "netcdf"}
+    from vbwmm_dask.io.writers.census import Census
+    from vbwmm_dask.io.writers.stack import Stack
+
+_MAP_FORMATS = {
+    ".tif": "geotiff",
+    ".tiff": "geotiff",
+    ".zarr": "zarr_store",
+    ".nc": "netcdf",
+    ".gpkg": "geopackage",
+}
 
 
 def check_output(
     path: StrPath,
     overwrite: bool = False,
     *,
-    shape: tuple[int, int] = (0, 0),
+    shape: tuple[int, ...] = (0, 0),
     confidence: bool = False,
     n_probabilities: int = 0,
     storage_options: Mapping[str, Any] | None = None,
@@ -34,8 +45,8 @@ def check_output(
     ----------
     path, overwrite, storage_options
         As for `write_map`.
-    shape : (int, int), optional
-        The map's rows and columns, to check the free disk space.
+    shape : tuple of int, optional
+        The map's dates if any, rows and columns, to check the free disk space.
     confidence : bool
         Whether the map will have a confidence layer.
     n_probabilities : int
@@ -43,7 +54,7 @@ def check_output(
     """
     output = Output(os.fspath(path), overwrite, storage_options)
     depths = {"labels": 1, "confidence": 4 * confidence, "probability": 4 * n_probabilities}
-    sizes = {name: depth * shape[0] * shape[1] for name, depth in depths.items() if depth}
+    sizes = {name: depth * math.prod(shape) for name, depth in depths.items() if depth}
     map_format(output).check(output, sizes)
 
 
@@ -54,6 +65,8 @@ def write_map(
     overwrite: bool = False,
     progress: BlockProgress | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    min_area: float | None = None,
+    min_pixels: int | None = None,
 ) -> None:
     """Compute a map and write it, whole or not at all.
 
@@ -62,24 +75,44 @@ def write_map(
     Parameters
     ----------
     result : DataArray or Dataset
-        Labels (y, x) with 0 for no data, or a Dataset of `labels` and optionally `confidence`
-        (y, x) and `probability` (class, y, x).
+        Labels (y, x) with 0 or NaN for no data, or a Dataset of `labels` and optionally
+        `confidence` (y, x) and `probability` (class, y, x). Rows and columns may have other names,
+        and all may have a dimension `time`.
     path : str or path
         Ends in .tif (Cloud-Optimized GeoTIFF, with NAME_confidence.tif and NAME_probability.tif
-        beside it), .zarr or .nc. The workers write Zarr, and it may be an fsspec URL.
+        beside it), .zarr, .nc, or .gpkg (polygons). The workers write Zarr, and it may be an
+        fsspec URL.
     overwrite : bool
         Whether to replace an existing output. It stays if writing fails.
     progress : callable, optional
         Called as ``progress(done, total)`` with counts of blocks, in the calling thread.
     storage_options : dict, optional
         Passed to fsspec for a URL.
+    min_area, min_pixels : optional
+        The minimum mapping unit, in hectares or in pixels. Smaller patches of labels go to those
+        around them. By default every pixel keeps its label.
     """
-    from vbwmm_dask.io.writers.maps import map_stack
-
     output = Output(os.fspath(path), overwrite, storage_options, progress)
+    write_counted_map(result, output, min_area, min_pixels)
+
+
+def write_counted_map(
+    result: xr.DataArray | xr.Dataset,
+    output: Output,
+    min_area: float | None = None,
+    min_pixels: int | None = None,
+) -> tuple[Stack, Census]:
+    """Write a map, and return what was written, with its census."""
+    from vbwmm_dask.io.writers.census import Census
+    from vbwmm_dask.io.writers.maps import map_stack
+    from vbwmm_dask.io.writers.patches import least_pixels, sieved
+
     writer, stack = map_format(output), map_stack(result)
+    census = Census.empty(stack)
+    stack = sieved(stack, least_pixels(census.pixel_areas, min_area, min_pixels))
     writer.check(output, stack.sizes)
-    writer.write(stack, output)
+    writer.write(replace(stack, census=census), output)
+    return stack, census
 
 
 def check_scene_output(
@@ -123,7 +156,7 @@ def map_locations(location: str, layers: Iterable[str]) -> dict[str, str]:
 def map_format(output: Output) -> ModuleType:
     """The module that writes a map, or other layers, under this name."""
     if (name := _MAP_FORMATS.get(_suffix(output))) is None:
-        raise InputError(f"{output} names no map format. End it in .tif, .zarr or .nc.")
+        raise InputError(f"{output} names no map format. End it in .tif, .zarr, .nc or .gpkg.")
     return _load(name, output)
 
 

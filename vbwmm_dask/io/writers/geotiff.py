@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,6 @@ from vbwmm_dask.io.files import first_line
 from vbwmm_dask.io.rasters import open_quietly
 from vbwmm_dask.io.writers.gdal_copy import copy_raster
 from vbwmm_dask.io.writers.output import Output, Sizes, compressed_size
-from vbwmm_dask.io.writers.palette import class_colours
 
 if TYPE_CHECKING:
     from vbwmm_dask.io.georef import Georef
@@ -49,18 +49,24 @@ def write(stack: Stack, output: Output) -> None:
     """Fill plain tiled files, which take blocks in any order, then copy them into COGs."""
     import rasterio
 
+    from vbwmm_dask.io.flags import Flags
+    from vbwmm_dask.io.writers.gdal_legend import with_legend
+
     paths = [layer_path(output.path, name) for name in stack.layers]
-    with atomic_write_all(paths, output.overwrite) as scratches, rasterio.Env(**_gdal_settings()):
+    with atomic_write_all(paths, output.overwrite) as scratches, rasterio.Env(**gdal_settings()):
         plain = {n: s.with_suffix(".plain") for n, s in zip(stack.layers, scratches, strict=True)}
-        _fill(stack, plain, output)
+        fill(stack, plain, output)
         for (name, source), scratch in zip(plain.items(), scratches, strict=True):
-            with _explained(output):
+            with explained(output):
                 _copy_to_cog(stack.layers[name], source, scratch)
                 _check_whole(scratch)
             source.unlink()
         # A CRS that TIFF keys cannot express goes into a sidecar.
         sidecars = [Path(f"{scratch}.aux.xml") for scratch in scratches]
         contents = [sidecar.read_bytes() if sidecar.exists() else None for sidecar in sidecars]
+        if "labels" in stack.layers:
+            flags = Flags.of(stack.layers["labels"].attrs)
+            contents[0] = with_legend(contents[0], flags, stack.n_dates)
     for path, content in zip(paths, contents, strict=True):
         _remove_sidecars(path)
         if content:
@@ -88,7 +94,7 @@ def _remove_stale_siblings(path: Path, stack: Stack) -> None:
                 _remove_sidecars(sibling)
 
 
-def _gdal_settings() -> dict[str, Any]:
+def gdal_settings() -> dict[str, Any]:
     from dask.system import CPU_COUNT
 
     return {
@@ -99,7 +105,7 @@ def _gdal_settings() -> dict[str, Any]:
 
 
 @contextmanager
-def _explained(output: Output) -> Iterator[None]:
+def explained(output: Output) -> Iterator[None]:
     try:
         yield
     except MemoryError:
@@ -111,19 +117,22 @@ def _explained(output: Output) -> Iterator[None]:
         ) from error
 
 
-def _fill(stack: Stack, paths: dict[str, Path], output: Output) -> None:
+def fill(stack: Stack, paths: dict[str, Path], output: Output) -> None:
+    """Compute each layer into a plain tiled file. Its bands go by date, then by class."""
     from rasterio.windows import Window
 
     from vbwmm_dask.io.writers.streaming import write_on_driver
 
     def write_block(block: Block) -> None:
         window = Window.from_slices(block.rows, block.cols)
-        with _explained(output):
+        with explained(output):
             for name, values in block.layers.items():
-                rasters[name].write(values.reshape(-1, *values.shape[-2:]), window=window)
+                bands = values.reshape(-1, *values.shape[-2:])
+                first = 1 + (block.date or 0) * len(bands)
+                rasters[name].write(bands, list(range(first, first + len(bands))), window=window)
 
     with ExitStack() as closing:
-        with _explained(output):
+        with explained(output):
             for name, path in paths.items():
                 _create(stack, name, path)
             rasters = {
@@ -134,29 +143,39 @@ def _fill(stack: Stack, paths: dict[str, Path], output: Output) -> None:
 
 def _tile_size(layer: Layer) -> int:
     # A COG's tile holds every band.
-    return 512 if layer.data.ndim == 2 else 256 if len(layer.data) <= 32 else 128
+    n_bands = math.prod(layer.data.shape[:-2])
+    return 512 if layer.data.ndim == 2 else 256 if n_bands <= 32 else 128
 
 
 def _create(stack: Stack, name: str, path: Path) -> None:
     """Make an uncompressed file at its final size, with everything but its pixels."""
+    from vbwmm_dask.io.flags import Flags
+    from vbwmm_dask.io.label_map import DATES_TAG, date_texts
+    from vbwmm_dask.io.writers.gdal_legend import rgba_palette
+
     layer, tile = stack.layers[name], _tile_size(stack.layers[name])
     height, width = stack.shape
     count = math.prod(layer.data.shape[:-2])
     profile = {"height": height, "width": width, "count": count, "dtype": layer.data.dtype}
+    # Three dates of labels would otherwise pass for red, green and blue.
+    profile |= {"photometric": "MINISBLACK"} if count > 1 else {}
     tiling = {"tiled": True, "blockxsize": tile, "blockysize": tile, "interleave": "band"}
     open_quietly(path, "w", driver="GTiff", **profile, **tiling, **_placement(stack.georef)).close()
     # Declared at creation, NaN would be written to every pixel.
     with open_quietly(path, "r+") as raster:
         raster.nodata = 0 if name == "labels" else np.nan
         raster.update_tags(**_tags({**stack.attrs, **layer.attrs}))
-        if name == "labels":
-            colours = class_colours(layer.attrs.get("flag_colors", ""), 255)
-            palette = [(0, 0, 0, 0), *((*bytes.fromhex(colour[1:]), 255) for colour in colours)]
-            raster.write_colormap(1, dict(enumerate(palette)))
-        else:
+        if name != "labels":
             raster.update_tags(**{_LAYER_TAG: name})
-        if layer.data.ndim == 3:
-            raster.descriptions = [f"class_{label}" for label in stack.coords["class"]]
+        elif count == 1:
+            raster.write_colormap(1, dict(enumerate(rgba_palette(Flags.of(layer.attrs)))))
+        dates = date_texts(stack.coords["time"]) if "time" in stack.coords else []
+        classes = [f"class_{label}" for label in stack.coords.get("class", ())]
+        parts = [dates] * layer.is_dated + [classes] * ("class" in layer.dims)
+        if parts:
+            raster.descriptions = [" ".join(words) for words in product(*parts)]
+        if dates:
+            raster.update_tags(**{DATES_TAG: " ".join(dates)})
     n_tiles = count * math.ceil(height / tile) * math.ceil(width / tile)
     _reserve(path, n_tiles * tile**2 * layer.data.dtype.itemsize)
 
@@ -198,7 +217,7 @@ def _copy_to_cog(layer: Layer, source: Path, target: Path) -> None:
     copy_raster(
         source,
         target,
-        _gdal_settings(),
+        gdal_settings(),
         driver="COG",
         blocksize=_tile_size(layer),
         # About as fast and as small as Zstandard, and every reader has it.

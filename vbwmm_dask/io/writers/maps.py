@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.source import DEFAULT_CHUNK
 from vbwmm_dask.core.version import __version__
-from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.writers.palette import class_colours
+from vbwmm_dask.io.flags import FLAG_KEYS
+from vbwmm_dask.io.label_map import DATES_TAG, LabelMap, arranged, lazy
 from vbwmm_dask.io.writers.stack import Layer, Stack, pixel_axes, plain_attrs
 
 _LONG_NAMES = {
@@ -22,63 +20,47 @@ _LONG_NAMES = {
 }
 
 
-def map_stack(result: xr.DataArray | xr.Dataset) -> Stack:
-    dataset = result.to_dataset(name="labels") if isinstance(result, xr.DataArray) else result
-    if not isinstance(dataset, xr.Dataset) or "labels" not in dataset:
+def map_stack(result: xr.DataArray | xr.Dataset | LabelMap) -> Stack:
+    if not isinstance(result, xr.DataArray | xr.Dataset | LabelMap):
         raise InputError("The map has no labels. Pass a DataArray, or a Dataset with `labels`.")
-    arrays = {name: _ordered(dataset[name], name) for name in _LONG_NAMES if name in dataset}
-    labels = arrays["labels"]
-    if labels.dtype != np.uint8:
-        raise InputError(f"The labels are {labels.dtype}. Convert them with .astype('uint8').")
-
-    layers = {}
-    for name, array in arrays.items():
-        attrs = {"long_name": _LONG_NAMES[name]} | plain_attrs(array.attrs)
-        if name == "labels":
-            layers[name] = Layer(_lazy(array), attrs | _flags(array.attrs))
-        else:
-            layers[name] = Layer(_lazy(array).astype(np.float32), attrs | {"_FillValue": np.nan})
-    coords = pixel_axes(labels)
-    if "probability" in arrays:
-        coords["class"] = _class_labels(arrays["probability"])
+    labels = LabelMap.of(result)
+    dataset = result if isinstance(result, xr.Dataset) else xr.Dataset()
+    # As `_FillValue`, the no-data value would make xarray read the labels as floats.
+    own = _attrs("labels", labels.array) | labels.flags.to_attrs() | {"nodata": np.uint8(0)}
+    layers = {"labels": Layer(labels.data, own, labels.is_dated)}
+    coords = pixel_axes(labels.array, labels.array.dims[-2:])
+    if labels.times is not None:
+        coords["time"] = labels.times
+    for name in (name for name in ("confidence", "probability") if name in dataset):
+        array = _like_labels(dataset[name], name, labels)
+        attrs = _attrs(name, array) | {"_FillValue": np.nan}
+        layers[name] = Layer(lazy(array).astype(np.float32), attrs, labels.is_dated)
+        if name == "probability":
+            coords["class"] = _class_labels(array)
     attrs = plain_attrs(dataset.attrs) | {"source": f"vbwmm-dask {__version__}"}
-    if "vbwmm_parameters" in labels.attrs:
-        attrs["vbwmm_parameters"] = labels.attrs["vbwmm_parameters"]
-    stack = Stack(layers, Georef.of(labels) or Georef.of(dataset), attrs, coords)
+    if "vbwmm_parameters" in own:
+        attrs["vbwmm_parameters"] = own["vbwmm_parameters"]
+    stack = Stack(layers, labels.georef, attrs, coords)
     return stack.rechunk(stack.grid)
 
 
-def _ordered(array: xr.DataArray, name: str) -> xr.DataArray:
-    expected = ("class", "y", "x") if name == "probability" else ("y", "x")
-    if array.ndim != len(expected) or not {"y", "x"} <= set(array.dims) or not array.size:
+def _attrs(name: str, array: xr.DataArray) -> dict[str, Any]:
+    kept = {k: v for k, v in plain_attrs(array.attrs).items() if k not in (*FLAG_KEYS, DATES_TAG)}
+    return {"long_name": _LONG_NAMES[name]} | kept
+
+
+def _like_labels(array: xr.DataArray, name: str, labels: LabelMap) -> xr.DataArray:
+    array = arranged(array, f"The map's {name}", layered=name == "probability")
+    if not set(labels.array.dims) <= set(array.dims) or ("time" in array.dims) != labels.is_dated:
         raise InputError(
-            f"The map's {name} has the dimensions {dict(array.sizes)}. "
-            f"Give ({', '.join(expected)}), none of them empty."
+            f"The map's {name} has the dimensions {dict(array.sizes)}, and its labels "
+            f"{dict(labels.array.sizes)}. Give both on one grid, for the same dates."
         )
-    return array.transpose(..., "y", "x")
-
-
-def _lazy(array: xr.DataArray) -> da.Array:
-    if isinstance(array.data, da.Array):
-        return array.data
-    return da.from_array(array.values, DEFAULT_CHUNK, name=False)
+    return array.transpose(..., *labels.array.dims[-2:])
 
 
 def _class_labels(probability: xr.DataArray) -> np.ndarray:
-    dim = probability.dims[0]
+    dim = probability.dims[-3]
     if dim in probability.coords and probability[dim].dtype.kind in "iu":
         return probability[dim].values
-    return np.arange(1, probability.shape[0] + 1, dtype=np.uint8)
-
-
-def _flags(attrs: dict[Any, Any]) -> dict[str, Any]:
-    # As `_FillValue`, the no-data value would make xarray read the labels as floats.
-    flags: dict[str, Any] = {"nodata": np.uint8(0)}
-    values = np.ravel(attrs.get("flag_values", ())).astype(np.uint8)
-    count = int(values.max()) if values.size else len(attrs.get("flag_colors", "").split())
-    if colours := class_colours(attrs.get("flag_colors", ""), count):
-        flags["flag_colors"] = " ".join(colours)
-    if values.size:
-        meanings = attrs.get("flag_meanings") or " ".join(f"class_{value}" for value in values)
-        flags |= {"flag_values": values, "flag_meanings": meanings}
-    return flags
+    return np.arange(1, probability.shape[-3] + 1, dtype=np.uint8)

@@ -36,7 +36,7 @@ def write(stack: Stack, output: Output) -> None:
 
     def write_block(block: Block) -> None:
         for name, values in block.layers.items():
-            variables[name][..., block.rows, block.cols] = values
+            variables[name][block.place] = values
             disk.raise_failure()
 
     variables: dict[str, Any] = {}
@@ -111,13 +111,12 @@ def _write_skeleton(file: Any, stack: Stack) -> None:
 
 def _create(file: Any, stack: Stack, name: str) -> Any:
     layer, attrs = stack.layers[name], stack.cf_attrs(name)
-    tile = (1, *(_tile_size(sizes) for sizes in stack.grid))
     variable = file.create_variable(
         name,
         layer.dims,
         layer.data.dtype,
         fillvalue=attrs.pop("_FillValue", None),
-        chunks=tile[-layer.data.ndim :],
+        chunks=layer.tile(*map(_tile_size, stack.grid)),
         compression="gzip",
         compression_opts=1,
         shuffle=layer.data.dtype.itemsize > 1,

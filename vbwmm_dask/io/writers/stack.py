@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -12,37 +12,64 @@ import xarray as xr
 
 from vbwmm_dask.io.georef import GRID_MAPPING, Georef
 
+if TYPE_CHECKING:
+    from vbwmm_dask.io.writers.census import Census
+
 Grid = tuple[tuple[int, ...], tuple[int, ...]]
 
 
 class Block(NamedTuple):
-    """One window of every layer."""
+    """One window of every layer, on one date if the stack has a dimension of time."""
 
     rows: slice
     cols: slice
     layers: dict[str, np.ndarray]
+    date: int | None = None
+
+    @property
+    def place(self) -> tuple[Any, ...]:
+        """The index of this block in a whole layer."""
+        return (*(() if self.date is None else (self.date,)), ..., self.rows, self.cols)
 
 
 @dataclass(frozen=True)
 class Layer:
-    """An array (y, x) or (class, y, x) with its attributes."""
+    """An array (y, x) or (class, y, x) with its attributes. If it is dated, time comes first."""
 
     data: da.Array
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    is_dated: bool = False
 
     @property
     def dims(self) -> tuple[str, ...]:
-        return ("class", "y", "x")[-self.data.ndim :]
+        own = ("class", "y", "x")[self.is_dated - self.data.ndim :]
+        return ("time", *own) if self.is_dated else own
+
+    def tile(self, rows: int, cols: int) -> tuple[int, ...]:
+        """A stored chunk of one date and one class."""
+        return (*(1,) * (self.data.ndim - 2), rows, cols)
 
 
 @dataclass(frozen=True)
 class Stack:
-    """Layers that share their blocks, with the attributes and coordinates of the whole."""
+    """Layers that share their blocks, with the attributes and coordinates of the whole.
+
+    A `census` is filled as the blocks are written.
+    """
 
     layers: Mapping[str, Layer]
     georef: Georef
     attrs: Mapping[str, Any]
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)
+    census: Census | None = None
+
+    @property
+    def is_dated(self) -> bool:
+        return next(iter(self.layers.values())).is_dated
+
+    @property
+    def n_dates(self) -> int:
+        return len(self.coords["time"]) if self.is_dated else 1
 
     @property
     def grid(self) -> Grid:
@@ -57,8 +84,9 @@ class Stack:
         return {name: int(layer.data.nbytes) for name, layer in self.layers.items()}
 
     def rechunk(self, grid: Grid | tuple[int, int]) -> Stack:
+        chunks = {"time": 1, "class": -1, "y": grid[0], "x": grid[1]}
         layers = {
-            name: replace(layer, data=layer.data.rechunk((-1, *grid)[-layer.data.ndim :]))
+            name: replace(layer, data=layer.data.rechunk(tuple(map(chunks.get, layer.dims))))
             for name, layer in self.layers.items()
         }
         return replace(self, layers=layers)
@@ -69,18 +97,22 @@ class Stack:
         All layers meet in that task, so whatever they share is computed once.
         """
         arguments: list[Any] = []
-        for dim, sizes in zip("yx", self.grid, strict=True):
+        grid = ({"time": (1,) * self.n_dates} if self.is_dated else {}) | {
+            "y": self.grid[0],
+            "x": self.grid[1],
+        }
+        for dim, sizes in grid.items():
             arguments += [da.from_array(np.cumsum((0, *sizes[:-1])), chunks=1), (dim,)]
         for layer in self.layers.values():
             arguments += [layer.data, layer.dims]
         return da.blockwise(
             _Assemble(tuple(self.layers), then),
-            ("y", "x"),
+            tuple(grid),
             *arguments,
             token="write-block",
             align_arrays=False,
             concatenate=True,
-            meta=np.empty((0, 0), object),
+            meta=np.empty((0,) * len(grid), object),
         )
 
     def skeleton(self) -> xr.Dataset:
@@ -88,6 +120,10 @@ class Stack:
         frame = xr.DataArray(np.broadcast_to(np.uint8(0), self.shape), dims=("y", "x"))
         coords = self.georef.attach(frame).coords.to_dataset().reset_coords()
         dataset = coords.assign_coords({k: v for k, v in self.coords.items() if k not in coords})
+        if "time" in dataset.coords and dataset["time"].dtype.kind == "M":
+            time = xr.coders.CFDatetimeCoder().encode(dataset["time"].variable.to_base_variable())
+            time.attrs["standard_name"] = "time"
+            dataset = dataset.assign_coords(time=time)
         if self.georef.crs is not None:
             _describe_crs(dataset, self.georef)
         for variable in dataset.variables.values():
@@ -96,7 +132,9 @@ class Stack:
 
     def cf_attrs(self, name: str) -> dict[str, Any]:
         """A layer's attributes. With `coordinates`, xarray finds the CRS with no options."""
-        links = {"grid_mapping": GRID_MAPPING, "coordinates": GRID_MAPPING} if self.georef else {}
+        links = {"grid_mapping": GRID_MAPPING} if self.georef else {}
+        scalars = [*links.values(), *(k for k, v in self.coords.items() if not np.ndim(v))]
+        links |= {"coordinates": " ".join(scalars)} if scalars else {}
         return {**self.layers[name].attrs, **links}
 
 
@@ -105,10 +143,12 @@ class _Assemble:
     names: tuple[str, ...]
     then: Callable[[Block], object] | None
 
-    def __call__(self, top: np.ndarray, left: np.ndarray, *arrays: np.ndarray) -> object:
+    def __call__(self, *parts: np.ndarray) -> object:
+        *dates, top, left = (start.item() for start in parts[: -len(self.names)])
+        arrays = [array[0] if dates else array for array in parts[-len(self.names) :]]
         height, width = arrays[0].shape[-2:]
-        rows, cols = slice(top.item(), top.item() + height), slice(left.item(), left.item() + width)
-        block = Block(rows, cols, dict(zip(self.names, arrays, strict=True)))
+        rows, cols = slice(top, top + height), slice(left, left + width)
+        block = Block(rows, cols, dict(zip(self.names, arrays, strict=True)), *dates)
         return self.then(block) if self.then else block
 
 
@@ -136,7 +176,10 @@ def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     }
 
 
-def pixel_axes(array: xr.DataArray) -> dict[str, np.ndarray]:
-    """The array's own numeric x and y, which are kept where there is no georeferencing."""
-    dims = [dim for dim in "yx" if dim in array.coords and array[dim].dtype.kind in "iuf"]
-    return {dim: array[dim].values for dim in dims}
+def pixel_axes(array: xr.DataArray, dims: Sequence[Hashable] = "yx") -> dict[str, np.ndarray]:
+    """The array's own numeric y and x, which are kept where there is no georeferencing."""
+    return {
+        name: array[dim].values
+        for name, dim in zip("yx", dims, strict=True)
+        if dim in array.coords and array[dim].dtype.kind in "iuf"
+    }

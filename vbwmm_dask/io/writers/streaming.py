@@ -7,10 +7,10 @@ import threading
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import dask.multiprocessing
 import dask.threaded
 from dask.core import flatten
@@ -18,6 +18,7 @@ from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
 from vbwmm_dask.engine.resources import Resources, active_client, local_threads, scheduler
+from vbwmm_dask.io.writers.census import Census, Count, count_block
 from vbwmm_dask.io.writers.output import BlockProgress
 from vbwmm_dask.io.writers.stack import Block, Stack
 
@@ -33,23 +34,45 @@ def write_on_driver(
     stack: Stack, write: Callable[[Block], object], progress: BlockProgress | None
 ) -> None:
     """Call `write` with every block, in any order, in the calling thread."""
-    block_bytes = sum(stack.sizes.values()) // (len(stack.grid[0]) * len(stack.grid[1]))
-    _run(stack.blocks(), block_bytes, write, progress)
+    n_blocks = stack.n_dates * len(stack.grid[0]) * len(stack.grid[1])
+    block_bytes = sum(stack.sizes.values()) // n_blocks
+    _run(stack, None, block_bytes, write, progress)
 
 
 def write_on_workers(
     stack: Stack, write: Callable[[Block], object], progress: BlockProgress | None
 ) -> None:
     """Call `write` with every block, in the task that computed it."""
-    _run(stack.blocks(write), 0, lambda _: None, progress)
+    _run(stack, write, 0, lambda _: None, progress)
+
+
+def take_census(stack: Stack) -> Census:
+    """Count a map's labels, and write nothing."""
+    census = Census.empty(stack)
+    write_on_workers(replace(stack, census=census), _discard, None)
+    return census
+
+
+def _discard(block: Block) -> None:
+    pass
+
+
+def _with_count(
+    then: Callable[[Block], object] | None, count: Callable[[Block], Count] | None, block: Block
+) -> tuple[object, Count | None]:
+    return then(block) if then else block, count(block) if count else None
 
 
 def _run(
-    blocks: da.Array,
+    stack: Stack,
+    then: Callable[[Block], object] | None,
     block_bytes: int,
     consume: Callable[[Any], object],
     progress: BlockProgress | None,
 ) -> None:
+    census = stack.census
+    count = partial(count_block, census.pixel_areas) if census else None
+    blocks = stack.blocks(partial(_with_count, then, count))
     keys = list(flatten(blocks.__dask_keys__()))
     graph = dict(blocks.__dask_optimize__(blocks.__dask_graph__(), keys))
     client = active_client()
@@ -57,8 +80,10 @@ def _run(
     report = progress or (lambda done, total: None)
     report(0, len(keys))
     with closing(results):
-        for done, result in enumerate(results, 1):
+        for done, (result, counted) in enumerate(results, 1):
             consume(result)
+            if census:
+                census.add(counted)
             report(done, len(keys))
 
 

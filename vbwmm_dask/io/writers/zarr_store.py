@@ -53,7 +53,7 @@ def _lay_out(stack: Stack, place: Place) -> None:
             name=name,
             shape=layer.data.shape,
             dtype=layer.data.dtype,
-            chunks=(1, *map(max, stack.grid))[-layer.data.ndim :],
+            chunks=layer.tile(*map(max, stack.grid)),
             compressors=COMPRESSOR,
             fill_value=fill_value,
             zarr_format=2,
@@ -84,4 +84,4 @@ class _BlockWriter:
                     )
                     # Labels have no fill value, so a missing chunk would be undefined.
                     array = array.with_config({"write_empty_chunks": True})
-                    array[..., block.rows, block.cols] = values
+                    array[block.place] = values

@@ -1,0 +1,127 @@
+import dask.array as da
+import geopandas
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+import shapely
+import xarray as xr
+
+import vbwmm_dask as vb
+from vbwmm_dask.io.examples import in_pixels, read_examples
+from vbwmm_dask.io.georef import ControlPoint, Georef
+
+# The second and the third stripe have no example.
+PIXELS = pd.DataFrame({"name": ["terre ferme", "eau"], "row": [30, 20], "col": [110, 10]})
+X, Y = 500_005.0 + 10 * PIXELS.col, 5_799_995.0 - 10 * PIXELS.row
+LON, LAT = pyproj.Transformer.from_crs(32631, 4326, always_xy=True).transform(X, Y)
+POINTS = geopandas.GeoDataFrame(PIXELS[["name"]], geometry=shapely.points(X, Y), crs=32631)
+
+
+def saved(path, table, **options):
+    (table.to_csv if path.suffix == ".csv" else table.to_file)(path, index=False, **options)
+    return path
+
+
+def names_by_stripe(named, stripes):
+    return list(named.class_table().name[named.predict(stripes).values[30, 15::30]])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda folder: PIXELS,
+        lambda folder: PIXELS.to_dict("records"),
+        lambda folder: {"Name": PIXELS.name, "x": X, "y": Y},
+        lambda folder: POINTS.to_crs(3857),
+        lambda folder: saved(folder / "a.csv", PIXELS),
+        lambda folder: saved(
+            folder / "a.csv", PIXELS[["name"]].assign(Latitude=LAT, lon=LON), sep=";", decimal=","
+        ),
+        lambda folder: saved(folder / "a.gpkg", POINTS),
+        lambda folder: saved(folder / "a.geojson", POINTS.to_crs(4326)),
+        lambda folder: saved(folder / "a.shp", POINTS.rename(columns={"name": "NAME"})),
+    ],
+)
+def test_every_form_of_examples_finds_its_pixels(make, stripes, tmp_path):
+    placed = in_pixels(read_examples(make(tmp_path)), Georef.of(stripes), (60, 120))
+    assert [example.name for example in placed] == list(PIXELS.name)
+    found = shapely.get_coordinates([example.geometry for example in placed])
+    np.testing.assert_allclose(found, PIXELS[["col", "row"]] + 0.5, atol=1e-4)
+
+
+def test_control_points_and_longitudes_to_360_place_examples():
+    points = [ControlPoint(r, c, 350 + c / 100, 50 - r / 100) for r in (0, 60) for c in (0, 120)]
+    examples = read_examples({"name": ["a", "b"], "lon": [-9.5, 350.105], "lat": [49.9, 49.5]})
+    placed = in_pixels(examples, Georef("EPSG:4326", gcps=points), (60, 120))
+    found = shapely.get_coordinates([example.geometry for example in placed])
+    np.testing.assert_allclose(found, [[50, 10], [10.5, 50]], atol=1e-4)
+
+
+@pytest.mark.parametrize("radius", [0, 2, 70])
+def test_components_without_an_example_join_their_kin(model, stripes, radius):
+    shapes = POINTS.set_geometry(POINTS.buffer(radius)) if radius else POINTS
+    named = model.name_from(stripes, shapes)
+    assert list(named.class_table().name) == ["eau", "terre ferme"]
+    assert names_by_stripe(named, stripes) == ["eau", "eau", "terre ferme", "terre ferme"]
+    kept = ["share", "looks", "power_db"]
+    pd.testing.assert_frame_equal(named.component_table()[kept], model.component_table()[kept])
+
+
+def test_examples_outrank_the_levels(model, stripes):
+    examples = {"name": ["a", "b", "b", "a"], "row": [30] * 4, "col": [15, 45, 75, 105]}
+    assert names_by_stripe(model.cut(2).name_from(stripes, examples), stripes) == examples["name"]
+
+
+def test_examples_outside_or_on_no_data_are_reported(model, stripes):
+    strays = pd.DataFrame({"name": ["eau", "eau", "ville"], "row": [-1, 0, 5], "col": [9, 9, 120]})
+    message = r"3 of 5 examples lie outside .* example 2 \(eau\).* No example is left of ville"
+    with pytest.warns(vb.InputWarning, match=message):
+        named = model.name_from(stripes, pd.concat([PIXELS, strays], ignore_index=True))
+    assert names_by_stripe(named, stripes) == ["eau", "eau", "terre ferme", "terre ferme"]
+
+
+def test_a_contradiction_is_outvoted_and_reported(model, stripes):
+    more = pd.DataFrame({"name": ["eau", "terre ferme"], "row": [40, 50], "col": [12, 14]})
+    message = r"1 of 4 examples contradict .* example 3 \(terre ferme\) is mapped as eau"
+    with pytest.warns(vb.InputWarning, match=message):
+        named = model.name_from(stripes, pd.concat([PIXELS, more], ignore_index=True))
+    assert names_by_stripe(named, stripes)[0] == "eau"
+
+
+def test_only_blocks_near_examples_are_read(model, stripes):
+    read = set()
+
+    def tile(block_id):
+        read.add(block_id[:2])
+        return stripes.values
+
+    chunks = ((60,) * 30, (120,) * 30, (2,), (2,))
+    data = da.map_blocks(tile, chunks=chunks, meta=np.empty((0,) * 4, np.complex64))
+    large = xr.DataArray(data, dims=stripes.dims, attrs=stripes.attrs)
+    assert model.name_from(large, PIXELS).n_classes_ == 2
+    assert 0 < len(read) < 900 / 15
+
+
+@pytest.mark.parametrize(
+    ("examples", "message"),
+    [
+        (PIXELS[:1], "only the name 'terre ferme'"),
+        (PIXELS.drop(columns="row"), "have the columns name, col"),
+        (PIXELS.assign(row=[1, None]), "example 1 lacks"),
+        (PIXELS.assign(row=["1,200", 2]), "row is '1,200'"),
+        ({"name": PIXELS.name, "lon": LAT, "lat": LON}, "2 of 2 examples lie outside"),
+        ({"name": PIXELS.name, "lon": X, "lat": Y}, "2 of 2 examples lie outside"),
+        ("absent.gpkg", "does not exist"),
+        (__file__, "Cannot read examples"),
+        (3, "no table"),
+    ],
+)
+def test_useless_examples_are_refused(model, stripes, examples, message):
+    with pytest.raises(vb.InputError, match=message):
+        model.name_from(stripes, examples)
+
+
+def test_a_scene_without_a_crs_needs_rows_and_columns(model, stripes):
+    with pytest.raises(vb.InputError, match=r"no CRS\. Give the examples as name,row,col"):
+        model.name_from(Georef().attach(stripes), POINTS)

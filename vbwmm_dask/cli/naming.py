@@ -1,0 +1,71 @@
+"""The options that name a model's classes."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from vbwmm_dask.cli.options import panel
+from vbwmm_dask.cli.targets import Named
+from vbwmm_dask.core.errors import InputError, InputWarning
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from vbwmm_dask.classifiers.base import Classifier
+
+names_option = panel("Names")
+
+
+@dataclass(frozen=True)
+class NamingOptions:
+    legend: Annotated[
+        Path | None,
+        names_option(
+            "--legend",
+            "FILE",
+            "A CSV of label,name and an optional colour. Rows with one name become one class.",
+        ),
+    ] = None
+    examples: Annotated[
+        Path | None,
+        names_option(
+            "--examples",
+            "FILE",
+            "Points or polygons with a field name, or a CSV of name and row,col or x,y or lon,lat. "
+            "Each name becomes a class.",
+        ),
+    ] = None
+
+    @property
+    def inputs(self) -> list[Named]:
+        return [("--legend", self.legend), ("--examples", self.examples)]
+
+    def check(self, scene: "xr.DataArray", n_classes: int | None) -> None:
+        """Raise now what can be known before the fit."""
+        if self.legend and self.examples:
+            raise InputError("--legend and --examples both name the classes. Give one of them.")
+        if self.legend:
+            from vbwmm_dask.io.legend_file import read_legend
+
+            level = read_legend(self.legend).level
+            if level and n_classes not in (None, level):
+                raise InputError(
+                    f"{self.legend} names the {level} classes of another level than --classes "
+                    f"{n_classes}. Leave out --classes."
+                )
+        if self.examples:
+            from vbwmm_dask.io.examples import read_examples
+            from vbwmm_dask.io.georef import Georef
+            from vbwmm_dask.maps.votes import check_inside
+
+            shape = scene.sizes["y"], scene.sizes["x"]
+            check_inside(read_examples(self.examples), Georef.of(scene), shape)
+            if n_classes:
+                message = "--examples gives one class for each name, whatever --classes says."
+                warnings.warn(message, InputWarning, stacklevel=1)
+
+    def apply(self, model: "Classifier", scene: "xr.DataArray") -> "Classifier":
+        if self.examples:
+            return model.name_from(scene, self.examples)
+        return model.relabel(self.legend) if self.legend else model

@@ -1,0 +1,118 @@
+"""A grid of pixels on the ground: where its points lie, and how large its pixels are."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vbwmm_dask.io.georef import Georef
+
+SQUARE_METRES_PER_HECTARE = 10_000
+# Pixels are measured at so many rows and columns. Even a global grid is then right to 0.01%.
+_NODES = 129
+# UTM and national grids stay well within this, and their users expect 10 m pixels to be 100 m².
+_NOMINAL_TOLERANCE = 0.01
+
+
+def to_map(georef: Georef, cols: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Map coordinates of positions that count pixels from the first one's outer corner."""
+    if (t := georef.transform) is not None:
+        return t.a * cols + t.b * rows + t.c, t.d * cols + t.e * rows + t.f
+    if not georef.gcps:
+        return cols, rows
+    with _spline(georef) as spline:
+        x, y = spline.xy(np.ravel(rows), np.ravel(cols), offset="ul")
+    return np.reshape(x, np.shape(cols)), np.reshape(y, np.shape(cols))
+
+
+def to_pixels(
+    georef: Georef, shape: tuple[int, int], x: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Columns and rows in a grid of this shape: the inverse of `to_map`."""
+    if georef.crs is not None and georef.crs.is_geographic:
+        # Longitudes may count to 360, or run past the antimeridian.
+        middle = to_map(georef, np.array([shape[1] / 2]), np.array([shape[0] / 2]))[0]
+        x = x - 360 * np.round((x - middle) / 360)
+    if georef.transform is not None:
+        return to_map(Georef(transform=~georef.transform), x, y)
+    if not georef.gcps:
+        return x, y
+    with _spline(georef) as spline:
+        rows, cols = spline.rowcol(x, y, op=float)
+    return np.asarray(cols), np.asarray(rows)
+
+
+def is_placed(georef: Georef) -> bool:
+    """Whether pixels have a known place on the Earth."""
+    crs = georef.crs
+    has_grid = georef.transform is not None or len(georef.gcps) > 2
+    return has_grid and crs is not None and (crs.is_projected or crs.is_geographic)
+
+
+def pixel_sides(georef: Georef, cols: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The width and the height of the pixels centred there, as vectors (..., 3) in metres."""
+    return tuple(
+        _in_space(georef, cols + across, rows + down)
+        - _in_space(georef, cols - across, rows - down)
+        for across, down in ((0.5, 0), (0, 0.5))
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class PixelAreas:
+    """Square metres of the pixels at evenly spread rows and columns, or of every pixel alike."""
+
+    shape: tuple[int, int]
+    nodes: np.ndarray
+
+    @classmethod
+    def of(cls, georef: Georef, shape: tuple[int, int]) -> PixelAreas | None:
+        """Areas on the CRS's ellipsoid, unless the grid's own are as good. None off the Earth."""
+        if not is_placed(georef):
+            return None
+        rows, cols = (np.linspace(0.5, size - 0.5, min(size, _NODES)) for size in shape)
+        with np.errstate(invalid="ignore"):
+            across, down = pixel_sides(georef, *np.meshgrid(cols, rows))
+            nodes = np.nan_to_num(np.linalg.norm(np.cross(across, down), axis=-1), posinf=0)
+        if not nodes.any():
+            return None
+        if georef.crs.is_projected and georef.transform is not None:
+            nominal = abs(georef.transform.determinant) * georef.crs.linear_units_factor[1] ** 2
+            if np.allclose(nodes[nodes > 0], nominal, rtol=_NOMINAL_TOLERANCE, atol=0):
+                nodes = np.array([[nominal]])
+        return cls(shape, nodes)
+
+    def sums(self, groups: np.ndarray, top: int, left: int, pixels: np.ndarray) -> np.ndarray:
+        """Square metres by value of `groups`, a window (y, x) whose values number `pixels`."""
+        if self.nodes.size == 1:
+            return pixels * self.nodes.item()
+        areas = self.nodes
+        for axis, start in enumerate((top, left)):
+            last, wanted = areas.shape[axis] - 1, start + np.arange(groups.shape[axis])
+            before, part = np.divmod(wanted * last / max(self.shape[axis] - 1, 1), 1)
+            low, high = (areas.take(before.astype(int) + n, axis, mode="clip") for n in (0, 1))
+            areas = low + (high - low) * np.expand_dims(part, 1 - axis)
+        return np.bincount(groups.ravel(), areas.ravel(), len(pixels))
+
+
+def _spline(georef: Georef) -> Any:
+    from rasterio.control import GroundControlPoint
+    from rasterio.transform import GCPTransformer
+
+    return GCPTransformer([GroundControlPoint(*point) for point in georef.gcps], tps=True)
+
+
+def _in_space(georef: Georef, cols: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Earth-centred coordinates of points on the ellipsoid."""
+    import pyproj
+
+    crs: Any = pyproj.CRS.from_wkt(georef.crs.to_wkt())
+    to_angles = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
+    radians = crs.geodetic_crs.axis_info[0].unit_conversion_factor
+    lon, lat = np.multiply(to_angles.transform(*to_map(georef, cols, rows)), radians)
+    geod = crs.get_geod()
+    normal = geod.a / np.sqrt(1 - geod.es * np.sin(lat) ** 2)
+    parts = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), (1 - geod.es) * np.sin(lat)
+    return normal[..., None] * np.stack(parts, axis=-1)

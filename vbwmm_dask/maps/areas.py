@@ -1,0 +1,59 @@
+"""How many pixels and hectares each class covers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vbwmm_dask.io.flags import Flags
+from vbwmm_dask.io.label_map import LabelMap
+from vbwmm_dask.io.labels import opened_labels
+from vbwmm_dask.io.writers.census import Census
+from vbwmm_dask.io.writers.maps import map_stack
+from vbwmm_dask.io.writers.stack import Stack
+from vbwmm_dask.io.writers.streaming import take_census
+
+
+def areas(labels: Any) -> pd.DataFrame:
+    """Measure each class of a map, block by block.
+
+    Parameters
+    ----------
+    labels : DataArray, Dataset or path
+        Labels (y, x) or (time, y, x), with 0 or NaN for no data.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each class, with `label`, `name`, `pixels` and `hectares`. Several dates give a
+        row for each date and class, and a column `time`. Hectares are NaN without a CRS. They are
+        measured on the ellipsoid, unless a projected grid's own are within 1% of that.
+
+    Examples
+    --------
+    >>> areas([[1, 1, 0, 2]])
+       label     name  pixels  hectares
+    0      1  class 1       2       NaN
+    1      2  class 2       1       NaN
+    """
+    stack = map_stack(LabelMap.of(opened_labels(labels)))
+    return area_table(stack, take_census(stack))
+
+
+def area_table(stack: Stack, census: Census) -> pd.DataFrame:
+    flags = Flags.of(stack.layers["labels"].attrs)
+    labels = sorted({*flags.labels, *np.flatnonzero(census.pixels.any(axis=0)).tolist()} - {0})
+    columns = {
+        "label": np.array(labels * stack.n_dates, int),
+        "name": [*map(flags.name, labels)] * stack.n_dates,
+        "pixels": census.pixels[:, labels].ravel(),
+        "hectares": census.hectares[:, labels].ravel(),
+    }
+    dates = {"time": np.repeat(stack.coords["time"], len(labels))} if stack.is_dated else {}
+    return pd.DataFrame(dates | columns)
+
+
+def hectares_text(hectares: float) -> str:
+    return f"{hectares:,.{0 if hectares >= 100 else 1 if hectares >= 10 else 2}f}"

@@ -1,0 +1,171 @@
+"""Which components lie under each example. Only the blocks that examples touch are computed."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import shapely
+
+from vbwmm_dask.core.errors import InputError, InputWarning
+from vbwmm_dask.engine.resources import scheduler
+from vbwmm_dask.io.examples import Example, in_pixels
+from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.io.label_map import LabelMap, date_texts
+
+# A point also speaks for the pixels around it, by a Gaussian of this deviation in pixels.
+SURROUNDINGS = 4.0
+_RADIUS = math.ceil(2.5 * SURROUNDINGS)
+_MOST_LISTED = 3
+
+
+@dataclass(frozen=True)
+class Votes:
+    """Shares (example, component): of the pixels `under` each example, and of those `around` it."""
+
+    examples: list[Example]
+    under: np.ndarray
+    around: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Shapes:
+    """A list that dask passes on as it is."""
+
+    geometries: Sequence[Any]
+
+
+def collect_votes(components: LabelMap, n_components: int, examples: list[Example]) -> Votes:
+    """The votes of those examples that cover valid pixels. The others are reported."""
+    examples = in_pixels(examples, components.georef, components.shape)
+    data = components.data if components.is_dated else components.data[None]
+    data = data.rechunk({0: 1})
+    edges = [np.cumsum((0, *sizes)) for sizes in data.chunks[1:]]
+    wanted = defaultdict(list)
+    for number, example in enumerate(examples):
+        for block in _blocks_near(example.geometry, edges):
+            for date in _dates_of(example, components):
+                wanted[date, *block].append(number)
+    blocks, count = data.to_delayed(), dask.delayed(_count)
+    tasks = [
+        count(
+            blocks[date, i, j],
+            (int(edges[0][i]), int(edges[1][j])),
+            _Shapes([examples[number].geometry for number in numbers]),
+            n_components,
+        )
+        for (date, i, j), numbers in wanted.items()
+    ]
+    counts = np.zeros((len(examples), 2, n_components))
+    found = dask.compute(*tasks, scheduler=scheduler())
+    for numbers, part in zip(wanted.values(), found, strict=True):
+        counts[numbers] += part
+    is_used = counts[:, 0].sum(axis=1) > 0
+    if unused := _unused_text(examples, is_used, components.shape):
+        warnings.warn(unused, InputWarning, stacklevel=3)
+    shares = counts[is_used] / counts[is_used].sum(axis=2, keepdims=True)
+    return Votes([examples[n] for n in np.flatnonzero(is_used)], shares[:, 0], shares[:, 1])
+
+
+def check_inside(examples: list[Example], georef: Georef, shape: tuple[int, int]) -> None:
+    """Refuse examples that miss the scene. It reads no pixel, so it can come before a fit."""
+    frame = shapely.box(0, 0, shape[1], shape[0])
+    placed = in_pixels(examples, georef, shape)
+    is_inside = shapely.intersects(frame, [example.geometry for example in placed])
+    _unused_text(examples, is_inside, shape)
+
+
+def listed(texts: Sequence[str]) -> str:
+    more = len(texts) - _MOST_LISTED
+    return "; ".join(texts[:_MOST_LISTED]) + (f"; and {more} more" if more > 0 else "")
+
+
+def _blocks_near(geometry: Any, edges: list[np.ndarray]) -> list[tuple[int, int]]:
+    if geometry.is_empty:
+        return []
+    reach = _RADIUS * (geometry.geom_type == "Point")
+    left, top, right, bottom = np.add(geometry.bounds, (-reach, -reach, reach, reach))
+    rows, cols = (
+        np.flatnonzero((own[:-1] <= high) & (own[1:] > low)).tolist()
+        for own, low, high in zip(edges, (top, left), (bottom, right), strict=True)
+    )
+    y, x = edges
+    return [
+        (i, j)
+        for i, j in product(rows, cols)
+        if reach or geometry.intersects(shapely.box(x[j], y[i], x[j + 1], y[i + 1]))
+    ]
+
+
+def _dates_of(example: Example, components: LabelMap) -> Sequence[int]:
+    """In a map for each date, an example holds on the date nearest its own, or else on all."""
+    if not components.is_dated or (times := components.times) is None:
+        return [0]
+    if example.time is None:
+        return range(len(times))
+    try:
+        is_date = times.dtype.kind == "M"
+        own = pd.to_datetime(example.time, format="ISO8601", utc=True) if is_date else None
+        gaps = times - (own.to_datetime64() if own else float(example.time))
+    except ValueError:
+        raise InputError(
+            f"{example.where}: the time is {example.time!r}. Give it as {date_texts(times)[0]}."
+        ) from None
+    return [int(np.abs(gaps).argmin())]
+
+
+def _count(
+    block: np.ndarray, origin: tuple[int, int], shapes: _Shapes, n_components: int
+) -> np.ndarray:
+    """Weighted pixels (example, under or around, component) in one block."""
+    counts = np.zeros((len(shapes.geometries), 2, n_components + 1))
+    rows, cols = (
+        start + np.arange(n) + 0.5 for start, n in zip(origin, block.shape[1:], strict=True)
+    )
+    for own, geometry in zip(counts, shapes.geometries, strict=True):
+        for total, weights in zip(own, _weights(geometry, cols, rows), strict=True):
+            is_counted = weights > 0
+            total += np.bincount(block[0][is_counted], weights[is_counted], len(total))
+    return counts[..., 1:]
+
+
+def _weights(geometry: Any, cols: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from affine import Affine
+    from rasterio.features import rasterize
+
+    if geometry.geom_type == "Point":
+        down, across = np.floor(rows) - np.floor(geometry.y), np.floor(cols) - np.floor(geometry.x)
+        bells = (
+            np.exp(-0.5 * (d / SURROUNDINGS) ** 2) * (abs(d) <= _RADIUS) for d in (down, across)
+        )
+        return np.outer(down == 0, across == 0), np.outer(*bells)
+    corner = Affine.translation(cols[0] - 0.5, rows[0] - 0.5)
+    # A thin polygon may hold no pixel's centre.
+    is_thin = geometry.area < geometry.length / 2
+    inside = rasterize([geometry], (len(rows), len(cols)), transform=corner, all_touched=is_thin)
+    return inside, inside
+
+
+def _unused_text(examples: list[Example], is_used: np.ndarray, shape: tuple[int, int]) -> str:
+    """What to say of the examples that cannot be used, if enough others can."""
+    unused = [
+        f"{e.where} ({e.name})" for e, used in zip(examples, is_used, strict=True) if not used
+    ]
+    names = {example.name for example, used in zip(examples, is_used, strict=True) if used}
+    problem = f"{len(unused)} of {len(examples)} examples lie outside the scene or on no data"
+    if len(names) < 2:
+        raise InputError(
+            f"{problem}, which leaves fewer than two names: {listed(unused)}. Check their CRS, and "
+            f"the order of their coordinates. The map has {shape[0]} rows and {shape[1]} columns."
+        )
+    lost = sorted({example.name for example in examples} - names)
+    loss = f" No example is left of {', '.join(lost)}." if lost else ""
+    return f"{problem}, and were left out: {listed(unused)}.{loss}" if unused else ""
