@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
@@ -123,7 +123,8 @@ def estimate_looks(
 
 def _has_full_rank(prepared: Prepared) -> bool:
     probe = prepared.sample.thinned(_PROBED_TILES).planes
-    found = [compute_features(tile, prepared.recipe) for tile in probe]
+    recipe = replace(prepared.recipe, screen=None)  # A floored power has no bearing on the rank.
+    found = [compute_features(tile, recipe) for tile in probe]
     return sum(f.n_repaired for f in found) < _SINGULAR_SHARE * sum(f.n_valid for f in found)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import json
 import secrets
 import warnings
@@ -14,7 +15,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from vbwmm_dask.analysis.preparation import Prepared
+from vbwmm_dask.analysis import checks
+from vbwmm_dask.analysis.preparation import UNSCREENED, Prepared
 from vbwmm_dask.classifiers import model_file, prediction
 from vbwmm_dask.classifiers.fitted import Fitted
 from vbwmm_dask.classifiers.loop import Steps
@@ -26,12 +28,20 @@ from vbwmm_dask.core.progress import Progress, Step, silent
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.io.atomic import StrPath
 from vbwmm_dask.io.checkpoint import Checkpoint
+from vbwmm_dask.io.documents import StorageOptions
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.kernels.jit import announcing_compilation
 from vbwmm_dask.maps.class_table import class_table, table_html
 from vbwmm_dask.model.conversion import plane_change
 
 _COMPILING = "Compiling the kernels for this machine. This happens once."
+
+
+def split_scene_options(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keywords of `open_scene`, and the others."""
+    known = inspect.signature(open_scene).parameters
+    own = {name: value for name, value in given.items() if name in known}
+    return own, {name: value for name, value in given.items() if name not in own}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -50,6 +60,7 @@ class Classifier(Steps, Regrouping):
         *,
         progress: Progress | None = None,
         checkpoint: StrPath | None = None,
+        **scene_options: Any,
     ) -> Self:
         """Find the scene's classes, on the active dask Client or else on local threads.
 
@@ -63,6 +74,8 @@ class Classifier(Steps, Regrouping):
             Called with a `Step` at each stage and iteration, in the calling thread.
         checkpoint : path, optional
             A folder for the state after each iteration. The same call resumes from it.
+        **scene_options
+            Keywords of `open_scene`, such as `scale`, `nodata` or `bands`.
 
         Returns
         -------
@@ -79,17 +92,23 @@ class Classifier(Steps, Regrouping):
         -----
         ConvergenceWarning
             If the iteration limit ends the fit.
+        InputWarning
+            If the values do not look like power, or fill or wild values were masked.
         """
         options.check_options(self)
         report = progress or silent
         identity = {"estimator": type(self).__name__} | self._plain_params()
-        scene = open_scene(scene)
+        scene = open_scene(scene, **scene_options)
         seed = secrets.randbits(63) if self.random_state is None else int(self.random_state)
         saved = Checkpoint(checkpoint, identity, seed)
+        if not saved.is_screened:
+            scene = scene.assign_attrs({UNSCREENED: 1})
         with announcing_compilation(lambda: report(Step("compile", note=_COMPILING))):
             prepared = self._prepare(scene, saved.seed, report)
             self._fitted = self._iterate(prepared, saved, report)
         self._fitted_params = self._plain_params()
+        seen = self._fitted.scene
+        checks.check_masked(seen.n_valid, seen.n_valid + seen.n_masked, checks.Claims.of(scene))
         if not self.converged_:
             warnings.warn(
                 f"The fit had not converged by iteration {self.n_iter_}. The map is usable; "
@@ -99,16 +118,28 @@ class Classifier(Steps, Regrouping):
             )
         return self
 
-    def predict(self, scene: Any) -> xr.DataArray:
-        """Lazy uint8 labels (y, x): 0 for no data, and classes from 1 by rising power."""
-        return self.predict_dataset(scene)["labels"]
+    def predict(self, scene: Any, **scene_options: Any) -> xr.DataArray:
+        """Lazy uint8 labels (y, x): 0 for no data, and classes from 1 by rising power.
 
-    def predict_proba(self, scene: Any) -> xr.DataArray:
+        `scene_options` are keywords of `open_scene`. The scene is checked as in `fit`: files and
+        NumPy arrays at once, from a few tiles, and other dask arrays as they are computed.
+
+        If the fitted scene was multilooked, so is this one, unless its looks show that it has
+        been. The map's size depends on that, so a few tiles of any scene are then read at once.
+        """
+        return self.predict_dataset(scene, **scene_options)["labels"]
+
+    def predict_proba(self, scene: Any, **scene_options: Any) -> xr.DataArray:
         """Lazy float32 probabilities (class, y, x), NaN where there is no data."""
-        return self.predict_dataset(scene, probability=True)["probability"]
+        return self.predict_dataset(scene, probability=True, **scene_options)["probability"]
 
     def predict_dataset(
-        self, scene: Any, *, confidence: bool = False, probability: bool = False
+        self,
+        scene: Any,
+        *,
+        confidence: bool = False,
+        probability: bool = False,
+        **scene_options: Any,
     ) -> xr.Dataset:
         """Lazy `labels`, and as asked `confidence` (the largest probability) and `probability`.
 
@@ -117,25 +148,30 @@ class Classifier(Steps, Regrouping):
         fitted = self._result
         used = {"estimator": type(self).__name__, "version": __version__} | self._fitted_params
         used |= {"filter_used": self.filter_, "n_classes_found": self.n_classes_}
-        return prediction.classify(fitted, scene, json.dumps(used), confidence, probability)
+        layers = confidence, probability
+        return prediction.classify(fitted, scene, json.dumps(used), *layers, scene_options)
 
     def fit_predict(self, scene: Any, y: None = None, **fit_options: Any) -> xr.DataArray:
         """`fit`, then `predict` on the same scene."""
-        return self.fit(scene, **fit_options).predict(scene)
+        scene_options, others = split_scene_options(fit_options)
+        scene = open_scene(scene, **scene_options)
+        return self.fit(scene, **others).predict(scene)
 
-    def score(self, scene: Any, y: None = None) -> float:
+    def score(self, scene: Any, y: None = None, **scene_options: Any) -> float:
         """The log-likelihood of a valid pixel, on average, in nats. Neighbours have no say."""
-        return prediction.log_likelihood(self._result, scene)
+        return prediction.log_likelihood(self._result, scene, scene_options)
 
-    def save(self, path: StrPath, *, overwrite: bool = False) -> None:
-        """Write the fitted model as JSON, whole or not at all."""
-        fitted = self._result
-        model_file.write_model(path, overwrite, type(self).__name__, self._fitted_params, fitted)
+    def save(
+        self, path: StrPath, *, overwrite: bool = False, storage_options: StorageOptions = None
+    ) -> None:
+        """Write the fitted model as JSON, whole or not at all, to a path or an fsspec URL."""
+        fitted, name = self._result, type(self).__name__
+        model_file.write_model(path, overwrite, name, self._fitted_params, fitted, storage_options)
 
     @classmethod
-    def load(cls, path: StrPath) -> Self:
+    def load(cls, path: StrPath, *, storage_options: StorageOptions = None) -> Self:
         """Read a model of this class that `save` wrote."""
-        return model_file.read_model(path, (cls,))
+        return model_file.read_model(path, (cls,), storage_options)
 
     def class_table(self) -> pd.DataFrame:
         """A row for each label.
@@ -258,6 +294,16 @@ class Classifier(Steps, Regrouping):
     def filter_(self) -> str:
         """The speckle filter that was used."""
         return str(self._result.recipe.filter)
+
+    @property
+    def multilook_(self) -> tuple[int, int]:
+        """The rows and columns by which the fitted scene was multilooked; (1, 1) if it was not."""
+        return self._result.scene.multilook
+
+    @property
+    def input_looks_(self) -> float:
+        """The rough looks of the fitted scene, after multilooking and before the filter."""
+        return self._result.scene.input_looks
 
     @property
     def pixel_counts_(self) -> dict[str, int]:

@@ -35,6 +35,8 @@ class SceneFacts:
     n_valid: int
     n_masked: int
     n_repaired: int
+    multilook: tuple[int, int]
+    looks_range: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Fitted:
     levels: np.ndarray
     history: History
     scene: SceneFacts
+    pixels_name: str = ""  # Of the fitted dask array, which needs no second check. It is not saved.
 
     @classmethod
     def of(
@@ -68,14 +71,14 @@ class Fitted:
         n_pixels = math.prod(prepared.pixels.shape)
         n_valid = min(round(components.counts.sum()), n_pixels)
         counts = n_valid, n_pixels - n_valid, n_repaired
-        facts = SceneFacts(prepared.channels, prepared.input_looks, *counts)
+        seen = prepared.multilook, prepared.looks_range
+        facts = SceneFacts(prepared.channels, prepared.input_looks, *counts, *seen)
         order, used = np.argsort(components.power, kind="stable"), rule.coefficients
         ordered = Coefficients(used.linear[order], None if used.tail is None else used.tail[order])
         rule, components = replace(rule, coefficients=ordered), components[order]
         levels = nested_levels(components) if levels is None else levels[:, order]
-        return cls(
-            prepared.recipe, prepared.scale, rule, components, components, levels, history, facts
-        )
+        found = rule, components, components, levels, history
+        return cls(prepared.recipe, prepared.scale, *found, facts, prepared.pixels.matrices.name)
 
     @property
     def owners(self) -> np.ndarray:

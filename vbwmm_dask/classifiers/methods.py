@@ -13,6 +13,7 @@ from vbwmm_dask.classifiers.wishart_em import WishartEM
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.options import check_options
 from vbwmm_dask.io.atomic import StrPath
+from vbwmm_dask.io.documents import StorageOptions
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,9 @@ def make_classifier(method: str, **options: Any) -> Classifier:
     return classifier
 
 
-def load(path: StrPath) -> Classifier:
-    """Read a model that `save` wrote, whichever classifier it belongs to."""
-    return read_model(path, ESTIMATORS)
+def load(path: StrPath, *, storage_options: StorageOptions = None) -> Classifier:
+    """Read a model that `save` wrote, whichever classifier it belongs to.
+
+    `path` may be a URL. `storage_options` then go to fsspec.
+    """
+    return read_model(path, ESTIMATORS, storage_options)

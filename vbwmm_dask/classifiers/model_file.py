@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -16,14 +17,17 @@ from vbwmm_dask.core.layout import BASES, MAX_DIM, Layout
 from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.io.atomic import StrPath
 from vbwmm_dask.io.documents import (
+    StorageOptions,
     groups_in,
     numbers_in,
     read_document,
     reporting_damage,
     write_document,
 )
+from vbwmm_dask.io.files import without_secrets
 from vbwmm_dask.kernels.features import Recipe
 from vbwmm_dask.kernels.passes import MAX_RADIUS, MAX_SWEEPS, Rule
+from vbwmm_dask.kernels.screening import Powers, Screen
 from vbwmm_dask.kernels.tile import Coefficients, Neighbourhood
 from vbwmm_dask.model.classes import Classes
 from vbwmm_dask.model.conversion import plane_change
@@ -31,10 +35,18 @@ from vbwmm_dask.search.nesting import nested_levels
 
 FORMAT_VERSION = 2
 _TINY = float(np.finfo(float).tiny)
+_LARGEST = float(np.finfo(np.float32).max)
+# Format 1 has one number for a scene's looks. Those of its covers lie about this far around it.
+_SPREAD = 1.35
 
 
 def write_model(
-    path: StrPath, overwrite: bool, estimator: str, params: dict[str, Any], fitted: Fitted
+    path: StrPath,
+    overwrite: bool,
+    estimator: str,
+    params: dict[str, Any],
+    fitted: Fitted,
+    storage_options: StorageOptions = None,
 ) -> None:
     recipe, rule = fitted.recipe, fitted.rule
     content = {
@@ -47,6 +59,7 @@ def write_model(
             "filter": str(recipe.filter),
             "filter_looks": recipe.filter.looks,
             "similarity_radius": recipe.similarity_radius,
+            "screen": recipe.screen and asdict(recipe.screen),
         },
         "classes": _columns(fitted.classes),
         "components": _columns(fitted.components)
@@ -55,16 +68,19 @@ def write_model(
         | {"neighbourhood": rule.prior and asdict(rule.prior), "sweeps": rule.sweeps},
         "history": asdict(fitted.history),
     }
-    write_document(path, overwrite, "model", FORMAT_VERSION, content)
+    write_document(path, overwrite, "model", FORMAT_VERSION, content, storage_options)
 
 
 def _columns(classes: Classes) -> dict[str, Any]:
     return {key: value for key, value in vars(classes).items() if key != "layout"}
 
 
-def read_model(path: StrPath, estimators: Sequence[Any]) -> Any:
+def read_model(
+    path: StrPath, estimators: Sequence[Any], storage_options: StorageOptions = None
+) -> Any:
     """The fitted estimator in a file, which must be one of `estimators`."""
-    document = read_document(path, "model", FORMAT_VERSION)
+    document = read_document(path, "model", FORMAT_VERSION, storage_options)
+    path = without_secrets(os.fspath(path))
     for estimator in estimators:
         if document.get("estimator") == estimator.__name__:
             with reporting_damage(path):
@@ -86,6 +102,7 @@ def _fitted(document: dict[str, Any]) -> Fitted:
         plane_change(source, layout) / scale,
         replace(Filter.parse(features["filter"]), looks=filter_looks),
         _whole(features, "similarity_radius", 0, MAX_RADIUS),
+        _screen(features.get("screen"), source, scale),
     )
     classes = _classes(document["classes"], layout)
     if document["format_version"] == 1:
@@ -111,11 +128,41 @@ def _fitted(document: dict[str, Any]) -> Fitted:
                 for key in ("lower_bounds", "sample_bounds")
             ),
         ),
-        SceneFacts(
-            tuple(map(str, scene["channels"])),
-            float(numbers_in(scene, "input_looks", low=0)),
-            *(_whole(scene, key) for key in ("n_valid", "n_masked", "n_repaired")),
-        ),
+        _scene_facts(scene),
+    )
+
+
+def _scene_facts(section: dict[str, Any]) -> SceneFacts:
+    looks = float(numbers_in(section, "input_looks", low=_TINY))
+    section = {"multilook": [1, 1], "looks_range": [looks / _SPREAD, looks * _SPREAD], **section}
+    rows, cols = (_whole({"multilook": n}, "multilook", 1) for n in section["multilook"])
+    low, high = numbers_in(section, "looks_range", 2, low=0).tolist()
+    counts = {key: _whole(section, key) for key in ("n_valid", "n_masked", "n_repaired")}
+    channels = tuple(map(str, section["channels"]))
+    return SceneFacts(channels, looks, **counts, multilook=(rows, cols), looks_range=(low, high))
+
+
+def _screen(section: dict[str, Any] | None, source: Layout, scale: float) -> Screen | None:
+    if section is None:
+        return None
+
+    # The scale is a median power too.
+    typical = float(numbers_in(section, "typical", low=scale / 100, high=scale * 100))
+
+    def powers(key: str, values: Any) -> Powers:
+        found = numbers_in({key: values}, key, source.dim, low=-_LARGEST, high=_LARGEST)
+        return tuple(found.tolist())
+
+    has_floors = bool(section["floors"])
+    return Screen(
+        typical,
+        float(numbers_in(section, "cap", low=typical, high=_LARGEST)),
+        tuple(powers("fills", value) for value in section["fills"]),
+        bool(section["masks_flat"]),
+        tuple(powers("plateaus", value) for value in section["plateaus"]),
+        powers("floors", section["floors"]) if has_floors else (),
+        powers("stand_ins", section["stand_ins"]) if has_floors else (),
+        bool(section["keeps_blank"]),
     )
 
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
-from vbwmm_dask.analysis.checks import check_values
+from vbwmm_dask.analysis import checks
+from vbwmm_dask.classifiers import suitability
 from vbwmm_dask.classifiers.fitted import Fitted
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
@@ -16,8 +19,9 @@ from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.sampling import draw_sample
 from vbwmm_dask.io.images import dataset_on_grid_of
 from vbwmm_dask.io.scene import channels_of, layout_of, open_scene
-from vbwmm_dask.kernels.features import Recipe
+from vbwmm_dask.kernels.features import Features, Recipe
 from vbwmm_dask.kernels.passes import Rule, block_outputs, block_sums
+from vbwmm_dask.kernels.screening import Screen
 from vbwmm_dask.maps.legend import flag_attrs
 from vbwmm_dask.model.conversion import plane_change
 
@@ -25,16 +29,41 @@ _CHECKED_PIXELS = 100_000
 
 
 def check_pixels(scene: xr.DataArray) -> None:
-    """Refuse decibels and a scene with no data, as a fit does. A lazy prediction cannot."""
+    """Check a scene now, as a fit does. Unlike a prediction, this refuses one with no data."""
     pixels = Pixels.of(scene.data, layout_of(scene))
     sample = draw_sample(pixels, _CHECKED_PIXELS, halo=0, seed=0)
-    check_values(pixels, sample, scene.attrs.get("source", "The scene"))
+    checks.check_values(pixels, sample, checks.Claims.of(scene))
+
+
+def scene_for(
+    fitted: Fitted, source: Any, options: Mapping[str, Any] | None = None
+) -> tuple[xr.DataArray, da.Array]:
+    """The scene on the grid of the model's map, and its matrices with their checks."""
+    scene, in_memory = open_scene(source, **options or {}), suitability.is_in_memory(source)
+    if scene.data.name == fitted.pixels_name and layout_of(scene) == fitted.recipe.source_layout:
+        return scene, scene.data
+    claims = checks.Claims.of(scene)
+    if claims.basis_guessed and fitted.recipe.source_layout.basis == "coherency":
+        checks.warn(
+            f"{claims.name} does not state its basis and is read as covariance, but the model was "
+            "fitted to coherency matrices. Pass basis='coherency' or basis='covariance'."
+        )
+    inspection = suitability.Inspection(claims, recipe_for(fitted, scene), fitted.scene)
+    scene = suitability.with_multilook(fitted, scene, inspection, in_memory)
+    inspection = replace(inspection, claims=checks.Claims.of(scene))
+    return scene, suitability.checked_matrices(scene, inspection, in_memory)
 
 
 def classify(
-    fitted: Fitted, source: Any, parameters: str, confidence: bool, probability: bool
+    fitted: Fitted,
+    source: Any,
+    parameters: str,
+    confidence: bool,
+    probability: bool,
+    scene_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    scene = open_scene(source)
+    scene, matrices = scene_for(fitted, source, scene_options)
+    recipe, name = recipe_for(fitted, scene), checks.Claims.of(scene).name
     n_classes = len(fitted.classes)
     outputs = {"labels": ImageSpec(np.uint8)}
     if confidence:
@@ -42,14 +71,16 @@ def classify(
     if probability:
         outputs["probability"] = ImageSpec(np.float32, (n_classes,))
     images = map_features(
-        Pixels.of(scene.data, layout_of(scene)),
-        recipe_for(fitted, scene),
+        Pixels.of(matrices, layout_of(scene)),
+        recipe,
         fitted.rule.halo,
-        block_outputs,
-        (fitted.rule, confidence, probability),
+        _reported_outputs,
+        (recipe.screen, name, fitted.rule, confidence, probability),
         outputs,
     )
-    attrs = {"labels": flag_attrs(fitted.classes) | {"vbwmm_parameters": parameters}}
+    # rioxarray and odc read `nodata`. With `_FillValue`, xarray would reopen the labels as floats.
+    declared = {"nodata": np.uint8(0), "vbwmm_parameters": parameters}
+    attrs = {"labels": flag_attrs(fitted.classes) | declared}
     layers: dict[str, Any] = {
         name: (("class", "y", "x")[-image.ndim :], image, attrs.get(name))
         for name, image in images.items()
@@ -59,11 +90,22 @@ def classify(
     return dataset_on_grid_of(scene, layers)
 
 
-def log_likelihood(fitted: Fitted, source: Any) -> float:
-    scene, joints = open_scene(source), fitted.components.log_joints(fitted.scale)
+def _reported_outputs(
+    block: Features, screen: Screen | None, name: str, *args: Any
+) -> dict[str, np.ndarray]:
+    if screen:
+        checks.report(block.findings, screen, name)
+    return block_outputs(block, *args)
+
+
+def log_likelihood(
+    fitted: Fitted, source: Any, scene_options: Mapping[str, Any] | None = None
+) -> float:
+    scene, matrices = scene_for(fitted, source, scene_options)
+    joints = fitted.components.log_joints(fitted.scale)
     recipe = replace(recipe_for(fitted, scene), similarity_radius=0)
     check_pixels(scene)
-    with feature_blocks(Pixels.of(scene.data, layout_of(scene)), recipe, keep=False) as blocks:
+    with feature_blocks(Pixels.of(matrices, layout_of(scene)), recipe, keep=False) as blocks:
         sums = blocks.reduce(block_sums, Rule(joints))
     return sums.log_likelihood(joints) - recipe.layout.n_planes * float(np.log(fitted.scale))
 
@@ -85,4 +127,7 @@ def recipe_for(fitted: Fitted, scene: xr.DataArray) -> Recipe:
             f"The model was fitted to the channels {', '.join(own)}, and this scene holds "
             f"{', '.join(given)}. Fit a model to a scene with these channels."
         )
-    return replace(known, source_layout=layout, change=change)
+    screen = known.screen
+    if screen and layout.dim != known.source_layout.dim:
+        screen = Screen(screen.typical, screen.cap, masks_flat=screen.masks_flat)
+    return replace(known, source_layout=layout, change=change, screen=screen)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.atomic import StrPath, check_target
 from vbwmm_dask.io.documents import read_document, reporting_damage, write_document
+from vbwmm_dask.io.files import is_url, without_secrets
 
 T = TypeVar("T")
 FORMAT_VERSION = 1
@@ -22,6 +23,10 @@ class Checkpoint:
     """With no folder, it keeps nothing. `seed` is that of the run being resumed, if any."""
 
     def __init__(self, folder: StrPath | None, options: dict[str, Any], seed: int) -> None:
+        if folder is not None and is_url(os.fspath(folder)):
+            raise InputError(
+                f"The checkpoint {without_secrets(os.fspath(folder))} is a URL. Give a folder."
+            )
         self.seed = seed
         self._options = {name: v for name, v in options.items() if name not in _FREE_OPTIONS}
         self._path = None if folder is None else Path(folder).expanduser() / FILE_NAME
@@ -36,6 +41,11 @@ class Checkpoint:
             for name, value in stored.items():
                 if self._options.get(name) != value:
                     raise self._refusal(f"{name}={value!r}, not {self._options.get(name)!r}")
+
+    @property
+    def is_screened(self) -> bool:
+        """False for a fit that began before pixels were screened. It must end as it began."""
+        return not self._saved or bool(self._saved.get("screened"))
 
     def belongs_to(self, name: str, identity: str) -> None:
         """Refuse another scene's checkpoint, and a folder that cannot be written."""
@@ -61,7 +71,8 @@ class Checkpoint:
     def save(self, state: dict[str, Any]) -> None:
         if self._path:
             run = {"options": self._options, "seed": self.seed, "scene": self._scene}
-            write_document(self._path, True, "checkpoint", FORMAT_VERSION, run | {"state": state})
+            content = run | {"screened": self.is_screened, "state": state}
+            write_document(self._path, True, "checkpoint", FORMAT_VERSION, content)
 
     def _refusal(self, difference: str) -> InputError:
         return InputError(

@@ -3,40 +3,92 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from vbwmm_dask.core.errors import InputError, ResourceError
+from vbwmm_dask.core.errors import InputError, ResourceError, VBWMMError
 from vbwmm_dask.core.version import __version__
-from vbwmm_dask.io.atomic import StrPath, atomic_write
+from vbwmm_dask.io.atomic import StrPath, already_exists, atomic_write, check_target
+from vbwmm_dask.io.files import File, first_line
 
 _LARGEST_BYTES = 64 * 2**20
+StorageOptions = Mapping[str, Any] | None
+
+
+def check_document_target(
+    path: StrPath, overwrite: bool, storage_options: StorageOptions = None
+) -> None:
+    """Raise now what `write_document` would raise about its path or URL."""
+    file = _file(path, storage_options)
+    if not file.is_remote:
+        check_target(file.location, overwrite)
+        return
+    with _explained(file, ResourceError, "Check the URL and the storage options."):
+        filesystem, key = file.filesystem()
+        if not overwrite and filesystem.exists(key):
+            raise already_exists(str(file))
 
 
 def write_document(
-    path: StrPath, overwrite: bool, kind: str, version: int, content: dict[str, Any]
+    path: StrPath,
+    overwrite: bool,
+    kind: str,
+    version: int,
+    content: dict[str, Any],
+    storage_options: StorageOptions = None,
 ) -> None:
     """Write `content`, which may hold NumPy arrays. Floats read back exactly."""
     header = {"format": f"vbwmm-{kind}", "format_version": version, "written_by": __version__}
     text = json.dumps(header | content, indent=1, allow_nan=False, default=lambda v: v.tolist())
+    file = _file(path, storage_options)
+    if file.is_remote:
+        check_document_target(path, overwrite, storage_options)
+        with _explained(file, ResourceError, f"The {kind} could not be written there."):
+            filesystem, key = file.filesystem()
+            # One request: an object store shows all of it or nothing.
+            filesystem.pipe_file(key, f"{text}\n".encode())
+        return
     try:
-        with atomic_write(path, overwrite) as scratch:
+        with atomic_write(file.location, overwrite) as scratch:
             scratch.write_text(text + "\n", encoding="utf-8")
     except OSError as error:
         raise ResourceError(f"{path} could not be written: {error.strerror}.") from error
 
 
-def read_document(path: StrPath, kind: str, version: int) -> dict[str, Any]:
-    """Read a document of this kind, whose format is at most `version`."""
+def _file(path: StrPath, storage_options: StorageOptions) -> File:
+    return File(os.fspath(path).removeprefix("file://"), "", storage_options or {})
+
+
+@contextmanager
+def _explained(file: File, kind: type[VBWMMError], remedy: str) -> Iterator[None]:
     try:
-        with Path(path).expanduser().open("rb") as file:
-            document = json.loads(file.read(_LARGEST_BYTES))
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Give the path of a saved {kind}.") from error
+        yield
+    except VBWMMError:
+        raise
+    except Exception as error:  # Every storage library has its own exceptions.
+        is_missing = isinstance(error, FileNotFoundError)
+        reason = "No such file or directory" if is_missing else first_line(error)
+        reason = reason.replace(file.location, str(file))
+        raise kind(f"{file}: {reason}. {remedy}") from error
+
+
+def read_document(
+    path: StrPath, kind: str, version: int, storage_options: StorageOptions = None
+) -> dict[str, Any]:
+    """Read a document of this kind, whose format is at most `version`."""
+    file = _file(path, storage_options)
+    path = str(file)
+    with _explained(file, InputError, f"Give the path of a saved {kind}."):
+        stream = file.open() if file.is_remote else Path(path).expanduser().open("rb")
+        with stream:
+            text = stream.read(_LARGEST_BYTES)
+    try:
+        document = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path} is damaged or is no {kind} file: it is not complete JSON. Fit again."

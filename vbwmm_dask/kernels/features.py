@@ -1,4 +1,4 @@
-"""From a block of raw planes to its features: mask, filter, repair, weigh."""
+"""From a block of raw planes to its features: screen, filter, repair, weigh."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from vbwmm_dask.kernels import averaging, matrices, smoothing
 from vbwmm_dask.kernels.image import Image, core_of, planes_of, tiles
 from vbwmm_dask.kernels.mixture import LOG_DET, VALID
 from vbwmm_dask.kernels.repair import floor_eigenvalues, rotation_scratch
+from vbwmm_dask.kernels.screening import REACH, Findings, Screen
 
 _TILE_SIDE = 144
 
@@ -22,6 +23,7 @@ class Recipe:
     """All that turns a scene's planes into features.
 
     `change` takes the scene's planes to the working basis and scale, which `layout` describes.
+    Without a `screen`, only pixels that are plainly empty are masked.
     """
 
     source_layout: Layout
@@ -29,6 +31,7 @@ class Recipe:
     change: np.ndarray
     filter: Filter = field(default_factory=Filter)
     similarity_radius: int = 0
+    screen: Screen | None = None
 
     @property
     def blur(self) -> int:
@@ -36,8 +39,12 @@ class Recipe:
         return self.filter.radius + self.similarity_radius
 
     @property
-    def halo(self) -> int:
+    def averaging_halo(self) -> int:
         return self.blur and self.blur + 1
+
+    @property
+    def halo(self) -> int:
+        return self.averaging_halo + (REACH if self.screen else 0)
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,7 @@ class Features:
     n_repaired: int
     halo: int
     origin: tuple[int, int]
+    findings: Findings = field(default_factory=Findings)
 
     @property
     def core_shape(self) -> tuple[int, int]:
@@ -75,17 +83,21 @@ def compute_features(
     plain = Image.zeros(n_features, *shape)
     weighted = Image.zeros(n_features, *shape) if recipe.similarity_radius else plain
     repaired = np.zeros(shape, bool)
-    worker = None
+    worker, findings, inner = None, Findings(), core_of(recipe.averaging_halo)
     for padded, core in tiles(raw.shape[1], raw.shape[2], halo, _TILE_SIDE):
         window = raw[:, *padded]
+        if recipe.screen:
+            screened = recipe.screen.apply(window, recipe.source_layout)
+            window, findings = screened.planes, findings + screened.findings
+            repaired[core] = screened.changed[inner]
         worker = worker or _TileFeatures(recipe, *window.shape[1:])
         image = worker.filtered(window)
-        repaired[core] = worker.repair(image)[core_of(halo)]
-        plain.pixels[:, *core] = image.pixels[:, *core_of(halo)]
+        repaired[core] |= worker.repair(image)[inner]
+        plain.pixels[:, *core] = image.pixels[:, *inner]
         if recipe.similarity_radius:
-            weighted.pixels[:, *core] = worker.weighted(image).pixels[:, *core_of(halo)]
+            weighted.pixels[:, *core] = worker.weighted(image).pixels[:, *inner]
     n_repaired = np.count_nonzero(repaired[core_of(kept_halo)])
-    return Features(weighted, plain, int(n_repaired), kept_halo, origin)
+    return Features(weighted, plain, int(n_repaired), kept_halo, origin, findings)
 
 
 def _box_taps(radius: int) -> smoothing.Taps:
@@ -139,7 +151,7 @@ class _TileFeatures:
 
     def weighted(self, image: Image) -> Image:
         radius = self._recipe.similarity_radius
-        start, stop = image.inner(self._recipe.halo)
+        start, stop = image.inner(self._recipe.averaging_halo)
         self._box_means(image, image.data[:LOG_DET], radius, self._inverses)
         if self._layout.has_phase:
             matrices.invert(self._inverses, start, stop, self._work)

@@ -8,7 +8,7 @@ from vbwmm_dask.kernels.jit import inline, kernel
 from vbwmm_dask.kernels.simd import LANES, fma, if_above, load, log2, splat, store
 
 # Importers write 1e-30 for no data. This recognises that marker; it is no regulariser.
-_ABOVE_FILL = np.float32(1e-29)
+ABOVE_FILL = np.float32(1e-29)
 # A pivot below this share of its diagonal element is float32 rounding: the matrix is singular.
 _SINGULAR_PIVOT = 5e-6
 _RUN = 128
@@ -32,8 +32,8 @@ def mask_and_convert(
         for plane in diagonal:
             power = load(raw, plane * stride + i)
             trace += power
-            weak += if_above(power, _ABOVE_FILL, 0, 1)
-        valid = if_above(trace + nan_if_bad, _ABOVE_FILL, if_above(weak, weak_allowed, 0, 1), 0)
+            weak += if_above(power, ABOVE_FILL, 0, 1)
+        valid = if_above(trace + nan_if_bad, ABOVE_FILL, if_above(weak, weak_allowed, 0, 1), 0)
         for row in range(n_out):
             value = splat(0)
             for plane in range(raw.shape[0]):

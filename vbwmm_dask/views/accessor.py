@@ -43,15 +43,18 @@ class Accessor:
         progress : callable, optional
             As for `fit`.
         **options
-            The options of that `VBWMM`.
+            The options of that `VBWMM`, and keywords of `open_scene` such as `scale`.
         """
+        from vbwmm_dask.classifiers.base import split_scene_options
         from vbwmm_dask.classifiers.vbwmm import VBWMM
 
+        scene_options, options = split_scene_options(options)
         if model is None:
-            return VBWMM().set_params(**options).fit_predict(self._data, progress=progress)
+            model = VBWMM().set_params(**options)
+            return model.fit_predict(self._data, progress=progress, **scene_options)
         if options:
             raise InputError(f"A fitted model takes no options. Leave out {', '.join(options)}.")
-        return model.predict(self._data)
+        return model.predict(self._data, **scene_options)
 
     def plot_pauli(self, *, ax: Axes | None = None) -> Axes:
         """Draw the scene, as `plot_pauli` does."""

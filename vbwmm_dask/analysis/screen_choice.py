@@ -1,0 +1,164 @@
+"""Choose a scene's `Screen` from a sample. Every limit is relative to the scene's own powers.
+
+`powers` are the diagonal planes of the sample's tiles, (channel, tile, row, col).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.kernels.image import core_of
+from vbwmm_dask.kernels.matrices import ABOVE_FILL
+from vbwmm_dask.kernels.screening import (
+    LOWEST,
+    REACH,
+    Powers,
+    Screen,
+    flat_pixels,
+    holding,
+    in_runs,
+)
+
+# Of the power that one pixel in a thousand exceeds. The brightest points of cities get this far.
+_CAP = 20.0
+# Without better knowledge, a power that was lost in noise is as low as this share of the scene.
+_DARK_SHARE = 0.01
+# So many pixels, or so many times more, are no accident.
+_MANY = 20
+# A scene has at most this many fills. More repeated values are the levels of its data.
+_FEW = 8
+
+
+def choose_screen(planes: np.ndarray, layout: Layout) -> Screen | None:
+    """For raw planes (plane, tile, row, col). None if they show no speckle to judge by."""
+    powers = planes[layout.diagonal]
+    usable = _usable(powers)
+    repeated, n_values, usual_count = _repeated_values(powers[:, usable])
+    if n_values <= _FEW:
+        return None
+    others = usable & ~holding(powers, repeated)
+    median = float(np.median(powers.max(axis=0)[others]))
+
+    fills, plateaus, flat = [], [], flat_pixels(powers)
+    for value in repeated:
+        own = holding(powers, (value,))
+        lone = own & ~in_runs(own | ~usable)
+        if _is_clipped_at(value, powers[:, others]) or _lie_in_the_dark(lone, powers, others):
+            # Far below the data, a whole square at the floor is a border after all.
+            plateaus += [value] * (max(value) > median / 1000)
+        elif not _MANY <= lone.sum() <= _MANY * usual_count:
+            fills.append(value)
+        elif _is_level(own & flat, own):
+            plateaus.append(value)
+    screen = Screen(
+        median,
+        fills=tuple(fills),
+        masks_flat=not _is_coarse(_keys(powers[:, others]), flat[others]),
+        plateaus=tuple(plateaus),
+    )
+    masked = screen.apply(planes, layout).planes[layout.diagonal]
+    bright = masked.max(axis=0)[_usable(masked)]
+    if not len(bright):
+        return None
+    screen = replace(screen, cap=min(_CAP * float(np.quantile(bright, 0.999)), screen.highest))
+    if layout.has_phase and layout.dim > 2:
+        return screen  # The other channels say enough for the repair of eigenvalues.
+    return _with_floors(screen, masked, powers[..., *core_of(REACH)])
+
+
+def commonest_fills(tiles: np.ndarray, layout: Layout) -> tuple[Powers, ...]:
+    """The values that cover over a fifth of tiles (tile, plane, row, col) with flat squares."""
+    powers = tiles.swapaxes(0, 1)[layout.diagonal]
+    usable = _usable(powers)
+    if not (flat := flat_pixels(powers) & usable).any():
+        return ()
+    values = _repeated_values(powers[:, flat])[0]
+    return tuple(v for v in values if holding(powers[:, flat], (v,)).sum() > usable.sum() / 5)
+
+
+def _repeated_values(powers: np.ndarray) -> tuple[tuple[Powers, ...], int, int]:
+    """Of pixels (channel, pixel): the values that recur far more often than the next most common.
+
+    Also how many distinct values there are, and how often that next one occurs.
+    """
+    keys = _keys(powers)
+    values, counts = np.unique(keys, return_counts=True)
+    order = np.argsort(-counts, kind="stable")[: _FEW + 1]
+    usual = int(counts[order[-1]]) if len(values) > _FEW else 0
+    chosen = values[order[counts[order] > _MANY * usual]]
+    found = tuple(tuple(powers[:, np.argmax(keys == key)].tolist()) for key in chosen)
+    return found, len(values), usual
+
+
+def _keys(powers: np.ndarray) -> np.ndarray:
+    """One number for each pixel, from the bits of its powers."""
+    keys = np.zeros(powers.shape[1:], np.uint64)
+    for channel in powers:
+        keys = keys * np.uint64(0x9E3779B97F4A7C15) + np.ascontiguousarray(channel).view(np.uint32)
+    return keys
+
+
+def _usable(powers: np.ndarray) -> np.ndarray:
+    return np.isfinite(powers).all(axis=0) & (powers.max(axis=0) > ABOVE_FILL)
+
+
+def _is_clipped_at(value: Powers, others: np.ndarray) -> bool:
+    """Whether the data of every channel runs up to this value, and ends there."""
+    ratios = others / np.array(value)[:, None].clip(ABOVE_FILL)
+    ends = (ratios.min(axis=1) >= 1) | (ratios.max(axis=1) <= 1)
+    return bool(np.all(ends & ((np.abs(ratios - 1) < 0.1).sum(axis=1) >= _MANY)))
+
+
+def _lie_in_the_dark(lone: np.ndarray, powers: np.ndarray, others: np.ndarray) -> bool:
+    """Whether these pixels' neighbours have under half the usual power. Gaps lie anywhere."""
+    beside = (np.roll(lone, 1, -1) | np.roll(lone, -1, -1)) & others
+    if beside.sum() < 2 * _MANY:
+        return False
+    strongest = powers.max(axis=0)
+    return bool(np.log2(strongest[beside]).mean() < np.log2(strongest[others]).mean() - 1)
+
+
+def _is_coarse(keys: np.ndarray, flat: np.ndarray) -> bool:
+    """Whether the data itself makes flat squares, by its resampling or its few levels."""
+    values = np.unique(keys[flat])
+    return len(values) > _FEW or any(_is_level(flat & (keys == v), keys == v) for v in values)
+
+
+def _is_level(flat: np.ndarray, own: np.ndarray) -> bool:
+    """A level of quantised data frays out around its flat squares. Fill has clean edges."""
+    return bool(flat.sum() < 0.8 * own.sum())
+
+
+def _with_floors(screen: Screen, masked: np.ndarray, raw: np.ndarray) -> Screen:
+    """Noise removal scatters dark powers about zero, where logarithms are worthless.
+
+    The floor lies as far into the positive ones as half the number that fell to the bottom.
+    """
+    deepest, usable = screen.deepest, _usable(masked)
+    blank = (raw.max(axis=0) <= screen.lowest) & (raw.min(axis=0) >= -deepest)
+    lone = blank & ~in_runs(blank | np.isnan(raw).any(axis=0))
+    keeps_blank = _lie_in_the_dark(lone, masked, usable)
+    floors, stand_ins = [], []
+    for channel in masked:
+        ordered = np.sort(channel[usable & (channel > ABOVE_FILL)])
+        if not len(ordered):
+            return screen
+        least = LOWEST * float(ordered[len(ordered) // 2])
+        # Some processors write a tiny constant in place of zero.
+        n_lowest = int(np.searchsorted(ordered, ordered[0], "right"))
+        is_token = _MANY <= n_lowest < len(ordered) / 2 and ordered[0] < ordered[2 * n_lowest] / 10
+        bottom = max(float(ordered[0]) * is_token, least)
+        lost = usable & (channel <= bottom) & (channel >= -deepest) | lone & keeps_blank
+        ordered = ordered[ordered > bottom]
+        rank = min(int((lost & ~in_runs(lost)).sum()), len(ordered)) // 2
+        floors.append(float(ordered[rank - 1]) if rank else bottom)
+        stand_ins.append(float(ordered[max(rank, int(_DARK_SHARE * len(ordered)))]))
+    return replace(
+        screen,
+        floors=tuple(floors),
+        stand_ins=tuple(stand_ins),
+        keeps_blank=keeps_blank,
+    )
