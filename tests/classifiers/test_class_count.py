@@ -67,13 +67,13 @@ def test_a_rare_cover_that_the_sample_misses_keeps_its_class(options):
     assert scores.class_accuracy[4] >= 0.95
 
 
-@pytest.mark.parametrize(("gain", "n_classes"), [(30, 3), (1e5, 4), (1e8, 4)])
-def test_a_bright_pixel_gets_a_class_only_if_it_would_spoil_another(gain, n_classes):
+@pytest.mark.parametrize("gain", [30, 1e5, 1e8])
+def test_a_bright_pixel_neither_takes_a_class_nor_spoils_one(gain):
     scene, truth = vb.simulate(128, n_classes=3, field_size=40)
     pixels = scene.values
     pixels[30, 40] *= gain
     model, scores = fitted(pixels, truth)
-    assert model.n_classes_ == n_classes
+    assert model.n_classes_ == 3
     assert scores.accuracy >= 0.99
 
 
