@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy.special import gammaln
+from scipy.special import gammaln, softmax
 
-from tests.reference import densities
+from tests.reference import densities, labels
 from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.kernels import tile
 from vbwmm_dask.kernels.features import Recipe, compute_features
 from vbwmm_dask.kernels.mixture import VALID
 from vbwmm_dask.kernels.tile import Coefficients
@@ -75,3 +76,28 @@ def assert_same_matrices(found, expected, tolerance=2e-6):
     np.testing.assert_array_equal(np.isnan(found[..., 0, 0]), np.isnan(expected[..., 0, 0]))
     error = np.abs(found - expected).max(axis=(-2, -1)) / densities.trace(expected)
     assert np.nanmax(error) < tolerance
+
+
+def responsibilities_of(scores, valid, rule):
+    if rule.prior is None:
+        return softmax(scores, axis=1)
+    found = labels.pooled_start(scores, valid, tile.START_LAG_LIMIT, tile.START_GAIN)
+    gamma = labels.geometric_weights(valid, 2 * rule.prior.radius + 1)
+    for _ in range(rule.sweeps):
+        found = labels.sweep(scores, found, gamma, rule.prior.alpha0)
+    return found
+
+
+def sums_of(scene, layout, responsibilities):
+    features = features_of(scene.pixels, layout)
+    if scene.texture is None:
+        return responsibilities.T @ features
+    ratios = densities.trace_ratio(scene.means, scene.pixels[:, None]) * scene.looks / scene.texture
+    return np.column_stack(
+        [
+            (responsibilities / (1 + ratios)).T @ features[:, :-1],
+            responsibilities.T @ features[:, -1],
+            responsibilities.sum(axis=0),
+            (responsibilities * true_scores(scene)).sum(axis=0),
+        ]
+    )

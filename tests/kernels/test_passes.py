@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.special import gammaln, softmax
+from scipy.special import gammaln
 
 from tests.kernels.harness import (
     C3,
@@ -13,12 +13,13 @@ from tests.kernels.harness import (
     every_layout,
     features_of,
     recipe_of,
+    responsibilities_of,
+    sums_of,
     true_coefficients,
     true_scores,
 )
 from tests.reference import filters, labels, scenes
-from tests.reference.densities import log_det, trace_ratio
-from vbwmm_dask.kernels import tile
+from tests.reference.densities import log_det
 from vbwmm_dask.kernels.features import compute_features
 from vbwmm_dask.kernels.passes import (
     MAX_RADIUS,
@@ -35,33 +36,8 @@ SPATIAL = Neighbourhood(2, 0.1)
 both_priors = pytest.mark.parametrize("prior", [None, SPATIAL], ids=["global", "spatial"])
 
 
-def responsibilities_of(scores, valid, rule):
-    if rule.prior is None:
-        return softmax(scores, axis=1)
-    found = labels.pooled_start(scores, valid, tile.START_LAG_LIMIT, tile.START_GAIN)
-    gamma = labels.geometric_weights(valid, 2 * rule.prior.radius + 1)
-    for _ in range(rule.sweeps):
-        found = labels.sweep(scores, found, gamma, rule.prior.alpha0)
-    return found
-
-
-def sums_of(scene, layout, responsibilities):
-    features = features_of(scene.pixels, layout)
-    if scene.texture is None:
-        return responsibilities.T @ features
-    ratios = trace_ratio(scene.means, scene.pixels[:, None]) * scene.looks / scene.texture
-    return np.column_stack(
-        [
-            (responsibilities / (1 + ratios)).T @ features[:, :-1],
-            responsibilities.T @ features[:, -1],
-            responsibilities.sum(axis=0),
-            (responsibilities * true_scores(scene)).sum(axis=0),
-        ]
-    )
-
-
 def assert_pass_agrees(scene, layout, prior=None, sweeps=0):
-    rule = Rule(true_coefficients(scene, layout), prior, sweeps if prior else 0)
+    rule = Rule(true_coefficients(scene, layout), prior, sweeps if prior else 0, dense=True)
     block, valid = block_of(scene.matrices, recipe_of(layout), rule.halo), scene.valid
     expected = responsibilities_of(true_scores(scene), valid, rule)
 

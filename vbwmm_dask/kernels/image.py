@@ -33,7 +33,10 @@ def planes_of(n_planes: int, n_pixels: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Image:
-    """Flat planes whose rows are padded to whole vectors."""
+    """Flat planes whose rows are padded to whole vectors.
+
+    `data` is (plane, pixel), or (date, plane, pixel) for a series.
+    """
 
     data: np.ndarray
     rows: int
@@ -42,6 +45,11 @@ class Image:
     @classmethod
     def zeros(cls, n_planes: int, rows: int, cols: int) -> Image:
         return cls(planes_of(n_planes, rows * round_up(cols, LANES)), rows, cols)
+
+    @classmethod
+    def shaped(cls, planes: tuple[int, ...], rows: int, cols: int) -> Image:
+        """Zeros, with any axes before the pixels."""
+        return cls(cls.zeros(math.prod(planes), rows, cols).data.reshape(*planes, -1), rows, cols)
 
     @property
     def pitch(self) -> int:
@@ -59,6 +67,11 @@ class Image:
     @property
     def pixels(self) -> np.ndarray:
         return self.grid(self.data)
+
+    @property
+    def planes(self) -> np.ndarray:
+        """The planes of all dates, one after another."""
+        return self.data.reshape(-1, self.data.shape[-1])
 
     def inner(self, margin: int) -> tuple[int, int]:
         """The flat range of the rows that lie `margin` inside."""
@@ -78,13 +91,16 @@ def core_of(halo: int) -> Window:
     return slice(halo, -halo or None), slice(halo, -halo or None)
 
 
-def tiles(rows: int, cols: int, halo: int, side: int) -> Iterator[tuple[Window, Window]]:
+def tiles(
+    rows: int, cols: int, halo: int, side: int, tallness: int = 1
+) -> Iterator[tuple[Window, Window]]:
     """Cut a padded array into padded tiles of about `side`, the largest first.
 
     Yield each tile's window in the padded array, and its core's window in the array's core.
+    Tiles may be `tallness` times as tall.
     """
     rows, cols = rows - 2 * halo, cols - 2 * halo
-    height = math.ceil(rows / math.ceil(rows / side))
+    height = math.ceil(rows / math.ceil(rows / (side * tallness)))
     width = round_up(math.ceil(cols / math.ceil(cols / side)) + 2 * halo, LANES) - 2 * halo
     for top in range(0, rows, height):
         bottom = min(top + height, rows)

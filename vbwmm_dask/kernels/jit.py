@@ -18,7 +18,9 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
 }
-_INLINE_OPTIONS: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+# Counting references to arrays takes atomic instructions, and only code that allocates needs it.
+_LEAN_OPTIONS: dict[str, Any] = _OPTIONS | {"_nrt": False}
+_HELPER_OPTIONS: dict[str, Any] = _LEAN_OPTIONS | {"no_cpython_wrapper": True}
 
 
 def _sources_digest() -> str:
@@ -33,12 +35,21 @@ _DIGEST = _sources_digest()
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first call, and cache on disk where some folder is writable."""
+    return _cached(function, _OPTIONS)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that makes no arrays of its own."""
+    return _cached(function, _LEAN_OPTIONS)
+
+
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
     # numba misses edits to helpers in other files, so the cache's file name covers them all.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**options)(function)
 
 
 class _FirstCompilation(event.Listener):
@@ -60,4 +71,9 @@ def announcing_compilation(announce: Callable[[], object]) -> AbstractContextMan
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that becomes part of its caller's loop."""
-    return numba.njit(**_INLINE_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_HELPER_OPTIONS)(function)
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call."""
+    return numba.njit(**_HELPER_OPTIONS)(function)

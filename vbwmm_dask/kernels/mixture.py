@@ -1,20 +1,22 @@
 """The per-pixel arithmetic of the VE step: scores, responsibilities and their sums.
 
 Arrays are (planes or classes, pixels), float32 and contiguous. Features are the matrix planes,
-then validity (1 or 0), then ln|C|. Scores are log-likelihoods in bits. Classes come in fours.
+then validity (1 or 0), then ln|C|; all are 0 where there is no data. A series has those of each
+date in turn. Scores are log-likelihoods in bits. Classes come in fours.
 """
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from vbwmm_dask.kernels.jit import inline, kernel
+from vbwmm_dask.kernels.jit import helper, inline, lean_kernel
 from vbwmm_dask.kernels.simd import (
     LANES,
     SMALLEST_EXPONENT,
     exp2,
     fma,
-    if_above,
     load,
     log2,
     maximum,
@@ -27,17 +29,34 @@ CLASS_GROUP = 4
 VALID, LOG_DET = -2, -1
 # Pixels taken through one step before the next, so that they stay in the first-level cache.
 RUN = 512
-# Runs summed in float32 before the sums move to float64.
-_RUNS_PER_FLUSH = 8
+# Pixels summed in float32 before the sums move to float64.
+PIXELS_PER_FLUSH = 8 * RUN
+# A run of this many planes fits that cache too.
+_PLANES_AT_ONCE = 12
+
+
+class Packed(NamedTuple):
+    """Coefficients as the kernels take them: float32, in bits, and padded to whole groups."""
+
+    linear: np.ndarray  # (class, date · feature)
+    tail: np.ndarray  # (date, class), with no classes unless there is texture
+    offset: np.ndarray  # (class,)
+    n_classes: int
+
+
+@inline
+def _load_four(array: np.ndarray, at: int, step: int) -> tuple:
+    a, b = load(array, at), load(array, at + step)
+    return a, b, load(array, at + 2 * step), load(array, at + 3 * step)
 
 
 @inline
 def _dot_four(
-    features: np.ndarray, at: int, n_features: int, weights: np.ndarray, k: int, first: tuple
+    features: np.ndarray, at: int, first: int, last: int, weights: np.ndarray, k: int, sums: tuple
 ) -> tuple:
-    a, b, c, d = splat(first[0]), splat(first[1]), splat(first[2]), splat(first[3])
-    for f in range(n_features):
-        value = load(features, f * features.shape[1] + at)
+    a, b, c, d = sums
+    for f in range(np.uintp(first), np.uintp(last)):
+        value = load(features, np.intp(f) * features.shape[1] + at)
         a = fma(value, weights[k, f], a)
         b = fma(value, weights[k + 1, f], b)
         c = fma(value, weights[k + 2, f], c)
@@ -45,57 +64,91 @@ def _dot_four(
     return a, b, c, d
 
 
-@kernel
+@inline
+def textured_score(
+    growth: object, valid: Any, log_det: object, weights: tuple[float, float, float]
+) -> object:
+    """One date's score, given q = 1 + `linear` · planes. It is 0 where the date is missing."""
+    constant, looks, tail = weights
+    return fma(log2(growth), -tail, fma(log_det, looks, valid * constant))
+
+
+@inline
+def _add_textured(
+    features: np.ndarray,
+    start: int,
+    run: int,
+    end: int,
+    packed: Packed,
+    date: int,
+    group: int,
+    scores: np.ndarray,
+    by_date: np.ndarray,
+) -> None:
+    """Add one date's scores for a group of classes."""
+    linear, tail, offset, _ = packed
+    n_features, stride, kept_width = len(features) // len(tail), features.shape[1], by_date.shape[3]
+    first, last = date * n_features, (date + 1) * n_features
+    ones = splat(1), splat(1), splat(1), splat(1)
+    for i in range(run, end, LANES):
+        dots = _dot_four(features, start + i, first, last + VALID, linear, group, ones)
+        valid = load(features, (last + VALID) * stride + start + i)
+        log_det = load(features, (last + LOG_DET) * stride + start + i)
+        for j in range(CLASS_GROUP):
+            k, growth = group + j, maximum(dots[j], 1)
+            weights = linear[k, last + VALID], linear[k, last + LOG_DET], tail[date, k]
+            own, at = textured_score(growth, valid, log_det, weights), k * scores.shape[1] + i
+            store(scores, at, own + (load(scores, at) if date else splat(offset[k])))
+            if kept_width:
+                store(by_date, (2 * date * len(linear) + k) * kept_width + i, 1 / growth)
+                store(by_date, ((2 * date + 1) * len(linear) + k) * kept_width + i, own)
+
+
+@lean_kernel
 def score(
     features: np.ndarray,
     start: int,
     count: int,
-    linear: np.ndarray,
-    tail: np.ndarray,
+    packed: Packed,
     scores: np.ndarray,
-    shrink: np.ndarray,
+    by_date: np.ndarray,
 ) -> None:
     """Score `count` pixels from `start` into the first columns of `scores`.
 
-    With `tail` empty the score is `linear` · features. Otherwise, with q = 1 + `linear` · planes,
-    it is the same without the planes, less tail · log₂ q; and `shrink` receives 1/q.
+    A score is `offset`, plus `linear` · features. With texture, and q = 1 + `linear` · planes for
+    each date, the planes' part is −tail · log₂ q instead; and unless `by_date` (date, 2, class,
+    pixel) is empty, it receives each date's 1/q and score.
     """
-    n_features, stride = features.shape
-    n_planes, width = n_features - 2, scores.shape[1]
+    linear, tail, offset, _ = packed
+    n_all, width = len(features), scores.shape[1]
+    step = n_all // len(tail) if tail.size else _PLANES_AT_ONCE
     for run in range(0, count, RUN):
         end = min(run + RUN, count)
-        for k in range(0, linear.shape[0], CLASS_GROUP):
-            for i in range(run, end, LANES):
-                if tail.size == 0:
-                    dots = _dot_four(features, start + i, n_features, linear, k, (0, 0, 0, 0))
-                else:
-                    dots = _dot_four(features, start + i, n_planes, linear, k, (1, 1, 1, 1))
-                for j in range(CLASS_GROUP):
-                    store(scores, (k + j) * width + i, dots[j])
-        for k in range(tail.size):
-            constant, looks = linear[k, n_planes], linear[k, n_planes + 1]
-            power = -tail[k]
-            for i in range(run, end, LANES):
-                q = maximum(load(scores, k * width + i), 1)
-                rest = fma(load(features, (n_planes + 1) * stride + start + i), looks, constant)
-                store(scores, k * width + i, fma(log2(q), power, rest))
-                store(shrink, k * width + i, 1 / q)
+        for date, first in enumerate(range(0, n_all, step)):
+            last = min(first + step, n_all)
+            for k in range(0, len(linear), CLASS_GROUP):
+                if tail.size:
+                    _add_textured(features, start, run, end, packed, date, k, scores, by_date)
+                    continue
+                a, b, c, d = offset[k], offset[k + 1], offset[k + 2], offset[k + 3]
+                for i in range(run, end, LANES):
+                    at = k * width + i
+                    sums = splat(a), splat(b), splat(c), splat(d)
+                    if first:
+                        sums = _load_four(scores, at, width)
+                    sums = _dot_four(features, start + i, first, last, linear, k, sums)
+                    for j in range(CLASS_GROUP):
+                        store(scores, at + j * width, sums[j])
 
 
-@kernel
-def softmax(
-    scores: np.ndarray,
-    n_classes: int,
-    start: int,
-    stop: int,
-    valid: np.ndarray,
-    counted: np.ndarray,
-    out: np.ndarray,
+@helper
+def _softmax(
+    scores: np.ndarray, n_classes: int, count: int, valid: np.ndarray, out: np.ndarray
 ) -> float:
-    """Write responsibilities, zero where not `valid`; return the entropy of `counted` pixels."""
+    """Write responsibilities, zero where not `valid`, and return their entropy."""
     width, out_width = scores.shape[1], out.shape[1]
-    entropy, recent = 0.0, splat(0)
-    for i in range(start, stop, LANES):
+    entropy = splat(0)
+    for i in range(0, count, LANES):
         best = load(scores, i)
         for k in range(1, n_classes):
             best = maximum(load(scores, k * width + i), best)
@@ -109,27 +162,23 @@ def softmax(
         scale = load(valid, i) / mass
         for k in range(n_classes):
             store(out, k * out_width + i, load(out, k * out_width + i) * scale)
-        recent = fma(load(counted, i), log2(mass) - mean * scale, recent)
-        if i % RUN == 0:
-            entropy, recent = entropy + total(recent), splat(0)
-    return (entropy + total(recent)) * np.log(2.0)
+        entropy = fma(load(valid, i), log2(mass) - mean * scale, entropy)
+    return total(entropy) * np.log(2.0)
 
 
-@kernel
+@helper
 def _add_products(
     weights: np.ndarray,
     count: int,
     features: np.ndarray,
     start: int,
-    first: int,
     last: int,
     lanes: np.ndarray,
-    column: int,
 ) -> None:
-    """Add Σ weights[k] · features[f] to lanes[k, column + f - first], for first ≤ f < last."""
+    """Add Σ weights[k] · features[f] to lanes[k, f], for f < `last`."""
     width, stride, row = weights.shape[1], features.shape[1], lanes.shape[1] * LANES
     # Three features by two classes fill the registers, and take the fewest loads.
-    for f in range(first, last, 3):
+    for f in range(0, last, 3):
         n_here = min(3, last - f)
         f0 = f * stride + start
         f1, f2 = f0 + (n_here > 1) * stride, f0 + (n_here - 1) * stride
@@ -144,125 +193,107 @@ def _add_products(
                 value = load(features, f2 + i)
                 a2, b2 = fma(value, a, a2), fma(value, b, b2)
             for j in range(n_here):
-                at = k * row + (column + f + j - first) * LANES
-                store(lanes, at, load(lanes, at) + (a0, a1, a2)[j])
-                store(lanes, at + row, load(lanes, at + row) + (b0, b1, b2)[j])
+                at = k * row + (f + j) * LANES
+                add_to(lanes, at, (a0, a1, a2)[j])
+                add_to(lanes, at + row, (b0, b1, b2)[j])
 
 
-@kernel
-def _add_run(
+@helper
+def _add_date(
     weights: np.ndarray,
     count: int,
     features: np.ndarray,
     start: int,
-    scores: np.ndarray,
-    shrink: np.ndarray,
-    offset: int,
+    textured: np.ndarray,
     lanes: np.ndarray,
 ) -> None:
-    """Add one run's sums. With texture, `weights` is multiplied by `shrink` on the way."""
-    n_features = features.shape[0]
-    zero = np.intp(0)
-    if shrink.size == 0:
-        _add_products(weights, count, features, start, zero, n_features, lanes, zero)
+    """Add one date's sums over a run. `textured` is its part of `by_date`, and is overwritten."""
+    n_features, stride = features.shape
+    if textured.size == 0:
+        _add_products(weights, count, features, start, n_features, lanes)
         return
-    width, row = weights.shape[1], lanes.shape[1] * LANES
-    log_dets = (n_features - 1) * features.shape[1] + start
-    for k in range(weights.shape[0]):
+    shrunk, scores, row = textured[0], textured[1], lanes.shape[1] * LANES
+    valid, log_dets = (n_features + VALID) * stride + start, (n_features + LOG_DET) * stride + start
+    for k in range(len(weights)):
         mass, log_det, fit = splat(0), splat(0), splat(0)
         for i in range(0, count, LANES):
-            weight = load(weights, k * width + i)
-            at = k * scores.shape[1] + offset + i
-            mass += weight
+            weight, at = load(weights, k * weights.shape[1] + i), k * shrunk.shape[1] + i
+            mass = fma(weight, load(features, valid + i), mass)
             log_det = fma(weight, load(features, log_dets + i), log_det)
             fit = fma(weight, load(scores, at), fit)
-            store(weights, k * width + i, weight * load(shrink, at))
-        at = k * row + (n_features - 1) * LANES
-        store(lanes, at, load(lanes, at) + log_det)
-        store(lanes, at + LANES, load(lanes, at + LANES) + mass)
-        store(lanes, at + 2 * LANES, load(lanes, at + 2 * LANES) + fit)
-    _add_products(weights, count, features, start, zero, n_features - 1, lanes, zero)
+            store(shrunk, at, weight * load(shrunk, at))
+        at = k * row + (n_features + LOG_DET) * LANES
+        add_to(lanes, at, log_det)
+        add_to(lanes, at + LANES, mass)
+        add_to(lanes, at + 2 * LANES, fit)
+    _add_products(shrunk, count, features, start, n_features + LOG_DET, lanes)
 
 
-@kernel
-def _flush(lanes: np.ndarray, sums: np.ndarray) -> None:
-    for k in range(sums.shape[0]):
-        for f in range(sums.shape[1]):
-            at = (k * sums.shape[1] + f) * LANES
-            sums[k, f] += total(load(lanes, at))
-            store(lanes, at, splat(0))
+@inline
+def add_to(array: np.ndarray, at: int, value: object) -> None:
+    store(array, at, load(array, at) + value)
 
 
-@kernel
-def add_sums(
-    features: np.ndarray,
-    start: int,
-    stop: int,
-    responsibilities: np.ndarray,
-    counted: np.ndarray,
-    scores: np.ndarray,
-    shrink: np.ndarray,
-    weights: np.ndarray,
-    lanes: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """Add Σ r · features over the `counted` pixels to `sums`.
+class Tally(NamedTuple):
+    """Sums in float64, and the vectors in float32 that hold their most recent terms.
 
-    With texture, planes and validity are weighted by `shrink` too, and two more columns hold
-    Σ r and Σ r · score. `weights` (classes, RUN) and `lanes` (*sums.shape, LANES) are scratch.
+    Both are (date, class, column). One more date holds Σ r in its first column, for a series.
     """
-    width = responsibilities.shape[1]
-    for number, run in enumerate(range(start, stop, RUN)):
-        count = min(RUN, stop - run)
-        for k in range(weights.shape[0]):
-            for i in range(0, count, LANES):
-                weight = load(responsibilities, k * width + run + i) * load(counted, run + i)
-                store(weights, k * weights.shape[1] + i, weight)
-        _add_run(weights, count, features, run, scores, shrink, run, lanes)
-        if (number + 1) % _RUNS_PER_FLUSH == 0:
-            _flush(lanes, sums)
-    _flush(lanes, sums)
+
+    sums: np.ndarray
+    lanes: np.ndarray
 
 
-@kernel
+@lean_kernel
+def flush(tally: Tally) -> None:
+    sums = tally.sums.reshape(-1)
+    for i in range(len(sums)):
+        sums[i] += total(load(tally.lanes, i * LANES))
+        store(tally.lanes, i * LANES, splat(0))
+
+
+@lean_kernel
 def global_pass(
     features: np.ndarray,
-    n_pixels: int,
-    n_classes: int,
-    linear: np.ndarray,
-    tail: np.ndarray,
+    valid: np.ndarray,
+    packed: Packed,
     scores: np.ndarray,
-    shrink: np.ndarray,
+    by_date: np.ndarray,
     weights: np.ndarray,
-    lanes: np.ndarray,
-    sums: np.ndarray,
+    tally: Tally,
 ) -> float:
-    """Score, normalise and sum independent pixels, a run at a time. Return their entropy."""
-    entropy = 0.0
-    zero = np.intp(0)
-    for number, run in enumerate(range(0, n_pixels, RUN)):
-        count = min(RUN, n_pixels - run)
-        valid = features[VALID][run : run + count]
-        score(features, run, count, linear, tail, scores, shrink)
-        entropy += softmax(scores, n_classes, zero, count, valid, valid, weights)
-        _add_run(weights, count, features, run, scores, shrink, zero, lanes)
-        if (number + 1) % _RUNS_PER_FLUSH == 0:
-            _flush(lanes, sums)
-    _flush(lanes, sums)
+    """Score, normalise and sum independent pixels, a run at a time. Return their entropy.
+
+    With texture, planes and validity are weighted by 1/q too, and two more columns hold Σ r and
+    Σ r · score. `scores`, `by_date` and `weights` are scratch for one run.
+    """
+    entropy, n_dates = 0.0, len(packed.tail)
+    n_features = len(features) // n_dates
+    for run in range(0, valid.shape[1], RUN):
+        count = min(RUN, valid.shape[1] - run)
+        score(features, run, count, packed, scores, by_date)
+        entropy += _softmax(scores, packed.n_classes, count, valid[0, run:], weights)
+        for date in range(n_dates):
+            own = features[date * n_features : (date + 1) * n_features]
+            _add_date(weights, count, own, run, by_date[date], tally.lanes[date])
+        if len(tally.lanes) > n_dates:
+            _add_products(weights, count, valid, run, len(valid), tally.lanes[n_dates])
+        if (run + RUN) % PIXELS_PER_FLUSH == 0:
+            flush(tally)
+    flush(tally)
     return entropy
 
 
-@kernel
-def best_class(
-    values: np.ndarray, n_classes: int, count: int, labels: np.ndarray, peaks: np.ndarray
+@lean_kernel
+def best_scores(
+    features: np.ndarray, packed: Packed, scores: np.ndarray, by_date: np.ndarray, out: np.ndarray
 ) -> None:
-    """Write each pixel's largest value, and the number from 1 of the first class that has it."""
-    width = values.shape[1]
-    for i in range(0, count, LANES):
-        peak, label = load(values, i), splat(1)
-        for k in range(1, n_classes):
-            value = load(values, k * width + i)
-            label = if_above(value, peak, k + 1, label)
-            peak = maximum(value, peak)
-        store(labels, i, label)
-        store(peaks, i, peak)
+    """Write each pixel's highest score. `scores` is scratch for one run."""
+    for run in range(0, len(out), RUN):
+        count = min(RUN, len(out) - run)
+        score(features, run, count, packed, scores, by_date)
+        for i in range(0, count, LANES):
+            best = load(scores, i)
+            for k in range(1, packed.n_classes):
+                best = maximum(load(scores, k * scores.shape[1] + i), best)
+            store(out, run + i, best)

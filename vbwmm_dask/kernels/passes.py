@@ -4,27 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
 
 import numpy as np
 
 from vbwmm_dask.kernels.features import Features
-from vbwmm_dask.kernels.image import Image, Window, aligned_zeros, core_of, tiles
-from vbwmm_dask.kernels.mixture import RUN, VALID
-from vbwmm_dask.kernels.smoothing import POOL_RADIUS
-from vbwmm_dask.kernels.tile import (
-    Coefficients,
-    Neighbourhood,
-    Sums,
-    Workspace,
-    best_class,
-    window_norm,
-)
+from vbwmm_dask.kernels.image import Image, Window, tiles
+from vbwmm_dask.kernels.solver import EXACT, PRUNED, Solver, Tile
+from vbwmm_dask.kernels.solver import halo_of as halo_of
+from vbwmm_dask.kernels.tile import Coefficients, Neighbourhood, Sums, Workspace, new_tally
 
-# Sweeps take rows of at most 1024 pixels, and a tile needs room for a core beside its halos.
+# Window sums take rows of at most 1024 pixels, and a tile needs room for a core beside its halos.
 MAX_RADIUS = 7
 MAX_SWEEPS = 16
+# With no more classes than this, a spatial pass has too little to skip to be worth an error.
+_FEW_CLASSES = 8
 
 
 @dataclass(frozen=True)
@@ -32,78 +25,52 @@ class Rule:
     """How a pass finds responsibilities.
 
     Without `prior` they follow from each pixel's scores. With it they start from the scores of
-    a wide neighbourhood, and take `sweeps` sweeps. `owners` gives each of the coefficients' rows
-    the class that it counts for in a map; by default each is a class.
+    a wide neighbourhood, and take `sweeps` sweeps, in which a pixel drops the classes that have
+    next to no share in it, unless `dense`. `owners` gives each of the coefficients' rows the class
+    that it counts for in a map; by default each is a class.
     """
 
     coefficients: Coefficients
     prior: Neighbourhood | None = None
     sweeps: int = 0
     owners: tuple[int, ...] | None = None
+    dense: bool = False
 
     @property
     def halo(self) -> int:
         return halo_of(self.prior, self.sweeps)
 
-
-def halo_of(prior: Neighbourhood | None, sweeps: int) -> int:
-    """A sweep reaches two radii beyond the start, and the bound one more."""
-    return POOL_RADIUS + prior.radius * (2 * sweeps + 1) if prior else 0
-
-
-@dataclass(frozen=True)
-class _Solved:
-    space: Workspace
-    tile: Image
-    padded: Window
-    core: Window
-    norm: np.ndarray
-    counted: np.ndarray
-    responsibilities: np.ndarray
-    entropy: float
+    def solver(self) -> Solver:
+        is_pruned = self.prior and not self.dense and self.coefficients.n_classes > _FEW_CLASSES
+        return Solver(self.coefficients, self.prior, self.sweeps, PRUNED if is_pruned else EXACT)
 
 
-def _solve_tiles(block: Features, rule: Rule) -> Iterator[_Solved]:
-    image, halo, prior = block.weighted, block.halo, rule.prior
+def _tiles_with_data(block: Features, rule: Rule) -> Iterator[tuple[Tile, Window]]:
+    """Each tile with its window in the block's core."""
+    image, halo = block.weighted, block.halo
     if halo < rule.halo:
         raise ValueError(f"the rule needs a halo of {rule.halo}, and the block has {halo}")
-    windows = list(tiles(image.rows, image.cols, halo, min(max(140, 17 * halo), 1000 - 2 * halo)))
-    tile = Image.zeros(len(image.data), *image.pixels[0][windows[0][0]].shape)
-    space = Workspace(rule.coefficients, tile.size)
-    responsibilities, counted = space.new_responsibilities(), aligned_zeros(tile.data.shape[1])
-    for padded, core in windows:
-        tile = tile.refill(image.pixels[:, *padded])
-        counted[:] = 0
-        tile.grid(counted)[core_of(halo)] = tile.pixels[VALID][core_of(halo)]
-        if not counted.any():
-            continue
-        space.score(tile)
-        if prior is None:
-            norm, entropy = counted, space.normalise(space.scores, counted, responsibilities)
-        else:
-            norm, entropy = window_norm(tile, prior.radius), space.start(counted, responsibilities)
-            for sweep in range(rule.sweeps):
-                margin = POOL_RADIUS + 2 * prior.radius * sweep
-                entropy = space.sweep(prior, norm, counted, responsibilities, margin)
-        yield _Solved(space, tile, padded, core, norm, counted, responsibilities, entropy)
+    # Wider tiles lose less to their halos, until the rows in use no longer fit the cache.
+    side = min(max(128, 17 * halo), 1000 - 2 * halo)
+    for padded, core in tiles(image.rows, image.cols, halo, side, tallness=4):
+        tile = Tile(image, padded, halo, rule.prior)
+        if not tile.is_empty:
+            yield tile, core
+
+
+def _sums_of(block: Features, rule: Rule, image: Image, used: Coefficients) -> Sums:
+    solver, nothing = rule.solver(), Sums.of(new_tally(used), used, 0.0)
+    parts = (solver.sums(tile, of=(image, used)) for tile, _ in _tiles_with_data(block, rule))
+    return sum(parts, nothing)
 
 
 def block_sums(block: Features, rule: Rule) -> Sums:
     """The statistics of a block's core, and its parts of the bound."""
     if block.halo == rule.halo == 0:
-        return _counted(Workspace(rule.coefficients, RUN).independent_sums(block.weighted), block)
-    parts = [Sums(np.zeros(rule.coefficients.sums_shape))]
-    for done in _solve_tiles(block, rule):
-        state = done.counted, done.responsibilities, block.halo
-        dirichlet = done.space.dirichlet(rule.prior, done.norm, *state) if rule.prior else 0.0
-        parts.append(Sums(done.space.class_sums(*state), done.entropy, dirichlet))
-    return _counted(reduce(add, parts), block)
-
-
-def _counted(sums: Sums, block: Features) -> Sums:
-    """Undo float32's rounding of the total, so that a billion valid pixels are counted exactly."""
-    correction = block.n_valid / sums.by_class[:, -2].sum() if block.n_valid else 1
-    return replace(sums, by_class=sums.by_class * correction, n_repaired=block.n_repaired)
+        sums = Workspace(rule.coefficients).independent_sums(block.weighted)
+    else:
+        sums = _sums_of(block, rule, block.weighted, rule.coefficients)
+    return replace(sums.totalling(block.n_valid), n_repaired=block.n_repaired)
 
 
 def block_plain_sums(block: Features, rule: Rule, plain: Coefficients) -> Sums:
@@ -111,13 +78,7 @@ def block_plain_sums(block: Features, rule: Rule, plain: Coefficients) -> Sums:
 
     Only a texture's statistics depend on `plain`, the classes as unweighted pixels see them.
     """
-    parts = [Sums(np.zeros(plain.sums_shape))]
-    for done in _solve_tiles(block, rule):
-        done.space.use(plain)
-        done.space.score(done.tile.refill(block.plain.pixels[:, *done.padded]))
-        parts.append(Sums(done.space.class_sums(done.counted, done.responsibilities, block.halo)))
-        done.space.use(rule.coefficients)
-    return reduce(add, parts)
+    return replace(_sums_of(block, rule, block.plain, plain), entropy=0.0, dirichlet=0.0)
 
 
 def block_sums_unweighted(block: Features, rule: Rule) -> Sums:
@@ -134,22 +95,17 @@ def block_outputs(
     block: Features, rule: Rule, with_confidence: bool, with_probability: bool
 ) -> dict[str, np.ndarray]:
     """`labels`; and as asked `confidence` and `probability` (class, y, x), NaN where invalid."""
-    shape, inside = block.core_shape, core_of(block.halo)
-    owners = rule.owners or range(rule.coefficients.n_classes)
-    n_classes = max(owners) + 1
+    shape, solver = block.core_shape, rule.solver()
+    owners = np.array(rule.owners or range(rule.coefficients.n_classes))
     labels = np.zeros(shape, np.uint8)
     confidence = np.empty(shape if with_confidence else (0, 0), np.float32)
-    probability = np.empty((n_classes * with_probability, *shape), np.float32)
-    for done in _solve_tiles(block, rule):
-        shares = aligned_zeros(n_classes, done.responsibilities.shape[1])
-        for component, owner in enumerate(owners):
-            shares[owner] += done.responsibilities[component]
-        found, peaks = best_class(done.tile, shares)
-        labels[done.core] = done.tile.grid(found)[inside]
+    probability = np.empty(((owners.max() + 1) * with_probability, *shape), np.float32)
+    for tile, core in _tiles_with_data(block, rule):
+        labels[core], peaks, shares = solver.classify(tile, owners, with_probability)
         if with_confidence:
-            confidence[done.core] = done.tile.grid(peaks)[inside]
+            confidence[core] = peaks
         if with_probability:
-            probability[:, *done.core] = done.tile.grid(shares)[:, *inside]
+            probability[:, *core] = shares
     outputs: dict[str, np.ndarray] = {"labels": labels}
     for name, values in (("confidence", confidence), ("probability", probability)):
         if values.size:

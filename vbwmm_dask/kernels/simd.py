@@ -24,6 +24,7 @@ from numba.extending import models, overload, register_model
 intrinsic: Any = numba.extending.intrinsic
 
 LANES = 16
+FLAGS = 64
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 
@@ -153,6 +154,71 @@ def store(_, array, index, value):
 
 
 @intrinsic
+def raise_to(_, array, index, value):
+    """Store the larger of `value` and what is there. `maximum` would give a slow masked store."""
+
+    def generate(context, builder, signature, arguments):
+        address = _address(context, builder, array, *arguments[:2])
+        larger = _call(builder, "maxnum", builder.load(address, align=4, typ=_FLOATS), arguments[2])
+        builder.store(larger, address, align=4)
+
+    return (types.none(array, types.intp, _vector), generate) if _is_flat(array) else None
+
+
+def _element(context, builder, array_type, array, index):
+    array = context.make_array(array_type)(context, builder, array)
+    if numba.config.BOUNDSCHECK:
+        cgutils.do_boundscheck(context, builder, index, array.nitems)
+    return builder.gep(array.data, [index])
+
+
+@intrinsic
+def peek(_, array, index):
+    """The integer at a flat index. Unlike array[index], this spends nothing on negative ones."""
+
+    def generate(context, builder, signature, arguments):
+        value = builder.load(_element(context, builder, array, *arguments))
+        return context.cast(builder, value, array.dtype, types.intp)
+
+    return types.intp(array, types.intp), generate
+
+
+@intrinsic
+def poke(_, array, index, value):
+    def generate(context, builder, signature, arguments):
+        stored = context.cast(builder, arguments[2], types.intp, array.dtype)
+        builder.store(stored, _element(context, builder, array, *arguments[:2]))
+
+    return types.none(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def set_flags(_, array, index):
+    """An integer whose bit i is set where array[index + i] is not zero, for `FLAGS` values."""
+
+    def generate(context, builder, signature, arguments):
+        kind = ir.VectorType(context.get_value_type(array.dtype), FLAGS)
+        last = builder.add(arguments[1], arguments[1].type(FLAGS - 1))
+        _element(context, builder, array, arguments[0], last)
+        first = builder.bitcast(_element(context, builder, array, *arguments), kind.as_pointer())
+        values = builder.load(first, align=1, typ=kind)
+        is_set = builder.icmp_unsigned("!=", values, ir.Constant(kind, None))
+        return builder.bitcast(is_set, ir.IntType(FLAGS))
+
+    return types.int64(array, types.intp), generate
+
+
+@intrinsic
+def lowest_bit(_, bits):
+    """The number of the lowest bit that is set."""
+
+    def generate(context, builder, signature, arguments):
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
 def splat(_, value):
     return _lanewise(lambda builder, value: value, value)
 
@@ -177,6 +243,50 @@ def if_above(_, a, b, then, otherwise):
         return builder.select(builder.fcmp_ordered(">", a, b), then, otherwise)
 
     return _lanewise(emit, a, b, then, otherwise)
+
+
+@intrinsic
+def lanes_above(_, a, b):
+    """An integer whose bit i is set where a > b in lane i."""
+
+    def emit(builder, a, b):
+        bits = builder.bitcast(builder.fcmp_ordered(">", a, b), ir.IntType(LANES))
+        return builder.zext(bits, ir.IntType(types.intp.bitwidth))
+
+    return types.intp(a, b), _lanewise(emit, a, b)[1]
+
+
+def _both_sides(builder, before, here, after, distance):
+    left = ir.Constant(_INTEGERS, list(range(LANES - distance, 2 * LANES - distance)))
+    right = ir.Constant(_INTEGERS, list(range(distance, LANES + distance)))
+    return builder.fadd(
+        builder.shuffle_vector(before, here, left), builder.shuffle_vector(here, after, right)
+    )
+
+
+@intrinsic(prefer_literal=True)
+def both_sides(_, before, here, after, distance):
+    """For three vectors in a row: the sum of the values a constant `distance` left and right."""
+
+    def generate(context, builder, signature, arguments):
+        return _both_sides(builder, *arguments[:3], distance.literal_value)
+
+    is_constant = isinstance(distance, types.IntegerLiteral)
+    return (_vector(before, here, after, distance), generate) if is_constant else None
+
+
+@intrinsic
+def sum_across(_, before, here, after):
+    """For tuples of vectors: here[0], plus `both_sides` of every other element at its index."""
+
+    def generate(context, builder, signature, arguments):
+        rows = list(zip(*(cgutils.unpack_tuple(builder, t) for t in arguments), strict=True))
+        value = rows[0][1]
+        for distance, row in enumerate(rows[1:], 1):
+            value = builder.fadd(value, _both_sides(builder, *row, distance))
+        return value
+
+    return _vector(before, here, after), generate
 
 
 @intrinsic

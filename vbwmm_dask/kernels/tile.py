@@ -1,23 +1,20 @@
-"""The steps of a VE pass on one tile, and the memory that they work in."""
+"""What a VE pass takes and gives, and the pass over pixels that do not see their neighbours."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import digamma, gammaln
 
-from vbwmm_dask.kernels import mixture, smoothing
+from vbwmm_dask.kernels import mixture
 from vbwmm_dask.kernels.image import Image, aligned_zeros, planes_of, round_up
-from vbwmm_dask.kernels.mixture import CLASS_GROUP, RUN, VALID
-from vbwmm_dask.kernels.simd import LANES, polynomial_fit
+from vbwmm_dask.kernels.mixture import CLASS_GROUP, RUN, VALID, Packed, Tally
+from vbwmm_dask.kernels.simd import LANES, SMALLEST_EXPONENT
 
-_BITS_PER_NAT = 1 / np.log(2)
-# An even degree: the nodes then include the middle of the range. Errors stay below 3e-6.
-_POLYNOMIAL_DEGREE = 6
-START_LAG_LIMIT = 4.0
+BITS_PER_NAT = 1 / np.log(2)
+# The spatial pass starts from this multiple of a wide window's mean lag behind the best class.
 START_GAIN = 8.0
+START_LAG_LIMIT = 4.0
 
 
 @dataclass(frozen=True)
@@ -26,27 +23,49 @@ class Coefficients:
 
     Without texture, class k scores `linear[k]` · features. With it, the planes' part of that
     product, t, enters as −`tail[k]` · ln(1 + t) instead.
+
+    For a series, `linear` is (date, class, feature) and `tail` is (date, class). A pixel's score
+    is the sum over the dates that it has, plus `offset[k]` once.
     """
 
     linear: np.ndarray
     tail: np.ndarray | None = None
+    offset: np.ndarray | None = None
 
     @property
     def n_classes(self) -> int:
-        return len(self.linear)
+        return self.linear.shape[-2]
 
     @property
-    def sums_shape(self) -> tuple[int, int]:
-        return self.n_classes, self.linear.shape[1] + 2 * (self.tail is not None)
+    def is_dated(self) -> bool:
+        return self.linear.ndim == 3
 
-    def packed(self) -> tuple[np.ndarray, np.ndarray]:
-        """As the kernels take them: float32, in bits, with classes padded to a whole group."""
-        linear = np.zeros((round_up(self.n_classes, CLASS_GROUP), self.linear.shape[1]), np.float32)
-        linear[: self.n_classes] = self.linear * _BITS_PER_NAT
-        if self.tail is None:
-            return linear, np.zeros(0, np.float32)
-        linear[: self.n_classes, :VALID] = self.linear[:, :VALID]
-        return linear, self.tail.astype(np.float32)
+    @property
+    def sums_shape(self) -> tuple[int, ...]:
+        return *self.linear.shape[:-1], self.linear.shape[-1] + 2 * (self.tail is not None)
+
+    def __getitem__(self, classes: np.ndarray) -> Coefficients:
+        tail, offset = (None if v is None else v[..., classes] for v in (self.tail, self.offset))
+        return Coefficients(self.linear[..., classes, :], tail, offset)
+
+    def packed(self) -> Packed:
+        n, padded = self.n_classes, round_up(self.n_classes, CLASS_GROUP)
+        given = self.linear.reshape(-1, n, self.linear.shape[-1]).swapaxes(0, 1)
+        linear = np.zeros((padded, *given.shape[1:]), np.float32)
+        tail = np.zeros((given.shape[1], padded * (self.tail is not None)), np.float32)
+        offset = np.zeros(padded, np.float32)
+        linear[:n] = given * BITS_PER_NAT
+        if self.tail is not None:
+            linear[:n, :, :VALID], tail[:, :n] = given[..., :VALID], self.tail
+        if self.offset is not None:
+            offset[:n] = self.offset * BITS_PER_NAT
+        return Packed(linear.reshape(padded, -1), tail, offset, n)
+
+    def check_fits(self, image: Image) -> None:
+        """The kernels would read beyond their arrays."""
+        own = (*self.linear.shape[:-2], self.linear.shape[-1])
+        if own != image.data.shape[:-1]:
+            raise ValueError(f"coefficients for {own} features met {image.data.shape[:-1]}")
 
 
 @dataclass(frozen=True)
@@ -63,12 +82,31 @@ class Sums:
 
     With texture, planes and validity are weighted by 1/(1 + t), and two more columns hold Σ r
     and Σ r · score. `dirichlet` is Σₙₖ lnΓ(αₙₖ) − lnΓ(α0), under the spatial prior.
+
+    For a series, `by_class` is (date, class, column), over the pixels that have the date and with
+    that date's own score. `counts` is then Σ r over the pixels that have any.
     """
 
     by_class: np.ndarray
     entropy: float = 0.0
     dirichlet: float = 0.0
     n_repaired: int = 0
+    counts: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, tally: Tally, used: Coefficients, entropy: float, dirichlet: float = 0.0) -> Sums:
+        sums = tally.sums[:, : used.n_classes]
+        # A class that every pixel has dropped keeps a trace of them all, and so has a mean.
+        sums = sums + 2.0**SMALLEST_EXPONENT * sums.sum(axis=1, keepdims=True)
+        by_class, counts = (sums[:-1], sums[-1, :, 0]) if used.is_dated else (sums[0], None)
+        if used.tail is not None:
+            by_class[..., -1] /= BITS_PER_NAT
+        return cls(by_class, entropy, dirichlet, counts=counts)
+
+    @property
+    def pixels(self) -> np.ndarray:
+        """Σ r of each class, with or without dates and texture."""
+        return self.by_class[:, -2] if self.counts is None else self.counts
 
     def __add__(self, other: Sums) -> Sums:
         return Sums(
@@ -76,191 +114,67 @@ class Sums:
             self.entropy + other.entropy,
             self.dirichlet + other.dirichlet,
             self.n_repaired + other.n_repaired,
+            None if self.counts is None else self.counts + other.pixels,
         )
+
+    def totalling(self, n_valid: int) -> Sums:
+        """Undo float32's rounding of the total, so that a billion pixels are counted exactly."""
+        factor = n_valid / self.pixels.sum() if n_valid else 1
+        counts = None if self.counts is None else self.counts * factor
+        return replace(self, by_class=self.by_class * factor, counts=counts)
 
     def log_likelihood(self, used: Coefficients) -> float:
         """Per pixel, after a pass without the spatial prior."""
-        scores = used.linear * self.by_class if used.tail is None else self.by_class[:, -1]
-        return float((np.sum(scores) + self.entropy) / self.by_class[:, VALID].sum())
+        scores = used.linear * self.by_class if used.tail is None else self.by_class[..., -1]
+        offsets = 0 if used.offset is None else used.offset @ self.pixels
+        return float((np.sum(scores) + offsets + self.entropy) / self.pixels.sum())
 
 
-@cache
-def _polynomials(alpha0: float) -> tuple[tuple, tuple]:
-    base = alpha0 + 1
-    psi = polynomial_fit(lambda s: digamma(base + s) - digamma(base), 0, 1, _POLYNOMIAL_DEGREE)
-    slope = polynomial_fit(
-        lambda s: (gammaln(base + s) - gammaln(base)) / s, 0, 1, _POLYNOMIAL_DEGREE
-    )
-    return tuple(psi.astype(np.float32)), (np.float32(0), *slope.astype(np.float32))
+def new_tally(coefficients: Coefficients) -> Tally:
+    *dates, n_classes, n_columns = coefficients.sums_shape
+    shape = sum(dates) + 1, round_up(n_classes, CLASS_GROUP), n_columns
+    return Tally(np.zeros(shape), aligned_zeros(*shape, LANES))
 
 
-@cache
-def _geometric_taps(radius: int) -> smoothing.Taps:
-    steps = range(radius + 1)
-    return tuple(tuple(np.float32(1 / (1 + dy**2 + dx**2)) for dx in steps) for dy in steps)
+def valid_in(features: np.ndarray) -> np.ndarray:
+    """1 where flat features (feature, pixel), or those of any of their dates, hold data."""
+    return features[VALID] if features.ndim == 2 else features[:, VALID].max(axis=0)
 
 
 class Workspace:
-    """Scratch for tiles of up to `capacity` pixels. Call `score` first for each tile."""
+    """Scratch to score `capacity` pixels at a time."""
 
-    def __init__(self, coefficients: Coefficients, capacity: int) -> None:
-        self._capacity = capacity
-        self._allocated = 0, False
-        self._votes = aligned_zeros(capacity)
-        self._pool = planes_of(3, 0)
-        self.use(coefficients)
+    def __init__(self, coefficients: Coefficients, capacity: int = RUN) -> None:
+        self._coefficients, self._packed = coefficients, coefficients.packed()
+        self.scores = planes_of(len(self._packed.linear), capacity)
 
-    def use(self, coefficients: Coefficients) -> None:
-        self.n_classes = coefficients.n_classes
-        self._linear, self._tail = coefficients.packed()
-        padded, n_features = self._linear.shape
-        textured = coefficients.tail is not None
-        if (padded, textured) != self._allocated:
-            self._allocated = padded, textured
-            self.scores = planes_of(padded, self._capacity)
-            self._shrink = planes_of(padded * textured, self._capacity)
-            self._weights = aligned_zeros(padded, RUN + LANES)
-            self._lanes = aligned_zeros(padded, n_features + 2 * textured, LANES)
+    def score(self, image: Image) -> None:
+        """Write `scores`, in bits, for an image that fits."""
+        self._coefficients.check_fits(image)
+        mixture.score(image.planes, 0, image.size, self._packed, self.scores, self._by_date(0))
 
-    def new_responsibilities(self) -> np.ndarray:
-        return aligned_zeros(*self.scores.shape)
-
-    def score(self, tile: Image) -> None:
-        self._tile = tile
-        mixture.score(tile.data, 0, tile.size, self._linear, self._tail, self.scores, self._shrink)
-
-    def normalise(
-        self, scores: np.ndarray, counted: np.ndarray, out: np.ndarray, margin: int = 0
-    ) -> float:
-        """Write softmax(scores) to `out`, and return the entropy of the counted pixels."""
-        tile = self._tile
-        return mixture.softmax(
-            scores, self.n_classes, *tile.inner(margin), tile.data[VALID], counted, out
-        )
-
-    def start(self, counted: np.ndarray, out: np.ndarray) -> float:
-        """Write the responsibilities that sweeps start from: those of a wide neighbourhood.
-
-        A sweep moves a border by a pixel at most, so it takes dozens to clear the patches that
-        noise leaves in a field. This start has none, and sweeps bring back true detail.
-        """
-        tile = self._tile
-        needed = tile.size + 2 * smoothing.POOL_RADIUS * tile.pitch
-        if self._pool.shape[1] < needed:
-            self._pool = planes_of(3, needed)
-        smoothing.pool_scores(
-            self.scores,
-            self.n_classes,
-            tile.size,
-            tile.pitch,
-            tile.data[VALID],
-            np.float32(START_LAG_LIMIT * _BITS_PER_NAT),
-            np.float32(START_GAIN),
-            self._pool,
-            out,
-        )
-        return self.normalise(out, counted, out)
-
-    def sweep(
-        self,
-        prior: Neighbourhood,
-        norm: np.ndarray,
-        counted: np.ndarray,
-        responsibilities: np.ndarray,
-        margin: int = 0,
-    ) -> float:
-        """Update, in place, responsibilities that are right from `margin` rows inside."""
-        taps, inside = _geometric_taps(prior.radius), margin + prior.radius
-        self._votes[: inside * self._tile.pitch] = 0
-        self._votes[self._tile.inner(inside)[1] :] = 0
-        smoothing.add_neighbour_votes(
-            self.scores,
-            self.n_classes,
-            *self._tile.inner(inside),
-            self._tile.pitch,
-            taps,
-            norm,
-            np.float32(prior.alpha0),
-            _polynomials(prior.alpha0)[0],
-            smoothing.column_scratch(taps),
-            self._votes,
-            responsibilities,
-        )
-        return self.normalise(responsibilities, counted, responsibilities, inside)
-
-    def dirichlet(
-        self,
-        prior: Neighbourhood,
-        norm: np.ndarray,
-        counted: np.ndarray,
-        responsibilities: np.ndarray,
-        margin: int,
-    ) -> float:
-        taps = _geometric_taps(prior.radius)
-        return smoothing.dirichlet_sum(
-            responsibilities,
-            self.n_classes,
-            *self._tile.inner(margin),
-            self._tile.pitch,
-            taps,
-            norm,
-            counted,
-            np.float32(prior.alpha0),
-            _polynomials(prior.alpha0)[1],
-            smoothing.column_scratch(taps),
-        )
-
-    def class_sums(
-        self, counted: np.ndarray, responsibilities: np.ndarray, margin: int = 0
-    ) -> np.ndarray:
-        sums = np.zeros(self._lanes.shape[:2])
-        mixture.add_sums(
-            self._tile.data,
-            *self._tile.inner(margin),
-            responsibilities,
-            counted,
-            self.scores,
-            self._shrink,
-            self._weights,
-            self._lanes,
-            sums,
-        )
-        return self._in_nats(sums)
+    def best_scores(self, image: Image) -> np.ndarray:
+        """Each pixel's highest score in nats, as (row, col)."""
+        self._coefficients.check_fits(image)
+        best = np.empty(image.size, np.float32)
+        mixture.best_scores(image.planes, self._packed, self.scores, self._by_date(0), best)
+        return image.grid(best) * np.float32(1 / BITS_PER_NAT)
 
     def independent_sums(self, image: Image) -> Sums:
-        """A whole pass without the spatial prior. It needs a capacity of only one run."""
-        sums = np.zeros(self._lanes.shape[:2])
+        """A whole pass without the spatial prior."""
+        self._coefficients.check_fits(image)
+        tally, width = new_tally(self._coefficients), RUN + LANES
         entropy = mixture.global_pass(
-            image.data,
-            image.size,
-            self.n_classes,
-            self._linear,
-            self._tail,
+            image.planes,
+            valid_in(image.data)[: image.size].reshape(1, -1),
+            self._packed,
             self.scores,
-            self._shrink,
-            self._weights,
-            self._lanes,
-            sums,
+            self._by_date(width),
+            aligned_zeros(len(self.scores), width),
+            tally,
         )
-        return Sums(self._in_nats(sums), entropy)
+        return Sums.of(tally, self._coefficients, entropy)
 
-    def _in_nats(self, sums: np.ndarray) -> np.ndarray:
-        if self._tail.size:
-            sums[:, -1] /= _BITS_PER_NAT
-        return sums[: self.n_classes]
-
-
-def window_norm(tile: Image, radius: int) -> np.ndarray:
-    """1 / Σ taps over each valid pixel's valid neighbours; 0 elsewhere."""
-    taps, valid = _geometric_taps(radius), tile.data[VALID : VALID + 1]
-    sums = aligned_zeros(*valid.shape)
-    scratch = smoothing.column_scratch(taps)
-    smoothing.window_sums(valid, *tile.inner(radius), tile.pitch, taps, scratch, sums)
-    return np.divide(valid, np.maximum(sums, 1), out=sums)[0]
-
-
-def best_class(tile: Image, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's label from 1 (0 where invalid) and its largest value, both flat."""
-    labels, peaks = np.empty((2, tile.size), np.float32)
-    mixture.best_class(values, len(values), tile.size, labels, peaks)
-    return (labels * tile.data[VALID, : tile.size]).astype(np.uint8), peaks
+    def _by_date(self, width: int) -> np.ndarray:
+        n_dates, n_textured = self._packed.tail.shape
+        return aligned_zeros(n_dates, 2, n_textured, width)

@@ -1,0 +1,200 @@
+"""Passes over one tile at a time, and the memory that they work in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.special import digamma, gammaln, polygamma
+
+from vbwmm_dask.kernels import smoothing, stream
+from vbwmm_dask.kernels.image import Image, Window, aligned_zeros, core_of, round_up
+from vbwmm_dask.kernels.mixture import CLASS_GROUP, VALID, Tally
+from vbwmm_dask.kernels.simd import FLAGS, LANES, polynomial_fit
+from vbwmm_dask.kernels.stream import Scored, Wanted
+from vbwmm_dask.kernels.sweeps import POOL_RADIUS, Masks, Ring, Scratch, Smoothing
+from vbwmm_dask.kernels.tile import (
+    BITS_PER_NAT,
+    START_GAIN,
+    START_LAG_LIMIT,
+    Coefficients,
+    Neighbourhood,
+    Sums,
+    new_tally,
+)
+
+# An even degree: the nodes then include the middle of the range. Errors stay below 3e-6.
+_POLYNOMIAL_DEGREE = 6
+
+
+@dataclass(frozen=True)
+class Pruning:
+    """What a pixel rounds to zero.
+
+    Between sweeps, that is a vote of less than `vote` nats and the responsibilities that cannot
+    add up to much more. At the end it is a responsibility below `share` of the pixel's largest.
+    """
+
+    vote: float
+    share: float
+
+
+# No more than float32 loses anyway.
+EXACT = Pruning(1e-6, 1e-12)
+PRUNED = Pruning(0.07, 1e-3)
+
+
+@cache
+def _smoothing(prior: Neighbourhood, pruning: Pruning) -> Smoothing:
+    steps, base = range(prior.radius + 1), prior.alpha0 + 1
+    taps = tuple(tuple(np.float32(1 / (1 + dy**2 + dx**2)) for dx in steps) for dy in steps)
+    psi = polynomial_fit(lambda s: digamma(base + s) - digamma(base), 0, 1, _POLYNOMIAL_DEGREE)
+    slope = polynomial_fit(
+        lambda s: (gammaln(base + s) - gammaln(base)) / s, 0, 1, _POLYNOMIAL_DEGREE
+    )
+    # A small share s casts a vote of s · ψ′(α0). Under a weak prior, stay with small shares.
+    least_share = pruning.vote / max(polygamma(1, prior.alpha0), 100)
+    # A pixel has about this part in its own window.
+    own_part = 1 / (2 * prior.radius + 1)
+    return Smoothing(
+        taps,
+        np.float32(prior.alpha0),
+        tuple(psi.astype(np.float32)),
+        (np.float32(0), *slope.astype(np.float32)),
+        np.float32(START_LAG_LIMIT * BITS_PER_NAT),
+        np.float32(START_GAIN),
+        np.float32(least_share),
+        np.float32(np.log2(least_share / own_part)),
+    )
+
+
+def halo_of(prior: Neighbourhood | None, sweeps: int) -> int:
+    """A sweep reaches two radii beyond the start, and the bound one more."""
+    return POOL_RADIUS + prior.radius * (2 * sweeps + 1) if prior else 0
+
+
+def new_ring(n_rows: int, n_classes: int, pitch: int) -> Ring:
+    # The spare vector keeps a column's rows in different cache sets.
+    values = aligned_zeros(n_rows, n_classes * pitch + LANES)
+    return Ring(values, np.zeros((n_rows, round_up(n_classes * pitch // LANES, FLAGS)), np.uint16))
+
+
+class Tile:
+    """A window of an image. All but its `halo` is counted, or all with `counts_all`."""
+
+    def __init__(
+        self,
+        image: Image,
+        window: Window,
+        halo: int,
+        prior: Neighbourhood | None,
+        *,
+        counts_all: bool = False,
+    ) -> None:
+        self.image, self.halo = image, halo
+        self.corner = window[0].start * image.pitch + window[1].start
+        valid = image.pixels[..., VALID, window[0], window[1]]
+        self.frame = frame = Image.zeros(3, *valid.shape[-2:])
+        planes, counted = frame.pixels, core_of(0 if counts_all else halo)
+        planes[0] = valid if valid.ndim == 2 else valid.max(axis=0)
+        planes[1][counted] = planes[0][counted]
+        self.is_empty = not planes[1].any()
+        self.masks = Masks(*frame.data[:, : frame.size], frame.pitch)  # type: ignore[call-arg]
+        if prior and not self.is_empty:
+            taps, valid, norm = _smoothing(prior, EXACT).taps, frame.data[:1], frame.data[2:]
+            span, scratch = frame.inner(prior.radius), smoothing.column_scratch(taps)
+            smoothing.window_sums(valid, *span, frame.pitch, taps, scratch, norm)
+            np.divide(valid, np.maximum(norm, 1, out=norm), out=norm)
+
+
+class Solver:
+    """A pass over a tile, with the scratch of one thread.
+
+    Sweeps start from the responsibilities of a wide neighbourhood. A sweep moves a border by a
+    pixel at most, so it takes dozens to clear the patches that noise leaves in a field. That start
+    has none, and sweeps bring back true detail.
+    """
+
+    def __init__(
+        self,
+        coefficients: Coefficients,
+        prior: Neighbourhood | None,
+        n_sweeps: int,
+        pruning: Pruning,
+    ) -> None:
+        self._coefficients, self._packed = coefficients, coefficients.packed()
+        self._prior = _smoothing(prior, pruning) if prior else None
+        self._radius, self._n_sweeps = prior.radius if prior else 0, n_sweeps
+        self._last_gap = np.float32(np.log2(pruning.share))
+        self._memory: dict[int, tuple[Ring, Scratch]] = {}
+
+    def sums(
+        self,
+        tile: Tile,
+        *,
+        of: tuple[Image, Coefficients] | None = None,
+        carried: Ring | None = None,
+        restart: bool = True,
+    ) -> Sums:
+        """The sums of the tile's own image, or `of` another that is laid out like it.
+
+        `carried` keeps every row's responsibilities. Sweeps go on from them unless `restart`.
+        """
+        image, used = of or (tile.image, self._coefficients)
+        tally, nothing = new_tally(used), aligned_zeros(0)
+        summed, owners = self._scored(tile, image, used), np.zeros(0, np.intp)
+        wanted = Wanted(tile.halo, summed, tally, owners, aligned_zeros(0, 0, 0), nothing, nothing)
+        return Sums.of(tally, used, *self._run(tile, wanted, carried, restart))
+
+    def classify(
+        self, tile: Tile, owners: np.ndarray, with_shares: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The core's labels from 1, their shares, and if asked the share of every owner."""
+        frame, core = tile.frame, core_of(tile.halo)
+        labels, peaks = np.empty((2, frame.size), np.float32)
+        shares = aligned_zeros(frame.rows if with_shares else 1, owners.max() + 1, frame.pitch)
+        scored = self._scored(tile, tile.image, self._coefficients)
+        no_tally = Tally(np.zeros((0, 0, 0)), aligned_zeros(0, 0, 0, 0))
+        self._run(tile, Wanted(tile.halo, scored, no_tally, owners, shares, labels, peaks))
+        by_owner = shares.swapaxes(0, 1)[..., : frame.cols][:, *core]
+        return frame.grid(labels)[core], frame.grid(peaks)[core], by_owner
+
+    def _scored(self, tile: Tile, image: Image, used: Coefficients) -> Scored:
+        used.check_fits(image)
+        packed = self._packed if used is self._coefficients else used.packed()
+        return Scored(image.planes, tile.corner, image.pitch, packed)
+
+    def _run(
+        self, tile: Tile, wanted: Wanted, carried: Ring | None = None, restart: bool = True
+    ) -> tuple[float, float]:
+        pitch, scored = tile.frame.pitch, self._scored(tile, tile.image, self._coefficients)
+        if pitch not in self._memory:
+            self._memory[pitch] = self._allocate(pitch)
+        shares, scratch = self._memory[pitch]
+        common = scored, self._last_gap, carried or shares, wanted, tile.masks, scratch
+        if self._prior is None:
+            return stream.independent_pass(*common)
+        return stream.spatial_pass(*common, self._prior, self._n_sweeps, restart)
+
+    def _allocate(self, pitch: int) -> tuple[Ring, Scratch]:
+        n_classes, swept = self._coefficients.n_classes, 2 * self._radius * self._n_sweeps
+        depth = POOL_RADIUS + max(swept, POOL_RADIUS) + 1 if self._prior else 1
+        classes, vectors = np.indices((n_classes, pitch // LANES), np.int32).reshape(2, -1)
+        n_flags = round_up(len(classes), FLAGS)
+        return new_ring(swept + 2 * self._radius + 1, n_classes, pitch), Scratch(
+            lags=aligned_zeros(depth, round_up(n_classes, CLASS_GROUP) + 1, pitch),
+            logits=aligned_zeros(n_classes, pitch),
+            votes=new_ring(swept + 1, n_classes, pitch),
+            columns=vectors * LANES,
+            classes=classes,
+            top=aligned_zeros(pitch),
+            mass=aligned_zeros(pitch),
+            mean=aligned_zeros(pitch),
+            listed=np.zeros(len(classes) + 1, np.int32),
+            values=aligned_zeros(n_classes * pitch),
+            voted=np.zeros(n_flags, np.uint16),
+            flags=np.zeros(n_flags, np.uint16),
+            merged=np.zeros(len(classes) + 2, np.uint16),
+            nothing=aligned_zeros(0, 0, 0, 0),
+        )
