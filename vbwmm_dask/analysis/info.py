@@ -11,8 +11,10 @@ import numpy as np
 from vbwmm_dask.analysis.preparation import DEFAULT_SAMPLE_SIZE, Prepared, prepare
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.sampling import TILE_SIDE, spread_corners
+from vbwmm_dask.io.cubes import each_date
 from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.scene import channels_of, open_scene
+from vbwmm_dask.io.readers.dates import shown
+from vbwmm_dask.io.scene import channels_of, layout_of, open_scene
 from vbwmm_dask.kernels.features import valid_pixels
 
 # Float32 rounding moves an eigenvalue by less than this share of the trace.
@@ -51,6 +53,9 @@ class SceneInfo:
         Whether the shares are estimates from a sample. Otherwise every pixel was counted.
     n_examined : int
         The pixels behind `invalid_share`.
+    dates : tuple of str
+        The date, or those of a cube. Its `invalid_share` is that of all dates, and its looks,
+        filter and other shares are those of the date with the most valid pixels.
     """
 
     format: str | None
@@ -68,6 +73,7 @@ class SceneInfo:
     singular_share: float
     sampled: bool
     n_examined: int
+    dates: tuple[str, ...] = ()
 
 
 def scene_info(scene: Any, *, sample_size: int = DEFAULT_SAMPLE_SIZE) -> SceneInfo:
@@ -79,9 +85,13 @@ def scene_info(scene: Any, *, sample_size: int = DEFAULT_SAMPLE_SIZE) -> SceneIn
         If a fit would refuse the scene, as for decibels or no valid pixel.
     """
     scene = open_scene(scene)
-    prepared = prepare(scene, sample_size=sample_size)
-    pixels, georef = prepared.pixels, Georef.of(scene)
-    n_valid, n_examined = _count_valid(pixels, sample_size)
+    scenes, georef = each_date(scene), Georef.of(scene)
+    counts = np.array(
+        [_count_valid(Pixels.of(s.data, layout_of(s)), sample_size // len(scenes)) for s in scenes]
+    )
+    n_valid, n_examined = counts.sum(axis=0).tolist()
+    prepared = prepare(scenes[counts[:, 0].argmax()], sample_size=sample_size)
+    pixels = prepared.pixels
     indefinite, singular = _defective_shares(prepared)
     return SceneInfo(
         format=scene.attrs.get("format"),
@@ -97,8 +107,9 @@ def scene_info(scene: Any, *, sample_size: int = DEFAULT_SAMPLE_SIZE) -> SceneIn
         invalid_share=1 - n_valid / n_examined,
         indefinite_share=indefinite,
         singular_share=singular,
-        sampled=n_examined < math.prod(pixels.shape),
+        sampled=n_examined < math.prod(scene.shape[:-2]),
         n_examined=n_examined,
+        dates=tuple(shown(s["time"].values[()]) for s in scenes if "time" in s.coords),
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise, product
 from typing import Any
 
 import dask.array as da
@@ -13,10 +14,8 @@ import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.core.source import DEFAULT_CHUNK, Source, lazy_matrices, source_of
-from vbwmm_dask.engine.grid import windows
+from vbwmm_dask.core.source import DEFAULT_CHUNK, Source, lazy_dates, sources_behind
 from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.readers.labelled import MAP_KEYS
 from vbwmm_dask.io.scene import layout_of, open_scene
 from vbwmm_dask.kernels.features import valid_pixels
 
@@ -38,7 +37,8 @@ def multilook(scene: Any, rows: int, cols: int) -> xr.DataArray:
     Returns
     -------
     xarray.DataArray
-        Lazy matrices (y, x, i, j), as `open_scene` gives them.
+        Lazy matrices as `open_scene` gives them. The attribute `multilook` holds the rows and
+        columns of the product that one pixel stands for.
 
     Examples
     --------
@@ -48,19 +48,23 @@ def multilook(scene: Any, rows: int, cols: int) -> xr.DataArray:
     (25, 30, 3, 3)
     """
     scene = open_scene(scene)
-    cell = _checked_cell(rows, cols, scene.data.shape[:2])
+    cell = _checked_cell(rows, cols, scene.data.shape[-4:-2])
     if cell == (1, 1):
         return scene
-    layout, source = layout_of(scene), source_of(scene.data)
-    if source and source.layout == layout:
-        data = lazy_matrices(Multilooked(source, cell), scene.data.chunksize[:2])
+    layout, sources, is_cube = layout_of(scene), sources_behind(scene.data), scene.ndim == 5
+    if sources and sources[0].layout == layout:
+        coarse = [Multilooked(source, cell) for source in sources]
+        data = lazy_dates(coarse, scene.data.chunksize[-4:-2], is_cube)
+    elif is_cube:
+        data = da.stack([_multilook_blocks(date, layout, cell) for date in scene.data])
     else:
         data = _multilook_blocks(scene.data, layout, cell)
-    attrs = {key: value for key, value in scene.attrs.items() if key not in MAP_KEYS}
+    earlier = scene.attrs.get("multilook", (1, 1))
+    attrs = scene.attrs | {"multilook": [int(earlier[0]) * cell[0], int(earlier[1]) * cell[1]]}
     if "nominal_looks" in attrs:
         attrs["nominal_looks"] = attrs["nominal_looks"] * cell[0] * cell[1]
     result = xr.DataArray(data, _coarse_coords(scene, cell), scene.dims, scene.name, attrs)
-    georef = Georef.of(scene)
+    result.encoding, georef = dict(scene.encoding), Georef.of(scene)
     return georef.scaled(*cell).attach(result) if georef else result
 
 
@@ -72,34 +76,60 @@ class Multilooked(Source):
     def __post_init__(self) -> None:
         self.layout = self.inner.layout
         self.shape = (self.inner.shape[0] // self.cell[0], self.inner.shape[1] // self.cell[1])
+        if chunks := self.inner.stored_chunks:
+            (height, width), (top, left) = self.cell, self.inner.stored_origin
+            self.stored_chunks = (-(-chunks[0] // height), -(-chunks[1] // width))
+            self.stored_origin = (top // height, left // width)
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
         shape = (rows.stop - rows.start, cols.stop - cols.start)
-        planes = np.empty((self.layout.n_planes, *shape), np.float32)
+        totals = np.zeros((self.layout.n_planes, *shape), np.float32)
+        firsts, counts = np.empty_like(totals), np.zeros(shape, np.float32)
         # Piece by piece, so that memory does not grow with the cell.
-        sides = tuple(max(DEFAULT_CHUNK // factor, 1) for factor in self.cell)
-        for piece in windows(da.core.normalize_chunks(sides, shape)):
-            spans = (
-                slice((whole.start + part.start) * factor, (whole.start + part.stop) * factor)
-                for whole, part, factor in zip((rows, cols), piece, self.cell, strict=True)
+        for piece in product(self._pieces(rows, 0), self._pieces(cols, 1)):
+            fine = self.inner.read(*piece)
+            overhang = [(s.start % n, -s.stop % n) for s, n in zip(piece, self.cell, strict=True)]
+            if np.any(overhang):
+                fine = np.pad(fine, [(0, 0), *overhang], constant_values=np.nan)
+            cells = tuple(
+                slice(part.start // n - whole.start, -(-part.stop // n) - whole.start)
+                for whole, part, n in zip((rows, cols), piece, self.cell, strict=True)
             )
-            fine = self.inner.read(*spans)
-            planes[:, *piece] = _cell_means(fine, valid_pixels(fine, self.layout), self.cell)
-        return planes
+            sums, count = _cell_sums(fine, valid_pixels(fine, self.layout), self.cell)
+            totals[:, *cells] += sums
+            counts[cells] += count
+            begun = np.s_[:, bool(overhang[0][0]) :, bool(overhang[1][0]) :]
+            firsts[:, *cells][begun] = fine[:, :: self.cell[0], :: self.cell[1]][begun]
+        return np.divide(totals, counts, out=firsts, where=counts > 0)
+
+    def _pieces(self, span: slice, axis: int) -> list[slice]:
+        """Spans of the inner source that split none of its stored chunks, or else no cell."""
+        height, width = self.inner.stored_chunks or self.cell
+        across = width * max(DEFAULT_CHUNK // width, 1)
+        down = height * max(DEFAULT_CHUNK**2 // max(across, DEFAULT_CHUNK) // height, 1)
+        side, origin = (down, across)[axis], self.inner.stored_origin[axis]
+        start, stop = span.start * self.cell[axis], span.stop * self.cell[axis]
+        inner = range(start + (origin - start - 1) % side + 1, stop, side)
+        return [slice(*ends) for ends in pairwise([start, *inner, stop])]
 
     def __dask_tokenize__(self) -> object:
         return "multilooked", self.inner.__dask_tokenize__(), self.cell
 
 
-def _cell_means(images: np.ndarray, valid: np.ndarray, cell: Pair) -> np.ndarray:
-    """Average images (..., row, col) over the valid pixels of each cell."""
+def _cell_sums(images: np.ndarray, valid: np.ndarray, cell: Pair) -> tuple[np.ndarray, np.ndarray]:
+    """Sum images (..., row, col) over the valid pixels of each cell, and count those."""
 
     def sums(values: np.ndarray) -> np.ndarray:
         by_rows = values.reshape(*values.shape[:-2], -1, cell[0], values.shape[-1]).sum(axis=-2)
         return reduce(np.add, (by_rows[..., first :: cell[1]] for first in range(cell[1])))
 
-    counts = sums(valid.astype(np.float32))
-    totals = sums(images if valid.all() else np.where(valid, images, 0))
+    return sums(images if valid.all() else np.where(valid, images, 0)), sums(
+        valid.astype(np.float32)
+    )
+
+
+def _cell_means(images: np.ndarray, valid: np.ndarray, cell: Pair) -> np.ndarray:
+    totals, counts = _cell_sums(images, valid, cell)
     # An empty cell keeps its first value, so that a fit can still tell decibels from no data.
     means = images[..., :: cell[0], :: cell[1]].copy()
     return np.divide(totals, counts, out=means, where=counts > 0)

@@ -15,7 +15,7 @@ _KINDS = {"T": "coherency", "C": "covariance", "I": "intensities only"}
 
 
 def info(*, as_json: AsJson = False, source: SceneOptions) -> None:
-    """Show a scene's format, size, CRS, looks and bad pixels."""
+    """Show a scene's format, size, dates, CRS, looks and bad pixels."""
     scene = source.open()
 
     from vbwmm_dask.analysis.info import scene_info
@@ -35,6 +35,7 @@ def _rows(facts: "SceneInfo") -> list[tuple[str, str]]:
         ("Format", str(facts.format)),
         ("Size", f"{facts.shape[0]:,} rows, {facts.shape[1]:,} columns"),
         ("Matrix", f"{facts.matrix} ({_KINDS[facts.matrix[0]]}){channels}"),
+        *([("Dates", _dates(facts.dates))] if facts.dates else []),
         ("CRS", _short_crs(facts.crs)),
         ("Position", _position(facts)),
         ("Looks", f"about {facts.looks:.1f}{nominal}"),
@@ -44,6 +45,10 @@ def _rows(facts: "SceneInfo") -> list[tuple[str, str]]:
         ("Singular", f"{facts.singular_share:.2%} of the valid pixels"),
         ("Shares from", examined),
     ]
+
+
+def _dates(dates: tuple[str, ...]) -> str:
+    return ", ".join(dates) if len(dates) < 4 else f"{len(dates)}, from {dates[0]} to {dates[-1]}"
 
 
 def _short_crs(crs: str | None) -> str:

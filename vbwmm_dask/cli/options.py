@@ -4,7 +4,6 @@ A command takes a whole group by annotating one parameter with its dataclass.
 """
 
 import json
-import os
 import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -54,11 +53,24 @@ class SceneOptions:
         list[str],
         typer.Argument(
             metavar="SCENE",
-            help="A product's folder, header, file or URL; or one raster for each polarisation.",
+            help="A product's folder, header, file, zip or URL; one raster for each polarisation; "
+            "or several dates.",
         ),
     ]
     subset: Annotated[
         str | None, _scene("--subset", "R0:R1,C0:C1", "Rows and columns to keep, counted from 0.")
+    ] = None
+    bbox: Annotated[
+        str | None, _scene("--bbox", "W,S,E,N", "Keep the part in this box, in degrees.")
+    ] = None
+    aoi: Annotated[
+        str | None,
+        _scene(
+            "--aoi", "FILE", "Keep what lies in these polygons: GeoJSON, GeoPackage or shapefile."
+        ),
+    ] = None
+    time: Annotated[
+        str | None, _scene("--time", "START/END", "ISO dates to keep, both included; or one date.")
     ] = None
     multilook: Annotated[
         str | None,
@@ -68,9 +80,14 @@ class SceneOptions:
         str | None, _scene("--bands", "NAMES", "Pick or name the bands, such as VV,VH or T3.")
     ] = None
     scale: Annotated[
-        str,
-        _scene("--scale", "SCALE", "How intensities are stored: power, db or amplitude."),
-    ] = "power"
+        str | None,
+        _scene(
+            "--scale",
+            "SCALE",
+            "How intensities are stored: power, db or amplitude.",
+            "as the product states, else power",
+        ),
+    ] = None
     nodata: Annotated[
         float | None, _scene("--nodata", "X", "A fill value that the scene does not declare.")
     ] = None
@@ -91,34 +108,47 @@ class SceneOptions:
         return parse_storage_options(self.storage_option)
 
     def open(self) -> "xr.DataArray":
-        """The lazy scene, cut and multilooked."""
-        check_chunks(self.chunks)
-        if len(self.paths) > 1 and (folder := next(filter(os.path.isdir, self.paths), None)):
-            raise InputError(
-                f"{len(self.paths)} paths were given, and {folder} is a folder. "
-                "Give one scene, or one raster for each polarisation."
-            )
-        factors = None if self.multilook is None else parse_pair("--multilook", self.multilook)
+        """The lazy scene or cube, cut and multilooked."""
+        options, factors = self._checked()
 
         from vbwmm_dask.io.scene import open_scene
 
-        scene = open_scene(
-            self.paths[0] if len(self.paths) == 1 else list(self.paths),
-            chunks=self.chunks,
-            subset=self.subset,
-            bands=self.bands,
-            scale=self.scale,  # type: ignore[arg-type]
-            nodata=self.nodata,
-            frequency=self.frequency,
-            reciprocal=not self.no_reciprocal,
-            storage_options=self.storage_options,
+        return _multilooked(open_scene(list(self.paths), **options), factors)
+
+    def open_all(self) -> "list[xr.DataArray]":
+        """As `open`, but where the paths form no one cube, a scene for each product."""
+        options, factors = self._checked()
+
+        from vbwmm_dask.io.scene import open_scenes
+
+        return [_multilooked(scene, factors) for scene in open_scenes(list(self.paths), **options)]
+
+    def _checked(self) -> tuple[dict[str, Any], tuple[int, int] | None]:
+        check_chunks(self.chunks)
+        shared = (
+            "chunks",
+            "subset",
+            "bbox",
+            "aoi",
+            "time",
+            "bands",
+            "scale",
+            "nodata",
+            "frequency",
         )
-        if factors is None:
-            return scene
+        options = {name: getattr(self, name) for name in shared}
+        options |= {"reciprocal": not self.no_reciprocal, "storage_options": self.storage_options}
+        factors = None if self.multilook is None else parse_pair("--multilook", self.multilook)
+        return options, factors
 
-        from vbwmm_dask.analysis.multilook import multilook
 
-        return multilook(scene, *factors)
+def _multilooked(scene: "xr.DataArray", factors: tuple[int, int] | None) -> "xr.DataArray":
+    if factors is None:
+        return scene
+
+    from vbwmm_dask.analysis.multilook import multilook
+
+    return multilook(scene, *factors)
 
 
 @dataclass(frozen=True)

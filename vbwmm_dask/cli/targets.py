@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import io
 import os
-import pickle
+import re
 from collections.abc import Iterable, Mapping
 from itertools import combinations, product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.atomic import StrPath
-from vbwmm_dask.io.files import File, is_url, without_secrets
+from vbwmm_dask.io.axes import INPUT_FILES
+from vbwmm_dask.io.files import is_url, without_secrets
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,11 +27,18 @@ def check_clashes(outputs: Iterable[Named], inputs: Iterable[Named] = ()) -> Non
         [(f"{name} {_shown(path)}", _place(path)) for name, path in paths if path is not None]
         for paths in (outputs, inputs)
     )
+    for name, place in written:
+        if place.suffix.lower() in (".tif", ".tiff", ".gpkg") and re.search(
+            "[\udc80-\udcff]", str(place)
+        ):
+            raise InputError(
+                f"{name} has a name that is not UTF-8, which GDAL needs. Choose another."
+            )
     for (name, place), (other, other_place) in combinations(written, 2):
         if place.is_relative_to(other_place) or other_place.is_relative_to(place):
             raise InputError(f"{name} clashes with {other}. Give each output a path of its own.")
     for (name, place), (other, source) in product(written, read):
-        is_in_store = source.suffix.lower() == ".zarr" and place.is_relative_to(source)
+        is_in_store = place.is_relative_to(source) and _is_store(source)
         if is_in_store or source.is_relative_to(place):
             raise InputError(f"{name} would write over {other}. Choose another name.")
 
@@ -46,27 +53,17 @@ def outputs_of(location: str, flags: Mapping[str, str]) -> list[Named]:
     return [(flag, path) for path, flag in named.items()]
 
 
-def inputs_of(paths: Iterable[str], scene: xr.DataArray | None = None) -> list[Named]:
-    """The paths that name a scene, and once it is open, the files that hold its pixels."""
-    finder = _FileFinder()
-    if scene is not None:
-        from vbwmm_dask.core.source import source_of
-
-        finder.dump(source_of(scene.data))
-    return [("the scene", path) for path in (*paths, *finder.locations)]
+def inputs_of(paths: Iterable[str], *scenes: xr.DataArray | None) -> list[Named]:
+    """The paths that name a scene, and once it is open, every file of its products."""
+    own = [path for s in scenes if s is not None for path in s.encoding.get(INPUT_FILES, ())]
+    folders = [path for path in map(Path, own) if path.is_dir() and not _is_store(path)]
+    inside = [file for folder in folders for file in folder.rglob("*")]
+    return [("the scene", path) for path in (*paths, *own, *inside)]
 
 
-class _FileFinder(pickle.Pickler):
-    """Walks a source, which is picklable whatever its format, and notes each file in it."""
-
-    def __init__(self) -> None:
-        super().__init__(io.BytesIO())
-        self.locations: list[str] = []
-
-    def reducer_override(self, part: Any) -> Any:
-        if isinstance(part, File):
-            self.locations.append(part.location)
-        return NotImplemented
+def _is_store(path: Path) -> bool:
+    markers = ("zarr.json", ".zgroup", ".zarray")
+    return path.suffix.lower() == ".zarr" or any(os.path.lexists(path / name) for name in markers)
 
 
 def _shown(path: StrPath) -> str:

@@ -113,3 +113,14 @@ def sources_of(array: object) -> tuple[Source, ...] | None:
     """The dates behind an array that `lazy_cube` made and nobody has changed since."""
     reader = _CUBE_READERS.get(array.name) if isinstance(array, da.Array) else None
     return reader.sources if reader else None
+
+
+def sources_behind(array: object) -> tuple[Source, ...] | None:
+    """The source of each date of a scene or a cube, if it still has them."""
+    source = source_of(array)
+    return (source,) if source else sources_of(array)
+
+
+def lazy_dates(sources: Sequence[Source], chunks: Chunks | None, is_cube: bool) -> da.Array:
+    """A cube of the sources, or the scene of the only one."""
+    return lazy_cube(sources, chunks) if is_cube else lazy_matrices(sources[0], chunks)

@@ -16,6 +16,8 @@ TIME_DIMS = ("time", "t", "date", "datetime")
 INPUT_DIMS = "input_dims"
 # A scene's y and x are pixel centres. These coordinates hold the input's, where they are not.
 INPUT_COORDS = {"y": "input_y", "x": "input_x"}
+# In a scene's encoding: the paths of all that belongs to its products.
+INPUT_FILES = "input_files"
 
 
 def dim_named(dims: Iterable[Hashable], names: tuple[str, ...]) -> Hashable | None:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import dask.array as da
@@ -12,14 +15,28 @@ import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import BASES, Basis, Layout
-from vbwmm_dask.core.source import DEFAULT_CHUNK, Chunks, lazy_matrices, source_of
+from vbwmm_dask.core.source import DEFAULT_CHUNK, Chunks, lazy_dates, sources_behind
+from vbwmm_dask.io import cubes
+from vbwmm_dask.io.aoi import Area, OutsideAreaError
+from vbwmm_dask.io.axes import INPUT_FILES
 from vbwmm_dask.io.files import File
 from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.readers.adjust import AsPower, Cropped, check_scale
-from vbwmm_dask.io.readers.memory import DIMS, open_in_memory
-from vbwmm_dask.io.readers.product import Options, scene_attrs
+from vbwmm_dask.io.readers import dates, formats, memory, store
+from vbwmm_dask.io.readers.choice import Choice, choose
+from vbwmm_dask.io.readers.naming import some
+from vbwmm_dask.io.readers.product import Options, Product, warn
 from vbwmm_dask.io.readers.recipe import SCALES, Scale
 from vbwmm_dask.io.subset import Subset, resolve_subset
+
+# Each block costs milliseconds whatever its size, so a date may have few that are tiny.
+MAX_BLOCKS, MAX_TINY_BLOCKS, TINY_SIDE = 1_000_000, 2_500, 32
+
+
+class _Unstated(str):
+    """A default that can be told from the same word typed by the user."""
+
+
+_POWER: Any = _Unstated("power")
 
 
 def open_scene(
@@ -27,31 +44,42 @@ def open_scene(
     *,
     chunks: Chunks | None = None,
     subset: Subset | None = None,
+    bbox: Sequence[float] | str | None = None,
+    aoi: Any = None,
+    time: Any = None,
     bands: str | Sequence[str] | None = None,
-    scale: Scale = "power",
+    scale: Scale | None = _POWER,
     nodata: float | None = None,
     basis: Basis | None = None,
     frequency: str | None = None,
     reciprocal: bool = True,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.DataArray:
-    """Open a polarimetric scene without reading its pixels.
+    """Open a polarimetric scene, or several dates of one, without reading its pixels.
 
     Parameters
     ----------
     source : path, URL, array, xarray object, list or dict
-        A product's folder, its parent folder, its header or one of its files; an array
-        (y, x, d, d); a Dataset or stack of named bands; a list of single-band rasters; or a
-        dict from band names to such rasters or to arrays. The format is detected.
+        A product's folder, its parent folder, its header, one of its files or a zip of it; a
+        Zarr store; an array (y, x, d, d); a Dataset or stack of named bands; a list of
+        single-band rasters; or a dict from band names to such rasters or to arrays. For several
+        dates: a cube, a list of scenes or a folder of dated ones. The format is detected.
     chunks : int or (int, int), optional
         Rows and columns per block. The default is 1024, or a dask array's own chunks.
     subset : str or (slice, slice), optional
         Rows and columns to keep, as in ``"240:623,175:456"``.
+    bbox : (west, south, east, north), optional
+        In degrees. The scene is cut to the rows and columns that the box touches.
+    aoi : path, geometry or GeoDataFrame, optional
+        Polygons in any CRS. The scene is cut to them, and has no data outside them.
+    time : str, optional
+        The dates to keep: one, or ``"2020-05-01/2020-08-31"`` with both ends included.
     bands : str or sequence of str, optional
         Stored bands to use (``"VV,VH"``); a name for each unnamed band in order, with ``-``
         to skip one; or the matrix type of unnamed bands in PolSARpro's order (``"T3"``).
     scale : {"power", "db", "amplitude"}
-        How intensities are stored. They are returned as power.
+        How intensities are stored. They are returned as power. If this is left out, the scale
+        that the product states applies, and else power.
     nodata : float, optional
         A fill value that the scene does not declare.
     basis : {"covariance", "coherency", "intensity"}, optional
@@ -66,9 +94,9 @@ def open_scene(
     Returns
     -------
     xarray.DataArray
-        Lazy complex64 matrices (y, x, i, j), NaN where the scene declares no data, with
-        georeferencing for rioxarray. The attributes are `format`, `source` and, where known,
-        `basis`, `channels` and `nominal_looks`.
+        Lazy complex64 matrices (y, x, i, j), or (time, y, x, i, j) for several dates. They are
+        NaN where the scene declares no data, and georeferenced for rioxarray. The attributes
+        are `format` and, where known, `source`, `basis`, `channels` and `nominal_looks`.
 
     Raises
     ------
@@ -82,19 +110,25 @@ def open_scene(
     >>> scene.shape, scene.attrs["basis"]
     ((2, 5, 2, 2), 'intensity')
     """
-    options = Options(
-        bands=_band_names(bands),
-        scale=_choice("scale", scale, SCALES),
-        basis=basis and _choice("basis", basis, BASES),
-        nodata=_fill_value(nodata),
-        frequency=frequency and _choice("frequency", frequency, ("A", "B")),
-        reciprocal=reciprocal,
-        storage_options=dict(storage_options or {}),
+    request = _request(
+        subset, bbox, aoi, time, bands, scale, nodata, basis, frequency, reciprocal, storage_options
     )
-    if _names_files(source):
-        return _open_files(source, options, chunks, subset)
-    _refuse_frequency(options, "The array")
-    return _crop_and_chunk(open_in_memory(source, options), chunks, subset)
+    return _chunked(_joined(request.parts(source), source), chunks)
+
+
+def open_scenes(
+    sources: Any, *, chunks: Chunks | None = None, **options: Any
+) -> list[xr.DataArray]:
+    """One scene or cube if the sources form one, and else a scene for each of their products.
+
+    It takes what `open_scene` takes. Products that an area of interest misses are left out.
+    """
+    parts = _request(**options).parts(sources, may_miss=True)
+    try:
+        scenes = [_joined(parts, sources)]
+    except cubes.NotOneSceneError:
+        scenes = [cubes.join(product) for location in parts for product in location]
+    return [_chunked(scene, chunks) for scene in scenes]
 
 
 def layout_of(scene: xr.DataArray) -> Layout:
@@ -108,89 +142,164 @@ def channels_of(scene: xr.DataArray) -> tuple[str, ...]:
     return tuple(channels.replace(",", " ").split() if isinstance(channels, str) else channels)
 
 
-def _names_files(source: object) -> bool:
+@dataclass(frozen=True)
+class _Request:
+    options: Options
+    subset: Subset | None
+    area: Area | None
+
+    def parts(self, source: Any, may_miss: bool = False) -> list[list[list[xr.DataArray]]]:
+        """For each location and each product in it, the scenes or cubes that the options leave."""
+        chosen = [[choose(p, self.options) for p in found] for found in self._products(source)]
+        every = [choice for found in chosen for choices in found for choice in choices]
+        steps = {
+            id(c): dates.steps_within(self.options.period, c.product.times, c.product.origin)
+            for c in every
+        }
+        origin = _shown(source) or every[0].product.origin
+        dates.check_count(max(map(len, steps.values())), origin)
+        if not any(steps.values()):
+            times = sorted(time for choice in every for time in choice.product.times)
+            raise InputError(
+                f"{origin} has no date in {self.options.period}. Give the time option a date that "
+                f"it has, such as {dates.shown(times[0])[:10]}."
+            )
+        missed: list[OutsideAreaError] = []
+
+        def scenes_of(choices: Sequence[Choice]) -> list[xr.DataArray]:
+            try:
+                return [self._scene(c, steps[id(c)]) for c in choices if steps[id(c)]]
+            except OutsideAreaError as error:
+                missed.append(error)
+                return []
+
+        parts = [kept for found in chosen if (kept := list(filter(None, map(scenes_of, found))))]
+        if missed and not (may_miss and parts):
+            raise missed[0]
+        if missed:
+            warn(f"{len(missed)} scene(s) were left out. {missed[0]}".rpartition(" Give")[0])
+        return parts
+
+    def _products(self, source: Any) -> list[list[Product]]:
+        if isinstance(source, dict) and source and all(map(_is_location, source.values())):
+            return formats.open_named(source, self.options)
+        members = source if isinstance(source, list | tuple) and source else [source]
+        members = list(map(store.located, members))
+        if all(map(_is_location, members)):
+            return formats.open_locations(members, self.options)
+        if isinstance(source, list | tuple) and source:
+            return [found for member in members for found in self._products(member)]
+        return [[memory.open_object(source, self.options)]]
+
+    def _scene(self, choice: Choice, steps: Sequence[int]) -> xr.DataArray:
+        scene, product = cubes.scene_of(choice, steps), choice.product
+        if product.files:
+            scene.attrs["source"] = str(product.origin)
+        if self.subset is None and self.area is None:
+            return scene
+        rows, cols = resolve_subset(self.subset or ":,:", scene.data.shape[-4:-2])
+        outline = None
+        if self.area:
+            rows, cols, outline = self.area.within(Georef.of(scene), rows, cols, product.origin)
+            scene.encoding[INPUT_FILES] += self.area.files
+        return cubes.cut(scene, rows, cols, outline, keep_coords=product.frame is not None)
+
+
+def _request(
+    subset: Subset | None = None,
+    bbox: Any = None,
+    aoi: Any = None,
+    time: Any = None,
+    bands: str | Sequence[str] | None = None,
+    scale: Scale | None = None,
+    nodata: float | None = None,
+    basis: Basis | None = None,
+    frequency: str | None = None,
+    reciprocal: bool = True,
+    storage_options: Mapping[str, Any] | None = None,
+) -> _Request:
+    if bbox is not None and aoi is not None:
+        raise InputError("The bbox option and the aoi option both give an area. Leave one out.")
+    options = Options(
+        bands=_band_names(bands),
+        scale=None if scale is None or scale is _POWER else _choice("scale", scale, SCALES),
+        basis=basis and _choice("basis", basis, BASES),
+        nodata=_fill_value(nodata),
+        frequency=frequency and _choice("frequency", frequency, ("A", "B")),
+        reciprocal=reciprocal,
+        period=None if time is None else dates.Period.parse(time),
+        storage_options=dict(storage_options or {}),
+    )
+    area = None if bbox is None else Area.of_bbox(bbox)
+    return _Request(options, subset, area if aoi is None else Area.of_aoi(aoi))
+
+
+def _is_location(source: object) -> bool:
+    return isinstance(source, str | os.PathLike | File)
+
+
+def _shown(source: Any) -> str:
+    """The paths as they were given, or nothing for objects."""
     members = list(source.values()) if isinstance(source, dict) else source
-    members = members if isinstance(members, list | tuple) else [source]
-    return bool(members) and all(isinstance(member, str | os.PathLike) for member in members)
+    members = members if isinstance(members, list | tuple) else [members]
+    paths = [member for member in members if isinstance(member, str | os.PathLike)]
+    return some(str(File(os.fspath(path))) for path in paths)
 
 
-def _open_files(
-    source: Any, options: Options, chunks: Chunks | None, subset: Subset | None
-) -> xr.DataArray:
-    # The file readers bring GDAL with them, which arrays in memory do not need.
-    from vbwmm_dask.io.readers import detect
-
-    if isinstance(source, dict | list | tuple):
-        paths = [os.fspath(p) for p in (source.values() if isinstance(source, dict) else source)]
-        named = (
-            dict(zip(map(str, source), paths, strict=True)) if isinstance(source, dict) else None
-        )
-        product = detect.open_rasters(named or paths, options)
-    else:
-        paths = [os.fspath(source)]
-        product = detect.open_location(paths[0], options)
-    origin = ", ".join(str(File(path)) for path in paths)
-    if not product.format.startswith("NISAR"):
-        _refuse_frequency(options, origin)
-    pixels, georef = product.source, product.georef
-    basis = options.basis_given(pixels.layout.basis if product.basis_is_known else None, origin)
-    if (scale := options.scale_given(product.scale)) != "power":
-        check_scale(scale, pixels.layout, origin)
-        pixels = AsPower(pixels, scale)
-    if subset is not None:
-        rows, cols = resolve_subset(subset, pixels.shape)
-        pixels, georef = Cropped(pixels, rows, cols), georef.window(rows.start, cols.start)
-    attrs = scene_attrs(basis, product.format, product.channels, product.nominal_looks)
-    data = lazy_matrices(pixels, _chunk_grid(chunks, pixels.shape))
-    scene = xr.DataArray(data, dims=DIMS, name="scene", attrs=attrs | {"source": origin})
-    return georef.attach(scene)
+def _joined(parts: list[list[list[xr.DataArray]]], source: Any) -> xr.DataArray:
+    for products in parts:
+        # Only their dates make the products of one folder a series.
+        if len(products) > 1 and cubes.dates_of([s for p in products for s in p]) is None:
+            names = [scenes[0].attrs["source"] for scenes in products]
+            start = sum(
+                1
+                for _ in takewhile(
+                    lambda words: len({*words}) == 1,
+                    zip(*(n.split("/") for n in names), strict=False),
+                )
+            )
+            raise cubes.NotOneSceneError(
+                f"{'/'.join(names[0].split('/')[:start])} holds several scenes "
+                f"({some(name.split('/', start)[-1] for name in names)}). "
+                "Give the path of one, or list those that are dates of one scene."
+            )
+    scene = cubes.join([scene for products in parts for product in products for scene in product])
+    dates.check_count(scene.sizes.get("time", 1), _shown(source) or "The list")
+    return scene.assign_attrs(source=_shown(source)) if _shown(source) else scene
 
 
-def _refuse_frequency(options: Options, origin: str) -> None:
-    if options.frequency:
-        raise InputError(
-            f"{origin} is not a NISAR product, and has no sub-bands. "
-            "Leave out the frequency option."
-        )
-
-
-def _crop_and_chunk(
-    scene: xr.DataArray, chunks: Chunks | None, subset: Subset | None
-) -> xr.DataArray:
-    """Cut an array, and keep it readable window by window if it was."""
-    if chunks is None and subset is None:
-        return scene
-    pixels = source_of(scene.data)
-    if subset is not None:
-        rows, cols = resolve_subset(subset, scene.data.shape[:2])
-        georef = Georef.of(scene).window(rows.start, cols.start)
-        chunks = scene.data.chunksize[:2] if chunks is None and pixels else chunks
-        scene = scene.isel(y=rows, x=cols)
-        scene = georef.attach(scene) if georef else scene
-        pixels = pixels and Cropped(pixels, rows, cols)
+def _chunked(scene: xr.DataArray, chunks: Chunks | None) -> xr.DataArray:
     if chunks is None:
         return scene
-    grid = _chunk_grid(chunks, scene.data.shape[:2])
-    data = lazy_matrices(pixels, grid) if pixels else scene.data.rechunk((*grid, -1, -1))
-    return scene.copy(deep=False, data=data)
+    grid, is_cube = _chunk_grid(chunks, scene.data.shape[-4:-2]), "time" in scene.dims
+    if sources := sources_behind(scene.data):
+        return scene.copy(deep=False, data=lazy_dates(sources, grid, is_cube))
+    return scene.copy(deep=False, data=scene.data.rechunk((1, *grid, -1, -1)[not is_cube :]))
 
 
 def _chunk_grid(chunks: Any, shape: tuple[int, int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
     sizes = DEFAULT_CHUNK if chunks is None or chunks is True or chunks == "auto" else chunks
     if isinstance(sizes, Mapping):
         sizes = tuple(sizes.get(dim, DEFAULT_CHUNK) for dim in "yx")
-    elif isinstance(sizes, tuple | list) and len(sizes) == len(DIMS):
-        sizes = sizes[:2]
+    elif isinstance(sizes, tuple | list) and len(sizes) >= 4:
+        sizes = sizes[-4:-2]
     try:
         rows, cols = da.core.normalize_chunks(sizes, shape)
-        if min(*rows, *cols) >= 1:
-            return rows, cols
     except (ArithmeticError, TypeError, ValueError):
-        pass
-    raise InputError(
-        f"The chunks {chunks!r} do not fit a scene of {shape[0]} by {shape[1]}. "
-        "Give a positive number of pixels, such as 1024, or one for rows and one for columns."
-    )
+        rows = cols = (0,)
+    if min(*rows, *cols) < 1:
+        raise InputError(
+            f"The chunks {chunks!r} do not fit a scene of {shape[0]} by {shape[1]}. "
+            "Give a positive number of pixels, such as 1024, or one for rows and one for columns."
+        )
+    count = len(rows) * len(cols)
+    limit = MAX_TINY_BLOCKS if math.prod(shape) < count * TINY_SIDE**2 / 2 else MAX_BLOCKS
+    if count > limit:
+        raise InputError(
+            f"The chunks option cuts the scene into {count:,} blocks, and the limit for blocks of "
+            f"that size is {limit:,}. Give larger chunks, such as 1024."
+        )
+    return rows, cols
 
 
 def _band_names(bands: str | Sequence[str] | None) -> tuple[str, ...] | None:

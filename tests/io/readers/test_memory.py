@@ -102,7 +102,7 @@ def test_odc_stac_dataset():
     scene = open_scene(dataset.chunk(y=4))
     assert_holds(scene, truth, "intensity")
     scenes.assert_on_utm(scene)
-    refused(xr.concat([dataset, dataset], "time"), r"2 entries along 'time'.*isel\(time=0\)")
+    assert scene.time == dataset.time[0]
 
 
 def test_stackstac_array_labels_pixels_by_their_corners():

@@ -56,7 +56,7 @@ def test_single_look_pairs_with_tie_points(tmp_path):
     refused(path, "q_IW1_VV.img is missing")
 
 
-def test_a_stack_of_dates_needs_a_choice(tmp_path):
+def test_a_stack_of_dates(tmp_path):
     first, second = (
         {f"{name}_{date}": v for name, v in elements(matrices(2, seed), "C").items()}
         for seed, date in enumerate(("mst_01Jan2020", "slv1_13Jan2020"))
@@ -66,7 +66,11 @@ def test_a_stack_of_dates_needs_a_choice(tmp_path):
         f"<Geoposition><IMAGE_TO_MODEL_TRANSFORM>{JAVA_ORDER}</IMAGE_TO_MODEL_TRANSFORM></Geoposition>"
     )
     path = write_dimap(tmp_path, first | second, extra=place)
-    refused(path, "several sets of bands")
+    cube = open_scene(path)
+    assert cube.time.dt.day.values.tolist() == [1, 13]
+    assert_holds(cube[0], matrices(2, 0))
+    assert_holds(open_scene(path, time="2020-01-13"), matrices(2, 1))
+    assert open_scene(path, bands=[*first, *second]).data.name == cube.data.name
     scene = open_scene(path, bands=list(second))
     assert_holds(scene, matrices(2, 1))
     scenes.assert_on_utm(scene)

@@ -80,7 +80,7 @@ def test_packed_integers_and_time(tmp_path):
     assert_holds(open_scene(tmp_path / "a.nc"), truth, "intensity")
     # This also shows that reading left no handle on the file.
     xr.concat([dataset, dataset], "time").to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
-    refused(tmp_path / "a.nc", "2 entries along 'time'")
+    assert_holds(open_scene(tmp_path / "a.nc")[1], truth, "intensity")
 
 
 @pytest.fixture(scope="module")
@@ -118,7 +118,7 @@ def test_object_storage_errors(s3):
 
     s3fs.S3FileSystem(**s3).pipe("scenes/T3/T11.bin", b"pixels")
     refused("s3://scenes/absent.zarr", "does not exist", storage_options=s3)
-    refused("s3://scenes/T3", "formats that are read from a URL", storage_options=s3)
+    refused("s3://scenes/T3", "T3 has neither config.txt", storage_options=s3)
 
 
 def test_a_missing_s3_package_names_the_extra(monkeypatch):

@@ -1,8 +1,11 @@
-"""Sources that put stored bands together as matrix planes."""
+"""The source that puts stored bands together as matrix planes."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,85 +13,137 @@ from vbwmm_dask.core.source import Source
 from vbwmm_dask.io.readers.band import Band, Mask
 from vbwmm_dask.io.readers.recipe import PlaneRecipe, Term
 
+_CROSS_POLS = ("HV", "VH")
 
-class _BandSource(Source):
-    def __init__(self, recipe: PlaneRecipe, bands: Mapping[str, Band], mask: Mask | None) -> None:
-        self.layout = recipe.layout
-        self.parts = [(term, bands[term.band]) for term in recipe.terms]
-        self.shape = self.parts[0][1].shape
-        self.mask = mask
+
+@dataclass
+class BandSource(Source):
+    """A band for each of the recipe's terms. A pixel that lacks one band loses them all."""
+
+    recipe: PlaneRecipe
+    bands: tuple[Band, ...]
+    masks: tuple[Mask, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.layout, self.shape = self.recipe.layout, self.bands[0].shape
+        if chunks := [band.store.chunks for band in self.bands if band.store.chunks]:
+            self.stored_chunks = max(rows for rows, _ in chunks), max(cols for _, cols in chunks)
+
+    @property
+    def inputs(self) -> list[Band]:
+        return [*self.bands, *(mask.band for mask in self.masks)]
+
+    def with_inputs(self, inputs: Sequence[Band]) -> BandSource:
+        count = len(self.bands)
+        masks = (replace(m, band=band) for m, band in zip(self.masks, inputs[count:], strict=True))
+        return BandSource(self.recipe, tuple(inputs[:count]), tuple(masks))
 
     def __dask_tokenize__(self) -> object:
-        return type(self).__name__, repr((self.layout, self.parts, self.mask))
+        return repr(self)
 
-    def _empty(self, rows: slice, cols: slice) -> np.ndarray:
-        shape = (self.layout.n_planes, rows.stop - rows.start, cols.stop - cols.start)
-        return np.empty(shape, np.float32)
-
-    def _blank(self, planes: np.ndarray, gaps: list[np.ndarray], rows: slice, cols: slice) -> None:
-        """A pixel that lacks one band loses them all."""
-        if self.mask:
-            gaps = [*gaps, self.mask.rejects(rows, cols)]
+    @np.errstate(over="ignore", invalid="ignore")
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        shape = (rows.stop - rows.start, cols.stop - cols.start)
+        planes = np.empty((self.layout.n_planes, *shape), np.float32)
+        terms = self.recipe.terms
+        # A band that is a plane already is read into its place.
+        images = [
+            planes[self._plane_of(terms[n])]
+            if n < len(terms) and not (band.is_complex or self.recipe.single_look)
+            else np.empty(shape, np.complex64 if band.is_complex else np.float32)
+            for n, band in enumerate(self.inputs)
+        ]
+        _fetch(self.inputs, images, rows, cols)
+        images, flags = images[: len(terms)], images[len(terms) :]
+        gaps = [mask.rejects(values) for mask, values in zip(self.masks, flags, strict=True)]
+        for term, band, values in zip(terms, self.bands, images, strict=True):
+            zero_is_data = self._zero_is_data(term)
+            if zero_is_data and band.coding.hides_zeros:
+                values[np.isnan(values)] = 0
+            fills = [fill for fill in band.coding.fills if fill or not zero_is_data]
+            gaps += [values.real == np.float32(fill) for fill in fills]
+            band.coding.decode(values)
+        gaps += _to_power(terms, images)
+        (self._multiply if self.recipe.single_look else self._place)(images, planes)
         if gaps := [gap for gap in gaps if gap.any()]:
             np.copyto(planes, np.float32(np.nan), where=np.logical_or.reduce(gaps))
-
-
-def _decode(
-    values: np.ndarray, band: Band, term: Term, gaps: list[np.ndarray], *, zero_is_data: bool
-) -> None:
-    """Make stored values physical, in place, and add the places of their fills to `gaps`."""
-    fills = [fill for fill in band.coding.fills if fill or not zero_is_data]
-    gaps.extend(values.real == np.float32(fill) for fill in fills)
-    band.coding.decode(values)
-    if term.weight != 1:
-        values *= np.float32(term.weight)
-
-
-class ElementSource(_BandSource):
-    """Bands that hold matrix elements or intensities."""
-
-    @np.errstate(over="ignore", invalid="ignore")
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
-        planes, elements = self._empty(rows, cols), self.layout.elements
-        gaps: list[np.ndarray] = []
-        for term, band in self.parts:
-            row, col = sorted((term.row, term.col))
-            index = elements.index((row, col, term.part == "imag"))
-            values = band.read(rows, cols) if band.is_complex else planes[index]
-            if not band.is_complex:
-                band.read_into(values, rows, cols)
-            _decode(values, band, term, gaps, zero_is_data=row != col)
-            if band.is_complex:
-                planes[index] = values.real
-                if row != col and term.part == "whole":
-                    index += 1
-                    planes[index] = values.imag
-            if term.row > term.col and term.part != "real":
-                planes[index] *= -1
-        self._blank(planes, gaps, rows, cols)
         return planes
 
+    def _plane_of(self, term: Term) -> int:
+        row, col = sorted((term.row, term.col))
+        return self.layout.elements.index((row, col, term.part == "imag"))
 
-class ScatteringSource(_BandSource):
-    """Single-look complex bands, read as the rank-one matrices k kᴴ."""
+    def _zero_is_data(self, term: Term) -> bool:
+        """Even where 0 is the fill. Noise removal leaves it in the weak channel of dark water."""
+        if self.layout.has_phase:
+            return term.part != "modulus" and (self.recipe.single_look or term.row != term.col)
+        channels = self.recipe.channels
+        is_weak = term.row > 0 and bool(channels) and channels[term.row] in _CROSS_POLS
+        return is_weak and term.scale != "db"
 
-    @np.errstate(over="ignore", invalid="ignore")
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
-        planes = self._empty(rows, cols)
+    def _place(self, images: Sequence[np.ndarray], planes: np.ndarray) -> None:
+        for term, values in zip(self.recipe.terms, images, strict=True):
+            if term.weight != 1:
+                values *= np.float32(term.weight)
+            plane = self._plane_of(term)
+            if np.iscomplexobj(values):
+                planes[plane] = values.real
+                if term.row != term.col and term.part == "whole":
+                    plane += 1
+                    planes[plane] = values.imag
+            if term.row > term.col and term.part != "real":
+                planes[plane] *= -1
+
+    def _multiply(self, images: Sequence[np.ndarray], planes: np.ndarray) -> None:
+        """Single-look complex bands give the rank-one matrices k kᴴ."""
         vector = np.zeros((self.layout.dim, *planes.shape[1:]), np.complex64)
-        gaps: list[np.ndarray] = []
-        for term, band in self.parts:
-            values, component = band.read(rows, cols), vector[term.row]
-            _decode(values, band, term, gaps, zero_is_data=True)
-            target = {"whole": component, "real": component.real, "imag": component.imag}[term.part]
-            target += values
-        for index, (row, col, imaginary) in enumerate(self.layout.elements):
+        for number, (term, values) in enumerate(zip(self.recipe.terms, images, strict=True)):
+            component = vector[term.row]
+            if term.part == "phase":
+                values = images[number - 1] * (np.cos(values) + 1j * np.sin(values))
+            if term.part != "modulus":
+                target = {"real": component.real, "imag": component.imag}.get(term.part, component)
+                target += values if term.weight == 1 else values * np.float32(term.weight)
+        for plane, (row, col, imaginary) in enumerate(self.layout.elements):
             if not imaginary:
                 product = vector[row] * vector[col].conj()
-            planes[index] = product.imag if imaginary else product.real
-        self._blank(planes, gaps, rows, cols)
-        return planes
+            planes[plane] = product.imag if imaginary else product.real
 
 
-def assemble(recipe: PlaneRecipe, bands: Mapping[str, Band], mask: Mask | None = None) -> Source:
-    return (ScatteringSource if recipe.single_look else ElementSource)(recipe, bands, mask)
+def by_store(bands: Sequence[Band]) -> list[list[int]]:
+    """The numbers of the bands that are stored together."""
+    groups = defaultdict(list)
+    for number, band in enumerate(bands):
+        groups[id(band.store)].append(number)
+    return list(groups.values())
+
+
+def _fetch(bands: Sequence[Band], images: Sequence[np.ndarray], rows: slice, cols: slice) -> None:
+    def fetch(group: list[int]) -> None:
+        store = bands[group[0]].store
+        store.read([bands[n] for n in group], [images[n] for n in group], rows, cols)
+
+    groups = by_store(bands)
+    if len(groups) > 1 and bands[0].store.is_remote:
+        with ThreadPoolExecutor(len(groups)) as pool:
+            list(pool.map(fetch, groups))
+    else:
+        for group in groups:
+            fetch(group)
+
+
+def _to_power(terms: Sequence[Term], images: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Convert in place, and return the undeclared borders, which would turn into data."""
+    decibels, amplitudes = (
+        [values.real for term, values in zip(terms, images, strict=True) if term.scale == scale]
+        for scale in ("db", "amplitude")
+    )
+    borders = [values < 0 for values in amplitudes]
+    if decibels:
+        borders.append(np.logical_and.reduce([np.abs(values) < 1e-29 for values in decibels]))
+    for values in decibels:
+        values *= np.float32(np.log(10) / 10)
+        np.exp(values, out=values)
+    for values in amplitudes:
+        np.square(values, out=values)
+    return borders

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +18,8 @@ class Coding:
     gain: float = 1.0
     offset: float = 0.0
     log10: bool = False
-
-    @np.errstate(over="ignore")
-    def gaps_in(self, diagonal: np.ndarray) -> np.ndarray:
-        """The pixels of float32 planes (d, rows, cols) where any holds a fill."""
-        return np.asarray(np.isin(diagonal, np.array(self.fills, np.float32)).any(axis=0))
+    # xarray has turned the zeros into NaN, though in some bands they are data.
+    hides_zeros: bool = False
 
     def decode(self, values: np.ndarray) -> None:
         """Convert floating-point values in place."""
@@ -37,33 +36,57 @@ def declared_fills(*values: float | None) -> tuple[float, ...]:
     return tuple(float(value) for value in values if value is not None and not np.isnan(value))
 
 
-@dataclass(frozen=True, kw_only=True)
-class Band(ABC):
-    """A picklable recipe for windows of one real or complex image. Its repr identifies it."""
+class BandStore(ABC):
+    """A picklable recipe for windows of images that are stored together. Its repr identifies it."""
 
     shape: tuple[int, int]
-    is_complex: bool = False
-    coding: Coding = Coding()
+    # The rows and columns that are fetched and decoded whole, if any.
+    chunks: tuple[int, int] | None = None
+
+    @property
+    def is_remote(self) -> bool:
+        return getattr(getattr(self, "file", None), "is_remote", False)
 
     @abstractmethod
-    def read_into(self, out: np.ndarray, rows: slice, cols: slice) -> None:
-        """Copy stored values into a contiguous float32 or complex64 array."""
+    def read(
+        self, bands: Sequence[Band], outs: Sequence[np.ndarray], rows: slice, cols: slice
+    ) -> None:
+        """Copy the bands' stored values into contiguous float32 or complex64 arrays.
 
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
-        shape = (rows.stop - rows.start, cols.stop - cols.start)
-        values = np.empty(shape, np.complex64 if self.is_complex else np.float32)
-        self.read_into(values, rows, cols)
-        return values
+        Each chunk is fetched once, however many of the bands it holds.
+        """
+
+
+@dataclass(frozen=True)
+class Band:
+    """The image at `index` in a store, on the date numbered `step`, in the product's `unit`."""
+
+    store: BandStore
+    index: Any = 0
+    is_complex: bool = False
+    coding: Coding = Coding()
+    unit: str = ""
+    step: int = 0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.store.shape
 
 
 @dataclass(frozen=True)
 class Mask:
-    """A band whose values from `lowest` to `highest` mark good pixels."""
+    """A band whose good pixels lie from `lowest` to `highest`, with these bits set and clear."""
 
     band: Band
-    lowest: float
-    highest: float
+    lowest: float = 0
+    highest: float = np.inf
+    set_bits: int = 0
+    clear_bits: int = 0
 
-    def rejects(self, rows: slice, cols: slice) -> np.ndarray:
-        values = self.band.read(rows, cols)
-        return ~((values >= self.lowest) & (values <= self.highest))
+    def rejects(self, values: np.ndarray) -> np.ndarray:
+        if self.band.coding.hides_zeros:
+            values = np.nan_to_num(values)
+        is_good = (values >= self.lowest) & (values <= self.highest)
+        if tested := self.set_bits | self.clear_bits:
+            is_good &= np.where(is_good, values, 0).astype(np.uint32) & tested == self.set_bits
+        return ~is_good

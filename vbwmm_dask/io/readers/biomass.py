@@ -2,61 +2,52 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from pathlib import Path
-
-import numpy as np
+import re
+from dataclasses import replace
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.files import File
-from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.readers.band import Band, Coding
-from vbwmm_dask.io.readers.gdal import open_raster, raster_bands, raster_georef
-from vbwmm_dask.io.readers.product import Options, Product, check_same_shape, product_from_bands
+from vbwmm_dask.io.readers.band import Coding
+from vbwmm_dask.io.readers.gdal import (
+    band_names,
+    is_raster,
+    open_raster,
+    raster_bands,
+    raster_georef,
+)
+from vbwmm_dask.io.readers.product import Options, Product
+from vbwmm_dask.io.readers.roles import is_known_name
 
-AMPLITUDE_END, PHASE_END = "_i_abs.tiff", "_i_phase.tiff"
-FILL = -9999.0
-
-
-@dataclass(frozen=True, kw_only=True)
-class _PolarBand(Band):
-    amplitude: Band
-    phase: Band
-
-    def read_into(self, out: np.ndarray, rows: slice, cols: slice) -> None:
-        amplitude, phase = self.amplitude.read(rows, cols), self.phase.read(rows, cols)
-        amplitude[(amplitude == FILL) | (phase == FILL)] = np.nan
-        out.real, out.imag = amplitude * np.cos(phase), amplitude * np.sin(phase)
+_NAME = re.compile(r"(.*)_i_(?:abs|phase)\.tiff|(bio_.*)_i\.vrt")
+_USUAL_CHANNELS = {3: "HH HV VV", 4: "HH HV VH VV"}
+_FILL = -9999.0
 
 
-def _bands(path: Path) -> tuple[dict[str, Band], Georef]:
-    if not path.exists():
-        raise InputError(f"{path} is missing from the BIOMASS product. Copy the product again.")
-    file = File.local(path)
-    with open_raster(file) as raster:
-        names = raster.tags().get("PolarisationsSequence", "HH HV VH VV").split()
-        if len(names) != raster.count:
-            raise InputError(
-                f"{path} has {raster.count} band(s) for {' '.join(names)}. Copy it again."
-            )
-        return dict(zip(names, raster_bands(raster, file), strict=True)), raster_georef(raster)
+def claims(file: File) -> bool:
+    return _NAME.fullmatch(file.name) is not None
 
 
-def open_biomass(path: Path, options: Options) -> Product:
-    stem = path.name.removesuffix(AMPLITUDE_END).removesuffix(PHASE_END)
-    amplitudes, georef = _bands(path.with_name(stem + AMPLITUDE_END))
-    phase_path = path.with_name(stem + PHASE_END)
-    if not phase_path.exists() and "_scs_" not in stem.lower():
-        detected = {pol: replace(band, coding=Coding((FILL,))) for pol, band in amplitudes.items()}
-        product = product_from_bands(
-            detected, options, origin=path, format="BIOMASS DGM", georef=georef
-        )
-        return replace(product, scale="amplitude")
-    phases, bands = _bands(phase_path)[0], {}
-    for pol, phase in phases.items():
-        amplitude = amplitudes[pol]
-        check_same_shape({"the amplitude": amplitude.shape, "the phase": phase.shape}, path.parent)
-        bands[pol] = _PolarBand(
-            amplitude=amplitude, phase=phase, shape=amplitude.shape, is_complex=True
-        )
-    return product_from_bands(bands, options, origin=path, format="BIOMASS SCS", georef=georef)
+def open_product(file: File, options: Options) -> Product:
+    stem = _NAME.sub(r"\1\2", file.name)
+    files = {"Amplitude": file.parent / f"{stem}_i_abs.tiff"}
+    phase = file.parent / f"{stem}_i_phase.tiff"
+    if re.search("_(scs|sta)_", stem.lower()) or is_raster(phase):
+        files["Phase"] = phase
+    bands = {}
+    for part, image in files.items():
+        if not (image.is_remote or image.exists()):
+            raise InputError(f"{image} is missing from the BIOMASS product. Copy it again.")
+        with open_raster(image) as raster:
+            names = band_names(raster, image)
+            if not all(map(is_known_name, names)):
+                usual = _USUAL_CHANNELS.get(raster.count, "")
+                names = raster.tags().get("PolarisationsSequence", usual).split()
+            if len(names) != raster.count:
+                raise InputError(f"{image} does not name its {raster.count} bands. Copy it again.")
+            for name, band in zip(names, raster_bands(raster, image), strict=True):
+                bands[f"{part}_{name}"] = replace(band, coding=Coding((_FILL,)), unit="")
+            if part == "Amplitude":
+                georef = raster_georef(raster, image)
+    format = f"BIOMASS {'SCS' if 'Phase' in files else 'DGM'}"
+    own = [*files.values(), file.parent / f"{stem}_i.vrt"]
+    return Product(files["Amplitude"], format, bands, georef, own)

@@ -1,73 +1,193 @@
-"""Windows of the arrays inside HDF5, classic netCDF and Zarr containers."""
+"""Bands of many-dimensional arrays: in HDF5, classic netCDF, Zarr or .npy, or in memory."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.files import File
-from vbwmm_dask.io.readers.band import Band
+from vbwmm_dask.io.files import File, Stream
+from vbwmm_dask.io.readers.band import Band, BandStore
 from vbwmm_dask.io.readers.handles import borrowed
 
-Kind = Literal["hdf5", "netcdf3", "zarr"]
-Axis = int | Literal["y", "x", "i", "j"]
-"""What a stored dimension is to the scene, or the one position to take along it."""
+Kind = Literal["hdf5", "netcdf3", "zarr", "npy"]
+Axis = Literal["y", "x", "band", "i", "j", "time", "single"]
+# The storage option that carries a Zarr store which has no address.
+STORE_OBJECT = "zarr_store"
+_KEPT: tuple[Axis, ...] = ("y", "x", "band", "i", "j")
+
+
+def container_kind(file: File) -> Kind | None:
+    is_file = not file.is_dir()
+    start = file.read(0, 8) if is_file and (file.suffix or file.exists()) else b""
+    if start.startswith(b"\x89HDF"):
+        return "hdf5"
+    return "netcdf3" if start[:4] in (b"CDF\x01", b"CDF\x02") else None
 
 
 def open_hdf5(file: File) -> Any:
     import h5py
 
-    return h5py.File(file.open() if file.is_remote else file.location, "r")
+    if file.is_on_disk:
+        return h5py.File(file.location, "r")
+    stream = Stream(file, file.open())
+    root = h5py.File(stream, "r")
+    root.stream = stream
+    return root
 
 
 def open_zarr(file: File) -> Any:
     import zarr
 
-    storage = dict(file.storage_options) if file.is_remote else None
-    root = zarr.open(file.location, mode="r", storage_options=storage or None)
-    for array in [root] if isinstance(root, zarr.Array) else root.array_values():
+    storage = dict(file.storage_options) if file.is_remote else {}
+    store = storage.pop(STORE_OBJECT, file.location)
+    if file.member is not None:
+        if file.is_remote:
+            raise InputError(f"{file} is a zipped Zarr store. Download it, or unpack it there.")
+        store = zarr.storage.ZipStore(file.location, mode="r")
+    root = zarr.open(store, mode="r", path=file.member or None, storage_options=storage or None)
+    refuse_pickles(root, file)
+    return root
+
+
+def refuse_pickles(node: Any, file: File) -> None:
+    for array in node.array_values() if hasattr(node, "array_values") else [node]:
         metadata = array.metadata.to_dict()
         if "pickle" in str([metadata.get(key) for key in ("filters", "compressor", "codecs")]):
             raise InputError(
                 f"{file} holds pickled data ({array.name}), which could run code if it were read. "
                 "Write the store again without it."
             )
-    return root
 
 
 def _open_netcdf3(file: File) -> Any:
     from scipy.io import netcdf_file
 
-    return netcdf_file(file.open() if file.is_remote else file.location)
+    return netcdf_file(file.location if file.is_on_disk else file.open())
 
 
 _OPENERS = {"hdf5": open_hdf5, "netcdf3": _open_netcdf3, "zarr": open_zarr}
 
 
 @dataclass(frozen=True)
-class StoredArray:
+class ArrayBands(BandStore):
+    """A band's index is its place along the axis "band", or along "i" and "j", or else empty."""
+
+    axes: tuple[Axis, ...]
+    shape: tuple[int, int]
+    chunks: tuple[int, int] | None = field()
+
+    def key(self, bands: Sequence[Band], rows: slice, cols: slice) -> tuple:
+        """What to take from the array for these bands, keeping all of its dimensions."""
+        step = bands[0].step
+        spans: dict = {"y": rows, "x": cols, "time": slice(step, step + 1), "single": slice(0, 1)}
+        if "band" in self.axes:
+            places = sorted({band.index[0] for band in bands})
+            is_run = places[-1] - places[0] < len(places)
+            spans["band"] = slice(places[0], places[-1] + 1) if is_run else places
+        return tuple(spans.get(axis, slice(None)) for axis in self.axes)
+
+    def ordered(self, taken: Any) -> Any:
+        """What `key` took, as (y, x), (y, x, band) or (y, x, i, j)."""
+        kept = [axis for axis in self.axes if axis in _KEPT]
+        taken = taken[tuple(slice(None) if axis in _KEPT else 0 for axis in self.axes)]
+        return taken.transpose([kept.index(axis) for axis in _KEPT if axis in kept])
+
+    @abstractmethod
+    def window(self, bands: Sequence[Band], rows: slice, cols: slice) -> np.ndarray:
+        """The `ordered` values."""
+
+    def read(
+        self, bands: Sequence[Band], outs: Sequence[np.ndarray], rows: slice, cols: slice
+    ) -> None:
+        values, indexes = self.window(bands, rows, cols), sorted({band.index for band in bands})
+        if values.dtype.names:
+            real, imaginary = (values[name] for name in values.dtype.names)
+            values = real.astype(np.complex64)
+            values.imag = imaginary
+        if "i" in self.axes and any(row != col for row, col in indexes):
+            self._check_hermitian(values[::8, ::8].reshape(-1, *values.shape[2:]))
+        for band, out in zip(bands, outs, strict=True):
+            index = (indexes.index(band.index),) if "band" in self.axes else band.index
+            out[...] = values[:, :, *index] if band.is_complex else values[:, :, *index].real
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _check_hermitian(self, sample: np.ndarray) -> None:
+        """Planes hold only the upper triangle, so nothing after this point could tell."""
+        asymmetry = np.abs(sample - sample.conj().swapaxes(1, 2)).sum(axis=(1, 2))
+        if np.count_nonzero(asymmetry > 1e-3 * np.abs(sample).sum(axis=(1, 2))) > len(sample) / 2:
+            raise InputError(
+                f"{getattr(self, 'file', 'The array')} holds matrices that are not Hermitian. "
+                "Store covariance or coherency matrices with both triangles, or scattering "
+                "amplitudes as named bands."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class HeldArray(ArrayBands):
+    """A NumPy, dask or xarray array. Reading is for NumPy's; the others go block by block."""
+
+    values: Any
+
+    def window(self, bands: Sequence[Band], rows: slice, cols: slice) -> np.ndarray:
+        return self.ordered(self.values[self.key(bands, rows, cols)])
+
+
+@dataclass(frozen=True)
+class StoredArray(ArrayBands):
     file: File
     kind: Kind
     path: str
-    axes: tuple[Axis, ...] = ("y", "x")
 
-    def window(self, rows: slice, cols: slice) -> np.ndarray:
-        """The values as (y, x), or as (y, x, i, j) if the array holds matrices."""
-        spans: dict[Axis, slice] = {"y": rows, "x": cols, "i": slice(None), "j": slice(None)}
-        key = tuple(spans.get(axis, axis) for axis in self.axes)
-        with self.file.reading(), self._container() as root:
+    def window(self, bands: Sequence[Band], rows: slice, cols: slice) -> np.ndarray:
+        with self.file.reading(lambda: self._damaged_part(bands, rows, cols)):
+            return self.ordered(self._take(self.key(bands, rows, cols)))
+
+    def _take(self, key: tuple) -> np.ndarray:
+        if self.kind == "npy":
+            return np.array(np.load(self.file.location, "r", allow_pickle=False)[key])
+        with self._container() as root:
             if self.kind == "netcdf3":
-                values = np.array(root.variables[self.path].data[key])
-            else:
-                values = (root[self.path] if self.path else root)[key]
-        kept = [axis for axis in self.axes if axis in spans]
-        return values.transpose([kept.index(axis) for axis in spans if axis in kept])
+                return np.array(root.variables[self.path].data[key])
+            array = root[self.path] if self.path else root
+            if self.kind == "hdf5" and self.file.is_remote and self.file.member is None:
+                root.stream.fetched = self._fetch_chunks(array, key)
+            return array[key]
+
+    def _fetch_chunks(self, dataset: Any, key: tuple) -> dict[int, bytes]:
+        """All at once: HDF5 would wait for each in turn, and hold up every other thread too."""
+        if not dataset.chunks:
+            return {}
+        corners = [
+            np.unique(np.arange(size)[span] // side * side).tolist()
+            for span, size, side in zip(key, dataset.shape, dataset.chunks, strict=True)
+        ]
+        infos = map(dataset.id.get_chunk_info_by_coord, product(*corners))
+        ends = {info.byte_offset: info.byte_offset + info.size for info in infos if info.size}
+        filesystem, path = self.file.filesystem()
+        pieces = filesystem.cat_ranges([path] * len(ends), [*ends], [*ends.values()])
+        return {start: p for start, p in zip(ends, pieces, strict=True) if isinstance(p, bytes)}
+
+    def _damaged_part(self, bands: Sequence[Band], rows: slice, cols: slice) -> str:
+        """Name the variable, and the first chunk of the window that cannot be read."""
+        name = f"the variable {self.path} of " if self.path else ""
+        spans = [
+            [slice(at, min(at + side, size)) for at in range(s.start // side * side, s.stop, side)]
+            for s, side, size in zip((rows, cols), self.chunks or (), self.shape, strict=False)
+        ]
+        for down, across in product(*spans) if spans else ():
+            try:
+                self._take(self.key(bands, down, across))
+            except Exception:  # Every codec and storage library has its own exceptions.
+                return f"the chunk {down.start}:{down.stop},{across.start}:{across.stop} of {name}"
+        return name
 
     @contextmanager
     def _container(self) -> Iterator[Any]:
@@ -76,18 +196,6 @@ class StoredArray:
             # Zarr would take the chunks of a store that has vanished for empty ones.
             Path(self.file.location).stat()
         # An open local file would stay locked against its owner, and is quick to open again.
-        is_kept = self.file.is_remote or self.kind == "zarr"
+        is_kept = not self.file.is_on_disk or self.kind == "zarr"
         with borrowed(self.file, opener) if is_kept else opener(self.file) as root:
             yield root
-
-
-@dataclass(frozen=True, kw_only=True)
-class StoredBand(Band):
-    array: StoredArray
-
-    def read_into(self, out: np.ndarray, rows: slice, cols: slice) -> None:
-        values = self.array.window(rows, cols)
-        if values.dtype.names:
-            out.real, out.imag = (values[name] for name in values.dtype.names)
-        else:
-            out[...] = values

@@ -13,6 +13,7 @@ from vbwmm_dask.io.georef import ControlPoint, Georef
 if TYPE_CHECKING:
     from rasterio.crs import CRS
 
+MAX_POINTS = 10_000
 MAX_POINTS_PER_SIDE = 21
 
 
@@ -38,19 +39,33 @@ def java_georef(wkt: str, numbers: str, origin: object) -> Georef:
     try:
         a, d, b, e, c, f = map(float, numbers.split(","))
         crs = tidy_crs(CRS.from_wkt(wkt.strip()))
+        if not (np.isfinite(c + f) and 0 < abs(a * e - b * d) < np.inf):
+            raise ValueError(numbers)
     except ValueError as error:
         raise InputError(f"{origin} has a damaged map projection. Export it again.") from error
     return Georef(crs, Affine(a, b, c, d, e, f)) if crs else Georef()
+
+
+def spread(count: int) -> np.ndarray:
+    """The few of so many rows or columns that get control points."""
+    return np.unique(np.linspace(0, count - 1, MAX_POINTS_PER_SIDE).round().astype(int))
+
+
+def thinned_control_points(ties: np.ndarray, crs: object) -> Georef:
+    """From very many points, each a row, a column, x and y."""
+    rows, cols = (np.unique(axis) for axis in ties.T[:2])
+    kept = np.isin(ties[:, 0], rows[spread(len(rows))])
+    kept &= np.isin(ties[:, 1], cols[spread(len(cols))])
+    is_grid = len(rows) * len(cols) == len(ties)
+    ties = ties[kept] if is_grid else ties[:: len(ties) // MAX_POINTS_PER_SIDE**2 + 1]
+    return Georef(crs, gcps=[ControlPoint(*tie) for tie in ties if np.isfinite(tie).all()])
 
 
 def grid_control_points(
     rows: np.ndarray, cols: np.ndarray, x: np.ndarray, y: np.ndarray, crs: object, z: float = 0.0
 ) -> Georef:
     """Ground control points from a geolocation grid, thinned to a number that any tool takes."""
-    down, across = (
-        np.unique(np.linspace(0, len(axis) - 1, MAX_POINTS_PER_SIDE).round().astype(int))
-        for axis in (rows, cols)
-    )
+    down, across = spread(len(rows)), spread(len(cols))
     points = [
         ControlPoint(rows[i], cols[j], float(x[i, j]), float(y[i, j]), z)
         for i in down

@@ -2,30 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from contextlib import nullcontext
+import re
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
-import rasterio
-from rasterio.enums import MaskFlags
-from rasterio.errors import RasterioError
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.files import File, first_line
 from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.rasters import open_quietly
-from vbwmm_dask.io.readers.band import Band, Coding, declared_fills
-from vbwmm_dask.io.readers.crs import tidy_crs
+from vbwmm_dask.io.readers.band import Band, BandStore, Coding, declared_fills
+from vbwmm_dask.io.readers.crs import MAX_POINTS, thinned_control_points, tidy_crs
 from vbwmm_dask.io.readers.handles import borrowed
-from vbwmm_dask.io.readers.naming import is_known_name
-from vbwmm_dask.io.readers.product import check_size
-from vbwmm_dask.io.readers.raw import RawBand
+from vbwmm_dask.io.readers.product import check_size, warn
+from vbwmm_dask.io.readers.raw import RawPlanes
+from vbwmm_dask.io.readers.roles import is_known_name, role_of
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 _NAME_TAGS = ("POLARIMETRIC_INTERP", "POLARIZATION", "POLARISATION")
+_URL_SYSTEMS = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
+# The unit that a product's file names state, and the kinds of number for which that holds.
+_NAMED_UNITS = (
+    (r"_RTC\d\d_\w_[gs]p[uw]", "power", "f"),  # HyP3
+    (r"_RTC\d\d_\w_[gs]a[uw]", "amplitude", "fu"),
+    (r"_RTC\d\d_\w_[gs]d[uw]", "dB", "f"),
+    (r"^OPERA_L2_RTC", "power", "f"),
+    (r"^(s1\w-\w\w-grd|[ie]w)-[hv]{2}(-|\.tiff)", "amplitude", "u"),
+    (r"_sl_[HV]{2}|^IMG-[HV]{2}-ALOS", "amplitude", "u"),  # PALSAR mosaics and scenes
+)
 
 
 @dataclass(frozen=True)
@@ -35,34 +43,72 @@ class Opener:
     prefix: str = ""
 
     def __call__(self, file: File) -> Any:
+        import rasterio
+
+        if _needs_fsspec(file):
+            return open_quietly(file.name, opener=partial(_open_sibling, file.parent))
+        path = file.location
+        if file.member is not None:
+            scheme, _, rest = path.partition("://")
+            if file.is_remote:
+                path = _URL_SYSTEMS.get(scheme, f"/vsicurl/{scheme}://") + rest
+            path = f"/vsizip/{{{path}}}/{file.member}"
         settings = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"} if file.is_remote else {}
         with rasterio.Env(**settings) if settings else nullcontext():
-            return open_quietly(self.prefix + file.location)
+            return open_quietly(self.prefix + path)
 
 
-@dataclass(frozen=True, kw_only=True)
-class GdalBand(Band):
+def _needs_fsspec(file: File) -> bool:
+    """GDAL takes no storage options, and knows only some kinds of address."""
+    is_known = file.location.partition("://")[0] in (*_URL_SYSTEMS, "http", "https", "ftp")
+    return file.is_remote and bool(file.storage_options or not is_known)
+
+
+def _open_sibling(folder: File, name: str, mode: str = "rb") -> Any:
+    if not (name.lower().endswith(TIFF_SUFFIXES) and (folder / name).exists()):
+        raise FileNotFoundError(name)
+    return (folder / name).open()
+
+
+@dataclass(frozen=True)
+class GdalRaster(BandStore):
+    """Bands of one data type. A band's index counts from 1."""
+
     file: File
-    index: int
+    shape: tuple[int, int]
+    chunks: tuple[int, int] | None = None
     opener: Opener = Opener()
     has_mask: bool = False
 
-    def read_into(self, out: np.ndarray, rows: slice, cols: slice) -> None:
+    def read(
+        self, bands: Sequence[Band], outs: Sequence[np.ndarray], rows: slice, cols: slice
+    ) -> None:
         window = ((rows.start, rows.stop), (cols.start, cols.stop))
-        with self.file.reading(), borrowed(self.file, self.opener) as raster:
-            raster.read(self.index, window=window, out=out)
+        indexes = [band.index for band in bands]
+        # A raster that is read through Python works only in the thread that opened it.
+        lend = (lambda file, opener: opener(file)) if _needs_fsspec(self.file) else borrowed
+        with self.file.reading(), lend(self.file, self.opener) as raster:
+            if len(bands) == 1:
+                raster.read(indexes[0], window=window, out=outs[0])
+            else:
+                images = raster.read(indexes, window=window, out_dtype=outs[0].dtype)
+                for out, image in zip(outs, images, strict=True):
+                    out[...] = image
             if self.has_mask:
-                out[raster.read_masks(self.index, window=window) == 0] = np.nan
+                is_gap = raster.read_masks(indexes[0], window=window) == 0
+                for out in outs:
+                    out[is_gap] = np.nan
 
 
 def open_raster(file: File, prefix: str = "") -> Any:
-    if file.storage_options:
-        raise InputError(
-            f"{file} is read by GDAL, which takes no storage options. Use its environment "
-            "variables instead, such as AWS_NO_SIGN_REQUEST=YES, or a signed https address."
-        )
+    from rasterio.errors import RasterioError
+
     try:
         return Opener(prefix)(file)
+    except UnicodeError as error:
+        raise InputError(
+            f"{file} has a name that is not UTF-8, which GDAL needs. Rename it."
+        ) from error
     except RasterioError as error:
         reason = first_line(error).replace(file.location, file.name)
         raise InputError(
@@ -71,41 +117,72 @@ def open_raster(file: File, prefix: str = "") -> Any:
         ) from error
 
 
+def is_raster(file: File) -> bool:
+    """For a web server that lists no folders."""
+    with suppress(InputError), open_raster(file):
+        return True
+    return False
+
+
 def raster_bands(raster: Any, file: File, prefix: str = "") -> list[Band]:
     """Every band of an open raster."""
+    from rasterio.enums import MaskFlags
+
     check_size(raster.shape, file)
     _check_whole(raster, file)
+    file = file if file.is_remote and not _needs_fsspec(file) else file.stamped()
+    has_mask = MaskFlags.per_dataset in raster.mask_flag_enums[0]
     plain = _plain_tiff_planes(raster, file)
-    bands: list[Band] = []
-    for position, flags in enumerate(raster.mask_flag_enums):
-        common: dict[str, Any] = {
-            "file": file,
-            "shape": raster.shape,
-            "is_complex": raster.dtypes[position].startswith("complex"),
-            "coding": Coding(
-                declared_fills(raster.nodatavals[position]),
-                raster.scales[position],
-                raster.offsets[position],
-            ),
-        }
-        has_mask = MaskFlags.per_dataset in flags
+    stores: dict[str, BandStore] = {}
+    bands = []
+    for position, dtype in enumerate(raster.dtypes):
+        store: BandStore
         if plain and not has_mask:
-            bands.append(RawBand(dtype=plain[0], offset=plain[1][position], **common))
+            store, index = RawPlanes(file, raster.shape, plain[0]), plain[1][position]
         else:
-            opener = Opener(prefix)
-            bands.append(GdalBand(index=position + 1, opener=opener, has_mask=has_mask, **common))
+            chunks, index = raster.block_shapes[position], position + 1
+            store = GdalRaster(file, raster.shape, chunks, Opener(prefix), has_mask)
+        fills = declared_fills(raster.nodatavals[position])
+        coding = Coding(fills, raster.scales[position], raster.offsets[position])
+        unit = _unit(raster, position, file)
+        bands.append(Band(stores.setdefault(dtype, store), index, dtype[0] == "c", coding, unit))
     return bands
 
 
-def band_names(raster: Any) -> list[str]:
-    """Each band's polarisation tag or description, else its number."""
-    names: list[str] = []
+def _unit(raster: Any, position: int, file: File) -> str:
+    tags = {k.lower(): v for k, v in (raster.tags() | raster.tags(position + 1)).items()}
+    if unit := raster.units[position] or tags.get("units") or tags.get("unit"):
+        return unit
+    for pattern, unit, kinds in _NAMED_UNITS:
+        if raster.dtypes[position][0] in kinds and re.search(pattern, file.name):
+            return unit
+    # The name of a file of one channel is that band's too.
+    return (raster.count == 1 and is_known_name(file.stem) and role_of(file.stem).scale) or ""
+
+
+def band_names(raster: Any, file: File) -> list[str]:
+    """Each band's polarisation tag or description."""
+    names = []
     for index, description in zip(raster.indexes, raster.descriptions, strict=True):
         tags = raster.tags(index)
         labels = [description or "", *(tags.get(key, "") for key in _NAME_TAGS)]
-        name = next(filter(is_known_name, labels), labels[0]).strip()
-        names.append(name if name and name not in names else str(index))
-    return names
+        names.append(next(filter(is_known_name, labels), labels[0]))
+    return band_labels(names, file)
+
+
+def band_labels(names: Sequence[str], file: File) -> list[str]:
+    """Distinct names. A band without one gets its number, or its file's name if it is alone."""
+    if len(names) == 1 and not is_known_name(names[0]) and is_known_name(file.stem):
+        return [file.stem]
+    labels: dict[str, None] = {}
+    for number, name in enumerate(map(str.strip, names), 1):
+        labels[f"{name}_{number}" if name in labels else name or str(number)] = None
+    return list(labels)
+
+
+def raster_files(raster: Any, file: File) -> list[File]:
+    """The file with its side files, and the sources of a VRT."""
+    return [file, *map(File, raster.files if file.is_on_disk else ())]
 
 
 def _check_whole(raster: Any, file: File) -> None:
@@ -120,7 +197,7 @@ def _plain_tiff_planes(raster: Any, file: File) -> tuple[str, list[int]] | None:
 
     GDAL would load a whole strip for any window, and SNAP writes each band as one strip.
     """
-    if raster.driver != "GTiff" or file.is_remote:
+    if raster.driver not in ("GTiff", "SNAP_TIFF") or not file.is_on_disk:
         return None
     import tifffile
 
@@ -130,7 +207,7 @@ def _plain_tiff_planes(raster: Any, file: File) -> tuple[str, list[int]] | None:
     end = (starts + counts).max(initial=0)
     if page.compression == 1 and counts.all():
         end = max(end, raster.count * raster.height * raster.width * page.bitspersample // 8)
-    if end > Path(file.location).stat().st_size:
+    if end > file.size():
         raise InputError(f"{file} is truncated: it ends before its last pixels. Copy it again.")
     is_planar = raster.count == 1 or page.planarconfig == 2
     if page.compression != 1 or page.is_tiled or not is_planar or page.dtype is None:
@@ -144,35 +221,31 @@ def _plain_tiff_planes(raster: Any, file: File) -> tuple[str, list[int]] | None:
     return order + page.dtype.str[1:], starts[:, 0].tolist()
 
 
-def raster_georef(raster: Any) -> Georef:
+def raster_georef(raster: Any, file: File) -> Georef:
     points, points_crs = raster.gcps
     grid = raster.transform
     is_dummy = grid.c == grid.f == 0 and abs(grid.a) == abs(grid.e) == 1
-    if not is_dummy:
+    if not is_dummy and np.isfinite(tuple(grid)).all() and grid.determinant:
         return Georef(crs=tidy_crs(raster.crs), transform=grid)
-    return Georef(crs=points_crs, gcps=tuple(points)) if points else Georef()
+    if 0 < len(points) <= MAX_POINTS:
+        return Georef(crs=points_crs, gcps=tuple(points))
+    ties = np.array([(p.row, p.col, p.x, p.y) for p in points]) if points else _ties(raster, file)
+    if len(ties):
+        return thinned_control_points(ties, points_crs or raster.crs or "EPSG:4326")
+    if not is_dummy or raster.rpcs or raster.tags(ns="GEOLOCATION"):
+        warn(
+            f"{file} states its position in a way that is damaged or cannot be kept, so results "
+            "will have none. Warp it to a map grid first, as with gdalwarp."
+        )
+    return Georef()
 
 
-def _is_same_grid(first: Georef, second: Georef) -> bool:
-    grids = [np.array(georef.transform)[:6] for georef in (first, second)]
-    pixel = np.abs(grids[0][[0, 1, 3, 4]]).max()
-    tolerance = pixel * np.array([1e-6, 1e-6, 0.01] * 2)
-    return first.crs == second.crs and bool((np.abs(grids[0] - grids[1]) <= tolerance).all())
+def _ties(raster: Any, file: File) -> np.ndarray:
+    """Row, column, x and y of a GeoTIFF's tie points, which GDAL hides when they are very many."""
+    if raster.driver not in ("GTiff", "SNAP_TIFF") or file.is_remote:
+        return np.empty((0, 4))
+    import tifffile
 
-
-def single_band_rasters(files: Mapping[str, File]) -> tuple[dict[str, Band], Georef]:
-    """The band in each of several files, which must share one grid."""
-    bands, georefs = {}, {}
-    for name, file in files.items():
-        with open_raster(file) as raster:
-            if raster.count != 1:
-                raise InputError(f"{file} has {raster.count} bands, not one. Open it on its own.")
-            bands[name], georefs[file] = raster_bands(raster, file)[0], raster_georef(raster)
-    mapped = [(file, georef) for file, georef in georefs.items() if georef.transform]
-    first, reference = (mapped or list(georefs.items()))[0]
-    for file, georef in mapped[1:]:
-        if not _is_same_grid(reference, georef):
-            raise InputError(
-                f"{file} is not on the same map grid as {first.name}. Resample them to one grid."
-            )
-    return bands, reference
+    with file.reading(), file.open() as stream, tifffile.TiffFile(stream) as tiff:
+        ties = np.reshape(tiff.pages.first.tags.valueof("ModelTiepointTag", ()), (-1, 6))
+    return ties[:, [1, 0, 3, 4]] if len(ties) > 2 else np.empty((0, 4))

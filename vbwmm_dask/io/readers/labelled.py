@@ -1,13 +1,11 @@
-"""What xarray objects hold: which dimensions are which, their bands, and their map position.
-
-Nothing here touches pixels, so it serves arrays in memory and Zarr or netCDF stores alike.
-"""
+"""List the bands of xarray objects. Nothing here touches pixels, so it serves stores too."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,237 +13,274 @@ import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import BASES, MAX_DIM, Basis, Layout
-from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.readers.band import Coding, declared_fills
-from vbwmm_dask.io.readers.crs import java_georef
-from vbwmm_dask.io.readers.naming import is_known_name
-from vbwmm_dask.io.readers.product import Options
-from vbwmm_dask.io.readers.recipe import PlaneRecipe
-
-_ROW_DIMS = ("y", "lat", "latitude", "northing", "ycoordinates", "azimuth", "line", "lines", "row")
-_COL_DIMS = (
-    "x",
-    "lon",
-    "longitude",
-    "easting",
-    "xcoordinates",
-    "range",
-    "sample",
-    "samples",
-    "col",
+from vbwmm_dask.io.axes import (
+    BAND_DIMS,
+    COL_DIMS,
+    INPUT_DIMS,
+    INPUT_FILES,
+    ROW_DIMS,
+    dim_named,
+    image_dims,
+    time_dim,
 )
-_BAND_DIMS = ("band", "bands", "variable", "polarization", "polarisation", "pol", "channel")
-FILL_KEYS = ("_FillValue", "missing_value", "nodata")
-MAP_KEYS = ("crs", "transform", "spec")
-_BASIS_LETTERS: dict[str, Basis] = {"C": "covariance", "T": "coherency", "I": "intensity"}
+from vbwmm_dask.io.georef import Georef, grid_mapping_of
+from vbwmm_dask.io.readers.band import Band, BandStore, Coding, declared_fills
+from vbwmm_dask.io.readers.container import Axis
+from vbwmm_dask.io.readers.crs import grid_control_points, java_georef, spread
+from vbwmm_dask.io.readers.dates import date_in
+from vbwmm_dask.io.readers.envi import MAX_BANDS
+from vbwmm_dask.io.readers.naming import BASIS_LETTERS, layout_named
+from vbwmm_dask.io.readers.product import Options, Product, warn
+from vbwmm_dask.io.readers.roles import is_known_name
+
+# In the encoding of a bare array, whose dimensions xarray has named.
+UNNAMED = "unnamed"
+_FILL_KEYS = ("_FillValue", "missing_value", "nodata")
+# These describe the stored numbers and their position, and are untrue of a scene.
+_STORAGE_KEYS = (*_FILL_KEYS, "scale_factor", "add_offset", "units", "crs", "transform", "spec")
+_RESTATED_KEYS = ("basis", "basis_guessed", "channels", "grid_mapping", "poltype")
+
+Axes = dict[Hashable, Axis]
+"""What each of a variable's dimensions is to the scene."""
+MakeStore = Callable[[xr.DataArray, tuple[Axis, ...], tuple[int, int]], BandStore]
 
 
-@dataclass(frozen=True)
-class LabelledImage:
-    """One band: a variable, at fixed positions along whatever is not its rows and columns."""
+def list_dataset(
+    dataset: xr.Dataset, make_store: MakeStore, options: Options, origin: object, format: str
+) -> Product:
+    """A variable of whole matrices, or else the bands of every variable."""
+    images = {
+        key: array
+        for key, array in dataset.data_vars.items()
+        if array.ndim > 1 and array.dtype.kind in "iufc"
+    }
+    whole = [key for key, array in images.items() if matrix_dims(array)]
+    if options.bands and options.bands[0] in images:
+        whole = [key for key in whole if key == options.bands[0]]
+    if len(whole) > 1:
+        raise InputError(
+            f"{origin} holds several scenes ({', '.join(map(str, whole))}). "
+            f"Name one in the bands option, such as '{whole[0]}'."
+        )
+    attrs = dataset.attrs | (images[whole[0]].attrs if whole else {})
+    basis = _stated_basis(attrs, origin) if whole or "m11" in images else None
+    letter = Layout(basis or options.basis or "covariance", 1).name[0].replace("I", "C")
+    if whole and not basis and (named := layout_named(options.bands)):
+        basis, letter = named.basis, named.name[0].replace("I", "C")
 
-    variable: Hashable
-    dims: tuple[Hashable, Hashable]
-    positions: Mapping[Hashable, int] = field(default_factory=dict)
+    bands: dict[str, Band] = {}
+    faults: dict[str, str] = {}
+    owners = {}
+    for key in whole or images:
+        array = images[key]
+        axes = _axes_of(array)
+        shape = tuple(array.sizes[_dim_of(axes, axis)] for axis in ("y", "x"))
+        store = make_store(array, tuple(axes.values()), (shape[0], shape[1]))
+        band = Band(store, (), array.dtype.kind == "c", _coding_of(array), _unit_of(array))
+        for name, index in _names(array, axes, letter, is_alone=len(images) == 1).items():
+            name = f"{key}_{name}" if name in bands else name
+            # Real matrices count as complex ones with no imaginary part.
+            is_complex = index[0] != index[1] if whole else band.is_complex
+            bands[name], owners[name] = replace(band, index=index, is_complex=is_complex), key
+            for dim in (dim for dim, axis in axes.items() if axis == "single"):
+                if array.sizes[dim] > 1:
+                    faults[name] = _too_many_dims(array, dim, origin)
+    if not bands:
+        return Product(origin, format, {})
 
-    def select(self, dataset: xr.Dataset, origin: object) -> xr.DataArray:
-        array = dataset[self.variable].isel(self.positions, drop=True)
-        return array.isel(single_positions(array, self.dims, origin)).transpose(*self.dims)
-
-
-def _named(dims: list[Hashable], names: tuple[str, ...]) -> Hashable | None:
-    return next((dim for name in names for dim in dims if str(dim).lower() == name), None)
-
-
-def image_dims(array: xr.DataArray, besides: tuple = ()) -> tuple[Hashable, Hashable]:
-    """The dimensions of rows and columns: by their names, else the two longest that are left."""
-    dims = [dim for dim in array.dims if dim not in besides]
-    rows, cols = _named(dims, _ROW_DIMS), _named(dims, _COL_DIMS)
-    if rows is not None and cols is not None:
-        return rows, cols
-    if len(dims) > 2 and (band := _named(dims, _BAND_DIMS)):
-        dims.remove(band)
-    longest = sorted(dims, key=array.sizes.__getitem__)[-2:]
-    rows, cols = (dim for dim in dims if dim in longest)
-    return rows, cols
+    wanted = [name for name in bands if name in (options.bands or ())]
+    first = next(iter(wanted or filter(is_known_name, bands)), next(iter(bands)))
+    array = _with_dataset_metadata(images[owners[first]], dataset)
+    axes = _axes_of(array)
+    dates = _dim_of(axes, "time")
+    for name, key in owners.items():
+        if is_known_name(name) and dates is None and (dim := time_dim(images[key])) is not None:
+            faults[name] = (
+                f"{origin}: {name} has the dimension '{dim}', and {first} has not. Select one date."
+            )
+    diagonal = tuple(name for name in bands if whole and name[1] == name[2])
+    looks = attrs.get("nominal_looks")
+    frame = _frame_of(array, axes, attrs if whole else {})
+    return Product(
+        origin,
+        format,
+        bands,
+        _georef_of(array, axes, dataset, origin),
+        times=_times_of(frame, array.sizes.get(dates, 1), attrs),
+        faults=faults,
+        channels=tuple(re.findall(r"\w+", " ".join(map(str, np.ravel(attrs.get("channels", ())))))),
+        nominal_looks=float(looks) if isinstance(looks, int | float | np.number) else None,
+        lacks_basis=not basis and bool(whole or "m11" in images),
+        selection=diagonal if (basis or options.basis) == "intensity" and whole else None,
+        aliases=(str(whole[0]), Layout(basis or "covariance", len(diagonal)).name) if whole else (),
+        frame=frame,
+    )
 
 
 def matrix_dims(array: xr.DataArray) -> tuple[Hashable, Hashable] | None:
     """The two dimensions that index a matrix, if the array has them."""
     sizes, dims = array.sizes, list(array.dims)
-    if array.ndim < 3:
+    if array.ndim < 4:
         return None
     if "i" in dims and "j" in dims and sizes["i"] == sizes["j"] <= MAX_DIM:
         return "i", "j"
-    if array.ndim < 5 and (_named(dims, _BAND_DIMS) or "time" in dims):
+    if array.ndim < 5 and (dim_named(dims, BAND_DIMS) or time_dim(array)):
         return None
-    image = (_named(dims, _ROW_DIMS), _named(dims, _COL_DIMS))
+    image = (dim_named(dims, ROW_DIMS), dim_named(dims, COL_DIMS))
     others = dims if None in image else [dim for dim in dims if dim not in image]
     for pair in (others[-2:], others[:2] if array.ndim == 4 else []):
-        if len(pair) == 2 and sizes[pair[0]] == sizes[pair[1]] <= MAX_DIM:
+        is_square = len(pair) == 2 and sizes[pair[0]] == sizes[pair[1]] <= MAX_DIM
+        if is_square and time_dim(array) not in pair:
             return pair[0], pair[1]
     return None
 
 
-def matrix_variable(
-    dataset: xr.Dataset, bands: tuple[str, ...] | None, origin: object
-) -> Hashable | None:
-    """The variable that holds whole matrices, unless the dataset is made of bands."""
-    keys = [
-        key for key, array in dataset.data_vars.items() if array.ndim > 3 and matrix_dims(array)
-    ]
-    if bands and bands[0] in dataset.data_vars:
-        keys = [key for key in keys if key == bands[0]]
-    if len(keys) > 1:
-        raise InputError(
-            f"{origin} holds several scenes ({', '.join(map(str, keys))}). "
-            "Name one in the bands option."
-        )
-    return keys[0] if keys else None
+def _axes_of(array: xr.DataArray) -> Axes:
+    pair = matrix_dims(array) or ()
+    known: Axes = dict(zip(image_dims(array, besides=pair), ("y", "x"), strict=True))
+    known |= zip(pair, ("i", "j"), strict=False)
+    if (dates := time_dim(array)) is not None:
+        known.setdefault(dates, "time")
+    others = [dim for dim in array.dims if dim not in known]
+    if not pair and others:
+        band = dim_named(others, BAND_DIMS) or max(others, key=array.sizes.__getitem__)
+        known[band] = "band"
+    return {dim: known.get(dim, "single") for dim in array.dims}
 
 
-def single_positions(array: xr.DataArray, keep: tuple, origin: object) -> dict[Hashable, int]:
-    """Position 0 along every other dimension, each of which must have only that one."""
-    extra = [dim for dim in array.dims if dim not in keep]
-    for dim in extra:
-        if array.sizes[dim] != 1:
-            raise InputError(
-                f"{origin} has {array.sizes[dim]} entries along '{dim}', and a scene is one image "
-                f"of at most {MAX_DIM}x{MAX_DIM} matrices. Select one with xarray, as in "
-                f".isel({dim}=0), or average them."
-            )
-    return dict.fromkeys(extra, 0)
+def _dim_of(axes: Axes, axis: Axis) -> Hashable:
+    return next((dim for dim in axes if axes[dim] == axis), None)
 
 
-def find_layers(dataset: xr.Dataset) -> dict[str, LabelledImage]:
-    """Every band of a dataset, under the name that says most about it."""
-    letter = str(dataset.attrs.get("poltype", ""))[:1].upper()
-    layers = {}
-    for key, array in dataset.data_vars.items():
-        if array.ndim < 2 or array.dtype.kind not in "iufc":
-            continue
-        name, dims = str(key), image_dims(array)
-        # Python PolSARpro calls its elements m11, m12, ..., and keeps the basis in an attribute.
-        if re.fullmatch(r"m[1-4]{2}", name):
-            name = (letter if letter in ("C", "T") else "C") + name[1:]
-        others = [dim for dim in array.dims if dim not in dims]
-        band_dim = _named(others, _BAND_DIMS)
-        if band_dim is None and len(others) == 1 and others != ["time"]:
-            band_dim = others[0]
-        if band_dim is None or (array.sizes[band_dim] == 1 and is_known_name(name)):
-            layers[name] = LabelledImage(key, dims)
-            continue
-        prefix = f"{name}_" if len(dataset.data_vars) > 1 else ""
-        for position, label in enumerate(_band_labels(array, band_dim)):
-            unique = label if is_known_name(label) and label not in layers else prefix + label
-            layers[unique] = LabelledImage(key, dims, {band_dim: position})
-    return layers
+def _too_many_dims(array: xr.DataArray, dim: Hashable, origin: object) -> str:
+    return (
+        f"{origin} has {array.sizes[dim]} entries along '{dim}', and a scene is one image of at "
+        f"most {MAX_DIM}x{MAX_DIM} matrices. Select one with xarray, as in .isel({dim}=0), or, "
+        f"if they are dates, say so with .rename({dim}='time')."
+    )
 
 
-def _band_labels(array: xr.DataArray, dim: Hashable) -> list[str]:
-    count = array.sizes[dim]
+def _names(array: xr.DataArray, axes: Axes, letter: str, is_alone: bool) -> dict[str, tuple]:
+    """The variable's bands, under the names that say most about them, with their indexes."""
+    name = str(array.name)
+    if (dim := _dim_of(axes, "i")) is not None:
+        pairs = zip(*np.triu_indices(array.sizes[dim]), strict=True)
+        return {f"{letter}{row + 1}{col + 1}": (int(row), int(col)) for row, col in pairs}
+    # Python PolSARpro calls its elements m11, m12, ..., and keeps the basis in an attribute.
+    name = letter + name[1:] if re.fullmatch(r"m[1-4]{2}", name) else name
     described = array.attrs.get("long_name", ())
-    choices = [[described] if isinstance(described, str) else list(described)]
+    choices = [[described] if isinstance(described, str) else list(np.ravel(described))]
+    if (dim := _dim_of(axes, "band")) is None:
+        is_described = not is_known_name(name) and is_alone and len(choices[0]) == 1
+        return {str(choices[0][0]) if is_described and is_known_name(choices[0][0]) else name: ()}
+    count = min(array.sizes[dim], MAX_BANDS)
+    if count == 1 and is_known_name(name):
+        return {name: (0,)}
     if dim in array.coords and array[dim].dtype.kind in "OSUT":
         choices.insert(0, array[dim].values.tolist())
-    for labels in choices:
-        if len(set(labels)) == len(labels) == count:
-            return [text.decode() if isinstance(text, bytes) else str(text) for text in labels]
-    return [str(number) for number in range(1, count + 1)]
+    labels = next((c for c in choices if len({*c}) == len(c) == count), range(1, count + 1))
+    texts = [label.decode() if isinstance(label, bytes) else str(label) for label in labels]
+    return {
+        text if is_alone or is_known_name(text) else f"{name}_{text}": (place,)
+        for place, text in enumerate(texts)
+    }
 
 
-def coding_of(array: xr.DataArray) -> Coding:
+def _coding_of(array: xr.DataArray) -> Coding:
     """The fills and scaling that xarray has not applied already, and so has left in `attrs`."""
-    fills = [value for key in FILL_KEYS for value in np.ravel(array.attrs.get(key, ()))]
+    fills = [value for key in _FILL_KEYS for value in np.ravel(array.attrs.get(key, ()))]
     return Coding(
         declared_fills(*(np.real(fill) for fill in fills if isinstance(fill, np.number))),
         float(np.ravel(array.attrs.get("scale_factor", 1))[0]),
         float(np.ravel(array.attrs.get("add_offset", 0))[0]),
+        hides_zeros="_FillValue" not in array.attrs and array.encoding.get("_FillValue") == 0,
     )
 
 
-def matrix_basis(
-    array: xr.DataArray, pair: tuple[Hashable, Hashable], options: Options, origin: object
-) -> Basis | None:
-    """The basis of whole matrices, from their attributes or the user's `basis` or `bands`."""
-    basis = options.basis_given(_stated_basis(array.attrs, origin), origin)
-    if not options.bands or options.bands == (array.name,):
-        return basis
-    choice = ",".join(options.bands)
-    for kind in [basis] if basis else BASES:
-        if choice.upper() == Layout(kind, array.sizes[pair[0]]).name:
-            return kind
-    raise InputError(
-        f"{origin} holds whole matrices, which the bands '{choice}' do not describe. "
-        "Leave out the bands option."
-    )
+def _unit_of(array: xr.DataArray) -> str:
+    """Arithmetic keeps attributes, so "power" counts only for values that are still as stored."""
+    units = {str(unit) for unit in np.ravel(array.attrs.get("units", array.attrs.get("unit", "")))}
+    unit = units.pop() if len(units) == 1 else ""
+    is_stale = "dtype" not in array.encoding and re.fullmatch("(?i)intensity|power|linear", unit)
+    return "" if is_stale else unit
 
 
-def _stated_basis(attrs: Mapping[str, Any], origin: object) -> Basis | None:
+def _stated_basis(attrs: Mapping[Any, Any], origin: object) -> Basis | None:
     stated = str(attrs.get("basis", "")).lower()
     if stated in BASES:
         return stated
     if kind := re.fullmatch("([CTI])[1-4]?", (stated or str(attrs.get("poltype", ""))).upper()):
-        return _BASIS_LETTERS[kind[1]]
+        return BASIS_LETTERS[kind[1]]
     if stated:
         raise InputError(f"{origin} has the basis {stated!r}. Use one of {', '.join(BASES)}.")
     return None
 
 
-def bands_basis(dataset: xr.Dataset, recipe: PlaneRecipe) -> Basis | None:
-    """The basis that the band names give. Those of m11, m12, ... need the attribute `poltype`."""
-    is_unstated = "m11" in dataset.data_vars and "poltype" not in dataset.attrs
-    return None if is_unstated and recipe.layout.has_phase else recipe.layout.basis
-
-
-def stated_channels(attrs: Mapping[str, Any]) -> tuple[str, ...]:
-    """From text or a list."""
-    return tuple(re.findall(r"\w+", " ".join(map(str, np.ravel(attrs.get("channels", ()))))))
-
-
-def with_stated_channels(recipe: PlaneRecipe, attrs: Mapping[str, Any]) -> PlaneRecipe:
-    """Element names do not say which two channels a C2 holds, but an attribute may."""
-    stated = stated_channels(attrs)
-    is_news = not recipe.channels and len(stated) == recipe.layout.dim
-    return replace(recipe, channels=stated) if is_news else recipe
-
-
-def stated_looks(attrs: Mapping[str, Any]) -> float | None:
-    looks = attrs.get("nominal_looks")
-    return float(looks) if isinstance(looks, int | float | np.number) else None
-
-
-def _with_yx(array: xr.DataArray, dims: tuple[Hashable, Hashable]) -> xr.DataArray:
-    """Rename rows and columns to y and x, giving up other coordinates of those names."""
-    renames = {old: new for old, new in zip(dims, "yx", strict=True) if old != new}
-    clashes = [name for name in renames.values() if name in array.coords and name not in dims]
-    return array.drop_vars(clashes).rename(renames) if renames else array
-
-
-def axes_of(array: xr.DataArray, dims: tuple[Hashable, Hashable]) -> dict[str, np.ndarray]:
-    """The array's own row and column coordinates, under the names y and x."""
-    pairs = zip(dims, "yx", strict=True)
-    return {new: array[old].values for old, new in pairs if old in array.coords}
-
-
-def with_dataset_metadata(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
+def _with_dataset_metadata(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
     """A variable with its dataset's attributes and grid mapping, which selection drops."""
-    scalars = {key: value for key, value in dataset.variables.items() if value.ndim == 0}
-    return array.assign_coords(scalars).assign_attrs(dataset.attrs | array.attrs)
+    names = (grid_mapping_of(dataset), "crs")
+    mappings = {key: v for key, v in dataset.variables.items() if key in names and not v.ndim}
+    return array.assign_coords(mappings).assign_attrs(dataset.attrs | array.attrs)
 
 
-def georef_of(array: xr.DataArray, dims: tuple[Hashable, Hashable]) -> Georef:
+def _frame_of(array: xr.DataArray, axes: Axes, attrs: Mapping[Any, Any]) -> xr.Dataset:
+    names = {dim: axis for dim, axis in axes.items() if axis in ("time", "y", "x")}
+    coords = {
+        names.get(name, name): xr.Variable([names[d] for d in c.dims], c.data, c.attrs, c.encoding)
+        for name, c in array.coords.items()
+        if {*c.dims} <= names.keys() and (name in names or name not in (*names.values(), "i", "j"))
+        if c.ndim < 2 or c.chunks or "source" not in c.encoding
+    }
+    kept = {k: v for k, v in attrs.items() if k not in (*_STORAGE_KEYS, *_RESTATED_KEYS)}
+    own = {
+        axis: dim for dim, axis in names.items() if dim != axis and UNNAMED not in array.encoding
+    }
+    if own:
+        kept[INPUT_DIMS] = [own.get(axis, axis) for axis in ("time", "y", "x")]
+    frame = xr.Dataset(coords=coords, attrs=kept)
+    frame.encoding[INPUT_FILES] = array.encoding.get(INPUT_FILES) or [
+        source for source in [array.encoding.get("source")] if isinstance(source, str)
+    ]
+    return frame
+
+
+def _times_of(frame: xr.Dataset, count: int, attrs: Mapping[Any, Any]) -> Any:
+    if "time" not in frame.coords:
+        return range(count) if count > 1 else [date_in(attrs.get("start_date"))]
+    values = np.ravel(frame["time"].values)
+    return [date_in(value) or value for value in values] if values.dtype.kind in "OSU" else values
+
+
+def _georef_of(array: xr.DataArray, axes: Axes, dataset: xr.Dataset, origin: object) -> Georef:
     """The map position as CF, SNAP or stackstac state it, or from latitude and longitude."""
-    image = _with_yx(array, dims)
-    if (georef := Georef.of(image)).crs:
-        return georef
+    dims = _dim_of(axes, "y"), _dim_of(axes, "x")
+    others = {dim: 0 for dim in array.dims if dim not in dims}
+    image = xr.DataArray(
+        np.broadcast_to(0, array.shape), array.coords, array.dims, None, array.attrs
+    )
+    image.encoding = array.encoding
+    image = image.isel(others, drop=True).transpose(*dims)
     snap = array.coords["crs"].attrs if "crs" in array.coords else {}
-    has_axes = "x" in image.coords and "y" in image.coords
+    has_axes = all(dim in array.coords for dim in dims)
     if "wkt" in snap and "i2m" in snap:
         stored = java_georef(snap["wkt"], snap["i2m"], "The variable 'crs'")
         if not has_axes:
             return stored
-        return Georef.of(image.assign_attrs(crs=stored.crs, transform=stored.transform))
-    if has_axes and [str(dim).lower()[:3] for dim in dims] == ["lat", "lon"]:
-        return Georef.of(image.assign_attrs(crs="EPSG:4326"))
-    return georef
+        image = image.assign_attrs(crs=stored.crs, transform=stored.transform)
+    # A scene whose rows or columns were picked one by one can still be fitted.
+    with suppress(*([InputError] if "i" in array.dims else [])):
+        if georef := Georef.of(image):
+            return georef
+    found = [dim_named(dataset.variables, (name[:3], name)) for name in ("longitude", "latitude")]
+    grids = [dataset[name] for name in found if name and dataset[name].ndim == 2]
+    if len(grids) < 2:
+        return Georef()
+    if not has_axes and all({*grid.dims} == {*dims} and not grid.chunks for grid in grids):
+        rows, cols = (spread(array.sizes[dim]) for dim in dims)
+        x, y = (grid.transpose(*dims)[rows, cols].values for grid in grids)
+        return grid_control_points(rows + 0.5, cols + 0.5, x, y, "EPSG:4326")
+    warn(
+        f"{origin} has grids of latitude and longitude that cannot become control points, so "
+        "written maps will have no position. Resample it to a map grid first."
+    )
+    return Georef()

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -11,39 +11,38 @@ import numpy as np
 import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.layout import MAX_DIM, Layout
+from vbwmm_dask.core.layout import MAX_DIM
 from vbwmm_dask.core.source import DEFAULT_CHUNK
 from vbwmm_dask.io.readers import labelled
-from vbwmm_dask.io.readers.adjust import check_scale, to_power
-from vbwmm_dask.io.readers.assembly import assemble
+from vbwmm_dask.io.readers.assembly import BandSource, by_store
 from vbwmm_dask.io.readers.band import Band, Coding
-from vbwmm_dask.io.readers.product import Options, check_same_shape, scene_attrs
-from vbwmm_dask.io.readers.recipe import PlaneRecipe, Scale
+from vbwmm_dask.io.readers.container import Axis, HeldArray
+from vbwmm_dask.io.readers.product import Options, Product
 
-DIMS = ("y", "x", "i", "j")
 ORIGIN = "The array"
-_META = np.empty((0, 0, 0, 0), np.complex64)
+_CUBE_AXES = ("time", "y", "x", "i", "j")
 
 
-def open_in_memory(source: Any, options: Options) -> xr.DataArray:
-    """Any supported object as a lazy complex64 DataArray (y, x, i, j)."""
-    if isinstance(source, Mapping) and not isinstance(source, xr.Dataset):
-        source = _as_dataset(source)
-    if isinstance(source, xr.Dataset):
-        key = labelled.matrix_variable(source, options.bands, "The dataset")
-        if key is None:
-            return _from_bands(source, options, "The dataset")
-        source = labelled.with_dataset_metadata(source[key], source)
+def open_object(source: Any, options: Options) -> Product:
+    if isinstance(source, Mapping):
+        dataset = source if isinstance(source, xr.Dataset) else _as_dataset(source)
+        return labelled.list_dataset(dataset, held, options, "The dataset", "bands in memory")
     array = _as_dataarray(source)
-    if pair := labelled.matrix_dims(array):
-        return _from_matrices(array, pair, options)
-    if array.ndim > 3 and array.shape[-1] <= 2 * MAX_DIM < min(array.shape[-4:-2]):
+    is_bare = labelled.UNNAMED in array.encoding
+    is_list = array.ndim == 3 and array.shape[1] == array.shape[2] <= MAX_DIM
+    if is_list and (is_bare or array.dims[1:] == ("i", "j")):
+        array = array.expand_dims("column", axis=1)
+        array.encoding[labelled.UNNAMED] = True
+    is_whole = labelled.matrix_dims(array)
+    if is_bare and array.ndim > 3 and not is_whole and min(array.shape[:-3]) > 1:
         raise InputError(
             f"{ORIGIN} has the shape {array.shape}, which does not end in square matrices of at "
             f"most {MAX_DIM}x{MAX_DIM}. Give an array (y, x, d, d)."
         )
-    stack = array.to_dataset(name="bands" if array.name is None else array.name)
-    return _from_bands(stack.assign_attrs(array.attrs), options, ORIGIN)
+    name = "bands" if array.name is None or array.name in array.coords else array.name
+    dataset = array.to_dataset(name=name).assign_attrs(array.attrs)
+    format = "array in memory" if is_whole else "bands in memory"
+    return labelled.list_dataset(dataset, held, options, ORIGIN, format)
 
 
 def _as_dataset(bands: Mapping) -> xr.Dataset:
@@ -67,112 +66,93 @@ def _as_dataarray(source: Any) -> xr.DataArray:
             f"{ORIGIN} has the shape {source.shape} and type {source.dtype}, so it is not an "
             "image of numbers. Give an array (y, x, d, d) with at least one pixel."
         )
-    return source if isinstance(source, xr.DataArray) else xr.DataArray(source)
+    if isinstance(source, xr.DataArray):
+        return source
+    array = xr.DataArray(source)
+    array.encoding[labelled.UNNAMED] = True
+    return array
 
 
-def _lazy(array: xr.DataArray, dims: tuple[Hashable, Hashable]) -> xr.DataArray:
-    if array.chunks is not None:
-        return array
-    return array.copy(data=array.variable.chunk(dict.fromkeys(dims, DEFAULT_CHUNK)).data)
+def held(array: xr.DataArray, axes: tuple[Axis, ...], shape: tuple[int, int]) -> HeldArray:
+    return HeldArray(axes, shape, None, array.variable)
 
 
-def _from_matrices(
-    array: xr.DataArray, pair: tuple[Hashable, Hashable], options: Options
-) -> xr.DataArray:
-    if array.ndim == 3:
-        array = array.expand_dims("_column", axis=1)
-    dims = labelled.image_dims(array, besides=pair)
-    array = array.isel(labelled.single_positions(array, dims + pair, ORIGIN))
-    basis = labelled.matrix_basis(array, pair, options, ORIGIN)
-    layout = Layout(basis or "covariance", array.sizes[pair[0]])
-    check_scale(options.scale, layout, ORIGIN)
-    if array.dims != DIMS or pair != DIMS[2:]:
-        georef = labelled.georef_of(array, dims)
-        renamed = _lazy(array, dims).transpose(*dims, *pair)
-        coords = labelled.axes_of(array, dims)
-        attrs = {key: value for key, value in array.attrs.items() if key not in labelled.MAP_KEYS}
-        array = xr.DataArray(renamed.data, coords, DIMS, array.name, attrs)
-        array = georef.attach(array) if georef else array
-    data = _lazy(array, ("y", "x")).data.rechunk({2: -1, 3: -1}).astype(np.complex64)
-    coding = options.with_nodata(labelled.coding_of(array))
-    if coding.fills or options.scale != "power":
-        data = da.map_blocks(_convert_block, data, layout, coding, options.scale, meta=_META)
-    scene = array.copy(deep=False, data=data)
-    # Slicing the matrices leaves the attribute that names their channels out of date.
-    channels = labelled.stated_channels(array.attrs)
-    channels = channels if len(channels) == layout.dim else ()
-    stale = ("basis", "channels", *labelled.FILL_KEYS)
-    kept = {key: value for key, value in array.attrs.items() if key not in stale}
-    scene.attrs = scene_attrs(basis, "array in memory", channels, None) | kept
-    return scene
+def _lazy(store: HeldArray) -> da.Array:
+    if store.values.chunks is not None:
+        return store.values.data
+    sizes = {"y": DEFAULT_CHUNK, "x": DEFAULT_CHUNK, "time": 1}
+    chunks = {dim: sizes.get(a, -1) for dim, a in zip(store.values.dims, store.axes, strict=True)}
+    return store.values.chunk(chunks).data
 
 
-def _convert_block(block: np.ndarray, layout: Layout, coding: Coding, scale: Scale) -> np.ndarray:
-    diagonal = np.moveaxis(np.diagonal(block.real, axis1=2, axis2=3), 2, 0)
-    is_gap = coding.gaps_in(diagonal)
-    block = (
-        block.copy() if scale == "power" else layout.to_matrices(to_power(diagonal.copy(), scale))
-    )
-    block[is_gap] = np.nan
-    return block
+def untouched_matrices(source: BandSource) -> da.Array | None:
+    """The array itself, (y, x, i, j) or (time, y, x, i, j), if it needs no assembly.
+
+    It then keeps its graph, and both of its triangles for a fit to check.
+    """
+    store: Any = source.bands[0].store
+    if "i" not in store.axes or store.values.shape[store.axes.index("i")] != source.layout.dim:
+        return None
+    is_coded = any(replace(band.coding, hides_zeros=False) != Coding() for band in source.bands)
+    if is_coded or any(term.scale not in (None, "power") for term in source.recipe.terms):
+        return None
+    kept = [axis for axis in store.axes if axis != "single"]
+    data = _lazy(store)[tuple(0 if axis == "single" else slice(None) for axis in store.axes)]
+    order = [kept.index(axis) for axis in _CUBE_AXES if axis in kept]
+    data = data if order == sorted(order) else data.transpose(order)
+    return data.rechunk({data.ndim - 2: -1, data.ndim - 1: -1}).astype(np.complex64)
 
 
-@dataclass(frozen=True, kw_only=True)
-class _BlockBand(Band):
-    values: np.ndarray
-
-    def read_into(self, out: np.ndarray, rows: slice, cols: slice) -> None:
-        out[...] = self.values[rows, cols]
-
-
-def _assemble_block(
-    *blocks: np.ndarray, recipe: PlaneRecipe, codings: tuple[Coding, ...], scale: Scale
-) -> np.ndarray:
-    height, width = blocks[0].shape
-    bands = {
-        name: _BlockBand(
-            values=block, shape=(height, width), is_complex=np.iscomplexobj(block), coding=coding
+def assemble_blocks(dates: Sequence[BandSource]) -> list[da.Array]:
+    """The matrices of each date, from a source of held arrays that is run on every block."""
+    groups = by_store(dates[0].inputs)
+    stores: list[Any] = [dates[0].inputs[group[0]].store for group in groups]
+    arrays, everything = list(map(_lazy, stores)), (slice(None), slice(None))
+    results = []
+    for source in dates:
+        inputs, arguments = source.inputs, []
+        for number, (group, store, array) in enumerate(zip(groups, stores, arrays, strict=True)):
+            bands = [inputs[n] for n in group]
+            cut = store.ordered(array[store.key(bands, *everything)])
+            arguments += [cut, ("y", "x", *(f"{number}.{n}" for n in range(cut.ndim - 2)))]
+            for n, band in zip(group, _within_block(bands, cut.ndim), strict=True):
+                inputs[n] = band
+        results.append(
+            da.blockwise(
+                _BlockAssembly(source.with_inputs(inputs)),
+                ("y", "x", "i", "j"),
+                *arguments,
+                new_axes=dict.fromkeys("ij", source.layout.dim),
+                concatenate=True,
+                token="assemble-scene",
+                meta=np.empty((0, 0, 0, 0), np.complex64),
+            )
         )
-        for name, block, coding in zip(recipe.bands, blocks, codings, strict=True)
-    }
-    planes = assemble(recipe, bands).read(slice(0, height), slice(0, width))
-    return recipe.layout.to_matrices(to_power(planes, scale))
+    return results
 
 
-def _from_bands(dataset: xr.Dataset, options: Options, origin: str) -> xr.DataArray:
-    layers = labelled.find_layers(dataset)
-    names = {name: dataset[layer.variable].dtype.kind == "c" for name, layer in layers.items()}
-    recipe = labelled.with_stated_channels(options.recipe(names, origin), dataset.attrs)
-    arrays = {name: layers[name].select(dataset, origin) for name in recipe.bands}
-    check_same_shape({name: array.shape for name, array in arrays.items()}, origin.lower())
-    scale = options.scale_given(recipe.scale)
-    check_scale(scale, recipe.layout, origin)
+def _within_block(bands: Sequence[Band], ndim: int) -> list[Band]:
+    """The bands of a store that has been cut down to them, and whose values are yet to come."""
+    axes: Any = ("y", "x", *{2: (), 3: ("band",), 4: ("i", "j")}[ndim])
+    store, indexes = HeldArray(axes, bands[0].shape, None, None), sorted({b.index for b in bands})
+    return [
+        replace(b, store=store, index=(indexes.index(b.index),) if ndim == 3 else b.index, step=0)
+        for b in bands
+    ]
 
-    inputs: list[Any] = []
-    for term, array in zip(recipe.terms, arrays.values(), strict=True):
-        band = _lazy(array, layers[term.band].dims)
-        if array.encoding.get("_FillValue") == 0 and (recipe.single_look or term.row != term.col):
-            # xarray has turned this band's zeros into NaN, but only the diagonal's mean no data.
-            band = band.fillna(0)
-        inputs += [band.data, "yx"]
-    data = da.blockwise(
-        _assemble_block,
-        "yxij",
-        *inputs,
-        new_axes=dict.fromkeys("ij", recipe.layout.dim),
-        meta=_META,
-        recipe=recipe,
-        codings=tuple(options.with_nodata(labelled.coding_of(a)) for a in arrays.values()),
-        scale=scale,
-    )
-    first, dims = arrays[recipe.bands[0]], layers[recipe.bands[0]].dims
-    attrs = scene_attrs(
-        options.basis_given(labelled.bands_basis(dataset, recipe), origin),
-        "bands in memory",
-        recipe.channels,
-        1 if recipe.single_look else labelled.stated_looks(dataset.attrs),
-    )
-    coords = labelled.axes_of(first, dims)
-    scene = xr.DataArray(data, coords, DIMS, "scene", attrs)
-    georef = labelled.georef_of(labelled.with_dataset_metadata(first, dataset), dims)
-    return georef.attach(scene) if georef else scene
+
+class _BlockAssembly:
+    def __init__(self, source: BandSource) -> None:
+        self.source = source
+
+    def __dask_tokenize__(self) -> object:
+        return self.source.__dask_tokenize__()
+
+    def __call__(self, *blocks: np.ndarray) -> np.ndarray:
+        inputs = self.source.inputs
+        for group, block in zip(by_store(inputs), blocks, strict=True):
+            store = replace(inputs[group[0]].store, values=block)  # type: ignore[type-var]
+            for number in group:
+                inputs[number] = replace(inputs[number], store=store)
+        window = (slice(0, size) for size in blocks[0].shape[:2])
+        return self.source.layout.to_matrices(self.source.with_inputs(inputs).read(*window))

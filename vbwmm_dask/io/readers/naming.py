@@ -1,37 +1,28 @@
-"""What band names mean. Every format shares these conventions."""
+"""The richest scene that a set of named bands makes."""
 
 from __future__ import annotations
 
 import re
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from math import sqrt
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import MAX_DIM, Basis, Layout
 from vbwmm_dask.io.readers.recipe import Part, PlaneRecipe, Scale, Term
+from vbwmm_dask.io.readers.roles import NUMBERED_POLS, Role, role_of
 
 SKIP = "-"
 QUAD = {3: ("HH", "HV", "VV"), 4: ("HH", "HV", "VH", "VV")}
-_POL = "[HV][HV]|[RL][HV]"
-_ELEMENT = re.compile(r"([CT]|COVARIANCE_)([1-6])([1-6])(?:_+(REAL|IMAG|RE|IM))?([_. -].*)?")
-_PRODUCT = re.compile(f"({_POL})({_POL})(?:_(REAL|IMAG))?")
-_POL_WORD = re.compile(f"(?<![A-Z0-9])({_POL})(?![A-Z0-9])")
-_NUMBERED = re.compile("[SI]([12][12])")
-_NUMBERED_POLS = {"11": "HH", "12": "HV", "21": "VH", "22": "VV"}
-_LAYOUT = re.compile("([CTI])([1-4])")
-_BASES: dict[str, Basis] = {"C": "covariance", "T": "coherency", "I": "intensity"}
-_PARTS: dict[str | None, Part] = {
-    None: "whole",
-    "REAL": "real",
-    "RE": "real",
-    "IMAG": "imag",
-    "IM": "imag",
-}
+BASIS_LETTERS: dict[str, Basis] = {"C": "covariance", "T": "coherency", "I": "intensity"}
+_COMPLEX_PARTS: tuple[tuple[Part, ...], ...] = (("whole",), ("real", "imag"), ("modulus", "phase"))
 
-Names = Mapping[str, bool]
-"""Band names in stored order, each with whether the band is complex."""
+Roles = Mapping[str, Role]
+"""Bands by name, in stored order."""
+
+
+class UnnamedBandsError(InputError):
+    """No band says what it holds, so this may be no scene at all."""
 
 
 class _Unusable(Exception):
@@ -39,182 +30,220 @@ class _Unusable(Exception):
 
 
 def recipe_for(
-    names: Names, origin: object, *, bands: Sequence[str] | None = None, reciprocal: bool = True
+    names: Mapping[str, bool],
+    origin: object,
+    *,
+    bands: Sequence[str] | None = None,
+    reciprocal: bool = True,
+    scale: Scale | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> PlaneRecipe:
-    """Interpret a product's bands, after the user's `bands` have picked or renamed them."""
+    """Interpret bands, each with whether it is complex, after `bands` picked or renamed them.
+
+    Of a band that is stored in several scales, the one in `scale` is taken.
+    """
+
+    def role(label: str, name: str) -> Role:
+        return role_of(label, names[name], (units or {}).get(name, ""))
+
+    roles = {name: role(name, name) for name in names}
     try:
         if bands:
-            return _apply_choice(names, bands, reciprocal)
-        if recipe := _interpret(names, reciprocal):
+            return _apply_choice(roles, role, bands, reciprocal, scale)
+        if recipe := _interpret(roles, reciprocal, scale):
             return recipe
-        if not names:
-            raise _Unusable("holds no images. Give a scene of matrix elements or intensities.")
-        raise _Unusable(
-            f"has {len(names)} band(s) whose names do not say what they hold ({_some(names)}). "
-            "Name them in order with the bands option, such as 'VV,VH', or give the matrix type, "
-            "such as 'T3' or 'C2'."
-        )
     except _Unusable as problem:
         raise InputError(f"{origin} {problem}") from None
+    if not names:
+        raise UnnamedBandsError(
+            f"{origin} holds no images. Give a scene of matrix elements or intensities."
+        )
+    raise UnnamedBandsError(
+        f"{origin} has {len(names)} band(s) whose names do not say what they hold ({some(names)}). "
+        f"Name them in order with the bands option, such as {_examples(names)}."
+    )
 
 
-def is_element_name(name: str) -> bool:
-    """Whether this is exactly a PolSARpro stem: T11, C12_real, s21 or I11."""
-    match = _ELEMENT.fullmatch(name.upper())
-    return bool((match and not match[5]) or _NUMBERED.fullmatch(name.upper()))
+def _examples(names: Mapping[str, bool]) -> str:
+    """Choices that suit this many bands."""
+    if any(names.values()):
+        known = {1: "'VV'", 2: "'VV,VH'", 3: "'HH,HV,VV' or 'C2'", 4: "'HH,HV,VH,VV'", 6: "'T3'"}
+    else:
+        known = {1: "'VV'", 2: "'VV,VH'", 4: "'HH,HV,VH,VV' or 'C2'", 9: "'T3' or 'C3'", 16: "'T4'"}
+    return known.get(len(names), f"'VV,VH{',-' * min(len(names) - 2, 20)}', where '-' skips one")
 
 
-def is_known_name(name: str) -> bool:
-    """Whether the name follows any of the conventions."""
-    name = name.strip().upper()
-    return bool(_ELEMENT.fullmatch(name) or _PRODUCT.fullmatch(name) or split_polarisation(name))
+def layout_named(bands: Sequence[str] | None) -> Layout | None:
+    """The layout, if the bands option is one such as T3."""
+    kind = re.fullmatch("([CTI])([1-4])", ",".join(bands or ()).upper())
+    return Layout(BASIS_LETTERS[kind[1]], int(kind[2])) if kind else None
 
 
-def split_polarisation(name: str) -> tuple[str, str] | None:
-    """Split `Sigma0_VV_db` into VV and the pattern `SIGMA0_*_DB` that its siblings share."""
-    name = name.strip().upper()
-    if numbered := _NUMBERED.fullmatch(name):
-        return _NUMBERED_POLS[numbered[1]], f"{name[0]}*"
-    words = _POL_WORD.findall(name)
-    return (words[0], _POL_WORD.sub("*", name)) if len(set(words)) == 1 else None
-
-
-def family_of(name: str) -> str | None:
-    """What the names of one scene's channels have in common, for a name that has a channel."""
-    if _PRODUCT.fullmatch(name.upper()):
-        return "**"
-    split = split_polarisation(name)
-    return re.sub("^[IQ]_", "", split[1]) if split else None
-
-
-def channel_order(pols: Sequence[str]) -> tuple[str, ...]:
+def channel_order(pols: Iterable[str]) -> tuple[str, ...]:
     """Lexicographic order, except that a pair has its co-polarised channel first."""
     ordered = sorted(set(pols))
     return ("VV", ordered[0]) if ordered in (["HV", "VV"], ["VH", "VV"]) else tuple(ordered)
 
 
-def _some(names: Sequence[str] | Names) -> str:
-    return ", ".join(list(names)[:9]) + (", ..." if len(names) > 9 else "")
+def some(names: Iterable[str]) -> str:
+    listed = list(names)
+    return ", ".join(listed[:9]) + (", ..." if len(listed) > 9 else "")
 
 
-def _interpret(names: Names, reciprocal: bool) -> PlaneRecipe | None:
-    return (
-        _elements(names)
-        or _cross_products(names)
-        or _scattering(names, reciprocal)
-        or _intensities(names)
+def _interpret(roles: Roles, reciprocal: bool, scale: Scale | None) -> PlaneRecipe | None:
+    def of_kind(kind: str) -> dict[str, Role]:
+        return {name: role for name, role in roles.items() if role.kind == kind}
+
+    channels = of_kind("channel")
+    phases = {(role.key, role.family) for role in channels.values() if role.part == "phase"}
+    for name, role in channels.items():
+        if role.scale == "amplitude" and (role.key, role.family) in phases:
+            channels[name] = replace(role, part="modulus")
+    parts = {n: r for n, r in channels.items() if r.is_complex or r.part != "whole"}
+    if all(role.part == "phase" for role in parts.values()):
+        parts = {}
+    powers = {n: r for n, r in channels.items() if r.part == "whole" and not r.is_complex}
+    readings: list[tuple[Roles, Callable[[Roles], PlaneRecipe]]] = [
+        (of_kind("element"), _elements),
+        (of_kind("product"), _cross_products),
+        (parts, lambda chosen: _scattering(chosen, reciprocal)),
+        (powers, _intensities),
+    ]
+    for candidates, reading in readings:
+        if candidates:
+            chosen, remarks = _one_family(candidates, scale)
+            recipe = reading(chosen)
+            used = {chosen[name].key for name in chosen}
+            unused = [name for name, role in channels.items() if role.key not in used]
+            if unused and reading is not _elements and reading is not _cross_products:
+                remarks = remarks or (f"has {some(unused)} too, which does not fit the others.",)
+            return replace(recipe, remarks=remarks)
+    return None
+
+
+def _one_family(roles: Roles, scale: Scale | None) -> tuple[Roles, tuple[str, ...]]:
+    """One band for each part of the scene, and a remark if whole sets of bands are left."""
+    wanted = scale or "power"
+    families: dict[str, dict[tuple[str, Part], str]] = {}
+    # SNAP keeps Sigma0_VV beside Sigma0_VV_db, and Intensity_VV beside Amplitude_VV.
+    for name in sorted(roles, key=lambda name: (roles[name].scale or "power") != wanted):
+        role = roles[name]
+        families.setdefault(role.family, {}).setdefault((role.key, role.part), name)
+    slots = [slot for family in families.values() for slot in family]
+    if len(slots) == len(set(slots)):
+        return {name: roles[name] for family in families.values() for name in family.values()}, ()
+    best = max(families, key=lambda key: (key == "*" or 0, len(families[key])))
+    others = [
+        [*family.values()]
+        for key, family in families.items()
+        if key != best and (best != "*" or family.keys() - families[best].keys())
+    ]
+    taken = families[best].values()
+    remarks = tuple(
+        f"holds several sets of bands, and {some(taken)} were taken. For another, give the bands "
+        f"option, as in '{','.join(other)}'."
+        for other in others[:1]
     )
+    return {name: roles[name] for name in taken}, remarks
 
 
-def _apply_choice(names: Names, bands: Sequence[str], reciprocal: bool) -> PlaneRecipe:
-    stored = {name.upper(): name for name in names}
-    wanted = [band for band in bands if band != SKIP]
-    if not wanted or len({band.upper() for band in wanted}) < len(wanted):
+def _apply_choice(
+    roles: Roles,
+    role: Callable[[str, str], Role],
+    bands: Sequence[str],
+    reciprocal: bool,
+    scale: Scale | None,
+) -> PlaneRecipe:
+    stored = {name.upper(): name for name in roles}
+    wanted = [band.upper() for band in bands if band != SKIP]
+    if not wanted or len(set(wanted)) < len(wanted):
         raise _Unusable(f"cannot be read as bands {','.join(bands)}: name each band once.")
+    layout, picked = layout_named(bands), _with_polarisations(roles, wanted)
     if all(band.upper() in stored for band in bands):
-        labels = {stored[band.upper()]: stored[band.upper()] for band in bands}
-    elif len(bands) == 1 and (kind := _LAYOUT.fullmatch(bands[0].upper())):
-        return _as_layout(names, Layout(_BASES[kind[1]], int(kind[2])), reciprocal)
-    elif picked := _pick_polarisations(names, bands):
-        labels = {name: name for name in picked}
-    elif len(bands) == len(names):
-        labels = {band: name for band, name in zip(bands, names, strict=True) if band != SKIP}
+        labels = {stored[band]: stored[band] for band in wanted}
+    elif layout and (recipe := _as_layout(roles, layout, reciprocal, scale)):
+        return recipe
+    elif layout:
+        labels = dict(zip(_labels_of(layout, roles), roles, strict=True))
+    elif picked and (recipe := _interpret(picked, reciprocal, scale)):
+        return recipe
+    elif len(bands) == len(roles):
+        labels = {band: name for band, name in zip(bands, roles, strict=True) if band != SKIP}
     else:
         raise _Unusable(
-            f"has the bands {_some(names)}, but the bands option gives {_some(bands)}. Pick from "
-            f"those names, or give one name for each of the {len(names)}, with '-' to skip one."
+            f"has the bands {some(roles)}, but the bands option gives {some(bands)}. Pick from "
+            f"those names, or give one name for each of the {len(roles)}, with '-' to skip one."
         )
-    chosen = {label: names[name] for label, name in labels.items()}
-    recipe = None if _only_diagonals(chosen) else _interpret(chosen, reciprocal)
+    chosen = {label: role(label, name) for label, name in labels.items()}
+    keys = [role.key for role in chosen.values() if role.kind == "channel" and role.part == "whole"]
+    # The diagonal of a matrix, or one channel on several dates, is a set of intensities.
+    is_plain = all(role.is_diagonal for role in chosen.values()) or len(set(keys)) < len(keys)
+    recipe = None if is_plain else _interpret(chosen, reciprocal, scale)
     recipe = recipe or _plain_intensities(chosen)
     if unused := [label for label in chosen if label not in recipe.bands]:
-        raise _Unusable(f"has no use for {_some(unused)} beside the other bands. Skip with '-'.")
+        raise _Unusable(f"has no use for {some(unused)} beside the other bands. Skip with '-'.")
     return replace(recipe, terms=tuple(replace(t, band=labels[t.band]) for t in recipe.terms))
 
 
-def _pick_polarisations(names: Names, bands: Sequence[str]) -> list[str]:
+def _with_polarisations(roles: Roles, wanted: Sequence[str]) -> Roles:
     """Let `VV` pick `Sigma0_VV` or `VVVV`, rather than rename whichever band comes first."""
-    found = defaultdict(list)
-    for name in names:
-        if split := split_polarisation(name):
-            found[split[0]].append(name)
-        elif (product := _PRODUCT.fullmatch(name.upper())) and product[1] == product[2]:
-            found[product[1]].append(name)
-    if all(band.upper() in found for band in bands):
-        return [name for band in bands for name in found[band.upper()]]
-    return []
+    keys = {*wanted, *(pol * 2 for pol in wanted)}
+    picked = {name: role for name, role in roles.items() if role.key in keys}
+    found = {role.key for role in picked.values()}
+    return picked if all(found & {pol, pol * 2} for pol in wanted) else {}
 
 
-def _as_layout(names: Names, layout: Layout, reciprocal: bool) -> PlaneRecipe:
-    """Pick this kind of matrix among named bands, or take unnamed ones in PolSARpro's order."""
-    same_letter = {
-        name: is_complex
-        for name, is_complex in names.items()
-        if (match := _ELEMENT.fullmatch(name.upper())) and match[1][0] == layout.name[0]
-    }
-    if recipe := _interpret(same_letter or names, reciprocal):
-        if recipe.layout != layout:
-            raise _Unusable(
-                f"holds {recipe.layout.name}, not {layout.name}. Leave out the bands option."
-            )
-        return recipe
-    if not layout.has_phase and len(names) == layout.dim:
-        return _plain_intensities(names)
-    labels = layout.plane_names
-    if any(names.values()):
-        labels = [label.removesuffix("_real") for label in labels if not label.endswith("_imag")]
-    if len(labels) != len(names):
+def _as_layout(
+    roles: Roles, layout: Layout, reciprocal: bool, scale: Scale | None
+) -> PlaneRecipe | None:
+    """Pick this kind of matrix among named bands."""
+    own = {n: r for n, r in roles.items() if r.kind == "element" and r.key[0] == layout.name[0]}
+    recipe = _interpret(own or roles, reciprocal, scale)
+    if recipe and recipe.layout != layout:
         raise _Unusable(
-            f"has {len(names)} band(s), but {layout.name} needs {len(labels)}. "
+            f"holds {recipe.layout.name}, not {layout.name}. Leave out the bands option."
+        )
+    return recipe
+
+
+def _labels_of(layout: Layout, roles: Roles) -> list[str]:
+    """Names for unnamed bands, in PolSARpro's order."""
+    labels = layout.plane_names if layout.has_phase else [f"#{n}" for n in range(layout.dim)]
+    if any(role.is_complex for role in roles.values()):
+        labels = [label.removesuffix("_real") for label in labels if not label.endswith("_imag")]
+    if len(labels) != len(roles):
+        raise _Unusable(
+            f"has {len(roles)} band(s), but {layout.name} needs {len(labels)}. "
             "Give another matrix type, or one name for each band, in the bands option."
         )
-    return _apply_choice(names, labels, reciprocal)
+    return labels
 
 
-def _only_diagonals(names: Names) -> bool:
-    matches = [_ELEMENT.fullmatch(name.upper()) for name in names]
-    return all(match and match[2] == match[3] for match in matches)
-
-
-def _one_group(groups: Mapping[str, list], is_plain: Callable[[str], bool]) -> str:
-    """The only set of bands, or the one with undecorated names."""
-    keys = [key for key in groups if is_plain(key)] or list(groups)
-    if len(keys) > 1:
-        raise _Unusable(
-            f"holds several sets of bands ({_some(keys)}). List one set in the bands option."
-        )
-    return keys[0]
-
-
-def _elements(names: Names) -> PlaneRecipe | None:
+def _elements(roles: Roles) -> PlaneRecipe:
     """T11, T12_real, C12 (complex), T11_mst_02Dec2018, Covariance_11."""
-    groups: dict[str, list[tuple[str, Term]]] = defaultdict(list)
-    for name in names:
-        if match := _ELEMENT.fullmatch(name.strip().upper()):
-            term = Term(name, int(match[2]) - 1, int(match[3]) - 1, _PARTS[match[4]])
-            groups[f"*{match[5] or ''}"].append((match[1][0], term))
-    if not groups:
-        return None
-    found = groups[_one_group(groups, lambda key: key == "*")]
-    by_letter = {letter: [term for kind, term in found if kind == letter] for letter in "TC"}
-    letter = max(by_letter, key=lambda letter: len(by_letter[letter]))
-    terms = by_letter[letter]
+    letter = max("TC", key=[role.key[0] for role in roles.values()].count)
+    terms = [
+        Term(name, int(role.key[1]) - 1, int(role.key[2]) - 1, role.part, scale=role.scale)
+        for name, role in roles.items()
+        if role.key[0] == letter
+    ]
     dim = 1 + max(max(term.row, term.col) for term in terms)
     if dim > MAX_DIM:
         raise _Unusable(
             f"holds a {letter}{dim} matrix, and the largest supported is {MAX_DIM}x{MAX_DIM}. "
             f"List one pass's elements, {letter}11 to {letter}33, in the bands option."
         )
-    layout = Layout(_BASES[letter], dim)
-    complete = _complete(terms, names, layout, lambda row, col: f"{letter}{row + 1}{col + 1}")
+    layout = Layout(BASIS_LETTERS[letter], dim)
+    complete = _complete(terms, roles, layout, lambda row, col: f"{letter}{row + 1}{col + 1}")
     return PlaneRecipe(layout, complete, QUAD.get(dim, ()))
 
 
 def _complete(
-    terms: Sequence[Term], names: Names, layout: Layout, label: Callable[[int, int], str]
+    terms: Sequence[Term], roles: Roles, layout: Layout, label: Callable[[int, int], str]
 ) -> tuple[Term, ...]:
     """One term for each plane or complex element, from the upper triangle where there is one."""
-    stored = {(term.row, term.col, term.part): term for term in terms}
+    # Decibels have lost the sign that an off-diagonal needs.
+    stored = {(t.row, t.col, t.part): t for t in terms if t.row == t.col or t.scale != "db"}
     chosen, missing = [], []
     for row, col, imaginary in layout.elements:
         if imaginary:
@@ -222,14 +251,14 @@ def _complete(
         whole = stored.get((row, col, "whole")) or stored.get((col, row, "whole"))
         if row == col:
             whole = whole or stored.get((row, col, "real"))
-        if whole and (row == col or names[whole.band]):
+        if whole and (row == col or roles[whole.band].is_complex):
             chosen.append(whole)
         elif row == col:
             missing.append(label(row, col))
         else:
-            place = (col, row) if (row, col, "real") not in stored else (row, col)
-            place = place if (*place, "real") in stored else (row, col)
-            for part in (_PARTS["REAL"], _PARTS["IMAG"]):
+            place = (col, row) if (col, row, "real") in stored else (row, col)
+            place = (row, col) if (row, col, "real") in stored else place
+            for part in _COMPLEX_PARTS[1]:
                 if term := stored.get((*place, part)):
                     chosen.append(term)
                 else:
@@ -239,25 +268,22 @@ def _complete(
         if len(chosen) == layout.dim and all(term.row == term.col for term in chosen):
             diagonal = ",".join(term.band for term in chosen)
             remedy = f"Restore what is missing, or use the intensities with bands '{diagonal}'."
-        raise _Unusable(f"lacks {_some(missing)} of its {layout.name} matrix. {remedy}")
-    return tuple(chosen)
+        raise _Unusable(f"lacks {some(missing)} of its {layout.name} matrix. {remedy}")
+    return tuple(term if term.row == term.col else replace(term, scale=None) for term in chosen)
 
 
-def _cross_products(names: Names) -> PlaneRecipe | None:
+def _cross_products(roles: Roles) -> PlaneRecipe:
     """HHHH, HHHV and so on, which leave the weight of the cross-polarised channel to us."""
-    matches = {name: match for name in names if (match := _PRODUCT.fullmatch(name.upper()))}
-    if not matches:
-        return None
-    channels = channel_order([pol for match in matches.values() for pol in match.group(1, 2)])
-    _check_count(channels)
-    has_phase = any(match[1] != match[2] for match in matches.values())
+    pairs = {name: (role.key[:2], role.key[2:]) for name, role in roles.items()}
+    channels = _counted(channel_order(pol for pair in pairs.values() for pol in pair))
+    has_phase = any(first != second for first, second in pairs.values())
     weights = _weights(channels) if has_phase else [1.0] * len(channels)
     terms = []
-    for name, match in matches.items():
-        row, col = channels.index(match[1]), channels.index(match[2])
-        terms.append(Term(name, row, col, _PARTS[match[3]], weights[row] * weights[col]))
+    for name, role in roles.items():
+        row, col = map(channels.index, pairs[name])
+        terms.append(Term(name, row, col, role.part, weights[row] * weights[col], role.scale))
     layout = Layout("covariance" if has_phase else "intensity", len(channels))
-    complete = _complete(terms, names, layout, lambda row, col: channels[row] + channels[col])
+    complete = _complete(terms, roles, layout, lambda row, col: channels[row] + channels[col])
     return PlaneRecipe(layout, complete, channels)
 
 
@@ -267,73 +293,50 @@ def _weights(channels: tuple[str, ...]) -> list[float]:
     return [1.0] * len(channels)
 
 
-def _check_count(channels: Sequence[str]) -> None:
+def _counted(channels: tuple[str, ...]) -> tuple[str, ...]:
     if len(channels) > MAX_DIM:
         raise _Unusable(
             f"has {len(channels)} channels, and at most {MAX_DIM} are supported. "
             "Pick some with the bands option."
         )
+    return channels
 
 
-def _scattering(names: Names, reciprocal: bool) -> PlaneRecipe | None:
-    """Single-look amplitudes: complex HH or s11, or SNAP's pairs i_HH and q_HH."""
-    groups: dict[str, list[tuple[str, Part, str]]] = defaultdict(list)
-    for name, is_complex in names.items():
-        if split := split_polarisation(name):
-            pol, pattern = split
-            if is_complex:
-                groups[pattern].append((pol, "whole", name))
-            elif pattern.startswith(("I_", "Q_")):
-                groups[pattern[2:]].append((pol, "real" if pattern[0] == "I" else "imag", name))
-    if not groups:
-        return None
-    pattern = _one_group(groups, lambda key: key in ("*", "S*"))
-    found = groups[pattern]
-    channels = channel_order([pol for pol, _, _ in found])
-    _check_count(channels)
-    for channel in channels:
-        if {part for pol, part, _ in found if pol == channel} not in ({"whole"}, {"real", "imag"}):
-            raise _Unusable(f"lacks the i or the q band of {channel}. Export both.")
-    if pattern == "S*" and len(channels) == 3:
-        missing = next(key for key, pol in _NUMBERED_POLS.items() if pol not in channels)
+def _scattering(roles: Roles, reciprocal: bool) -> PlaneRecipe:
+    """Single-look amplitudes: complex HH or s11, i_HH with q_HH, or Amplitude_HH with Phase_HH."""
+    stored = {(role.key, role.part): name for name, role in roles.items()}
+    pols = channels = _counted(channel_order(pol for pol, _ in stored))
+    if {role.family for role in roles.values()} == {"S_*"} and len(pols) == 3:
+        missing = next(key for key, pol in NUMBERED_POLS.items() if pol not in pols)
         raise _Unusable(f"lacks s{missing} of its S2 matrix. Restore what is missing.")
-    places = dict(zip(channels, enumerate(_weights(channels)), strict=True))
-    if reciprocal and channels == QUAD[4]:
+    places = dict(zip(pols, enumerate(_weights(pols)), strict=True))
+    if reciprocal and pols == QUAD[4]:
         channels = QUAD[3]
         places = {"HH": (0, 1.0), "HV": (1, sqrt(0.5)), "VH": (1, sqrt(0.5)), "VV": (2, 1.0)}
-    terms = [Term(name, places[pol][0], 0, part, places[pol][1]) for pol, part, name in found]
-    return PlaneRecipe(
-        Layout("covariance", len(channels)), tuple(terms), channels, single_look=True
-    )
+    terms = []
+    for pol, (row, weight) in places.items():
+        forms = [form for form in _COMPLEX_PARTS if all((pol, part) in stored for part in form)]
+        if not forms:
+            raise _Unusable(f"lacks the i or the q band of {pol}, or its modulus. Export both.")
+        terms += [Term(stored[pol, part], row, 0, part, weight) for part in forms[0]]
+    return PlaneRecipe(Layout("covariance", len(channels)), tuple(terms), channels, True)
 
 
-def _intensities(names: Names) -> PlaneRecipe | None:
+def _intensities(roles: Roles) -> PlaneRecipe:
     """Real bands named after a polarisation: vv, Gamma0_VH, Sigma0_VV_db, I11."""
-    groups: dict[str, list[tuple[str, str]]] = defaultdict(list)
-    for name in names:
-        if split := split_polarisation(name):
-            groups[split[1]].append((split[0], name))
-    if not groups:
-        return None
-    # SNAP keeps Sigma0_VV beside Sigma0_VV_db, and Intensity_VV beside Amplitude_VV.
-    linear = {key: found for key, found in groups.items() if _scale_of(key) == "power"}
-    pattern = _one_group(linear or groups, lambda key: key in ("*", "I*"))
-    if pattern == "S*":
+    if any(role.family == "S_*" for role in roles.values()):
         raise _Unusable("has real s11 to s22 files, which must be complex. Check the data type.")
-    by_pol = dict(groups[pattern])
-    channels = channel_order(list(by_pol))
-    recipe = _plain_intensities({by_pol[pol]: False for pol in channels})
-    return replace(recipe, channels=channels, scale=_scale_of(pattern))
+    by_pol = {role.key: name for name, role in roles.items()}
+    channels = channel_order(by_pol)
+    recipe = _plain_intensities({by_pol[pol]: roles[by_pol[pol]] for pol in channels})
+    return replace(recipe, channels=channels)
 
 
-def _scale_of(pattern: str) -> Scale:
-    words = re.split("[^A-Z0-9]+", pattern)
-    return "db" if "DB" in words else "amplitude" if "AMPLITUDE" in words else "power"
-
-
-def _plain_intensities(names: Names) -> PlaneRecipe:
-    _check_count(list(names))
-    if any(names.values()) and not _only_diagonals(names):
+def _plain_intensities(roles: Roles) -> PlaneRecipe:
+    _counted(tuple(roles))
+    if any(role.is_complex and not role.is_diagonal for role in roles.values()):
         raise _Unusable("has complex bands. Name them in the bands option, such as 'HH,HV,VH,VV'.")
-    terms = tuple(Term(name, index, index) for index, name in enumerate(names))
-    return PlaneRecipe(Layout("intensity", len(terms)), terms)
+    if parts := [name for name, role in roles.items() if role.part in ("imag", "phase")]:
+        raise _Unusable(f"has no intensity in {some(parts)}. Pick other bands.")
+    terms = [Term(name, n, n, scale=role.scale) for n, (name, role) in enumerate(roles.items())]
+    return PlaneRecipe(Layout("intensity", len(terms)), tuple(terms))

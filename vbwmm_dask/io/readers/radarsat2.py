@@ -3,26 +3,35 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from pathlib import Path
 
 from vbwmm_dask.io.files import File
+from vbwmm_dask.io.readers.dates import date_in
 from vbwmm_dask.io.readers.gdal import band_names, open_raster, raster_bands, raster_georef
-from vbwmm_dask.io.readers.product import Options, Product, product_from_bands
+from vbwmm_dask.io.readers.product import Options, Product
 
-PRODUCT_NAME = "product.xml"
+_HEADER = "product.xml"
 _SIGMA0 = "RADARSAT_2_CALIB:SIGMA0:"
 
 
-def open_radarsat2(path: Path, options: Options) -> Product:
-    file = File.local(path)
-    with open_raster(file) as raster:
+def claims(file: File) -> bool:
+    return file.name.lower().startswith((_HEADER, "imagery_")) and _HEADER in file.parent.children()
+
+
+def open_product(file: File, options: Options) -> Product:
+    siblings = file.parent.children()
+    header = siblings[_HEADER]
+    with open_raster(header) as raster:
         views = raster.tags(ns="SUBDATASETS").values()
         prefix = _SIGMA0 if any(view.startswith(_SIGMA0) for view in views) else ""
-    with open_raster(file, prefix) as raster:
-        bands = dict(zip(band_names(raster), raster_bands(raster, file, prefix), strict=True))
-        georef = raster_georef(raster)
-    format = f"RADARSAT-2 ({'sigma0' if prefix else 'uncalibrated'})"
-    product = product_from_bands(bands, options, origin=path, format=format, georef=georef)
     # Calibration squares a detected product's numbers; without it they are still amplitudes.
-    is_amplitude = not prefix and not product.source.layout.has_phase
-    return replace(product, scale="amplitude") if is_amplitude else product
+    unit = "power" if prefix else "amplitude"
+    with open_raster(header, prefix) as raster:
+        bands = [replace(band, unit=unit) for band in raster_bands(raster, header, prefix)]
+        return Product(
+            header,
+            f"RADARSAT-2 ({'sigma0' if prefix else 'uncalibrated'})",
+            dict(zip(band_names(raster, header), bands, strict=True)),
+            raster_georef(raster, header),
+            [f for name, f in siblings.items() if name.startswith((_HEADER, "imagery_", "lut"))],
+            [date_in(raster.tags().get("ACQUISITION_START_TIME"))],
+        )

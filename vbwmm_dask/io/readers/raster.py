@@ -1,40 +1,80 @@
-"""One multiband raster: GeoTIFF, SNAP's GeoTIFF, AIRSAR, or anything else that GDAL reads."""
+"""What GDAL reads: one raster of many bands, or several that share a grid."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping
 
+from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.files import File
 from vbwmm_dask.io.readers import snap
-from vbwmm_dask.io.readers.gdal import band_names, open_raster, raster_bands, raster_georef
-from vbwmm_dask.io.readers.naming import is_known_name
-from vbwmm_dask.io.readers.product import Options, Product, product_from_bands
+from vbwmm_dask.io.readers.band import Band
+from vbwmm_dask.io.readers.dates import date_in
+from vbwmm_dask.io.readers.gdal import (
+    band_names,
+    open_raster,
+    raster_bands,
+    raster_files,
+    raster_georef,
+)
+from vbwmm_dask.io.readers.product import Options, Product, warn
 
 _FORMATS = {"GTiff": "GeoTIFF", "AirSAR": "AIRSAR compressed Stokes"}
+# TIFFTAG_DATETIME is not among them: it tells when the file was written.
+_DATE_TAGS = ("ZERO_DOPPLER_START_TIME", "ACQUISITION_START_TIME", "ACQUISITION_DATE", "datetime")
 
 
-def open_multiband(file: File, options: Options) -> Product:
+def claims(file: File) -> bool:
+    return not file.is_dir()
+
+
+def open_product(file: File, options: Options | None = None) -> Product:
     with open_raster(file) as raster:
-        bands, georef = raster_bands(raster, file), raster_georef(raster)
-        names, driver = _names(raster, file), raster.driver
+        bands, georef = raster_bands(raster, file), raster_georef(raster, file)
+        names, driver, files = band_names(raster, file), raster.driver, raster_files(raster, file)
+        date = date_in([raster.tags().get(tag) for tag in _DATE_TAGS])
     format, looks = _FORMATS.get(driver, f"{driver} raster"), None
     is_local_tiff = driver in ("GTiff", "SNAP_TIFF") and not file.is_remote
     dimap = snap.embedded_dimap(file) if is_local_tiff else None
     if dimap and len(infos := dimap.stored_bands()) == len(bands):
-        names, format, looks = list(infos), "SNAP GeoTIFF", dimap.nominal_looks()
-        bands = [
-            replace(band, coding=snap.band_coding(info))
-            for band, info in zip(bands, infos.values(), strict=True)
-        ]
+        names, format, looks, date = list(infos), "SNAP GeoTIFF", dimap.nominal_looks(), dimap.date
+        bands = list(map(snap.described, bands, infos.values()))
     named = dict(zip(names, bands, strict=True))
-    return product_from_bands(
-        named, options, origin=file, format=format, georef=georef, nominal_looks=looks
-    )
+    return Product(file, format, named, georef, files, [date], nominal_looks=looks)
 
 
-def _names(raster: Any, file: File) -> list[str]:
-    names, stem = band_names(raster), Path(file.name).stem
-    is_named_by_file = len(names) == 1 and not is_known_name(names[0]) and is_known_name(stem)
-    return [stem] if is_named_by_file else names
+def band_count(file: File) -> int:
+    with open_raster(file) as raster:
+        return raster.count
+
+
+def join_rasters(files: Mapping[str, File], origin: object) -> Product:
+    """Files of one band, or of an I and a Q band, under the names of the mapping."""
+    rasters = {name: open_product(file) for name, file in files.items()}
+    bands: dict[str, Band] = {}
+    for name, raster in rasters.items():
+        labels = {1: [name], 2: [f"i_{name}", f"q_{name}"]}.get(len(raster.bands))
+        if not labels or (len(labels) == 2 and not is_split_complex(files[name])):
+            raise InputError(
+                f"{raster.origin} has {len(raster.bands)} bands, not one. Open it on its own."
+            )
+        bands |= zip(labels, raster.bands.values(), strict=True)
+    if len(bands) > len(rasters):
+        warn(f"{origin}: the two bands of each file were read as I and Q, with no calibration.")
+    mapped = [raster for raster in rasters.values() if raster.georef.transform]
+    first = (mapped or list(rasters.values()))[0]
+    for raster in mapped[1:]:
+        if not first.georef.is_same_grid(raster.georef):
+            raise InputError(
+                f"{raster.origin} is not on the same map grid as {first.origin}. "
+                "Resample them to one grid."
+            )
+    own = [file for raster in rasters.values() for file in raster.files]
+    return Product(origin, "one raster per band", bands, first.georef, own, first.times)
+
+
+def is_split_complex(file: File) -> bool:
+    """Whether its two bands are I and Q: by their names, or as unnamed signed integers."""
+    with open_raster(file) as raster:
+        names = ",".join(band_names(raster, file)).lower()
+        is_signed = raster.dtypes[0].startswith("int")
+    return names in ("i,q", "real,imag", "real,imaginary") or (names == "1,2" and is_signed)

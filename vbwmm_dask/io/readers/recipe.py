@@ -9,14 +9,15 @@ from vbwmm_dask.core.layout import Layout
 
 Scale = Literal["power", "db", "amplitude"]
 SCALES: tuple[Scale, ...] = ("power", "db", "amplitude")
-Part = Literal["whole", "real", "imag"]
+Part = Literal["whole", "real", "imag", "modulus", "phase"]
 
 
 @dataclass(frozen=True)
 class Term:
-    """A band, times `weight`, is this part of element (row, col).
+    """A band, as power and times `weight`, is this part of element (row, col).
 
-    In a single-look recipe it adds to component `row` of the scattering vector instead.
+    In a single-look recipe it adds to component `row` of the scattering vector instead, and a
+    modulus comes just before its phase.
     """
 
     band: str
@@ -24,6 +25,7 @@ class Term:
     col: int
     part: Part = "whole"
     weight: float = 1.0
+    scale: Scale | None = None
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,8 @@ class PlaneRecipe:
     terms: tuple[Term, ...]
     channels: tuple[str, ...] = ()
     single_look: bool = False
-    scale: Scale = "power"
-    """The scale that the band names declare, as `Sigma0_VV_db` does."""
+    # What the user should know of this choice. Each completes "The file ...".
+    remarks: tuple[str, ...] = ()
 
     @property
     def bands(self) -> list[str]:

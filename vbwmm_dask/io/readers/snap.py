@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from pathlib import Path
-from xml.etree import ElementTree
+from pathlib import PurePosixPath
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -15,10 +14,10 @@ from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.readers import envi
 from vbwmm_dask.io.readers.band import Band, Coding, declared_fills
 from vbwmm_dask.io.readers.crs import grid_control_points, java_georef
-from vbwmm_dask.io.readers.folders import by_lower_name
-from vbwmm_dask.io.readers.product import Options, Product, check_same_shape, product_from_bands
-from vbwmm_dask.io.readers.raw import raw_band
-from vbwmm_dask.io.readers.text import Fields, normal_key
+from vbwmm_dask.io.readers.dates import date_in
+from vbwmm_dask.io.readers.product import Options, Product, check_same_shape, warn
+from vbwmm_dask.io.readers.raw import RawPlanes, raw_band
+from vbwmm_dask.io.readers.text import Fields, normal_key, parse_xml
 
 DIMAP_TIFF_TAG = 65000
 
@@ -32,11 +31,8 @@ class Dimap:
     """A product's XML description."""
 
     def __init__(self, xml: bytes | str, origin: object) -> None:
-        self.origin = origin
-        try:
-            self.root = ElementTree.fromstring(xml.lstrip() if xml[1:2] != b"\0" else xml)
-        except (ElementTree.ParseError, LookupError, ValueError) as error:
-            raise InputError(f"{origin} has damaged XML ({error}). Export it again.") from error
+        self.origin, self.root = origin, parse_xml(xml, origin)
+        self.date = date_in(self.root.findtext("Production/PRODUCT_SCENE_RASTER_START_TIME"))
 
     def stored_bands(self) -> dict[str, Fields]:
         """The bands that have pixels of their own, in stored order."""
@@ -61,78 +57,99 @@ class Dimap:
         # SNAP writes 99999 for a number that it does not know.
         return looks if 1 <= looks < 99999 else None
 
-    def georef(self, data: Path) -> Georef:
+    def georef(self, data: File) -> Georef:
         wkt = self.root.findtext("Coordinate_Reference_System/WKT")
         numbers = self.root.findtext("Geoposition/IMAGE_TO_MODEL_TRANSFORM")
         if wkt and numbers:
             return java_georef(wkt, numbers, self.origin)
         return self._tie_points(data / "tie_point_grids")
 
-    def _tie_points(self, folder: Path) -> Georef:
-        grids = {}
+    def _tie_points(self, folder: File) -> Georef:
+        grids, is_listed = {}, False
         for element in self.root.iterfind("Tie_Point_Grids/Tie_Point_Grid_Info"):
             info = _fields(element, self.origin)
             name = info.get("TIE_POINT_GRID_NAME")
+            is_listed |= name == "latitude"
             if name in ("latitude", "longitude") and (path := folder / f"{name}.img").exists():
                 height, width = info.shape("NROWS", "NCOLS")
-                band = raw_band(path, (height, width), ">f4", stated_by="the .dim file")
-                grids[name] = band.read(slice(0, height), slice(0, width))
+                raw_band(path, (height, width), ">f4", stated_by="the .dim file")
+                grids[name] = np.frombuffer(path.read(), ">f4").reshape(height, width)
                 rows = info.number("OFFSET_Y") + info.number("STEP_Y") * np.arange(height)
                 cols = info.number("OFFSET_X") + info.number("STEP_X") * np.arange(width)
         if len(grids) < 2 or grids["latitude"].shape != grids["longitude"].shape:
+            if is_listed:
+                warn(f"{folder} lacks a grid, so results will have no position. Copy it again.")
             return Georef()
         return grid_control_points(rows, cols, grids["longitude"], grids["latitude"], "EPSG:4326")
 
 
-def band_coding(info: Fields) -> Coding:
+def described(band: Band, info: Fields) -> Band:
+    """The band with the coding and the unit that the XML gives it."""
     has_fill = info.get("NO_DATA_VALUE_USED").lower() == "true"
-    return Coding(
+    coding = Coding(
         declared_fills(info.number("NO_DATA_VALUE", 0) if has_fill else None),
         info.number("SCALING_FACTOR", 1),
         info.number("SCALING_OFFSET", 0),
         info.get("LOG10_SCALED").lower() == "true",
     )
+    return replace(band, coding=coding, unit=info.get("PHYSICAL_UNIT"))
 
 
-def open_dimap(path: Path, options: Options) -> Product:
-    dimap = Dimap(path.read_bytes(), path)
-    infos = dimap.stored_bands()
-    recipe = options.recipe(dict.fromkeys(infos, False), path)
+def _header_of(file: File) -> File | None:
+    """SNAP's own header has the no-data values, and the ENVI ones can misstate the pixel size."""
+    for data in (file, file.parent):
+        if data.suffix == ".data" and (header := data.parent / f"{data.stem}.dim").exists():
+            return header
+    return file if file.suffix == ".dim" else None
+
+
+def claims(file: File) -> bool:
+    return _header_of(file) is not None
+
+
+def open_product(file: File, options: Options) -> Product:
+    path = _header_of(file) or file
+    dimap = Dimap(path.read(), path)
     hrefs = {
-        entry.findtext("BAND_INDEX", "").strip(): Path(link.get("href", "").replace("\\", "/"))
+        entry.findtext("BAND_INDEX", "").strip(): link.get("href", "").replace("\\", "/")
         for entry in dimap.root.iterfind("Data_Access/Data_File")
         for link in entry.iterfind("DATA_FILE_PATH")
     }
     # People rename the pair of NAME.dim and NAME.data, which leaves the links stale.
-    data = path.with_suffix(".data")
+    data = path.parent / f"{path.stem}.data"
     if not data.is_dir() and hrefs:
-        data = path.parent / next(iter(hrefs.values())).parent
-    files = by_lower_name(data) if data.is_dir() else {}
+        data = path.parent / PurePosixPath(next(iter(hrefs.values()))).parent.name
+    files = data.children()
     shape = _fields(dimap.root.find("Raster_Dimensions"), path).shape("NROWS", "NCOLS")
 
-    bands: dict[str, Band] = {}
-    for name in recipe.bands:
-        link = hrefs.get(infos[name].get("BAND_INDEX"))
-        stem = link.stem if link else name
+    def band_of(stem: str, info: Fields) -> Band:
         image = files.get(f"{stem.lower()}.img")
         if image is None:
             raise InputError(
                 f"{data / stem}.img is missing. Copy {path.name} together with its .data folder."
             )
         if header := envi.header_of(image, files):
-            bands[name] = envi.envi_band(image, header, band_coding(infos[name]))
-        else:
-            dtype = _big_endian(infos[name])
-            band = raw_band(image, shape, dtype, stated_by=path.name)
-            bands[name] = replace(band, coding=band_coding(infos[name]))
-    check_same_shape({path.name: shape} | {name: b.shape for name, b in bands.items()}, path)
-    return product_from_bands(
+            band = envi.envi_band(image, header)
+            check_same_shape({path.name: shape, stem: band.shape}, path)
+            return band
+        return raw_band(image, shape, _big_endian(info), stated_by=path.name)
+
+    bands, faults = {}, {}
+    for name, info in dimap.stored_bands().items():
+        stem = PurePosixPath(hrefs.get(info.get("BAND_INDEX")) or f"{name}.hdr").stem
+        try:
+            band = band_of(stem, info)
+        except InputError as error:
+            band, faults[name] = Band(RawPlanes(path, shape, "f4")), str(error)
+        bands[name] = described(band, info)
+    return Product(
+        path,
+        "SNAP BEAM-DIMAP",
         bands,
-        options,
-        recipe=recipe,
-        origin=path,
-        format="SNAP BEAM-DIMAP",
-        georef=dimap.georef(data),
+        dimap.georef(data),
+        [path, data, *files.values()],
+        [dimap.date],
+        faults=faults,
         nominal_looks=dimap.nominal_looks(),
     )
 
@@ -148,6 +165,6 @@ def embedded_dimap(file: File) -> Dimap | None:
     """The description in a GeoTIFF's private tag: GDAL does not show it, or the names in it."""
     import tifffile
 
-    with file.reading(), tifffile.TiffFile(file.location) as tiff:
+    with file.reading(), file.open() as stream, tifffile.TiffFile(stream) as tiff:
         xml = tiff.pages.first.tags.valueof(DIMAP_TIFF_TAG)
     return Dimap(xml, file) if isinstance(xml, str) and "<Dimap_Document" in xml[:500] else None

@@ -1,163 +1,198 @@
-"""Zarr and netCDF, on disk or on object storage: named bands, a stack, or whole matrices."""
+"""Zarr, netCDF and other HDF5 files: named bands, a stack, or whole matrices."""
 
 from __future__ import annotations
 
 import gc
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+import hashlib
+import uuid
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.core.source import Source
 from vbwmm_dask.io.files import File
-from vbwmm_dask.io.readers import labelled
-from vbwmm_dask.io.readers.band import Coding
-from vbwmm_dask.io.readers.container import Axis, Kind, StoredArray, StoredBand, open_zarr
-from vbwmm_dask.io.readers.product import Options, Product, check_size, product_from_bands
+from vbwmm_dask.io.readers import container, labelled
+from vbwmm_dask.io.readers.container import Axis, Kind, StoredArray
+from vbwmm_dask.io.readers.product import Options, Product, check_size
+from vbwmm_dask.io.readers.roles import is_known_name
+from vbwmm_dask.io.readers.text import MAX_SIDE
 
+ZARR_MARKERS = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
 # The fills and scales are left to us: xarray would blank an off-diagonal equal to a fill of 0.
 _UNDECODED: dict = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
 _LONE_ARRAY = "/"
+_FILE_SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".dim", ".ann", ".mat", ".npy", ".npz")
 
 
-@dataclass
-class MatrixSource(Source):
-    """A variable of whole matrices."""
-
-    array: StoredArray
-    layout: Layout
-    shape: tuple[int, int]
-    coding: Coding
-
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
-        matrices = self.array.window(rows, cols)
-        planes = self.layout.to_planes(matrices)
-        is_gap = self.coding.gaps_in(planes[self.layout.diagonal])
-        if self.layout.has_phase:
-            self._check_hermitian(matrices[::8, ::8][~is_gap[::8, ::8]])
-        self.coding.decode(planes)
-        planes[:, is_gap] = np.nan
-        return planes
-
-    @np.errstate(over="ignore", invalid="ignore")
-    def _check_hermitian(self, sample: np.ndarray) -> None:
-        """Planes hold only the upper triangle, so nothing after this point could tell."""
-        asymmetry = np.abs(sample - sample.conj().swapaxes(1, 2)).sum(axis=(1, 2))
-        if np.count_nonzero(asymmetry > 1e-3 * np.abs(sample).sum(axis=(1, 2))) > len(sample) / 2:
-            raise InputError(
-                f"{self.array.file} holds matrices that are not Hermitian. Store covariance or "
-                "coherency matrices with both triangles, or scattering amplitudes as named bands."
-            )
-
-    def __dask_tokenize__(self) -> object:
-        return repr(self)
+def claims(file: File) -> bool:
+    if file.suffix in (".tif", ".tiff", ".vrt"):
+        return False
+    return _marker_of(file) is not None or container.container_kind(file) is not None
 
 
-def open_store(file: File, kind: Kind, options: Options) -> Product:
-    if kind == "zarr":
-        return _interpret(_zarr_dataset(file), file, kind, options)
-    engine: dict = {"engine": "scipy"}
-    if kind == "hdf5":
-        engine = {"engine": "h5netcdf", "phony_dims": "sort"}
-    target = file.open() if file.is_remote else file.location
-    with xr.open_dataset(target, **engine, **_UNDECODED) as dataset:
-        product = _interpret(dataset, file, kind, options)
-    if file.is_remote:
+def _marker_of(file: File) -> File | None:
+    if container.STORE_OBJECT in file.storage_options:
+        return file
+    # A web server may not show that an address is a folder.
+    is_folder = file.suffix not in _FILE_SUFFIXES if file.is_remote else file.is_dir()
+    return next(
+        (file / name for name in ZARR_MARKERS if is_folder and (file / name).exists()), None
+    )
+
+
+def located(source: Any) -> Any:
+    """A Zarr store, group or array, or an fsspec mapper, as a file. Anything else as it is."""
+    library = {cls.__module__.partition(".")[0] for cls in type(source).__mro__}
+    if "fsspec" in library and isinstance(source, Mapping):
+        filesystem, root = source.fs, source.root  # type: ignore[attr-defined]
+        if "file" in np.ravel(filesystem.protocol):
+            return root
+        return File(filesystem.unstrip_protocol(root), storage_options=filesystem.storage_options)
+    if "zarr" not in library:
+        return source
+    import zarr
+
+    place = getattr(source, "store_path", source)
+    store = getattr(place, "store", place)
+    if isinstance(store, zarr.storage.LocalStore):
+        return store.root / (place.path if place is not store else "")
+    # Nothing tells whether such a store has changed, so it is new each time.
+    return File(f"zarr://{type(store).__name__}", uuid.uuid4().hex, {container.STORE_OBJECT: place})
+
+
+def open_product(file: File, options: Options) -> Product:
+    with file.reading():
+        if marker := _marker_of(file):
+            return _open_zarr(replace(file, stamp=_zarr_stamp(file, marker)), options)
+        product = _open_netcdf(file.stamped(), options)
+    if not file.is_on_disk:
         # Were fsspec's thread to collect these h5py objects, it would wait for the lock that a
         # reader holds while waiting for that thread.
-        del dataset
         gc.collect()
     return product
 
 
-def _zarr_dataset(file: File) -> xr.Dataset:
+def _zarr_stamp(file: File, marker: File) -> str:
+    if not file.is_on_disk:
+        return marker.stamped().stamp
+    # Rewriting a store touches its metadata and its arrays' folders.
+    times = sorted((path.name, path.stat().st_mtime_ns) for path in Path(file.location).iterdir())
+    return hashlib.sha256(repr(times).encode()).hexdigest()
+
+
+def _open_netcdf(file: File, options: Options) -> Product:
+    kind, group = container.container_kind(file) or "hdf5", ""
+    engine: dict = {"engine": "scipy"}
+    if kind == "hdf5":
+        with container.open_hdf5(file) as root:
+            nodes: dict[str, Any] = {}
+            root.visititems(nodes.__setitem__)
+            shapes = {
+                path: node.shape or () for path, node in nodes.items() if hasattr(node, "shape")
+            }
+        group = _group_with_images(shapes, file)
+        engine = {"engine": "h5netcdf", "phony_dims": "sort", "group": group or None}
+    target = file.location if file.is_on_disk else file.open()
+    with xr.open_dataset(target, **engine, **_UNDECODED) as dataset:
+        return list_stored(dataset, file, kind, group, options, "netCDF")
+
+
+def _open_zarr(file: File, options: Options) -> Product:
     import zarr
 
-    root = open_zarr(file)
-    arrays = {_LONE_ARRAY: root} if isinstance(root, zarr.Array) else dict(root.arrays())
+    node, group = container.open_zarr(file), ""
+    arrays = {_LONE_ARRAY: node} if isinstance(node, zarr.Array) else dict(node.arrays())
+    if not any(array.ndim > 1 for array in arrays.values()) and isinstance(node, zarr.Group):
+        members = node.members(max_depth=None)
+        group = _group_with_images({p: m.shape for p, m in members if hasattr(m, "shape")}, file)
+        node = node[group] if group else node
+        container.refuse_pickles(node, file)
+        arrays = dict(node.arrays())  # type: ignore[union-attr]
+    _group_with_images({name.strip("/"): array.shape for name, array in arrays.items()}, file)
     if _LONE_ARRAY not in arrays and all(
         not array.ndim or _dimension_names(array) for array in arrays.values()
     ):
-        consolidated = root.metadata.consolidated_metadata is not None
-        return xr.open_zarr(root.store, chunks=None, consolidated=consolidated, **_UNDECODED)
-    # xarray refuses arrays without dimension names. Only their shapes and types matter here.
-    variables = {
-        name: (
-            _dimension_names(array) or [f"axis{n}_{size}" for n, size in enumerate(array.shape)],
-            np.broadcast_to(np.zeros((), array.dtype), array.shape),
-            dict(array.attrs),
+        is_consolidated = not node.path and node.metadata.consolidated_metadata is not None
+        dataset = xr.open_zarr(
+            node.store, node.path or None, chunks=None, consolidated=is_consolidated, **_UNDECODED
         )
-        for name, array in arrays.items()
-        if array.ndim > 1
-    }
-    return xr.Dataset(variables, attrs=dict(root.attrs))
+    else:
+        # xarray refuses arrays without dimension names.
+        variables = {
+            name: placeholder(
+                array.shape, array.dtype, _dimension_names(array), array.chunks, array.attrs
+            )
+            for name, array in arrays.items()
+            if array.ndim > 1
+        }
+        dataset = xr.Dataset(variables, attrs=dict(node.attrs))
+    return list_stored(dataset, file, "zarr", group, options, "Zarr")
+
+
+def placeholder(
+    shape: Sequence[int], dtype: Any, dims: Any = None, chunks: Any = None, attrs: Any = ()
+) -> xr.Variable:
+    """A variable with no values of its own, for listing an array that xarray cannot open."""
+    dims = dims or [f"axis{n}_{size}" for n, size in enumerate(shape)]
+    encoding = {"dtype": dtype, "preferred_chunks": dict(zip(dims, chunks or (), strict=False))}
+    return xr.Variable(dims, np.broadcast_to(np.zeros((), dtype), shape), dict(attrs), encoding)
 
 
 def _dimension_names(array: Any) -> Sequence[str] | None:
     return getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
 
 
-def _stored(
-    file: File, kind: Kind, array: xr.DataArray, roles: Mapping[Hashable, Axis]
-) -> StoredArray:
-    axes = {**labelled.single_positions(array, tuple(roles), file), **roles}
-    path = "" if array.name == _LONE_ARRAY else str(array.name)
-    return StoredArray(file, kind, path, tuple(axes[dim] for dim in array.dims))
-
-
-def _interpret(dataset: xr.Dataset, file: File, kind: Kind, options: Options) -> Product:
-    format = "Zarr" if kind == "zarr" else "netCDF"
-    if (key := labelled.matrix_variable(dataset, options.bands, file)) is not None:
-        array = labelled.with_dataset_metadata(dataset[key], dataset)
-        return _matrix_product(array, file, kind, format, options)
-    layers = labelled.find_layers(dataset)
-    names = {name: dataset[layer.variable].dtype.kind == "c" for name, layer in layers.items()}
-    recipe = options.recipe(names, file)
-    bands = {}
-    for name in recipe.bands:
-        layer = layers[name]
-        array, (rows, cols) = dataset[layer.variable], layer.dims
-        bands[name] = StoredBand(
-            array=_stored(file, kind, array, {**layer.positions, rows: "y", cols: "x"}),
-            shape=(array.sizes[rows], array.sizes[cols]),
-            is_complex=names[name],
-            coding=labelled.coding_of(array),
+def _group_with_images(shapes: Mapping[str, tuple[int, ...]], file: File) -> str:
+    """The root if it has images, else the only group with a scene. Sizes are checked first."""
+    for shape in shapes.values():
+        if max(shape, default=0) > MAX_SIDE:
+            check_size((*shape, 1)[: max(len(shape), 2)], file)
+    images = [path.rpartition("/") for path, shape in shapes.items() if len(shape) > 1]
+    groups = sorted({group for group, _, name in images if not group or is_known_name(name)})
+    if len(groups) > 1 and groups[0]:
+        raise InputError(
+            f"{file} holds scenes in several groups ({', '.join(groups[:6])}). "
+            "Open one with xarray's `group` argument, and give that dataset."
         )
-    product = product_from_bands(
-        bands,
-        options,
-        recipe=labelled.with_stated_channels(recipe, dataset.attrs),
-        origin=file,
-        format=format,
-        georef=labelled.georef_of(labelled.with_dataset_metadata(array, dataset), layer.dims),
-        nominal_looks=labelled.stated_looks(dataset.attrs),
-    )
-    return replace(product, basis_is_known=labelled.bands_basis(dataset, recipe) is not None)
+    return groups[0] if groups else ""
 
 
-def _matrix_product(
-    array: xr.DataArray, file: File, kind: Kind, format: str, options: Options
+def list_stored(
+    dataset: xr.Dataset,
+    file: File,
+    kind: Kind,
+    group: str,
+    options: Options,
+    format: str,
+    is_reversed: bool = False,
 ) -> Product:
-    pair = labelled.matrix_dims(array)
-    assert pair
-    rows, cols = labelled.image_dims(array, besides=pair)
-    basis = labelled.matrix_basis(array, pair, options, file)
-    source = MatrixSource(
-        _stored(file, kind, array, {rows: "y", cols: "x", pair[0]: "i", pair[1]: "j"}),
-        Layout(basis or "covariance", array.sizes[pair[0]]),
-        (array.sizes[rows], array.sizes[cols]),
-        options.with_nodata(labelled.coding_of(array)),
-    )
-    check_size(source.shape, file)
-    return Product(
-        source,
-        format,
-        labelled.georef_of(array, (rows, cols)),
-        labelled.stated_channels(array.attrs),
-        labelled.stated_looks(array.attrs),
-        basis_is_known=basis is not None,
-    )
+    """`is_reversed` if the file has the dataset's dimensions in the opposite order."""
+
+    def stored(array: xr.DataArray, axes: tuple[Axis, ...], shape: tuple[int, int]) -> StoredArray:
+        sizes = array.encoding.get("preferred_chunks") or dict(
+            zip(array.dims, array.encoding.get("chunksizes") or (), strict=False)
+        )
+        rows, cols = (sizes.get(array.dims[axes.index(axis)]) for axis in ("y", "x"))
+        path = f"{group}/{array.name}".strip("/")
+        axes = axes[::-1] if is_reversed else axes
+        return StoredArray(axes, shape, (rows, cols) if rows and cols else None, file, kind, path)
+
+    for name, coord in dataset.coords.items():
+        if " since " in str(coord.attrs.get("units")):
+            with suppress(ValueError, OverflowError):
+                dataset = dataset.assign_coords(
+                    {
+                        name: xr.decode_cf(xr.Dataset({"t": coord.variable.to_base_variable()}))[
+                            "t"
+                        ].variable
+                    }
+                )
+    product = labelled.list_dataset(dataset, stored, options, file, format)
+    # Results from a file keep a scene's dimension names, and none of the file's attributes.
+    frame = None if product.frame is None else product.frame.load().drop_attrs(deep=False)
+    return replace(product, files=[file], frame=frame)

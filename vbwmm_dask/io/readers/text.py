@@ -7,9 +7,10 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
+from xml.etree import ElementTree
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.files import File
 
 MAX_TEXT_BYTES = 4 * 2**20
 # Far beyond any sensor, and small enough that a grid of chunks can be listed.
@@ -33,10 +34,17 @@ def decode(content: bytes) -> str:
     return re.sub("\r+\n|\r", "\n", re.sub("[\0\x1a\ufeff]", "", text))
 
 
-def read_text(path: Path) -> str:
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is too large to be a header. Restore it from the product.")
-    return decode(path.read_bytes())
+def read_text(file: File) -> str:
+    if file.size() > MAX_TEXT_BYTES:
+        raise InputError(f"{file} is too large to be a header. Restore it from the product.")
+    return decode(file.read())
+
+
+def parse_xml(xml: bytes | str, origin: object) -> ElementTree.Element:
+    try:
+        return ElementTree.fromstring(xml.lstrip() if xml[1:2] != b"\0" else xml)
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
+        raise InputError(f"{origin} has damaged XML ({error}). Export it again.") from error
 
 
 def normal_key(key: str) -> str:

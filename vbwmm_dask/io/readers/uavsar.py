@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import re
-from pathlib import Path
 
 from affine import Affine
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.files import File
 from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.readers.folders import by_lower_name, entries
-from vbwmm_dask.io.readers.product import Options, Product, product_from_bands
+from vbwmm_dask.io.readers.dates import date_in
+from vbwmm_dask.io.readers.product import Options, Product
 from vbwmm_dask.io.readers.raw import raw_band
 from vbwmm_dask.io.readers.text import Fields, normal_key, read_text
 
@@ -31,31 +31,35 @@ def parse_annotation(text: str, origin: object) -> Fields:
     return Fields(origin, values)
 
 
-def is_cross_product(path: Path) -> bool:
-    return path.suffix.lower()[1:] in KINDS and _TERM.search(path.stem) is not None
+def is_cross_product(path: File) -> bool:
+    return path.suffix[1:] in KINDS and _TERM.search(path.stem) is not None
 
 
-def open_cross_product(path: Path, options: Options) -> Product:
-    """Open the product that one .mlc or .grd file belongs to."""
-    annotations = [other for other in entries(path.parent) if other.suffix.lower() == ".ann"]
+def claims(file: File) -> bool:
+    return file.suffix == ".ann" or is_cross_product(file)
+
+
+def _annotation_of(path: File) -> File:
+    annotations = [other for other in path.parent.children().values() if other.suffix == ".ann"]
     own = [other for other in annotations if _flight(other) == _flight(path)] or annotations
     if len(own) != 1:
         raise InputError(
             f"{path} needs its annotation, {_TERM.sub('', path.stem)}.ann, in the same folder. "
             "Download it with the data."
         )
-    return open_annotation(own[0], options, kinds=(path.suffix.lower()[1:],))
+    return own[0]
 
 
-def open_annotation(path: Path, options: Options, kinds: tuple[str, ...] = KINDS) -> Product:
+def open_product(file: File, options: Options) -> Product:
+    path = file if file.suffix == ".ann" else _annotation_of(file)
     fields = parse_annotation(read_text(path), path)
     if not any(fields.get(f"{kind}_pwr.set_rows") for kind in KINDS):
         raise InputError(
             f"{path} is not the annotation of a polarimetric UAVSAR product: it gives no MLC or "
             "GRD size. Download the PolSAR product's .ann file."
         )
-    found = {kind: _files(path, fields, kind) for kind in kinds}
-    kind = max(found, key=lambda kind: len(found[kind]))
+    found = {kind: _files(path, fields, kind) for kind in KINDS}
+    kind = max(found, key=lambda kind: len(found[kind])) if file == path else file.suffix[1:]
     if not found[kind]:
         example = fields.get(f"{kind}HHHH", f"*HHHH*.{kind}")
         raise InputError(
@@ -78,23 +82,24 @@ def open_annotation(path: Path, options: Options, kinds: tuple[str, ...] = KINDS
     looks = math.prod(
         fields.number(f"Number of {axis} Looks in MLC", 0) for axis in ("Range", "Azimuth")
     )
-    return product_from_bands(
+    return Product(
+        path,
+        f"UAVSAR {kind.upper()}",
         bands,
-        options,
-        origin=path,
-        format=f"UAVSAR {kind.upper()}",
-        georef=_grid(fields) if kind == "grd" else Georef(),
+        _grid(fields) if kind == "grd" else Georef(),
+        [path, *(file for files in found.values() for file in files.values())],
+        [date_in(re.sub(r"^(\d-)", r"0\1", fields.get("Date of Acquisition")))],
         nominal_looks=looks or None,
     )
 
 
-def _flight(path: Path) -> str:
+def _flight(path: File) -> str:
     return _TERM.sub("", path.stem).lower()
 
 
-def _files(annotation: Path, fields: Fields, kind: str) -> dict[str, Path]:
+def _files(annotation: File, fields: Fields, kind: str) -> dict[str, File]:
     """Each term's file: the one that is listed, else the one named after the annotation."""
-    siblings = by_lower_name(annotation.parent)
+    siblings = annotation.parent.children()
     alike = {
         _TERM.findall(path.stem)[-1].upper(): path
         for name, path in siblings.items()
@@ -108,5 +113,7 @@ def _grid(fields: Fields) -> Georef:
     top, left, height, width = (
         fields.number(f"grd_pwr.{key}") for key in ("row_addr", "col_addr", "row_mult", "col_mult")
     )
+    if not (math.isfinite(top + left + height * width) and height * width):
+        raise InputError(f"{fields.origin} has a damaged grd_pwr position. Download it again.")
     # The annotation gives the centre of the first pixel.
     return Georef("EPSG:4326", Affine(width, 0, left - width / 2, 0, height, top - height / 2))

@@ -1,0 +1,265 @@
+"""However a product is pointed at, it is one scene; and each stored chunk is fetched once."""
+
+import shutil
+import threading
+import uuid
+import zipfile
+from collections import Counter
+from typing import ClassVar
+
+import fsspec
+import numpy as np
+import pytest
+import rioxarray
+import xarray as xr
+import zarr
+from fsspec.implementations.memory import MemoryFileSystem
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.io.readers import scenes
+from tests.io.readers.scenes import UTM, assert_holds, elements, matrices, refused, write_raster
+from tests.io.readers.test_missions import cross_products, write_nisar
+from tests.io.readers.test_sentinel1 import write_safe
+from tests.io.readers.test_snap import write_dimap
+from tests.io.readers.test_stores import as_bands, as_matrices, as_stack
+from vbwmm_dask.analysis.multilook import multilook
+from vbwmm_dask.cli.targets import check_clashes, inputs_of
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.source import source_of
+from vbwmm_dask.io import zips
+from vbwmm_dask.io.files import File
+from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.io.scene import open_scene
+
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
+MAP_INFO = "map info = {UTM, 1, 1, 500000, 4000000, 30, 20, 33, North, WGS-84}"
+
+
+def with_gap(truth):
+    truth[2, 3] = np.nan
+    return truth
+
+
+def polsarpro(folder):
+    scenes.write_folder(folder, elements(matrices()), extra=MAP_INFO)
+    np.isfinite(with_gap(np.ones(scenes.SHAPE))).astype("f4").tofile(
+        folder / "mask_valid_pixels.bin"
+    )
+    return with_gap(matrices()), []
+
+
+def dimap(folder):
+    write_dimap(folder, elements(matrices(2), "C"))
+    return matrices(2), []
+
+
+def opera(folder):
+    mask = 2 * np.isnan(with_gap(np.ones(scenes.SHAPE))).astype("u1")
+    for name, values in zip(("VV", "VH", "mask"), (*scenes.powers(), mask), strict=True):
+        write_raster(folder / f"OPERA_L2_RTC-S1_T069_20240101T000000Z_{name}.tif", [values], **UTM)
+    channels = sorted(folder.glob("*_V?.tif"))
+    return with_gap(scenes.diagonal(scenes.powers())), [
+        channels,
+        {"VH": channels[0], "VV": channels[1]},
+    ]
+
+
+def decibel_geotiff(folder):
+    path = write_raster(
+        folder / "a.tif",
+        10 * np.log10(scenes.powers()),
+        ["VV", "VH"],
+        {"units": "dB"},
+        compress="lzw",
+        **UTM,
+    )
+    with rioxarray.open_rasterio(path) as stack:
+        return scenes.diagonal(scenes.powers()), [stack.load()]
+
+
+def packed_zarr(folder):
+    stored = as_matrices()
+    stored["scene"] = (4 * stored.scene).assign_attrs(scale_factor=0.25, basis="coherency")
+    stored.to_zarr(path := folder / "a.zarr", zarr_format=2)
+    return matrices(), [
+        xr.open_zarr(path, mask_and_scale=False),
+        fsspec.get_mapper(str(path)),
+        zarr.storage.LocalStore(path),
+        zarr.open_group(path, mode="r"),
+    ]
+
+
+def netcdf(folder):
+    as_bands().to_netcdf(folder / "a.nc", engine="h5netcdf")
+    return matrices(), [xr.load_dataset(folder / "a.nc", engine="h5netcdf")]
+
+
+def nisar(folder):
+    write_nisar(folder / "a.h5", "GCOV", cross_products(matrices(2), ("HH", "HV")))
+    return matrices(2), []
+
+
+def safe(folder):
+    root, truth = write_safe(folder)
+    return truth, [
+        root / "manifest.safe",
+        *root.glob("measurement/*"),
+        [*root.glob("measurement/*")],
+    ]
+
+
+@pytest.fixture(
+    scope="module",
+    params=[polsarpro, dimap, opera, decibel_geotiff, packed_zarr, netcdf, nisar, safe],
+)
+def product(request, tmp_path_factory):
+    """Its folder, its pixels, and all ways of pointing at it."""
+    base, zipped = tmp_path_factory.mktemp("ways"), tmp_path_factory.mktemp("zips")
+    (folder := base / "scène [1]").mkdir()
+    truth, ways = request.param(folder)
+    own = [path for path in folder.iterdir() if "_mask" not in path.name]
+    archive = shutil.make_archive(zipped / "packed", "zip", base, folder.name)
+    with zipfile.ZipFile(zipped / "flat.zip", "w") as flat:
+        for path in folder.rglob("*"):
+            flat.write(path, path.relative_to(folder))
+    remote, memory = f"memory://{uuid.uuid4().hex}/product", fsspec.filesystem("memory")
+    for path in (path for path in folder.rglob("*") if path.is_file()):
+        memory.pipe(f"{remote}/{path.relative_to(folder)}", path.read_bytes())
+    ways += [base, folder.as_uri(), *own, [*folder.iterdir()], archive, zipped / "flat.zip", remote]
+    return (
+        folder,
+        truth,
+        [*ways, f"{archive}/{folder.name}/{own[0].name}", f"{remote}/{own[0].name}"],
+    )
+
+
+@pytest.mark.parametrize("subset", [None, "1:12,2:9"])
+def test_every_way_gives_one_scene(product, subset):
+    folder, truth, ways = product
+    expected = open_scene(folder, subset=subset)
+    assert_holds(expected, truth[1:12, 2:9] if subset else truth)
+    values = expected.compute(scheduler="sync").values
+    for way in ways:
+        scene = open_scene(way, subset=subset)
+        np.testing.assert_array_equal(scene.compute(scheduler="sync").values, values, str(way))
+        assert Georef.of(scene) == Georef.of(expected), way
+        assert scene.coords.get("time") == expected.coords.get("time"), way
+        for key in ("basis", "channels", "scale_stated"):
+            assert scene.attrs.get(key) == expected.attrs.get(key), way
+
+
+def test_no_output_may_replace_any_file_of_a_product(product):
+    folder, _, ways = product
+    pointer = next(way for way in ways if getattr(way, "parent", None) == folder)
+    inputs = inputs_of([], multilook(open_scene(pointer, subset="0:9,0:9"), 2, 2))
+    for path in (path for path in folder.rglob("*") if path.is_file()):
+        with pytest.raises(InputError, match="would write over the scene"):
+            check_clashes([("--report", path)], inputs)
+    check_clashes([("--output", folder / "map.tif")], inputs)
+
+
+def test_a_zarr_store_without_an_address():
+    store = zarr.storage.MemoryStore()
+    as_stack().to_zarr(store)
+    assert_holds(open_scene(store), matrices(), "coherency")
+    as_bands().to_zarr(mapper := fsspec.get_mapper(f"memory://{uuid.uuid4().hex}"))
+    scenes.assert_on_utm(open_scene(mapper))
+
+
+@pytest.fixture(scope="module")
+def deflated(tmp_path_factory):
+    content = np.random.default_rng(0).integers(0, 7, 50_000, "u1").tobytes()
+    path = tmp_path_factory.mktemp("zip") / "a.zip"
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("a.bin", content)
+    return File(str(path)).stamped(), content
+
+
+@given(st.lists(st.tuples(st.integers(0, 50_000), st.integers(0, 9_000)), max_size=4))
+def test_any_bytes_of_a_deflated_member(deflated, spans):
+    archive, content = deflated
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(zips, "_PIECE_BYTES", 3_000)
+        patch.setattr(zips, "_FEED_BYTES", 700)
+        member = zips.Member(archive, "a.bin")
+        for start, length in spans:
+            assert member.read(start, start + length) == content[start : start + length]
+
+
+class CountingStore(zarr.storage.MemoryStore):
+    fetched: ClassVar = Counter()
+
+    async def get(self, key, *args, **kwargs):
+        self.fetched[key] += 1
+        return await super().get(key, *args, **kwargs)
+
+
+@pytest.mark.parametrize("form", [as_stack, as_matrices, as_bands])
+def test_each_chunk_is_fetched_once_even_through_a_subset_and_multilooking(form, monkeypatch):
+    monkeypatch.setattr("vbwmm_dask.analysis.multilook.DEFAULT_CHUNK", 5)
+    dataset, store = form(), CountingStore()
+    sizes = {"y": 5, "x": 4}
+    encoding = {
+        n: {"chunks": [sizes.get(d, v.sizes[d]) for d in v.dims]} for n, v in dataset.items()
+    }
+    dataset.to_zarr(store, encoding=encoding)
+    part = open_scene(store, subset="1:13,3:11")
+    source = source_of(part.data)
+    assert (source.stored_chunks, source.stored_origin) == ((5, 4), (4, 1))
+    store.fetched.clear()
+    found = multilook(part, 3, 2).compute(scheduler="sync")
+    assert {count for key, count in store.fetched.items() if "/c/" in key} == {1}
+    assert_holds(found, matrices()[1:, 3:].reshape(4, 3, 4, 2, 3, 3).mean(axis=(1, 3)))
+
+
+def test_stored_chunks_of_files(tmp_path, t3):
+    bands = np.tile(scenes.powers(), (1, 4, 4))
+    tiles = {"tiled": True, "blockxsize": 16, "blockysize": 32, "compress": "deflate"}
+    tiff = write_raster(tmp_path / "a.tif", bands, ["VV", "VH"], **tiles)
+    assert source_of(open_scene(tiff).data).stored_chunks == (32, 16)
+    coarse = source_of(multilook(open_scene(tiff, subset="8:,4:"), 4, 2).data)
+    assert (coarse.stored_chunks, coarse.stored_origin) == ((8, 8), (6, 6))
+    encoding = {name: {"chunksizes": (6, 5)} for name in as_bands()}
+    as_bands().to_netcdf(tmp_path / "a.nc", engine="h5netcdf", encoding=encoding)
+    assert source_of(open_scene(tmp_path / "a.nc").data).stored_chunks == (6, 5)
+    assert source_of(open_scene(t3).data).stored_chunks is None
+
+
+def test_remote_variables_and_their_chunks_are_asked_for_together(tmp_path, monkeypatch):
+    path = write_nisar(
+        tmp_path / "a.h5", "GCOV", dict(zip(("HHHH", "HVHV"), scenes.powers(), strict=True))
+    )
+    fsspec.filesystem("memory").pipe(url := f"memory://{uuid.uuid4().hex}/a.h5", path.read_bytes())
+    both, batches, cat_ranges = threading.Barrier(2, timeout=20), [], MemoryFileSystem.cat_ranges
+
+    def meeting(self, paths, *args):
+        batches.append(len(paths))
+        both.wait()
+        return cat_ranges(self, paths, *args)
+
+    monkeypatch.setattr(MemoryFileSystem, "cat_ranges", meeting)
+    planes = source_of(open_scene(url).data).read(slice(3, 9), slice(0, 8))
+    np.testing.assert_array_equal(planes, scenes.powers()[:, 3:9, :8])
+    assert batches == [6, 6]
+
+
+def test_a_damaged_chunk_is_named(tmp_path):
+    encoding = {name: {"chunks": (7, 6)} for name in as_bands()}
+    as_bands().to_zarr(path := tmp_path / "a.zarr", zarr_format=2, encoding=encoding)
+    (path / "T22/1.0").write_bytes(b"damaged")
+    with pytest.raises(InputError, match="chunk 7:13,0:6 of the variable T22"):
+        open_scene(path).compute(scheduler="sync")
+
+
+def test_an_absurd_store_is_refused_before_its_coordinates_are_read(tmp_path):
+    group = zarr.open_group(tmp_path / "a.zarr", mode="w")
+    for name, dims in {"y": "y", "VV": "yx"}.items():
+        group.create_array(
+            name,
+            shape=[2 * 10**9] * len(dims),
+            chunks=[9] * len(dims),
+            dtype="f4",
+            dimension_names=list(dims),
+        )
+    refused(tmp_path / "a.zarr", r"a\.zarr claims a size")

@@ -1,0 +1,136 @@
+import geopandas
+import numpy as np
+import pyproj
+import pytest
+import shapely
+from affine import Affine
+from odc.geo.geom import Geometry
+from rasterio.control import GroundControlPoint
+
+from tests.io.readers.scenes import refused, write_raster
+from vbwmm_dask.core.errors import InputWarning
+from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.io.readers.assembly import BandSource
+from vbwmm_dask.io.scene import open_scene, open_scenes
+
+NUMBERS = np.arange(1, 4801, dtype="f4").reshape(60, 80)
+UPRIGHT, ROTATED = (
+    Affine(100, 0, 600_000, 0, -100, 5_500_000),
+    Affine(90, 30, 600_000, 30, -90, 5_499_000),
+)
+TO_DEGREES = pyproj.Transformer.from_crs(32633, 4326, always_xy=True)
+DISTRICT = shapely.Point(603_510, 5_497_480).buffer(1500) - shapely.Point(
+    603_700, 5_497_400
+).buffer(420)
+
+
+def ground(t, rows, cols):
+    return t.a * cols + t.b * rows + t.c, t.d * cols + t.e * rows + t.f
+
+
+def centres(transform):
+    return ground(transform, *(np.indices(NUMBERS.shape) + 0.5))
+
+
+def write(path, transform, as_points=False):
+    place = {"crs": 32633, "transform": transform}
+    if as_points:
+        nodes = [(row, col) for row in range(0, 61, 15) for col in range(0, 81, 20)]
+        gcps = [
+            GroundControlPoint(*n, *TO_DEGREES.transform(*ground(transform, *n))) for n in nodes
+        ]
+        place = {"crs": 4326, "gcps": gcps}
+    return write_raster(path, [NUMBERS], ["VV"], **place)
+
+
+def kept(scene):
+    values = scene.values[..., 0, 0].real
+    return set(values[np.isfinite(values)])
+
+
+@pytest.mark.parametrize(
+    ("transform", "as_points"), [(UPRIGHT, False), (ROTATED, False), (ROTATED, True)]
+)
+@pytest.mark.parametrize("in_memory", [False, True])
+def test_exactly_the_pixels_inside_are_kept_in_their_place(
+    tmp_path, transform, as_points, in_memory
+):
+    whole = open_scene(write(tmp_path / "a.tif", transform, as_points))
+    area = geopandas.GeoSeries([DISTRICT], crs=32633).to_crs(3857)
+    scene = open_scene(whole.compute().chunk(y=9) if in_memory else whole, aoi=area, chunks=7)
+    x, y = centres(transform)
+    sure, possible = (set(NUMBERS[shapely.contains_xy(DISTRICT.buffer(m), x, y)]) for m in (-1, 1))
+    assert sure <= kept(scene) <= possible
+    assert max(scene.shape[:2]) <= 34
+    row, col = np.argwhere(np.isfinite(scene.values[..., 0, 0]))[0]
+    top, left = np.subtract(divmod(int(scene.values[row, col, 0, 0].real) - 1, 80), (row, col))
+    assert Georef.of(scene).is_same_grid(Georef.of(whole).window(top, left))
+
+
+def test_every_form_of_an_area(tmp_path):
+    path, frame = (
+        write(tmp_path / "a.tif", UPRIGHT),
+        geopandas.GeoDataFrame(geometry=[DISTRICT], crs=32633),
+    )
+    degrees = frame.to_crs(4326)
+    degrees.to_file(tmp_path / "a.geojson")
+    frame.to_file(tmp_path / "a.gpkg")
+    frame.to_crs(3035).to_file(tmp_path / "a.shp")
+    expected = set(NUMBERS[shapely.contains_xy(DISTRICT, *centres(UPRIGHT))])
+    files = [tmp_path / f"a.{suffix}" for suffix in ("geojson", "gpkg", "shp")]
+    for aoi in (
+        *files,
+        frame,
+        degrees.geometry[0],
+        degrees.__geo_interface__,
+        Geometry(DISTRICT, "EPSG:32633"),
+    ):
+        assert kept(open_scene(path, aoi=aoi)) == expected
+
+
+def test_a_box_cuts_and_blanks_nothing(tmp_path):
+    path = write(tmp_path / "a.tif", UPRIGHT)
+    box = (16.40, 49.61, 16.44, 49.63)
+    scene = open_scene(path, bbox=box)
+    inside = shapely.contains_xy(shapely.box(*box), *TO_DEGREES.transform(*centres(UPRIGHT)))
+    assert set(NUMBERS[inside]) <= kept(scene)
+    assert len(kept(scene)) == scene.size < 1.25 * inside.sum()
+    assert open_scene(path, bbox="-180,-90,180,90").shape[:2] == (60, 80)
+    assert open_scene(path, bbox=(-180, -90, 180, 90), subset="5:9,1:3").shape[:2] == (4, 2)
+
+
+def test_a_box_on_pixel_edges_across_the_antimeridian(tmp_path):
+    path = write_raster(
+        tmp_path / "a.tif", [NUMBERS], ["VV"], crs=4326, transform=Affine(0.1, 0, 176, 0, -0.1, -14)
+    )
+    assert kept(open_scene(path, bbox=(179, -17, -179, -16))) == set(NUMBERS[20:30, 30:50].ravel())
+
+
+def test_blocks_outside_are_not_read(tmp_path, monkeypatch):
+    corners = [
+        shapely.box(x, y, x + 500, y + 500) for x, y in [(600_000, 5_499_500), (607_500, 5_494_000)]
+    ]
+    scene = open_scene(
+        write(tmp_path / "a.tif", UPRIGHT), aoi=geopandas.GeoSeries(corners, crs=32633), chunks=10
+    )
+    read, windows = BandSource.read, []
+    monkeypatch.setattr(BandSource, "read", lambda *args: windows.append(args[1:]) or read(*args))
+    assert (len(kept(scene)), len(windows)) == (50, 2)
+
+
+def test_areas_that_cannot_be_used(tmp_path):
+    path = write(tmp_path / "a.tif", UPRIGHT)
+    refused(path, r"lies outside.*spans 16\.38\d+,49\.5", bbox=(49.6, 16.4, 49.7, 16.5))
+    refused(path, "west, south, east and north", bbox=DISTRICT.bounds)
+    refused(path, "not degrees", aoi=DISTRICT)
+    refused(path, "no polygons", aoi=shapely.Point(16.4, 49.6))
+    refused(path, "cannot be read as an area", aoi=tmp_path / "absent.gpkg")
+    refused({"VV": NUMBERS}, "no map position.*subset", bbox=(0, 0, 1, 1))
+
+
+def test_of_many_scenes_those_outside_are_left_out(tmp_path):
+    far = Affine(100, 0, 300_000, 0, -100, 5_500_000)
+    paths = [write(tmp_path / "a.tif", far), write(tmp_path / "b.tif", UPRIGHT)]
+    with pytest.warns(InputWarning, match=r"left out.*a\.tif"):
+        (scene,) = open_scenes(paths, bbox=(16.40, 49.61, 16.44, 49.63))
+    assert scene.ndim == 4

@@ -1,0 +1,230 @@
+"""The `bbox` and `aoi` options: an area on the ground, and the pixels that it covers."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from affine import Affine
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.files import first_line
+from vbwmm_dask.io.georef import Georef
+
+_DEGREES = "EPSG:4326"
+# A straight edge bends in another CRS, so it is cut into pieces of this share of the area's size.
+_EDGE_SHARE = 1 / 200
+_MAX_SPLINE_POINTS = 500
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Polygons in a scene's columns and rows."""
+
+    wkb: bytes
+
+    def excludes(self, rows: slice, cols: slice) -> np.ndarray:
+        """The pixels of a window whose centres lie outside."""
+        import shapely
+
+        y, x = np.arange(rows.start, rows.stop) + 0.5, np.arange(cols.start, cols.stop) + 0.5
+        polygons = shapely.from_wkb(self.wkb)
+        shapely.prepare(polygons)
+        window = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
+        if polygons.contains(window) or not polygons.intersects(window):
+            return np.full((len(y), len(x)), not polygons.contains(window))
+        return ~shapely.intersects_xy(polygons, x, y[:, None])
+
+
+@dataclass(frozen=True)
+class Area:
+    """Polygons in a CRS. A box only cuts the scene, and leaves its corners as they are."""
+
+    polygons: Any
+    crs: Any
+    name: str
+    is_box: bool = False
+    files: tuple[str, ...] = ()
+
+    @classmethod
+    def of_bbox(cls, bbox: Any) -> Area:
+        import shapely
+
+        try:
+            west, south, east, north = map(
+                float, bbox.split(",") if isinstance(bbox, str) else bbox
+            )
+            if not (
+                -90 <= south < north <= 90
+                and -180 <= west != east <= 360
+                and west <= 360
+                and east >= -180
+            ):
+                raise ValueError(bbox)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The bbox {bbox!r} is not understood. Give west, south, east and north in "
+                "degrees, such as 4.1,50.7,4.3,50.8. For another CRS, use the aoi option."
+            ) from None
+        # A box across the antimeridian has its west beyond its east.
+        if west > east and not west > 0 > east:
+            raise InputError(f"The bbox {bbox!r} has its west beyond its east. Swap them.")
+        box = shapely.box(west, south, east + 360 * (west > east), north)
+        return cls(box, _DEGREES, "The bbox", is_box=True)
+
+    @classmethod
+    def of_aoi(cls, aoi: Any) -> Area:
+        """From a vector file, a GeoDataFrame, or a geometry: shapely's, odc-geo's or GeoJSON."""
+        import shapely
+
+        is_file = isinstance(aoi, str | os.PathLike)
+        name, files = os.fspath(aoi) if is_file else "The aoi", ()
+        try:
+            geometries, crs = _read_file(name) if is_file else _geometries_of(aoi)
+        except InputError:
+            raise
+        except Exception as error:  # GDAL's drivers and shapely have exceptions of their own.
+            raise InputError(
+                f"{name} cannot be read as an area ({first_line(error)}). Give polygons: a "
+                "GeoJSON, GeoPackage or shapefile, a geometry or a GeoDataFrame."
+            ) from error
+        parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(geometries)))
+        polygons = shapely.union_all(shapely.force_2d(parts[shapely.area(parts) > 0]))
+        if polygons.is_empty:
+            raise InputError(f"{name} holds no polygons. Buffer its points or lines first.")
+        if _is_geographic(crs or _DEGREES) and (np.abs(polygons.bounds) > [360, 90] * 2).any():
+            raise InputError(
+                f"{name} has coordinates that are not degrees, and states no CRS to match. "
+                "Give a file or a GeoDataFrame with its CRS."
+            )
+        if is_file:
+            path = Path(name)
+            sides = (".shx", ".dbf", ".prj") if path.suffix.lower() == ".shp" else ()
+            files = (name, *(str(path.with_suffix(side)) for side in sides))  # type: ignore[assignment]
+        return cls(polygons, crs or _DEGREES, name, files=files)
+
+    def within(
+        self, georef: Georef, rows: slice, cols: slice, origin: object
+    ) -> tuple[slice, slice, Outline | None]:
+        """The part of a window that the area touches, and the area in the scene's pixels."""
+        import shapely
+
+        if georef.crs is None or (georef.transform is None and len(georef.gcps) < 3):
+            raise InputError(
+                f"{origin} has no map position, so no area can be found in it. "
+                "Use the subset option, which counts rows and columns."
+            )
+        frame = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
+        on_map = _mapped(frame, lambda x, y: _convert(georef, x, y, to_pixels=False))
+        footprint = _reprojected(on_map, georef.crs, self.crs)
+        # Far from the scene, its projection and its control points mean nothing.
+        west, south, east, north = footprint.bounds
+        near = footprint.envelope.buffer(max(east - west, north - south) / 20, join_style="mitre")
+        turns = (0, 360, -360) if _is_geographic(self.crs) else (0,)
+        copies = [
+            shapely.transform(self.polygons, lambda xy, t=t: xy + np.array([t, 0])) for t in turns
+        ]
+        polygons = shapely.union_all(shapely.intersection(copies, near))
+        if polygons.area:
+            polygons = _reprojected(polygons, self.crs, georef.crs, on_map.centroid.x)
+            polygons = _mapped(polygons, lambda x, y: _convert(georef, x, y, to_pixels=True))
+            polygons = shapely.make_valid(polygons)
+        if not (inside := polygons.intersection(frame)).area > 1e-6:
+            extent = _reprojected(on_map, georef.crs, _DEGREES).bounds
+            raise OutsideAreaError(
+                f"{self.name} lies outside {origin}, which spans "
+                f"{','.join(f'{value:.5f}' for value in extent)} (west, south, east, north). "
+                "Give an area within that."
+            )
+        left, top, right, bottom = np.round(inside.bounds, 4)
+        return (
+            slice(math.floor(top), max(math.ceil(bottom), math.floor(top) + 1)),
+            slice(math.floor(left), max(math.ceil(right), math.floor(left) + 1)),
+            None if self.is_box else Outline(inside.buffer(0).wkb),
+        )
+
+
+class OutsideAreaError(InputError):
+    """The area misses a scene."""
+
+
+def _read_file(path: str) -> tuple[np.ndarray, Any]:
+    import pyogrio
+    import shapely
+
+    layers = [
+        name
+        for name, kind in pyogrio.list_layers(path)
+        if kind and not ("Point" in kind or "Line" in kind)
+    ]
+    if len(layers) > 1:
+        raise InputError(
+            f"{path} has several layers ({', '.join(layers)}). Save the area in a file of its own."
+        )
+    meta, _, wkb, _ = pyogrio.raw.read(path, layer=layers[0] if layers else 0, columns=[])
+    return shapely.from_wkb(wkb), meta["crs"]
+
+
+def _geometries_of(aoi: Any) -> tuple[np.ndarray, Any]:
+    from shapely.geometry import shape
+
+    crs = getattr(aoi, "crs", None)
+    content = aoi if isinstance(aoi, Mapping) else aoi.__geo_interface__
+    features = [f.get("geometry", f) for f in content.get("features", [content])]
+    crs = crs or content.get("crs", {}).get("properties", {}).get("name")
+    return np.array([shape(f) for f in features if f], object), crs and str(crs)
+
+
+def _is_geographic(crs: Any) -> bool:
+    import pyproj
+
+    return pyproj.CRS.from_user_input(crs).is_geographic
+
+
+def _mapped(polygons: Any, convert: Any) -> Any:
+    import shapely
+
+    west, south, east, north = polygons.bounds
+    polygons = shapely.segmentize(polygons, max(east - west, north - south) * _EDGE_SHARE)
+    return shapely.transform(polygons, lambda xy: np.column_stack(convert(*xy.T)))
+
+
+def _reprojected(polygons: Any, source: Any, target: Any, middle: float | None = None) -> Any:
+    import pyproj
+
+    transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+    def convert(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, y = transformer.transform(x, y)
+        return _unwrapped(x, middle) if _is_geographic(target) else x, y
+
+    return _mapped(polygons, convert)
+
+
+def _unwrapped(longitudes: np.ndarray, middle: float | None = None) -> np.ndarray:
+    """Without the jump at the antimeridian."""
+    middle = longitudes[0] if middle is None else middle
+    return longitudes - 360 * np.round((longitudes - middle) / 360)
+
+
+def _convert(georef: Georef, x: np.ndarray, y: np.ndarray, to_pixels: bool) -> Any:
+    """Between (column, row) and map coordinates."""
+    if georef.transform is not None:
+        t: Affine = ~georef.transform if to_pixels else georef.transform
+        return t.a * x + t.b * y + t.c, t.d * x + t.e * y + t.f
+    from scipy.interpolate import RBFInterpolator
+
+    points = np.array(georef.gcps)
+    if len(points) > _MAX_SPLINE_POINTS:
+        points = np.random.default_rng(0).permutation(points)[:_MAX_SPLINE_POINTS]
+    pixels, ground = points[:, [1, 0]], points[:, 2:4]
+    if georef.crs.is_geographic:
+        ground[:, 0] = _unwrapped(ground[:, 0])
+    source, target = (ground, pixels) if to_pixels else (pixels, ground)
+    source, first = np.unique(source, axis=0, return_index=True)
+    return RBFInterpolator(source, target[first])(np.column_stack([x, y])).T

@@ -1,0 +1,197 @@
+"""Lazy scenes and cubes: make one from a product, cut it, and join dates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.source import lazy_dates, sources_behind
+from vbwmm_dask.io.aoi import Outline
+from vbwmm_dask.io.axes import INPUT_COORDS, INPUT_FILES
+from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.io.readers import memory
+from vbwmm_dask.io.readers.adjust import Cropped
+from vbwmm_dask.io.readers.assembly import BandSource
+from vbwmm_dask.io.readers.choice import Choice
+from vbwmm_dask.io.readers.container import HeldArray
+from vbwmm_dask.io.readers.dates import shown
+
+DIMS = ("time", "y", "x", "i", "j")
+
+
+class NotOneSceneError(InputError):
+    """Scenes that are sound, but are not the dates of one cube."""
+
+
+def scene_of(choice: Choice, steps: Sequence[int]) -> xr.DataArray:
+    """These of the product's dates. One date has no time dimension."""
+    product, is_cube = choice.product, len(steps) > 1
+    coords: Any = {}
+    attrs = dict(choice.attrs)
+    if (frame := product.frame) is not None:
+        kept = list(steps) if is_cube else steps[0]
+        coords, attrs = frame.isel(time=kept, missing_dims="ignore").coords, attrs | frame.attrs
+    scene = xr.DataArray(_matrices(choice, steps), coords, DIMS[not is_cube :], "scene", attrs)
+    times = [product.times[step] for step in steps]
+    if "time" not in scene.coords and times[0] is not None:
+        scene = scene.assign_coords(time=times if is_cube else times[0])
+    known = [] if frame is None else frame.encoding.get(INPUT_FILES, [])
+    scene.encoding[INPUT_FILES] = sorted({*known, *(str(file.archive) for file in product.files)})
+    return _placed(scene, product.georef)
+
+
+def _matrices(choice: Choice, steps: Sequence[int]) -> da.Array:
+    first = BandSource(choice.recipe, choice.bands, choice.masks)
+    sources: Sequence[Any] = [
+        first.with_inputs([replace(band, step=step) for band in first.inputs]) for step in steps
+    ]
+    is_cube = len(steps) > 1
+    if not isinstance(choice.bands[0].store, HeldArray):
+        return lazy_dates(sources, None, is_cube)
+    is_whole = choice.recipe.layout.has_phase or choice.product.selection
+    data = memory.untouched_matrices(first) if is_whole else None
+    if data is None:
+        dates = memory.assemble_blocks(sources)
+        return da.stack(dates) if is_cube else dates[0]
+    if data.ndim == 4 or (is_cube and len(steps) == len(data)):
+        return data.rechunk({0: 1}) if is_cube else data
+    if own := sources_behind(data):
+        return lazy_dates([own[step] for step in steps], data.chunks[1:3], is_cube)
+    return data[list(steps)].rechunk({0: 1}) if is_cube else data[steps[0]]
+
+
+def _placed(scene: xr.DataArray, georef: Georef) -> xr.DataArray:
+    """The scene keeps the coordinates that it came with, if they are the pixels' centres."""
+    if not {"y", "x"} <= {*scene.coords}:
+        return georef.attach(scene) if georef else scene
+    if (t := georef.transform) is not None and georef.is_upright:
+        centres = georef.attach(scene)
+        if abs(float(centres.x[0] - scene.x[0])) > abs(t.a) / 4:
+            own = {name: (d, scene[d].values, scene[d].attrs) for d, name in INPUT_COORDS.items()}
+            scene = scene.assign_coords(own).assign_coords(x=centres.x.values, y=centres.y.values)
+    return georef.declare(scene)
+
+
+def cut(
+    scene: xr.DataArray, rows: slice, cols: slice, outline: Outline | None, keep_coords: bool
+) -> xr.DataArray:
+    """A window of the scene, still readable window by window if it was."""
+    georef = Georef.of(scene).window(rows.start, cols.start)
+    part = scene.isel(y=rows, x=cols)
+    if sources := sources_behind(scene.data):
+        cropped = [Cropped(source, rows, cols, outline) for source in sources]
+        data = lazy_dates(cropped, scene.data.chunksize[-4:-2], scene.ndim == 5)
+    else:
+        data = part.data if outline is None else _blanked(part.data, rows, cols, outline)
+    part = part.copy(deep=False, data=data)
+    if not georef:
+        return part
+    return georef.declare(part) if keep_coords and georef.is_upright else georef.attach(part)
+
+
+def _blanked(data: da.Array, rows: slice, cols: slice, outline: Outline) -> da.Array:
+    return da.map_blocks(_blank_block, data, rows.start, cols.start, outline, meta=data._meta)
+
+
+def _blank_block(
+    block: np.ndarray, top: int, left: int, outline: Outline, block_info: Any = None
+) -> np.ndarray:
+    (row0, row1), (col0, col1) = block_info[0]["array-location"][-4:-2]
+    is_outside = outline.excludes(slice(top + row0, top + row1), slice(left + col0, left + col1))
+    return np.where(is_outside[..., None, None], np.complex64(np.nan), block)
+
+
+def each_date(cube: xr.DataArray) -> list[xr.DataArray]:
+    """The scenes of a cube, each still readable window by window if it was. A scene is its own."""
+    if "time" not in cube.dims:
+        return [cube]
+    scenes = [cube.isel(time=step) for step in range(cube.sizes["time"])]
+    if sources := sources_behind(cube.data):
+        arrays = (lazy_dates([source], cube.data.chunks[1:3], False) for source in sources)
+        return [s.copy(deep=False, data=data) for s, data in zip(scenes, arrays, strict=True)]
+    return scenes
+
+
+def dates_of(scenes: Sequence[xr.DataArray]) -> np.ndarray | None:
+    """The dates of all the scenes, if each states its own and none occurs twice."""
+    if not all("time" in scene.coords and scene["time"].dtype.kind == "M" for scene in scenes):
+        return None
+    dates = np.concatenate([np.ravel(scene["time"].values) for scene in scenes])
+    return dates if len(np.unique(dates)) == len(dates) else None
+
+
+def join(scenes: Sequence[xr.DataArray]) -> xr.DataArray:
+    """One cube, in the order of the dates if all are known, and else in the order given."""
+    first = scenes[0]
+    if len(scenes) == 1:
+        return first
+    for number, scene in enumerate(scenes[1:], 1):
+        _check_alike(first, scene, _name(first, 0), _name(scene, number))
+    images = [image for s in scenes for image in (list(s.data) if s.ndim == 5 else [s.data])]
+    dates = dates_of(scenes)
+    order = np.arange(len(images)) if dates is None else np.argsort(dates)
+    sources = [source for scene in scenes for source in sources_behind(scene.data) or ()]
+    if len(sources) == len(images) and len({source.layout for source in sources}) == 1:
+        data = lazy_dates([sources[n] for n in order], first.data.chunks[-4:-2], True)
+    else:
+        data = da.stack([images[n].rechunk(images[0].chunks) for n in order])
+    coords = {
+        name: coord.variable
+        for name, coord in first.coords.items()
+        if "time" not in (name, *coord.dims)
+        if coord.dims
+        or all(name in s.coords and s[name].variable.equals(coord.variable) for s in scenes)
+    }
+    attrs = {
+        k: v
+        for k, v in first.attrs.items()
+        if all(np.array_equal(s.attrs.get(k, ()), v) for s in scenes) or k in ("basis", "format")
+    }
+    if any("basis_guessed" in scene.attrs for scene in scenes):
+        attrs["basis_guessed"] = 1
+    cube = xr.DataArray(
+        data, coords | {"time": order if dates is None else dates[order]}, DIMS, "scene", attrs
+    )
+    cube.encoding = first.encoding | {
+        INPUT_FILES: [f for s in scenes for f in s.encoding[INPUT_FILES]]
+    }
+    georef = Georef.of(first)
+    return georef.declare(cube) if georef else cube
+
+
+def _name(scene: xr.DataArray, number: int) -> str:
+    date = dates_of([scene])
+    name = f"Scene {number + 1}" if date is None else f"The date {shown(date[0])}"
+    return f"{name} ({scene.attrs['source']})" if "source" in scene.attrs else name
+
+
+def _check_alike(first: xr.DataArray, other: xr.DataArray, first_name: str, name: str) -> None:
+    first_name = first_name[0].lower() + first_name[1:]
+    shapes = ["{} by {} pixels".format(*scene.shape[-4:-2]) for scene in (first, other)]
+    if shapes[0] != shapes[1] or not Georef.of(first).is_same_grid(Georef.of(other)):
+        sizes = f": it has {shapes[1]}, not {shapes[0]}" if shapes[0] != shapes[1] else ""
+        raise NotOneSceneError(
+            f"{name} is not on the grid of {first_name}{sizes}. Align the dates first: with "
+            "gdalwarp -t_srs -te -tr, rioxarray's reproject_match or SNAP's coregistration. "
+            "If they differ only in extent, cut them to a shared area with the bbox option."
+        )
+    kinds = [
+        f"{scene.sizes['i']}x{scene.sizes['i']} {scene.attrs.get('basis', 'covariance')}"
+        + (
+            f" of {scene.attrs['channels']}"
+            if all("channels" in s.attrs for s in (first, other))
+            else ""
+        )
+        for scene in (first, other)
+    ]
+    if kinds[0] != kinds[1]:
+        raise NotOneSceneError(
+            f"{name} holds {kinds[1]}, but {first_name} holds {kinds[0]}. Pick what all dates "
+            "have with the bands option, or open them as several scenes."
+        )

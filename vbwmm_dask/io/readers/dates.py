@@ -1,0 +1,95 @@
+"""Dates in names and metadata, and the `time` option."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vbwmm_dask.core.errors import InputError
+
+MAX_DATES = 256
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_YEAR = r"(?P<year>(?:19[7-9]|20\d)\d)"
+_CLOCK = r"(?:(?:[T ]|(?<=\d{8})_?)(?P<h>[01]\d|2[0-3]):?(?P<m>[0-5]\d):?(?P<s>[0-5]\d))?(?!\d)"
+_DATES = (
+    re.compile(rf"(?<!\d){_YEAR}(?P<gap>[-_.]?)(?P<month>\d\d)(?P=gap)(?P<day>\d\d){_CLOCK}"),
+    re.compile(rf"(?<!\d)(?P<day>\d\d)-?(?P<month>{'|'.join(_MONTHS)})-?{_YEAR}{_CLOCK}"),
+)
+
+
+def date_in(text: object) -> np.datetime64 | None:
+    """The first date in a name or a header's value: 20200513T0542, 2020-05-13 or 13May2020."""
+    for match in (m for pattern in _DATES for m in pattern.finditer(str(text).upper())):
+        parts = match.groupdict("00")
+        month = _MONTHS.index(match["month"]) + 1 if match["month"].isalpha() else match["month"]
+        with suppress(ValueError):
+            stamp = "{year}-{0:02}-{day}T{h}:{m}:{s}".format(int(month), **parts)
+            return np.datetime64(stamp, "ns")
+    return None
+
+
+def shown(time: Any) -> str:
+    is_date = isinstance(time, np.datetime64)
+    return str(time.astype("M8[s]")).removesuffix("T00:00:00") if is_date else str(time)
+
+
+@dataclass(frozen=True)
+class Period:
+    """From `start` to `end`, each included to its own precision: "2020-05" is all of May."""
+
+    start: np.datetime64 | None
+    end: np.datetime64 | None
+
+    @classmethod
+    def parse(cls, time: Any) -> Period:
+        """From "START/END", a pair, a slice or one date. Either end may be open."""
+        ends = time.split("/") if isinstance(time, str) else time
+        ends = (ends.start, ends.stop) if isinstance(ends, slice) else ends
+        ends = ends if isinstance(ends, list | tuple) else [ends]
+        with suppress(ValueError):
+            if 1 <= len(ends) <= 2 and any(bounds := [_bound(end) for end in ends]):
+                return cls(bounds[0], bounds[-1])
+        raise InputError(
+            f"The time {time!r} is not understood. Give one ISO date, or two as START/END, "
+            "such as 2020-05-01/2020-08-31."
+        )
+
+    def holds(self, time: np.datetime64) -> bool:
+        is_early = self.start is not None and time.astype(self.start.dtype) < self.start
+        return not (is_early or (self.end is not None and time.astype(self.end.dtype) > self.end))
+
+    def __str__(self) -> str:
+        ends = ("" if end is None else str(end) for end in (self.start, self.end))
+        return "/".join(dict.fromkeys(ends))
+
+
+def _bound(end: Any) -> np.datetime64 | None:
+    text = str(end.values if hasattr(end, "values") else "" if end is None else end).strip()
+    if text in ("", ".."):
+        return None
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", re.sub(r"(Z|\+00:00)$", "", text))
+    if not re.fullmatch(r"\d{4}(-\d\d(-\d\d([T ][\d:.]+)?)?)?", text):
+        raise ValueError(text)
+    return np.datetime64(text)
+
+
+def steps_within(period: Period | None, times: Sequence[Any] | np.ndarray, origin: object) -> list:
+    """The numbers of the dates that the `time` option keeps."""
+    if period is None:
+        return list(range(len(times)))
+    if not all(isinstance(time, np.datetime64) for time in times):
+        raise InputError(f"{origin} does not state its dates. Leave out the time option.")
+    return [step for step, time in enumerate(times) if period.holds(time)]
+
+
+def check_count(count: int, origin: object) -> None:
+    if count > MAX_DATES:
+        raise InputError(
+            f"{origin} has {count:,} dates, and the limit is {MAX_DATES}. "
+            "Keep fewer with the time option, as START/END."
+        )

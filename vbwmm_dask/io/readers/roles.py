@@ -1,0 +1,117 @@
+"""What one band is, by its name and unit. Every format shares these conventions."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Literal
+
+from vbwmm_dask.io.readers.recipe import Part, Scale
+
+NUMBERED_POLS = {"11": "HH", "12": "HV", "21": "VH", "22": "VV"}
+_POL = "[HV][HV]|[RL][HV]"
+_ELEMENT = re.compile(r"([CT]|COVARIANCE_)([1-6])([1-6])(?:_*(REAL|IMAG|RE|IM))?([_. -].*)?")
+_NUMBERED = re.compile("([SI])([12][12])")
+# A zero may come before, as in Sigma0VV or UAVSAR's L090HHHV. SNAP writes RCH for RH.
+_PRODUCT = re.compile(f"(?<![A-Z1-9])({_POL})({_POL})(?![A-Z0-9])")
+_CHANNEL = re.compile(f"(?<![A-Z1-9])({_POL}|[RL]C[HV])(?![A-Z0-9])")
+_PARTS: dict[str, Part] = {"REAL": "real", "RE": "real", "IMAG": "imag", "IM": "imag"}
+_PARTS |= {"IMAGINARY": "imag", "PHASE": "phase"}
+_SCALES: dict[str, Scale] = {"DB": "db", "DECIBEL": "db", "DECIBELS": "db"}
+_SCALES |= {"AMPLITUDE": "amplitude", "AMP": "amplitude", "MAGNITUDE": "amplitude"}
+_POWER = {"INTENSITY", "POWER", "LINEAR", "LIN"}
+_DERIVED = re.compile(
+    r"RATIO|DIFF|ANGLE|INC|INCIDENCE\w*|DEG|DEGREES?|COH|COHERENCE|IFG|NESZ|STD|STDDEV|COUNT|RVI"
+    "|CONTRAST|DISSIMILARITY|HOMOGENEITY|ASM|ENERGY|ENTROPY|GLCM.*|VARIANCE|MASK"
+)
+# The good values of the masks whose names tell: SNAP's and OPERA's, GAMMA's, Sentinel Hub's two,
+# and PolSARpro's.
+_MASKS = {
+    "LAYOVERSHADOWMASK": (0, 0),
+    "LSMAP": (0, 1),
+    "SHADOWMASK": (0, 0),
+    "DATAMASK": (1, float("inf")),
+    "MASKVALIDPIXELS": (1, float("inf")),
+}
+
+
+@dataclass(frozen=True)
+class Role:
+    """An element (`key` T12), a product of channels (HHHV), a channel (VV), a mask or neither.
+
+    `family` is what the names of one scene's bands have in common. `good` is the range of a
+    mask's good values, if that is known.
+    """
+
+    kind: Literal["element", "product", "channel", "mask", "other"] = "other"
+    key: str = ""
+    family: str = ""
+    part: Part = "whole"
+    scale: Scale | None = None
+    is_complex: bool = False
+    good: tuple[float, float] | None = None
+
+    @property
+    def is_signal(self) -> bool:
+        return self.kind not in ("mask", "other")
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.kind == "element" and self.key[1] == self.key[2]
+
+
+@lru_cache(maxsize=4096)
+def role_of(name: str, is_complex: bool = False, unit: str = "") -> Role:
+    name, units = name.strip().upper(), _words(unit.upper())
+    words = _words(name)
+    scale = next((_SCALES[w] for w in sorted({*words}, reverse=True) if w in _SCALES), None)
+    scale = scale or next((_SCALES[w] for w in reversed(units) if w in _SCALES), None)
+    scale = scale or ("power" if _POWER & {*units} else None)
+    role = _identify(name)
+    if not role.is_signal or any(_DERIVED.fullmatch(w) for w in [*_words(role.family), *units]):
+        joined = "".join(words)
+        good = next((good for key, good in _MASKS.items() if key in joined), None)
+        is_mask = good or any(word.endswith("MASK") for word in words)
+        return Role("mask" if is_mask else "other", scale=scale, is_complex=is_complex, good=good)
+    rest, part = _words(role.family), role.part
+    if role.kind != "element" and not is_complex:
+        if letter := next((w for w in (rest[0], rest[-1]) if w in ("I", "Q")), None):
+            part = "real" if letter == "I" else "imag"
+            rest.remove(letter)
+        part = next((_PARTS[w] for w in [*rest, *units] if w in _PARTS), part)
+    plain = [word for word in rest if word not in {*_PARTS, *_SCALES, *_POWER}]
+    return replace(role, family="_".join(plain), part=part, scale=scale, is_complex=is_complex)
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+|\*", text)
+
+
+def _identify(name: str) -> Role:
+    if match := _ELEMENT.fullmatch(name):
+        key = match[1][0] + match[2] + match[3]
+        return Role("element", key, f"*{match[5] or ''}", _PARTS.get(match[4], "whole"))
+    if match := _NUMBERED.fullmatch(name):
+        return Role("channel", NUMBERED_POLS[match[2]], "S*" if match[1] == "S" else "*")
+    if match := _PRODUCT.search(name):
+        return Role("product", match[0], _PRODUCT.sub("*", name))
+    found = list(_CHANNEL.finditer(name))
+    # Two channels name a ratio, unless a third follows the mode, as in IW_VV+VH_VV.
+    if len({match[0] for match in found}) == 1 or len(found) > 2:
+        last = found[-1]
+        family = f"{name[: last.start()]}*{name[last.end() :]}"
+        family = family.replace(last[0], "*") if len(found) == 2 else family
+        # Sentinel-1 numbers the files of a product.
+        return Role("channel", last[0].replace("C", ""), re.sub(r"-00\d(-COG)?$", "", family))
+    return Role()
+
+
+def is_known_name(name: str) -> bool:
+    return role_of(name).is_signal
+
+
+def is_element_name(name: str) -> bool:
+    """Whether this is exactly a PolSARpro stem: T11, C12_real, s21 or I11."""
+    match = _ELEMENT.fullmatch(name.upper())
+    return bool((match and not match[5]) or _NUMBERED.fullmatch(name.upper()))
