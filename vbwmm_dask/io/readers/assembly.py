@@ -79,7 +79,7 @@ class BandSource(Source):
             return term.part != "modulus" and (self.recipe.single_look or term.row != term.col)
         channels = self.recipe.channels
         is_weak = term.row > 0 and bool(channels) and channels[term.row] in _CROSS_POLS
-        return is_weak and term.scale != "db"
+        return is_weak and self.recipe.keeps_weak_zeros and term.scale != "db"
 
     def _place(self, images: Sequence[np.ndarray], planes: np.ndarray) -> None:
         for term, values in zip(self.recipe.terms, images, strict=True):

@@ -89,6 +89,7 @@ def _choose(product: Product, options: Options) -> Choice:
         recipe,
         layout=Layout(basis or layout.basis, layout.dim),
         terms=terms,
+        keeps_weak_zeros=options.nodata != 0,
         channels=product.channels if is_news else recipe.channels if basis else (),
     )
 

@@ -34,6 +34,8 @@ class PlaneRecipe:
     terms: tuple[Term, ...]
     channels: tuple[str, ...] = ()
     single_look: bool = False
+    # Whether a cross-polarised intensity of 0 is data even where 0 is the product's fill.
+    keeps_weak_zeros: bool = True
     # What the user should know of this choice. Each completes "The file ...".
     remarks: tuple[str, ...] = ()
 
