@@ -3,6 +3,7 @@
 import socket
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from operator import attrgetter
 
 import dask
 import pytest
@@ -10,7 +11,9 @@ from distributed import Client, Security
 
 import vbwmm_dask as vb
 from tests.cluster.support import assert_same_map, loopback_cluster, started, wait_until
+from tests.kernels.harness import recipe_of
 from vbwmm_dask.cli.cluster import compute_on
+from vbwmm_dask.engine.blocks import feature_blocks
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.resources import active_client
 from vbwmm_dask.engine.workers import check_workers
@@ -66,6 +69,28 @@ def test_a_late_worker_with_the_wrong_installation_is_named(setup, message):
             (worker,) = wait_until(lambda: list(cluster.scheduler.workers))
             with pytest.raises(vb.ResourceError, match=f"worker at {worker} {message}.*Install"):
                 connecting.result(120)
+
+
+def test_a_worker_that_joins_a_fit_is_checked_too(client, scene):
+    script = WORKER.format("import vbwmm_dask; vbwmm_dask.__version__ = '0.0.1'")
+    pixels = Pixels.of(scene.data, layout_of(scene))
+    with feature_blocks(pixels, recipe_of(pixels.layout), keep=False) as blocks:
+        assert blocks.reduce(attrgetter("n_valid")) == 250 * 280
+        with started([sys.executable, "-c", script, client.scheduler.address]):
+            client.wait_for_workers(3, timeout=120)
+            with pytest.raises(vb.ResourceError, match=r"worker at .* has vbwmm-dask 0\.0\.1"):
+                blocks.reduce(attrgetter("n_valid"))
+    wait_until(lambda: len(client.nthreads()) == 2)
+
+
+def test_a_task_of_another_release_refuses_to_run(scene, monkeypatch):
+    monkeypatch.setattr("vbwmm_dask.engine.blocks.__version__", "9.9")
+    pixels = Pixels.of(scene.data, layout_of(scene))
+    with (
+        feature_blocks(pixels, recipe_of(pixels.layout)) as blocks,
+        pytest.raises(vb.ResourceError, match=r"Install vbwmm-dask 9\.9"),
+    ):
+        blocks.reduce(attrgetter("n_valid"))
 
 
 def test_workers_that_cannot_see_the_file_say_so(client, scene, on_threads, tmp_path):

@@ -1,5 +1,6 @@
 """Fits on two worker processes, against the same fits on threads."""
 
+import os
 import warnings
 
 import numpy as np
@@ -9,6 +10,10 @@ import pytest
 import vbwmm_dask as vb
 from tests.cluster.support import assert_same_map, holds_nothing, wait_until
 from tests.io.writers.samples import SUFFIXES, contents, reopen
+from tests.kernels.harness import recipe_of
+from vbwmm_dask.engine.blocks import feature_blocks
+from vbwmm_dask.engine.pixels import Pixels
+from vbwmm_dask.io.scene import layout_of
 
 # With no tolerance, a fit takes exactly this many iterations.
 LONG = {"tol": 0, "max_iter": 6}
@@ -69,6 +74,18 @@ def test_workers_may_join_and_retire(client, scene, on_threads):
     model = vb.VBWMM(random_state=0, **LONG).fit(scene, progress=after_iterations(actions))
     assert not actions
     assert_same_fit(model, scene, on_threads(**LONG))
+
+
+def test_workers_that_join_get_their_part_of_the_kept_blocks(client, scene):
+    client.cluster.scale(1)
+    wait_until(lambda: len(client.nthreads()) == 1)
+    pixels = Pixels.of(scene.data, layout_of(scene))
+    with feature_blocks(pixels, recipe_of(pixels.layout), keep=True) as blocks:
+        alone = blocks.reduce(lambda _: [os.getpid()])
+        client.cluster.scale(2)
+        client.wait_for_workers(2, timeout=120)
+        together = blocks.reduce(lambda _: [os.getpid()])
+    assert (len(set(alone)), len(set(together)), len(together)) == (1, 2, 9)
 
 
 def test_the_scheduler_holds_only_the_features_between_iterations(client, scene):

@@ -18,14 +18,16 @@ class ArraySource(Source):
     def __init__(self, matrices, layout):
         self.layout, self.shape = layout, matrices.shape[:2]
         self._planes = layout.to_planes(matrices)
+        self.reads = []
 
     def read(self, rows, cols):
         for span, size in zip((rows, cols), self.shape, strict=True):
             assert 0 <= span.start < span.stop <= size
+        self.reads.append((rows, cols))
         return self._planes[:, rows, cols].copy()
 
     def __dask_tokenize__(self):
-        return dask.base.tokenize(self._planes, self.layout)
+        return dask.base.tokenize(self._planes, self.layout, self.stored_chunks, self.stored_origin)
 
 
 def chunked(matrices, chunks, path="memory", basis="covariance"):

@@ -20,7 +20,6 @@ from vbwmm_dask.core.errors import InputError, ResourceError
 # What the tasks import. Loaded once, before the workers fork.
 _WORKER_MODULES = [
     "distributed",
-    "dask.bag",
     "vbwmm_dask.engine.blocks",
     "vbwmm_dask.io.readers.assembly",
     "vbwmm_dask.io.writers.stack",

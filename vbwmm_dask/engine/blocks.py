@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial, reduce
-from itertools import product
+from functools import reduce
+from itertools import count
 from operator import add, getitem
 from typing import Any, TypeVar
 
 import dask.array as da
-import dask.bag as db
 import numpy as np
 from dask.base import tokenize
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 
+from vbwmm_dask.core.version import __version__
 from vbwmm_dask.engine import grid as grids
-from vbwmm_dask.engine.pixels import Pixels
+from vbwmm_dask.engine.exchange import padded_blocks
+from vbwmm_dask.engine.pieces import Box
+from vbwmm_dask.engine.pixels import Graph, Pixels
+from vbwmm_dask.engine.plan import Maker, plan_pass, workable
 from vbwmm_dask.engine.resources import Resources, active_client, scheduler
-from vbwmm_dask.kernels.features import Features, Recipe, compute_features
+from vbwmm_dask.engine.workers import check_newcomers, require_version
+from vbwmm_dask.kernels.features import Features, Recipe
 
 T = TypeVar("T")
 _FAN_IN = 16
-# Spilling and fetching features takes longer than making them again, so only keep what fits.
-_KEPT_SHARE = 0.5
+# Blocks are shared anew, and so read again, once the cluster has this many times its threads.
+_GROWTH = 1.25
 
 
 @dataclass(frozen=True)
@@ -36,48 +40,96 @@ class ImageSpec:
     leading: tuple[int, ...] = ()
 
 
-@dataclass(frozen=True)
 class Blocks:
-    """The features of every block with its halo, as a bag with one block in each partition."""
+    """The features of every block with its halo, in a few runs for each thread."""
 
-    bag: db.Bag
+    def __init__(
+        self, scenes: Sequence[Pixels], makers: Sequence[Maker], keep: bool | None
+    ) -> None:
+        self._scenes, self._makers, self._keep = scenes, makers, keep
+        self._client, self._futures = active_client(), list[Any]()
+        self._workers = set(self._client.nthreads()) if self._client else set()
+        self._share_out()
 
     def reduce(self, function: Callable[..., T], *args: Any) -> T:
-        """Add up `function(features, *args)` over a tree. The order of the sum is fixed."""
-        on_block = partial(_apply, function, args)
-        total = self.bag.reduction(on_block, _total, split_every=_FAN_IN)
-        return total.compute(scheduler=scheduler())
+        """Add up `function(features, *args)`: along each run, and over a tree of the runs.
+
+        The order of the sum does not depend on which task ends first.
+        """
+        self._welcome_workers()
+        graph, name = dict(self._graph), uuid.uuid4().hex
+        tasks: list[tuple[Any, ...]] = [
+            (_total_of, __version__, function, args, run) for run in self._runs
+        ]
+        for level in count():
+            keys = [(f"{'total' if level else 'pass'}-{name}", level, i) for i in range(len(tasks))]
+            graph |= {key: Task(key, *task) for key, task in zip(keys, tasks, strict=True)}
+            if len(keys) == 1:
+                break
+            parts = [TaskRef(key) for key in keys]
+            tasks = [(_total, *parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
+        return scheduler()(graph, keys)[0]
+
+    def release(self) -> None:
+        for future in self._futures:
+            future.release()
+        self._graph: Graph = {}
+        self._runs: list[Any] = []
+        self._futures = []
+
+    def _share_out(self) -> None:
+        self.release()
+        resources = Resources.active()
+        plan = plan_pass(self._scenes, self._makers, self._keep, resources)
+        self._n_threads = resources.n_threads
+        if not plan.keep:
+            self._graph, self._runs = plan.graph, plan.runs
+            return
+        # A name of its own: the end of one fit must not release the blocks of another.
+        name = f"features-{uuid.uuid4().hex}"
+        keys = [(name, i) for i in range(len(plan.runs))]
+        graph = plan.graph | {k: Task(k, list, run) for k, run in zip(keys, plan.runs, strict=True)}
+        if self._client:
+            self._runs = self._futures = self._client.get(graph, keys, sync=False)
+        else:
+            self._runs = [DataNode(None, run) for run in scheduler()(graph, keys)]
+
+    def _welcome_workers(self) -> None:
+        if self._client is None:
+            return
+        threads = self._client.nthreads()
+        if newcomers := threads.keys() - self._workers:
+            check_newcomers(sorted(newcomers), self._scenes)
+            self._workers |= newcomers
+        if sum(threads.values()) >= _GROWTH * self._n_threads:
+            self._share_out()
 
 
 @contextmanager
 def feature_blocks(
-    pixels: Pixels, recipe: Recipe, halo: int = 0, *, keep: bool | None = None
+    pixels: Pixels | Sequence[Pixels],
+    recipe: Recipe | Sequence[Recipe],
+    halo: int = 0,
+    *,
+    keep: bool | None = None,
 ) -> Iterator[Blocks]:
     """Blocks for repeated passes. On leaving, nothing of them stays on the workers.
 
-    They are computed once if they fit in memory, and else again in each pass.
+    They are computed once if they fit in memory, and else again in each pass. Several scenes, on
+    any grids, join one reduction. They take one recipe, or one each that leads to the same
+    layout, and a block's `scene` is the number of its own.
     """
-    resources = Resources.active()
-    grid = grids.share_out(pixels.grid, resources.n_threads)
-    grid = _workable(grid, pixels, recipe, halo, 0, resources)
-    graph, tasks = _feature_tasks(pixels, recipe, grid, halo)
-    # A name of its own: the end of one fit must not release the blocks of another.
-    name = f"features-{uuid.uuid4().hex}"
-    graph |= {(name, i): Task((name, i), _listed, task) for i, task in enumerate(tasks)}
-    blocks = Blocks(db.Bag(graph, name, len(tasks)))
-    if keep is None:
-        rows, cols = (sum(sizes) + 2 * halo * len(sizes) for sizes in grid)
-        keep = rows * cols * _feature_bytes(recipe) <= _KEPT_SHARE * resources.memory
-    if not keep:
-        yield blocks
-        return
-    blocks = Blocks(blocks.bag.persist(scheduler=scheduler()))
+    scenes = [pixels] if isinstance(pixels, Pixels) else list(pixels)
+    recipes = [recipe] * len(scenes) if isinstance(recipe, Recipe) else recipe
+    makers = [
+        Maker(own, halo, scene.is_dated, number)
+        for number, (scene, own) in enumerate(zip(scenes, recipes, strict=True))
+    ]
+    blocks = Blocks(scenes, makers, keep)
     try:
         yield blocks
     finally:
-        if client := active_client():
-            for future in client.futures_of(blocks.bag):
-                future.release()
+        blocks.release()
 
 
 def map_features(
@@ -90,14 +142,15 @@ def map_features(
 ) -> dict[str, da.Array]:
     """Lazy images, whose blocks are the arrays in `function(features, *args)` by name."""
     sizes = (np.prod(o.leading, dtype=int) * np.dtype(o.dtype).itemsize for o in outputs.values())
-    grid = _workable(pixels.grid, pixels, recipe, halo, int(sum(sizes)), Resources.active())
-    graph, tasks = _feature_tasks(pixels, recipe, grid, halo)
-    token = tokenize(pixels, recipe, halo, grid, function, args)
-    places = list(product(range(len(grid[0])), range(len(grid[1]))))
-    on_block = partial(_apply, function, args)
-    for place, task in zip(places, tasks, strict=True):
-        key = (f"classify-{token}", *place)
-        graph[key] = Task(key, on_block, Task(None, _listed, task))
+    maker, resources = Maker(recipe, halo, pixels.is_dated), Resources.active()
+    grid = workable(pixels.grid, pixels, maker, int(sum(sizes)), resources)
+    graph, tasks = padded_blocks(pixels, grid, maker.reach, resources)
+    # The tasks that deliver the pixels depend on the memory that is free, so they count too.
+    token = tokenize(pixels, recipe, halo, grid, function, args, len(graph))
+    places = list(np.ndindex(len(grid[0]), len(grid[1])))
+    for place, window, task in zip(places, grids.windows(grid), tasks, strict=True):
+        key, run = (f"classify-{token}", *place), Task(None, maker.single, Box.of(window), task)
+        graph[key] = Task(key, _total_of, __version__, function, args, run)
     images = {}
     for field, output in outputs.items():
         name, own = f"{field}-{token}", dict(graph)
@@ -110,41 +163,13 @@ def map_features(
     return images
 
 
-def _feature_bytes(recipe: Recipe) -> int:
-    return 4 * (recipe.layout.n_planes + 2) * (2 if recipe.similarity_radius else 1)
+def _total_of(
+    version: str, function: Callable[..., T], args: tuple[Any, ...], run: Iterable[Features]
+) -> T:
+    require_version(version)
+    # Unlike a generator expression, this holds no block while the next is made.
+    return reduce(add, map(lambda features: function(features, *args), run))  # noqa: C417
 
 
-def _workable(
-    grid: grids.Grid,
-    pixels: Pixels,
-    recipe: Recipe,
-    halo: int,
-    output_bytes: int,
-    resources: Resources,
-) -> grids.Grid:
-    pixel_bytes = 4 * pixels.layout.n_planes + _feature_bytes(recipe) + output_bytes
-    grid = grids.fit_memory(grid, halo + recipe.halo, pixel_bytes, resources.thread_memory)
-    return grids.without_thin_blocks(grid, halo + recipe.halo)
-
-
-def _feature_tasks(
-    pixels: Pixels, recipe: Recipe, grid: grids.Grid, halo: int
-) -> tuple[dict[Any, Any], list[Task]]:
-    graph, raw = pixels.padded_blocks(grid, halo + recipe.halo)
-    return graph, [
-        Task(None, compute_features, task, recipe, halo, (rows.start, cols.start))
-        for task, (rows, cols) in zip(raw, grids.windows(grid), strict=True)
-    ]
-
-
-def _listed(features: Features) -> list[Features]:
-    return [features]
-
-
-def _apply(function: Callable[..., T], args: tuple[Any, ...], partition: list[Features]) -> T:
-    (features,) = partition
-    return function(features, *args)
-
-
-def _total(parts: list[T]) -> T:
+def _total(*parts: T) -> T:
     return reduce(add, parts)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, pairwise, product
 
 from dask.utils import format_bytes
@@ -15,6 +15,7 @@ from vbwmm_dask.kernels.image import Window
 Grid = tuple[tuple[int, ...], tuple[int, ...]]
 # Below this side, halos and the scheduler cost more than the pixels.
 _SMALLEST_SIDE = 128
+_MOST_TINY_BLOCKS = 256
 _SMALLEST_SHARED_SIDE = 320
 _LARGEST_SIDE = 2048
 # A thread holds the block that it works on, and scratch or a finished result as large.
@@ -69,6 +70,56 @@ def without_thin_blocks(grid: Grid, halo: int) -> Grid:
         return tuple(joined)
 
     return join(grid[0]), join(grid[1])
+
+
+def without_swarms(grid: Grid) -> Grid:
+    """Join tiny blocks if there are many, as each costs more than its pixels."""
+    if len(grid[0]) * len(grid[1]) <= _MOST_TINY_BLOCKS or min(map(max, grid)) >= _SMALLEST_SIDE:
+        return grid
+    return without_thin_blocks(grid, 4 * _SMALLEST_SIDE)
+
+
+def aligned(
+    shape: tuple[int, int],
+    stored: Sequence[int],
+    origin: Sequence[int],
+    sides: Sequence[int],
+    most_pixels: int,
+) -> Grid:
+    """Cells of whole stored chunks and about these sides, or parts if those are too large."""
+    counts = [max(side // chunk, 1) for side, chunk in zip(sides, stored, strict=True)]
+    while True:
+        steps = [count * chunk for count, chunk in zip(counts, stored, strict=True)]
+        spare = [axis for axis in (0, 1) if counts[axis] > 1 and steps[axis] >= 2 * _SMALLEST_SIDE]
+        if math.prod(map(min, steps, shape)) <= most_pixels or not spare:
+            break
+        counts[spare[0]] //= 2
+    rows, cols = (
+        _sizes(range(start % step, size, step), size)
+        for start, step, size in zip(origin, steps, shape, strict=True)
+    )
+    while max(rows) * max(cols) > max(most_pixels, _SMALLEST_SIDE**2):
+        rows, cols = _halve((rows, cols))
+    return rows, cols
+
+
+def ending_with(cells: Grid, sides: Sequence[int], halo: int) -> Grid:
+    """Blocks of about these sides at most, whose halos end with the cells and need no later one."""
+
+    def blocks(sizes: tuple[int, ...], side: int) -> tuple[int, ...]:
+        edges = [
+            start + size * part // n_parts - halo
+            for start, size in zip(accumulate(sizes, initial=0), sizes, strict=False)
+            for n_parts in [math.ceil(size / side)]
+            for part in range(n_parts)
+        ]
+        return _sizes(edges, sum(sizes))
+
+    return blocks(cells[0], sides[0]), blocks(cells[1], sides[1])
+
+
+def _sizes(edges: Iterable[int], size: int) -> tuple[int, ...]:
+    return tuple(b - a for a, b in pairwise([0, *(edge for edge in edges if edge > 0), size]))
 
 
 def _halve(grid: Grid) -> Grid:

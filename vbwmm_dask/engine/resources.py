@@ -28,7 +28,7 @@ def active_client() -> Any:
 
 
 def scheduler() -> Any:
-    """The user's choice of scheduler, else threads. Bags would otherwise start processes."""
+    """The user's choice of scheduler, else threads."""
     # To look for a Client, dask would import distributed, which takes longer than a small fit.
     has_choice = "distributed" in sys.modules or dask.config.get("scheduler", None)
     return (get_scheduler() if has_choice else None) or dask.threaded.get
@@ -45,6 +45,16 @@ class Resources:
     n_threads: int
     memory: int
     thread_memory: int
+
+    @property
+    def room(self) -> int:
+        """For what waits in memory between tasks. Spilling it is slower than making it again."""
+        return self.memory // 2
+
+    @property
+    def cell_memory(self) -> int:
+        """For the pixels of one read. A thread also holds the one before, and a block."""
+        return self.thread_memory // 5
 
     @classmethod
     def active(cls) -> Resources:

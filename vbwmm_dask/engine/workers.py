@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
+import socket
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 from vbwmm_dask.core.errors import ResourceError
@@ -15,31 +17,46 @@ if TYPE_CHECKING:
     from vbwmm_dask.engine.pixels import Pixels
 
 _PACKAGE = __name__.partition(".")[0]
-_INSTALL = f"Install vbwmm-dask {__version__} wherever the scheduler and the workers run."
+_INSTALL = "Install vbwmm-dask {} wherever the scheduler and the workers run."
 
 
-def check_workers(pixels: Pixels | None = None) -> None:
-    """Refuse a cluster that lacks this release of the package, or cannot read the scene.
+def check_workers(pixels: Pixels | Sequence[Pixels] = ()) -> None:
+    """Refuse a cluster that lacks this release of the package, or cannot read the scenes.
 
     If it has no worker yet, as behind a batch queue, this waits for the first.
     """
     client = active_client()
     if client is None:
         return
-    find_version = _version_finder()
     # The scheduler unpickles every graph, so it needs the package too.
-    _check_versions(
-        "The scheduler", {client.scheduler.address: client.run_on_scheduler(find_version)}
-    )
+    found = client.run_on_scheduler(_version_finder())
+    _check_versions("The scheduler", {client.scheduler.address: found})
     if not client.nthreads():
         # An adaptive cluster starts workers only for a task. This one needs nothing of ours.
         client.submit(int, pure=False).result()
+    check_newcomers(None, pixels if isinstance(pixels, Sequence) else [pixels])
+
+
+def check_newcomers(addresses: list[str] | None, scenes: Sequence[Pixels]) -> None:
+    """The checks of `check_workers` on these workers, or on all."""
     # A worker that has just died is the scheduler's business.
-    _check_versions("The worker", client.run(find_version, on_error="ignore"))
-    if pixels and pixels.source:
-        for address, problem in client.run(_try_reading, pixels.source, on_error="ignore").items():
+    run = partial(active_client().run, workers=addresses, on_error="ignore")
+    _check_versions("The worker", run(_version_finder()))
+    # A read may fetch a whole chunk, so the first and the last file stand for all.
+    sources = [source for scene in scenes for source in scene.sources]
+    for source in sources[:1] + sources[1:][-1:]:
+        for address, problem in run(_try_reading, source).items():
             if problem:
                 raise ResourceError(f"{problem} (Reported by {address}.)")
+
+
+def require_version(version: str) -> None:
+    """For tasks, which may reach a worker that has joined since the last check."""
+    if version != __version__:
+        raise ResourceError(
+            f"The worker on {socket.gethostname()} has vbwmm-dask {__version__}. "
+            f"{_INSTALL.format(version)}"
+        )
 
 
 def _version_finder() -> Callable[[], tuple[str | None, str]]:
@@ -58,11 +75,12 @@ def _version_finder() -> Callable[[], tuple[str | None, str]]:
 
 
 def _check_versions(role: str, found: dict[str, tuple[str | None, str]]) -> None:
+    install = _INSTALL.format(__version__)
     for address, (version, reason) in sorted(found.items()):
         if version is None:
-            raise ResourceError(f"{role} at {address} lacks the package ({reason}). {_INSTALL}")
+            raise ResourceError(f"{role} at {address} lacks the package ({reason}). {install}")
         if version != __version__:
-            raise ResourceError(f"{role} at {address} has vbwmm-dask {version}. {_INSTALL}")
+            raise ResourceError(f"{role} at {address} has vbwmm-dask {version}. {install}")
 
 
 async def _try_reading(source: Source) -> str | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from vbwmm_dask.kernels.features import Features, Recipe, compute_features, tile_features
 from vbwmm_dask.kernels.image import Image, core_of
+from vbwmm_dask.kernels.screening import Findings
 from vbwmm_dask.kernels.tile import valid_in
 
 
@@ -36,18 +37,18 @@ def block_features(
 ) -> BlockFeatures:
     """`compute_features` of raw planes (plane, row, col), or of each of (date, plane, row, col)."""
     if raw.ndim == 3:
-        found = compute_features(raw, recipe, halo, origin)
-        return BlockFeatures(found.weighted, found.plain, found.n_repaired, halo, origin, scene)
+        return BlockFeatures(**vars(compute_features(raw, recipe, halo, origin)), scene=scene)
     planes = len(raw), recipe.layout.n_planes + 2
     rows, cols = (size - 2 * recipe.halo for size in raw.shape[2:])
-    plain, n_repaired = Image.shaped(planes, rows, cols), 0
+    plain, n_repaired, findings = Image.shaped(planes, rows, cols), 0, Findings()
     weighted = Image.shaped(planes, rows, cols) if recipe.similarity_radius else plain
     for date, own in enumerate(raw):
         found = compute_features(own, recipe, halo, origin)
         plain.data[date], n_repaired = found.plain.data, max(n_repaired, found.n_repaired)
+        findings += found.findings
         if recipe.similarity_radius:
             weighted.data[date] = found.weighted.data
-    return BlockFeatures(weighted, plain, n_repaired, halo, origin, scene)
+    return BlockFeatures(weighted, plain, n_repaired, halo, origin, findings, scene)
 
 
 def sample_features(raw: np.ndarray, halo: int, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
