@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -34,3 +36,13 @@ def labels(model, scene):
 @pytest.fixture
 def ax():
     return Figure().subplots()
+
+
+@pytest.fixture(scope="session")
+def historic(model):
+    """As if fitted to three dates, each twice as bright as the last. Class 1 lacks the second."""
+    fitted, dates = model._result, ("2020-01-01", "2020-01-13", "2020-02-06")
+    means = fitted.classes.means[:, None] * np.array([1.0, 2, 4])[:, None]
+    means[0, 1] = np.nan
+    classes = replace(fitted.classes, dated_means=means, dates=dates)
+    return model._with(replace(fitted, classes=classes)).relabel({1: "_water"})

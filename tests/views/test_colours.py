@@ -52,6 +52,18 @@ def test_dual_pol_hints_do_not_depend_on_the_order_of_channels(basis, order):
     assert mechanisms_of(classes_of(Layout(basis, 2), matrices)) == [*HINTS, "surface"]
 
 
+def test_a_sea_and_the_blur_of_its_coast_are_not_volume():
+    sea = 0.1 * SMOOTH_SURFACE + 0.01 * DIPOLE_CLOUD
+    coast, rough = sea + 0.085 * DIPOLE_CLOUD, 0.15 * DIPOLE_CLOUD
+    matrices = [sea, coast, rough, DIPOLE_CLOUD]
+    found = mechanisms_of(classes_of(Layout("covariance", 3), matrices))
+    assert found == ["surface", "mixed", "mixed", "volume"]
+
+
+def test_a_rare_class_leaves_the_typical_colour_to_the_next():
+    assert colours_for(["surface"] * 2, [0.001, 0.999]) == colours_for(["surface"] * 2)[::-1]
+
+
 def test_one_channel_gets_colours_but_no_hints():
     attrs = flag_attrs(classes_of(Layout("intensity", 1), [[[1.0]], [[4.0]]]))
     assert attrs["flag_meanings"] == "class_1 class_2"
@@ -59,7 +71,7 @@ def test_one_channel_gets_colours_but_no_hints():
 
 
 @pytest.mark.parametrize(
-    ("counts", "least"), [((2, 2, 2), 50), ((9, 9, 8), 20), ((16, 8, 2), 20), ((0, 26, 0), 20)]
+    ("counts", "least"), [((2, 2, 2), 30), ((9, 9, 8), 20), ((16, 8, 2), 20), ((0, 26, 0), 20)]
 )
 def test_colours_are_far_apart(counts, least):
     # A difference of about 2.3 is the least that can be seen.

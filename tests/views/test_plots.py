@@ -8,6 +8,7 @@ import pytest
 import rioxarray
 import xarray as xr
 from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
 from PIL import Image
 
 import vbwmm_dask as vb
@@ -150,3 +151,35 @@ def test_the_overview_is_written_whole_and_without_pyplot(scene, labels, tmp_pat
     with pytest.raises(vb.InputError, match="the scene is 96×128"):
         save_overview(tmp_path / "other.png", scene, labels[1:])
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_history_is_each_channels_power_by_date(historic, model, ax):
+    axes = Figure().subplots(1, 3)
+    assert legend_of(vb.plot_history(historic, ax=axes)) == ["_water", "class 2", "class 3"]
+    assert [panel.get_title() for panel in axes] == ["HH", "HV", "VV"]
+    # A cloud of dipoles of power 0.1 returns 3/8 of it in HH and in VV, and 1/8 in HV.
+    for panel, share in zip(axes, [3 / 8, 1 / 8, 3 / 8], strict=True):
+        expected = 10 * np.log10(0.1 * share * np.array([1, 2, 4]))
+        np.testing.assert_allclose(panel.lines[1].get_ydata(), expected, atol=0.15)
+    assert str(axes[0].lines[0].get_xdata()[2]).startswith("2020-02-06")
+    assert np.isnan(axes[0].lines[0].get_ydata()[1])
+    assert len(vb.plot_history(historic, ax=ax).lines) == 9
+    with pytest.raises(vb.InputError, match="no history"):
+        vb.plot_history(model, ax=ax)
+
+
+def test_each_date_has_a_panel(ax):
+    times = np.array(["2020-01-01", "2020-01-13"], "datetime64[ns]")
+    dated = xr.DataArray([[[1, 2, 2]], [[2, 2, 1]]], {"time": times}, ("time", "lat", "lon"))
+    first, second = vb.plot_map(dated).figure.axes
+    plt.close(first.figure)
+    assert second.get_title() == "2020-01-13 (2 of 2)"
+    np.testing.assert_array_equal(pixels(first), pixels(second)[:, ::-1])
+    assert vb.plot_map(dated, ax=ax).get_title() == "2020-01-01 (1 of 2)"
+
+
+def test_masked_and_renamed_labels_are_drawn_upright(model, scene, ax):
+    labels = model.relabel({3: "old town"}).predict(scene).compute()
+    masked = labels.where(labels != 2).rename(y="latitude", x="longitude").T
+    np.testing.assert_array_equal(pixels(vb.plot_map(masked, ax=ax))[..., 3] > 0, labels % 2)
+    assert legend_of(ax) == ["1 surface", "2 volume", "3 old town"]

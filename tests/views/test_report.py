@@ -8,9 +8,13 @@ import pytest
 import xarray as xr
 from matplotlib.colors import to_rgb
 from PIL import Image
+from scipy.ndimage import binary_erosion
 
 import vbwmm_dask as vb
+from vbwmm_dask.io.label_map import LabelMap
+from vbwmm_dask.views import decimation
 from vbwmm_dask.views.decimation import MAX_SIDE
+from vbwmm_dask.views.map_levels import small_maps
 
 QUIET_BROWSER = [
     "--disable-gpu",
@@ -43,6 +47,7 @@ def show(browser, tmp_path):
     def show(*arguments, **options):
         vb.write_report(path, *arguments, **options)
         page.goto(path.as_uri())
+        page.wait_for_selector(".ready")
         assert page.evaluate("[...document.images].every((image) => image.naturalWidth > 0)")
         return page
 
@@ -140,3 +145,122 @@ def test_bad_requests_leave_an_earlier_report(report, model, scene, labels):
     with pytest.raises(vb.InputError, match="The map is 95×128"):
         vb.write_report(report, model, scene, labels[1:], overwrite=True)
     assert [path.read_bytes() for path in report.parent.iterdir()] == [before]
+
+
+def point_at(page, labels, row, col):
+    box, (rows, cols) = page.locator("#swipe").bounding_box(), labels.shape
+    x, y = (col + 0.5) / cols * box["width"], (row + 0.5) / rows * box["height"]
+    page.mouse.move(box["x"] + x, box["y"] + y)
+
+
+def numbers_in(page, table):
+    rows = page.locator(f"{table} tbody tr").all()
+    return [
+        [float(text.replace(",", "")) for text in r.locator("td").all_inner_texts()] for r in rows
+    ]
+
+
+def test_the_slider_draws_another_level(show, model, scene, labels):
+    page, coarse = show(model, scene, labels), model.cut(2).predict(scene).compute()
+    page.fill("#slider", "0")
+    page.fill("#level", "2")
+    assert np.mean(labels_on_screen(page, coarse)[:, 5:] == coarse[:, 5:]) > 0.995
+    assert page.inner_text("#count") == "2 classes"
+    hectares = page.locator("tr[data-label] th:nth-child(3)").all_inner_texts()
+    np.testing.assert_allclose([*map(float, hectares)], vb.areas(coarse).hectares, rtol=0.01)
+
+
+def test_pointing_marks_a_row_also_after_zooming_and_panning(show, model, scene, labels):
+    page = show(model, scene, labels)
+    page.fill("#slider", "0")
+    for label in (1, 2, 3):
+        row, col = np.argwhere(binary_erosion(labels.values == label, iterations=2))[0]
+        point_at(page, labels, row, col)
+        assert page.get_attribute("tr.marked", "data-label") == str(label)
+    page.click("[aria-label='Zoom in']")
+    point_at(page, labels, 20, 30)
+    page.mouse.down()
+    point_at(page, labels, 90, 120)
+    page.mouse.up()
+    corner = labels.values[:48, :64].repeat(2, 0).repeat(2, 1)
+    np.testing.assert_array_equal(labels_on_screen(page, labels)[:, 5:], corner[:, 5:])
+    row, col = np.argwhere(binary_erosion(corner != labels.values) & (corner > 0))[0]
+    point_at(page, labels, row, col)
+    assert page.get_attribute("tr.marked", "data-label") == str(corner[row, col])
+    length, unit = page.inner_text("#scale").split()
+    share = (
+        page.locator("#scale").bounding_box()["width"]
+        / page.locator("#swipe").bounding_box()["width"]
+    )
+    assert (float(length), unit) == (pytest.approx(share * 64 * 10, rel=0.01), "m")
+
+
+@pytest.mark.parametrize(
+    ("level", "names"), [(3, ['=a "b", é', "NA", '=a "b", é']), (2, ["", "<i>"])]
+)
+def test_names_in_the_table_download_as_a_legend(
+    show, model, scene, labels, tmp_path, level, names
+):
+    page = show(model, scene, labels)
+    page.fill("#slider", "0")
+    page.fill("#level", str(level))
+    for label, name in enumerate(names, 1):
+        page.fill(f"tr[data-label='{label}'] .name", name)
+    with page.expect_download() as download:
+        page.click("#save")
+    download.value.save_as(tmp_path / "legend.csv")
+    assert ',"=' not in (tmp_path / "legend.csv").read_text(encoding="utf-8")
+    named = model.relabel(tmp_path / "legend.csv")
+    assert list(named.class_table().name) == [names[0] or "class 1", names[1]]
+    final = named.predict(scene).compute()
+    assert np.mean(labels_on_screen(page, final)[:, 5:] == final[:, 5:]) > 0.995
+    assert f"{names[1]}: " in page.inner_text("#named")
+
+
+def test_the_page_gives_names_place_and_method(show, model, scene):
+    names = ["</script><b id='bold'>", 'a "b" & 水', "town"]
+    page = show(model.relabel(dict(enumerate(names, 1))), scene)
+    assert [field.input_value() for field in page.locator(".name").all()] == names
+    assert page.locator("#bold").count() == 0
+    facts = page.inner_text("#scene-facts")
+    assert "CRS\nEPSG:32631" in facts
+    assert "x 500,000 to 501,280; y 5,799,040 to 5,800,000\nPixel size\n10 × 10 m" in facts
+    assert "Method\nsvvbwmm" in page.inner_text("#fit-facts")
+
+
+@pytest.mark.parametrize("recoding", [[0, 1, 1, 2], [0, 3, 2, 1]])
+def test_a_recoded_map_is_not_given_the_models_rows(model, scene, labels, tmp_path, recoding):
+    recoded = labels.copy(data=np.array(recoding, "u1")[labels.values]).drop_attrs(deep=False)
+    vb.write_report(tmp_path / "report.html", model, scene, recoded)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.count("<tr data-label") == max(recoding)
+    assert "<th>Looks</th>" not in page
+    assert 'id="save"' not in page
+
+
+def test_several_dates_give_areas_and_changes(show, model, scene, labels):
+    times = np.array(["2020-01-01", "2020-01-13", "2020-01-25"], "datetime64[ns]")
+    flooded = labels.where((labels != 2) | (labels.x < labels.x[64]), 1)
+    dated = xr.concat([labels, flooded, labels], "time", coords="minimal", compat="override")
+    dated = dated.assign_coords(time=times)
+    page = show(model, scene, dated.chunk(y=50))
+    hectares = [np.bincount(values.flat)[1:] / 100 for values in dated.values]
+    np.testing.assert_allclose(numbers_in(page, "#by-date"), hectares, atol=0.051)
+    page.select_option("#to", "2020-01-13")
+    changes = np.zeros((4, 4))
+    np.add.at(changes, (labels.values, flooded.values), 0.01)
+    assert changes[2, 1] > 1
+    np.testing.assert_allclose(numbers_in(page, "#changes"), changes[1:, [1, 2, 3, 0]], atol=0.051)
+    page.select_option("#date", "2020-01-13")
+    np.testing.assert_array_equal(labels_on_screen(page, labels)[:, 60:], flooded[:, 60:])
+
+
+def test_histories_have_a_section(show, historic, scene):
+    assert show(historic, scene).locator("#history").count() == 1
+
+
+def test_a_thinned_map_keeps_its_exact_areas(labels, monkeypatch):
+    monkeypatch.setattr(decimation, "MAX_SIDE", 30)
+    (small,) = small_maps(LabelMap.of(labels.chunk(y=33, x=47)), None)
+    np.testing.assert_array_equal(small.pixels[0], labels[::5, ::5])
+    np.testing.assert_allclose(small.sizes[0, :4], np.bincount(labels.values.flat) / 100)

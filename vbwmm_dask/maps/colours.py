@@ -10,9 +10,11 @@ import numpy as np
 from vbwmm_dask.maps.mechanisms import DOUBLE_BOUNCE, SURFACE, VOLUME
 
 _TYPICAL = {SURFACE: "#3377dd", VOLUME: "#339944", DOUBLE_BOUNCE: "#dd3333"}
-_FIRST = (*_TYPICAL.values(), "#eecc66")
+# Calm colours for small maps, where the farthest ones would glare.
+_FIRST = ("#eecc66", "#885533", "#aa66bb", "#99dddd")
+_RARE = 0.005
 # Darker, paler or greyer colours pass for missing data, and the most saturated ones glare.
-_LIGHTNESS, _CHROMA = (28, 92), (18, 80)
+_LIGHTNESS, _CHROMA = (28, 92), (18, 72)
 # CIELAB overstates how much blues and purples differ, by about this factor along b.
 _BLUE_WEIGHT = 0.55
 # Nearer than this, two classes look alike.
@@ -22,13 +24,17 @@ _XYZ_FROM_RGB = np.array(
 )
 
 
-def colours_for(mechanisms: Sequence[str]) -> list[str]:
+def colours_for(mechanisms: Sequence[str], shares: Sequence[float] | None = None) -> list[str]:
     """A distinct #rrggbb for each class, from all hues.
 
     The first surface class is blue, the first volume class green, and the first double bounce red.
+    Classes too rare to show come last.
     """
-    typical = {mechanisms.index(hint): c for hint, c in _TYPICAL.items() if hint in mechanisms}
-    return completed(typical, len(mechanisms))
+    is_rare = np.less(shares, _RARE) if shares is not None else np.zeros(len(mechanisms))
+    order = np.argsort(is_rare, kind="stable").tolist()
+    hints = [mechanisms[position] for position in order]
+    typical = {hints.index(hint): colour for hint, colour in _TYPICAL.items() if hint in hints}
+    return [colour for _, colour in sorted(zip(order, completed(typical, len(order)), strict=True))]
 
 
 def completed(given: Mapping[int, str], count: int) -> list[str]:
@@ -44,8 +50,7 @@ def look_alike(colour: str, others: Sequence[str]) -> bool:
 
 @lru_cache(maxsize=256)
 def _farthest(taken: tuple[str, ...], count: int) -> list[str]:
-    # Blue would pass for water, and is left for later.
-    chosen = [colour for colour in _FIRST[::-1] if not look_alike(colour, taken)][: min(count, 1)]
+    chosen = [colour for colour in _FIRST if not look_alike(colour, taken)][:count]
     names, lab = _candidates()
     gaps = np.linalg.norm(lab[:, None] - _lab([*taken, *chosen]), axis=2).min(
         axis=1, initial=np.inf

@@ -18,7 +18,8 @@ from vbwmm_dask.model.classes import Classes
 
 def flags_of(classes: Classes) -> Flags:
     hints, labels = mechanisms_of(classes), range(1, len(classes) + 1)
-    colours = colours_for(hints) if classes.colours is None else classes.colours
+    shares = (classes.counts / classes.counts.sum()).tolist()
+    colours = colours_for(hints, shares) if classes.colours is None else classes.colours
     names = {} if classes.names is None else dict(zip(labels, classes.names, strict=True))
     return Flags(
         tuple(labels),

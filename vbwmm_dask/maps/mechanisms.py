@@ -10,6 +10,7 @@ from vbwmm_dask.model.conversion import plane_change, working_layout
 from vbwmm_dask.model.decomposition import entropy_anisotropy_alpha, zone_of
 
 SURFACE, VOLUME, DOUBLE_BOUNCE, UNKNOWN = "surface", "volume", "double bounce", ""
+MIXED = "mixed"
 
 _DOUBLE_BOUNCE_ZONES = (0, 3, 6)
 _SURFACE_ZONES = (2, 5)
@@ -18,6 +19,8 @@ _DEPOLARISED = 0.16
 # Against the canopy's power. Calm water shows the receiver's noise, which is depolarised too.
 # With few channels nothing else tells it from a canopy, so the bar is higher.
 _DARK_QUAD_POL, _DARK_FEW_CHANNELS = 0.1, 1 / 3
+# Between that and this, a class may be a thin crop, but also a rough sea or the blur of a coast.
+_DIM_QUAD_POL, _DIM_FEW_CHANNELS = 0.25, 0.5
 # Against the canopy's power too. Only walls and trunks outshine a canopy so.
 _BRIGHT = 2.0
 
@@ -33,31 +36,35 @@ def mechanisms_of(classes: Classes) -> list[str]:
     if classes.layout.dim == 1:
         return [UNKNOWN] * len(classes)
     is_quad = classes.layout.has_phase and classes.layout.dim > 2
-    is_volume, is_double = _quad_pol(classes) if is_quad else _few_channels(classes)
-    dark = _DARK_QUAD_POL if is_quad else _DARK_FEW_CHANNELS
-    is_dark = classes.power < dark * _canopy_power(classes, is_volume, otherwise=0)
-    return np.select([is_double, is_volume & ~is_dark], [DOUBLE_BOUNCE, VOLUME], SURFACE).tolist()
+    hints = _quad_pol(classes) if is_quad else _few_channels(classes)
+    limits = (_DARK_QUAD_POL, _DIM_QUAD_POL) if is_quad else (_DARK_FEW_CHANNELS, _DIM_FEW_CHANNELS)
+    is_depolarised = np.isin(hints, (VOLUME, MIXED))
+    canopy = _canopy_power(classes, is_depolarised, otherwise=0)
+    darker = [is_depolarised & (classes.power < limit * canopy) for limit in limits]
+    return np.select(darker, [SURFACE, MIXED], hints).tolist()
 
 
-def _quad_pol(classes: Classes) -> tuple[np.ndarray, np.ndarray]:
-    """Volume where a cloud of dipoles, diag(2, 1, 1), outweighs each bounce that it leaves over."""
+def _quad_pol(classes: Classes) -> np.ndarray:
+    """By the largest cloud of dipoles, diag(2, 1, 1), that fits, and the bounces it leaves over."""
     layout, planes = _in_working_basis(classes)
     matrices = layout.to_matrices(planes.T)[:, :3, :3]
     unit = np.linalg.eigvalsh(matrices)[:, 0]
     odd, even, cross = np.einsum("kii->ik", matrices).real
     zones = zone_of(*entropy_and_alpha(classes))
-    is_cloud = 4 * unit > np.maximum(odd, even + cross) - 2 * unit
     # Streets at many angles depolarise as a canopy does, but with a higher α.
-    is_volume = is_cloud & ~np.isin(zones, _DOUBLE_BOUNCE_ZONES)
-    return is_volume, ~is_volume & ~np.isin(zones, _SURFACE_ZONES)
+    cloud = 4 * unit * ~np.isin(zones, _DOUBLE_BOUNCE_ZONES)
+    is_most = cloud > (odd + even + cross) / 2
+    is_largest = cloud > np.maximum(odd, even + cross) - 2 * unit
+    rules = [is_most, is_largest, np.isin(zones, _SURFACE_ZONES)]
+    return np.select(rules, [VOLUME, MIXED, SURFACE], DOUBLE_BOUNCE)
 
 
-def _few_channels(classes: Classes) -> tuple[np.ndarray, np.ndarray]:
+def _few_channels(classes: Classes) -> np.ndarray:
     """Without the phase between HH and VV, only brightness tells a double bounce."""
     values = np.linalg.eigvalsh(np.nan_to_num(classes.matrices))
     is_volume = values[:, 0] > _DEPOLARISED * values[:, -1]
     is_bright = classes.power > _BRIGHT * _canopy_power(classes, is_volume, otherwise=np.inf)
-    return is_volume, ~is_volume & is_bright
+    return np.select([is_volume, is_bright], [VOLUME, DOUBLE_BOUNCE], SURFACE)
 
 
 def _canopy_power(classes: Classes, is_volume: np.ndarray, otherwise: float) -> float:

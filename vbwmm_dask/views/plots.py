@@ -104,7 +104,7 @@ def plot_bound(model: Classifier, *, ax: Axes | None = None) -> Axes:
     ax.plot(len(first) + np.arange(len(bounds)) + 1, bounds, ".-", label="whole scene")
     if first.size:
         ax.plot(np.arange(len(first)) + 1, first, ".-", color="0.6", label="sample, before merging")
-        ax.legend(loc="lower right", frameon=False, reverse=True)
+        ax.legend(loc="best", frameon=False, reverse=True)
     ax.set(xlabel="Iteration", ylabel="Lower bound (nats per pixel)")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)
