@@ -10,6 +10,8 @@ import xarray as xr
 import vbwmm_dask as vb
 from vbwmm_dask.io.examples import in_pixels, read_examples
 from vbwmm_dask.io.georef import ControlPoint, Georef
+from vbwmm_dask.io.label_map import LabelMap
+from vbwmm_dask.maps.votes import collect_votes
 
 # The second and the third stripe have no example.
 PIXELS = pd.DataFrame({"name": ["terre ferme", "eau"], "row": [30, 20], "col": [110, 10]})
@@ -125,3 +127,22 @@ def test_useless_examples_are_refused(model, stripes, examples, message):
 def test_a_scene_without_a_crs_needs_rows_and_columns(model, stripes):
     with pytest.raises(vb.InputError, match=r"no CRS\. Give the examples as name,row,col"):
         model.name_from(Georef().attach(stripes), POINTS)
+
+
+def test_rows_count_the_given_scene_though_the_model_multilooks_it(stripes):
+    model = vb.VBWMM(n_classes=4).fit(vb.multilook(stripes, 2, 3).assign_attrs(multilook=[2, 3]))
+    named = model.name_from(stripes, PIXELS)
+    assert list(named.predict(stripes).values[15, 5::10]) == [1, 1, 2, 2]
+
+
+def test_names_that_differ_by_their_case_are_reported():
+    with pytest.warns(vb.InputWarning, match="'eau' and 'Eau' are two classes"):
+        read_examples(PIXELS.assign(name=["eau", "Eau"]))
+
+
+def test_a_dated_example_holds_on_its_date():
+    times = np.array(["2020-01-01", "2020-01-13"], "datetime64[ns]")
+    flood = xr.DataArray([[[2, 2]], [[1, 2]]], {"time": times}, ("time", "y", "x"))
+    table = {"name": ["water", "land"], "row": [0, 0], "col": [0, 0], "date": ["2020-01-12", None]}
+    votes = collect_votes(LabelMap.of(flood), 2, read_examples(table))
+    np.testing.assert_array_equal(votes.under, [[1, 0], [0.5, 0.5]])

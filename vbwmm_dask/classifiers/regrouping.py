@@ -81,7 +81,7 @@ class Regrouping(ABC):
             fitted = fitted.grouped(owners[fitted.owners])
         return self._with(_named(fitted, new_names, new_colours))
 
-    def name_from(self, scene: Any, examples: Any) -> Self:
+    def name_from(self, scene: Any, examples: Any, **scene_options: Any) -> Self:
         """A copy of this model with one class for each name among a few examples.
 
         The examples only sort the fit's components, and only pixels near them are read. Every
@@ -94,19 +94,24 @@ class Regrouping(ABC):
         examples : path, GeoDataFrame or table
             Points, lines or polygons with a field `name`, in any CRS. Or a CSV or table of `name`
             with `row` and `col`, `x` and `y` in the scene's CRS, or `lon` and `lat`.
+        **scene_options
+            Keywords of `open_scene`.
 
         Warns
         -----
         InputWarning
             Of examples that lie outside the scene or on no data, or that contradict others.
         """
-        from vbwmm_dask.io.examples import read_examples
+        from vbwmm_dask.io.examples import multilooked, read_examples
         from vbwmm_dask.maps.naming import name_components
         from vbwmm_dask.maps.votes import collect_votes
 
         fitted, examples = self._result, read_examples(examples)
-        components = self._predict_components(open_scene(scene, chunks=_EXAMPLE_BLOCK))
-        votes = collect_votes(LabelMap.of(components), len(fitted.components), examples)
+        scene = open_scene(scene, **scene_options | {"chunks": _EXAMPLE_BLOCK})
+        components = LabelMap.of(self._predict_components(scene))
+        if components.shape != (scene.sizes["y"], scene.sizes["x"]):
+            examples = multilooked(examples, fitted.scene.multilook)
+        votes = collect_votes(components, len(fitted.components), examples)
         chosen = name_components(votes, fitted.components, fitted.levels)
         names, owners = np.unique(chosen, return_inverse=True)
         order = np.argsort(fitted.grouped(owners).classes.power, kind="stable")

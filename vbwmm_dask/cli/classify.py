@@ -46,7 +46,7 @@ def classify(
         with showing_progress(quiet) as progress:
             model = naming.apply(model.fit(scene, progress=progress, checkpoint=checkpoint), scene)
             labels, areas = map_.write(model, scene, storage_options, progress)
-        map_.write_companions(model, scene, labels, context.obj)
+        map_.write_companions(model, scene, labels, context.obj, storage_options)
     if not quiet:
         say(f"{summary_of(model)}\n{area_lines(areas)}\nWrote {map_.name}.")
     if as_json:

@@ -44,7 +44,7 @@ class MapOptions:
     ] = None
     overwrite: Overwrite = False
     save_model: Annotated[
-        Path | None, output_option("--save-model", "MODEL.json", "Save the model for predict.")
+        str | None, output_option("--save-model", "MODEL.json", "Save the model for predict.")
     ] = None
     report: Annotated[
         Path | None, output_option("--report", "REPORT.html", "Write a page about the result.")
@@ -73,6 +73,7 @@ class MapOptions:
     ) -> None:
         """Check the paths, and with a scene also the free space and the minimum mapping unit."""
         from vbwmm_dask.io.atomic import check_target
+        from vbwmm_dask.io.documents import check_document_target
         from vbwmm_dask.io.writers import check_output
 
         shape = (0, 0) if scene is None else (scene.sizes["y"], scene.sizes["x"])
@@ -84,8 +85,10 @@ class MapOptions:
             n_probabilities=n_classes * self.probabilities,
             storage_options=storage_options,
         )
-        for path in filter(None, (self.save_model, self.report)):
-            check_target(path, self.overwrite)
+        if self.save_model is not None:
+            check_document_target(self.save_model, self.overwrite, storage_options)
+        if self.report:
+            check_target(self.report, self.overwrite)
         if scene is not None and (self.min_area or self.min_pixels):
             from vbwmm_dask.io.georef import Georef
             from vbwmm_dask.io.ground import PixelAreas
@@ -115,11 +118,16 @@ class MapOptions:
         return labels, area_table(stack, census)
 
     def write_companions(
-        self, model: "Classifier", scene: "xr.DataArray", labels: "xr.DataArray", command: str
+        self,
+        model: "Classifier",
+        scene: "xr.DataArray",
+        labels: "xr.DataArray",
+        command: str,
+        storage_options: dict[str, Any],
     ) -> None:
         """After the map: a model left by an interrupted run would stop the command resuming."""
         if self.save_model:
-            model.save(self.save_model, overwrite=self.overwrite)
+            model.save(self.save_model, overwrite=self.overwrite, storage_options=storage_options)
         if self.report:
             from vbwmm_dask.views.report import write_report
 

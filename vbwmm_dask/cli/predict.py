@@ -1,6 +1,5 @@
 """`vbwmm predict`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -16,7 +15,7 @@ from vbwmm_dask.cli.summary import area_lines, area_records, facts_of
 def predict(
     context: typer.Context,
     model_path: Annotated[
-        Path, typer.Argument(metavar="MODEL.json", help="A model from classify --save-model.")
+        str, typer.Argument(metavar="MODEL.json", help="A model from classify --save-model.")
     ],
     *,
     map_: MapOptions,
@@ -31,7 +30,7 @@ def predict(
 ) -> None:
     """Apply a saved model to a scene, and write its map.
 
-    The model holds its filter, but no scene option: repeat --multilook, --bands and --scale.
+    The model holds its filter and its --multilook. Repeat --bands and --scale.
     """
     from vbwmm_dask.cli.targets import check_clashes, inputs_of
 
@@ -42,18 +41,19 @@ def predict(
 
     with cluster.connect():
         from vbwmm_dask.classifiers.methods import load
-        from vbwmm_dask.classifiers.prediction import check_pixels
+        from vbwmm_dask.classifiers.prediction import check_pixels, scene_for
 
-        model, scene = load(model_path), source.open()
+        model, scene = load(model_path, storage_options=storage_options), source.open()
         model = model if n_classes in (None, model.n_classes_) else model.cut(n_classes or 0)
         check_clashes(map_.targets, inputs_of(source.paths, scene))
-        map_.check(storage_options, scene, model.n_classes_)
-        naming.check(scene, n_classes)
         with showing_progress(quiet) as progress:
             check_pixels(scene)
+            scene = scene_for(model._result, scene)[0]
+            map_.check(storage_options, scene, model.n_classes_)
+            naming.check(scene, n_classes)
             model = naming.apply(model, scene)
             labels, areas = map_.write(model, scene, storage_options, progress)
-        map_.write_companions(model, scene, labels, context.obj)
+        map_.write_companions(model, scene, labels, context.obj, storage_options)
     if not quiet:
         classes = counted(model.n_classes_, "class", "classes")
         say(f"{area_lines(areas)}\nWrote {map_.name}, with {classes}.")

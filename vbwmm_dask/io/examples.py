@@ -16,7 +16,7 @@ import shapely
 
 from vbwmm_dask.core.errors import InputError, InputWarning
 from vbwmm_dask.io.files import first_line
-from vbwmm_dask.io.flags import clean_name
+from vbwmm_dask.io.flags import check_spelling, clean_name
 from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.ground import is_placed, to_pixels
 from vbwmm_dask.io.tables import Row, column_key, read_table
@@ -45,8 +45,6 @@ class Example:
 
 
 def read_examples(source: Any) -> list[Example]:
-    if isinstance(source, list) and source and all(isinstance(e, Example) for e in source):
-        return source
     origin = "The examples"
     if isinstance(source, str | os.PathLike):
         origin = os.fspath(source)
@@ -62,7 +60,18 @@ def read_examples(source: Any) -> list[Example]:
             f"{origin}: there is {found}. Every class takes one of the names, so give examples of "
             "the other covers too, if only as 'other'."
         )
+    check_spelling((example.name for example in examples), origin)
     return examples
+
+
+def multilooked(examples: list[Example], cell: tuple[int, int]) -> list[Example]:
+    """With rows and columns counted in cells of so many."""
+    return [
+        replace(example, geometry=shapely.transform(example.geometry, lambda xy: xy / cell[::-1]))
+        if example.frame == PIXELS
+        else example
+        for example in examples
+    ]
 
 
 def in_pixels(examples: list[Example], georef: Georef, shape: tuple[int, int]) -> list[Example]:

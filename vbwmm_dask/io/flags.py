@@ -5,14 +5,15 @@ from __future__ import annotations
 import json
 import re
 import unicodedata
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, InputWarning
 from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.io.writers.palette import class_colours, default_colour
 
@@ -94,6 +95,17 @@ def clean_name(name: object, origin: object) -> str:
     if not text or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in text):
         raise InputError(f"{origin}: {name!r} is no name. Give text, such as 'water'.")
     return text
+
+
+def check_spelling(names: Iterable[str], origin: object) -> None:
+    """Warn of names that were probably meant as one."""
+    first: dict[str, str] = {}
+    for name in names:
+        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        if first.setdefault(key, name) != name:
+            problem = f"{origin}: {first[key]!r} and {name!r} are two classes."
+            warnings.warn(f"{problem} Spell them alike to join them.", InputWarning, stacklevel=3)
+            return
 
 
 def _word(name: str) -> str:

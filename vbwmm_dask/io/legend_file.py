@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.atomic import StrPath
-from vbwmm_dask.io.flags import clean_name
+from vbwmm_dask.io.flags import check_spelling, clean_name
 from vbwmm_dask.io.tables import read_table
 
 _SYNONYMS = {"color": "colour"}
@@ -42,6 +42,7 @@ def read_legend(path: StrPath) -> LegendFile:
         raise InputError(f"{path} names no class. Add lines such as 1,water.")
     if len(levels) > 1:
         raise InputError(f"{path} mixes the levels {sorted(levels)}. Keep the lines of one.")
+    check_spelling(names.values(), path)
     return LegendFile(names, colours, levels.pop() if levels else None)
 
 

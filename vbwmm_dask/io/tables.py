@@ -6,6 +6,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ class Row:
 
     def number(self, column: str) -> float:
         """With a decimal point or comma."""
-        text = self.cells.get(column, "").replace("−", "-")
+        text = unicodedata.normalize("NFKC", self.cells.get(column, "")).replace("−", "-")
         if re.fullmatch(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d{1,2})?", text):
             return float(text.replace(",", "."))
         raise InputError(
@@ -87,7 +88,7 @@ def _rows(path: StrPath, keys: Sequence[str], lines: list[tuple[int, list[str]]]
     rows = []
     for number, cells in lines:
         where = f"{path}, line {number}"
-        if any("\n" in cell for cell in cells) and any("," in cell for cell in cells):
+        if any(re.search(f"\n.*[{_DELIMITERS}]", cell) for cell in cells):
             raise InputError(f"{where}: a cell runs over several lines. Check its quotes.")
         if any(cells[len(keys) :]):
             raise InputError(f"{where} has more cells than the heading. Quote names with commas.")
