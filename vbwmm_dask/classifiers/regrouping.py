@@ -107,7 +107,8 @@ class Regrouping(ABC):
         from vbwmm_dask.maps.votes import collect_votes
 
         fitted, examples = self._result, read_examples(examples)
-        scene = open_scene(scene, **scene_options | {"chunks": _EXAMPLE_BLOCK})
+        scene_options["chunks"] = _EXAMPLE_BLOCK
+        scene = open_scene(scene, **scene_options)
         components = LabelMap.of(self._predict_components(scene))
         if components.shape != (scene.sizes["y"], scene.sizes["x"]):
             examples = multilooked(examples, fitted.scene.multilook)

@@ -29,11 +29,15 @@ _MOST_LISTED = 3
 
 @dataclass(frozen=True)
 class Votes:
-    """Shares (example, component): of the pixels `under` each example, and of those `around` it."""
+    """Shares (example, component): of the pixels `under` each example, and of those `around` it.
+
+    `weights` says for how many points each example counts.
+    """
 
     examples: list[Example]
     under: np.ndarray
     around: np.ndarray
+    weights: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,9 @@ def collect_votes(components: LabelMap, n_components: int, examples: list[Exampl
     if unused := _unused_text(examples, is_used, components.shape):
         warnings.warn(unused, InputWarning, stacklevel=3)
     shares = counts[is_used] / counts[is_used].sum(axis=2, keepdims=True)
-    return Votes([examples[n] for n in np.flatnonzero(is_used)], shares[:, 0], shares[:, 1])
+    # A polygon's pixels are far from independent: it counts by its width in surroundings.
+    weights = np.sqrt(counts[is_used, 0].sum(axis=1) / (2 * np.pi * SURROUNDINGS**2)).clip(1)
+    return Votes([examples[n] for n in np.flatnonzero(is_used)], *shares.swapaxes(0, 1), weights)
 
 
 def check_inside(examples: list[Example], georef: Georef, shape: tuple[int, int]) -> None:
