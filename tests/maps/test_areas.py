@@ -46,8 +46,10 @@ def test_a_true_grid_keeps_its_own_pixel_size():
     np.testing.assert_allclose(feet.hectares, 27_000 * 30.48006**2 / 1e4)
 
 
-def test_control_points_give_hectares():
-    points = [ControlPoint(r, c, 4 + c / 900, 52 - r / 800) for r in (0, 300) for c in (0, 99, 200)]
+@pytest.mark.parametrize("west", [4, 179.9])
+def test_control_points_give_hectares(west):
+    lon = {col: (west + col / 900 + 180) % 360 - 180 for col in (0, 99, 200)}
+    points = [ControlPoint(row, col, lon[col], 52 - row / 800) for row in (0, 300) for col in lon]
     transform = Affine(1 / 900, 0, 4, 0, -1 / 800, 52)
     expected = [geodesic_hectares("EPSG:4326", transform, top, top + 150) for top in (0, 150)]
     np.testing.assert_allclose(areas_on(Georef("EPSG:4326", gcps=points)).hectares, expected, 1e-4)

@@ -11,7 +11,8 @@ import vbwmm_dask as vb
 from vbwmm_dask.io.examples import in_pixels, read_examples
 from vbwmm_dask.io.georef import ControlPoint, Georef
 from vbwmm_dask.io.label_map import LabelMap
-from vbwmm_dask.maps.votes import collect_votes
+from vbwmm_dask.maps.naming import assign
+from vbwmm_dask.maps.votes import Votes, collect_votes
 
 # The second and the third stripe have no example.
 PIXELS = pd.DataFrame({"name": ["terre ferme", "eau"], "row": [30, 20], "col": [110, 10]})
@@ -130,7 +131,7 @@ def test_a_scene_without_a_crs_needs_rows_and_columns(model, stripes):
 
 
 def test_rows_count_the_given_scene_though_the_model_multilooks_it(stripes):
-    model = vb.VBWMM(n_classes=4).fit(vb.multilook(stripes, 2, 3).assign_attrs(multilook=[2, 3]))
+    model = vb.VBWMM(n_classes=4).fit(vb.multilook(stripes, 2, 3))
     named = model.name_from(stripes, PIXELS)
     assert list(named.predict(stripes).values[15, 5::10]) == [1, 1, 2, 2]
 
@@ -146,3 +147,18 @@ def test_a_dated_example_holds_on_its_date():
     table = {"name": ["water", "land"], "row": [0, 0], "col": [0, 0], "date": ["2020-01-12", None]}
     votes = collect_votes(LabelMap.of(flood), 2, read_examples(table))
     np.testing.assert_array_equal(votes.under, [[1, 0], [0.5, 0.5]])
+
+
+def assigned(names, under, around):
+    """For three components in a row, of which the first two are much alike."""
+    votes = Votes([], np.eye(3)[under], np.array(around), np.ones(len(names)))
+    alike = np.array([[1, 0.9, 0.1], [0.9, 1, 0.1], [0.1, 0.1, 1]])
+    return list(assign(np.eye(max(names) + 1)[names].T, votes, alike, np.full(3, 1 / 3)))
+
+
+def test_a_point_on_a_speck_is_overruled_unless_it_is_its_names_last():
+    around = [[1, 0, 0]] * 4 + [[0, 0, 1]]
+    speck, patch, under = [0.6, 0.4, 0], [0, 1, 0], [0, 0, 0, 0, 2, 1]
+    assert assigned([0, 0, 0, 0, 1, 1], under, [*around, speck]) == [0, 0, 1]
+    assert assigned([0, 0, 0, 0, 1, 1], under, [*around, patch]) == [0, 1, 1]
+    assert assigned([0, 0, 0, 0, 1, 2], under, [*around, speck]) == [0, 2, 1]

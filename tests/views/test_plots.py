@@ -183,3 +183,14 @@ def test_masked_and_renamed_labels_are_drawn_upright(model, scene, ax):
     masked = labels.where(labels != 2).rename(y="latitude", x="longitude").T
     np.testing.assert_array_equal(pixels(vb.plot_map(masked, ax=ax))[..., 3] > 0, labels % 2)
     assert legend_of(ax) == ["1 surface", "2 volume", "3 old town"]
+
+
+def test_a_cube_is_drawn_as_the_mean_of_its_valid_dates(scene, ax):
+    first, second = scene.where(scene.x > scene.x[40]), scene.copy(data=scene.values[::-1])
+    cube = xr.concat([first, second], "time")
+    found = pixels(vb.plot_pauli(cube, ax=ax)).astype(int)
+    assert "mean of 2 dates" in ax.get_title()
+    ax.clear()
+    assert (
+        np.abs(found - pixels(vb.plot_pauli(cube.mean("time", keep_attrs=True), ax=ax))).max() <= 1
+    )

@@ -243,7 +243,12 @@ def test_several_dates_give_areas_and_changes(show, model, scene, labels):
     flooded = labels.where((labels != 2) | (labels.x < labels.x[64]), 1)
     dated = xr.concat([labels, flooded, labels], "time", coords="minimal", compat="override")
     dated = dated.assign_coords(time=times)
-    page = show(model, scene, dated.chunk(y=50))
+    water = scene.values[labels.values == 1].mean(axis=0)
+    cube = xr.concat([scene] * 3, dated.time)
+    cube.values[1][(flooded != labels).values] = water
+    page = show(model, cube, dated.chunk(y=50))
+    assert page.locator("#level").count() == 1
+    assert "3, 2020-01-01 to 2020-01-25" in page.inner_text("#scene-facts")
     hectares = [np.bincount(values.flat)[1:] / 100 for values in dated.values]
     np.testing.assert_allclose(numbers_in(page, "#by-date"), hectares, atol=0.051)
     page.select_option("#to", "2020-01-13")

@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.io.georef import ControlPoint, Georef
 
 SQUARE_METRES_PER_HECTARE = 10_000
 # Pixels are measured at so many rows and columns. Even a global grid is then right to 0.01%.
 _NODES = 129
 # UTM and national grids stay well within this, and their users expect 10 m pixels to be 100 m².
 _NOMINAL_TOLERANCE = 0.01
+_MOST_CONTROL_POINTS = 500
 
 
 def to_map(georef: Georef, cols: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Map coordinates of positions that count pixels from the first one's outer corner."""
     if (t := georef.transform) is not None:
         return t.a * cols + t.b * rows + t.c, t.d * cols + t.e * rows + t.f
-    if not georef.gcps:
+    if not _spans_a_plane(georef.gcps):
         return cols, rows
-    with _spline(georef) as spline:
-        x, y = spline.xy(np.ravel(rows), np.ravel(cols), offset="ul")
-    return np.reshape(x, np.shape(cols)), np.reshape(y, np.shape(cols))
+    return _through_points(georef, cols, rows, backward=False)
 
 
 def to_pixels(
@@ -37,18 +38,20 @@ def to_pixels(
         x = x - 360 * np.round((x - middle) / 360)
     if georef.transform is not None:
         return to_map(Georef(transform=~georef.transform), x, y)
-    if not georef.gcps:
+    if not _spans_a_plane(georef.gcps):
         return x, y
-    with _spline(georef) as spline:
-        rows, cols = spline.rowcol(x, y, op=float)
-    return np.asarray(cols), np.asarray(rows)
+    return _through_points(georef, x, y, backward=True)
+
+
+def has_grid(georef: Georef) -> bool:
+    """Whether pixels have map coordinates, and not just columns and rows."""
+    return georef.transform is not None or _spans_a_plane(georef.gcps)
 
 
 def is_placed(georef: Georef) -> bool:
     """Whether pixels have a known place on the Earth."""
     crs = georef.crs
-    has_grid = georef.transform is not None or len(georef.gcps) > 2
-    return has_grid and crs is not None and (crs.is_projected or crs.is_geographic)
+    return has_grid(georef) and crs is not None and (crs.is_projected or crs.is_geographic)
 
 
 def pixel_sides(georef: Georef, cols: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -97,11 +100,32 @@ class PixelAreas:
         return np.bincount(groups.ravel(), areas.ravel(), len(pixels))
 
 
-def _spline(georef: Georef) -> Any:
-    from rasterio.control import GroundControlPoint
-    from rasterio.transform import GCPTransformer
+def _spans_a_plane(points: Sequence[ControlPoint]) -> bool:
+    table = np.array(points).reshape(-1, 5)
+    steps = table - table[:1]
+    return len(table) > 2 and all(np.linalg.matrix_rank(steps[:, n : n + 2]) == 2 for n in (0, 2))
 
-    return GCPTransformer([GroundControlPoint(*point) for point in georef.gcps], tps=True)
+
+def _through_points(
+    georef: Georef, x: np.ndarray, y: np.ndarray, backward: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    in_degrees = georef.crs is not None and georef.crs.is_geographic
+    spline = _spline(tuple(georef.gcps), in_degrees, backward)
+    moved = spline(np.column_stack([np.ravel(x), np.ravel(y)]))
+    return moved[:, 0].reshape(np.shape(x)), moved[:, 1].reshape(np.shape(x))
+
+
+@lru_cache(maxsize=4)
+def _spline(points: tuple[ControlPoint, ...], in_degrees: bool, backward: bool) -> Any:
+    """A thin plate through the points."""
+    from scipy.interpolate import RBFInterpolator
+
+    rows, cols, x, y, _ = np.random.default_rng(0).permutation(points)[:_MOST_CONTROL_POINTS].T
+    if in_degrees:
+        x -= 360 * np.round((x - points[0].x) / 360)
+    given, wanted = np.array([[cols, rows], [x, y]])[:: -1 if backward else 1].swapaxes(1, 2)
+    given, kept = np.unique(given, axis=0, return_index=True)
+    return RBFInterpolator(given, wanted[kept])
 
 
 def _in_space(georef: Georef, cols: np.ndarray, rows: np.ndarray) -> np.ndarray:

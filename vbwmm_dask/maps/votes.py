@@ -78,7 +78,8 @@ def collect_votes(components: LabelMap, n_components: int, examples: list[Exampl
     shares = counts[is_used] / counts[is_used].sum(axis=2, keepdims=True)
     # A polygon's pixels are far from independent: it counts by its width in surroundings.
     weights = np.sqrt(counts[is_used, 0].sum(axis=1) / (2 * np.pi * SURROUNDINGS**2)).clip(1)
-    return Votes([examples[n] for n in np.flatnonzero(is_used)], *shares.swapaxes(0, 1), weights)
+    used = [examples[number] for number in np.flatnonzero(is_used)]
+    return Votes(used, shares[:, 0], shares[:, 1], weights)
 
 
 def check_inside(examples: list[Example], georef: Georef, shape: tuple[int, int]) -> None:

@@ -158,12 +158,12 @@ def _append(path: Path, stack: Stack, patches: _Patches, date: int) -> None:
     import shapely
     from pyogrio.raw import write as write_features
 
-    from vbwmm_dask.io.ground import to_map
+    from vbwmm_dask.io.ground import has_grid, to_map
 
     if not len(patches.labels) and path.exists():
         return
     georef, polygons, fields = stack.georef, patches.polygons, _fields(stack, patches, date)
-    if georef.transform is None and georef.gcps:
+    if georef.transform is None and has_grid(georef):
         # Lines bend between control points, so neighbours must share every corner.
         polygons = shapely.segmentize(polygons, 1)
     if len(polygons):
@@ -178,7 +178,7 @@ def _append(path: Path, stack: Stack, patches: _Patches, date: int) -> None:
             layer=LAYER,
             driver="GPKG",
             geometry_type="Polygon",
-            crs=georef.crs.to_wkt() if georef.crs else None,
+            crs=georef.crs.to_wkt() if georef.crs and has_grid(georef) else None,
             append=path.exists(),
             # Newer versions make the GDAL of many a GIS warn.
             dataset_options={"VERSION": "1.2"},
