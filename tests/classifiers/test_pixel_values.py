@@ -1,5 +1,7 @@
 """Fill, wild values, removed noise and other scales never give a wrong map in silence."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy.ndimage import uniform_filter
@@ -8,7 +10,7 @@ import vbwmm_dask as vb
 from tests.classifiers.harness import easy_scene
 from tests.classifiers.stripes import LOOKS, MEANS, bands, four_classes, lazy, no_warning, stripes
 from tests.engine.harness import both_paths
-from vbwmm_dask.analysis.preparation import prepare
+from vbwmm_dask.analysis.preparation import UNSCREENED, prepare
 from vbwmm_dask.kernels.features import compute_features
 
 POWERS, TRUTH = stripes()
@@ -188,6 +190,18 @@ def test_units_do_not_change_what_is_masked(unit):
     assert np.mean(first.values == second.values) > 0.999
 
 
+def test_a_checkpoint_from_before_the_screen_ends_as_it_began(tmp_path):
+    scene = vb.open_scene(bands(stripes(noise=0.004)[0]))
+    old = vb.VBWMM().fit(scene.assign_attrs({UNSCREENED: 1}), checkpoint=tmp_path)
+    saved = json.loads((path := tmp_path / "checkpoint.json").read_text())
+    del saved["screened"]
+    path.write_text(json.dumps(saved))
+    for _ in range(2):
+        resumed = vb.VBWMM().fit(scene, checkpoint=tmp_path)
+        np.testing.assert_array_equal(resumed.predict(scene), old.predict(scene))
+    assert resumed.pixel_counts_["masked"] > 500
+
+
 STORED = {
     "counts": ("amplitude", np.round(600 * np.sqrt(POWERS))),
     "negative": ("db", 10 * np.log10(POWERS)),
@@ -265,6 +279,10 @@ def test_real_scenes_lose_no_pixel_that_has_power(data, name):
 
 
 @pytest.mark.parametrize("name", ["india", "spain"])
-def test_real_decibels_are_known_when_positive(data, name):
+def test_real_decibels_and_amplitudes_are_told_apart(data, name):
     powers = np.diagonal(vb.open_scene(data / f"sentinel1-floods/{name}.tif").values.real, 0, 2, 3)
-    assert "--scale db" in complaint(bands(np.moveaxis(10 * np.log10(powers) + 60, 2, 0)))
+    powers = np.moveaxis(powers, 2, 0)
+    for offset in (20, 60):
+        assert "--scale db" in complaint(bands(10 * np.log10(powers) + offset))
+    for gain in (100, 600):
+        assert "--scale amplitude" in complaint(bands(np.round(gain * np.sqrt(powers))))

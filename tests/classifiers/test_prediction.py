@@ -1,5 +1,7 @@
 """A prediction checks its scene, takes its options, and repeats the model's multilooking."""
 
+import time
+
 import dask.array as da
 import fsspec
 import numpy as np
@@ -171,3 +173,16 @@ def test_a_saved_model_screens_as_the_fitted_one(tmp_path):
         )
     np.testing.assert_array_equal(first, second)
     assert not first[0].any()
+
+
+def test_a_worker_warns_its_client(dual):
+    from distributed import Client
+
+    powers = POWERS.copy()
+    powers[:, 50, 50] = 1e30
+    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with Client(**options), pytest.warns(vb.InputWarning, match="wild") as caught:  # noqa: PT031
+        dual.predict(lazy(powers, 60)).compute()
+        deadline = time.monotonic() + 30
+        while not any("wild" in str(w.message) for w in caught) and time.monotonic() < deadline:
+            time.sleep(0.05)

@@ -172,10 +172,13 @@ def check_masked(n_valid: float, n_pixels: int, claims: Claims) -> None:
         )
 
 
-def check_empty_channels(powers: np.ndarray, screen: Screen, claims: Claims) -> None:
+def check_empty_channels(planes: np.ndarray, screen: Screen, claims: Claims) -> None:
     """Scattered zeros come from noise removal. Whole patches may be that, or a channel's border."""
+    if not screen.floors:
+        return
+    powers = planes[claims.layout.diagonal]
     is_lit = np.isfinite(powers).all(axis=0) & (powers.max(axis=0) > screen.lowest)
-    for channel in powers[: len(screen.floors)]:
+    for channel in powers:
         if (empty := is_lit & (channel == 0)).any() and (flat_pixels(channel[None]) & empty).any():
             warn(
                 f"{claims.name}: one channel is 0 over whole patches, which are classified as "

@@ -18,8 +18,9 @@ from vbwmm_dask.engine.workers import check_workers
 from vbwmm_dask.io.scene import channels_of
 from vbwmm_dask.kernels.features import Recipe, compute_features, tile_features, valid_pixels
 from vbwmm_dask.kernels.image import core_of
+from vbwmm_dask.kernels.matrices import ABOVE_FILL
 from vbwmm_dask.kernels.mixture import LOG_DET, VALID
-from vbwmm_dask.kernels.screening import REACH, Findings, Powers, Screen, Screened, holding
+from vbwmm_dask.kernels.screening import REACH, Findings, Powers, Screen, holding
 from vbwmm_dask.model.conversion import plane_change
 from vbwmm_dask.model.speckle import rough_looks
 from vbwmm_dask.model.wishart import Normaliser
@@ -27,7 +28,7 @@ from vbwmm_dask.model.wishart import Normaliser
 DEFAULT_SAMPLE_SIZE = 1_000_000
 # The layout, scale, looks and filter follow from this many of the sample's tiles.
 _PROBED_TILES = 48
-_SCREENED_TILES = 340
+_SCREENED_TILES = 170
 _MOST_DRAWS = 3
 # A scene with this attribute is prepared as release 0.1.0 did, whose checkpoints need that.
 UNSCREENED = "vbwmm_unscreened"
@@ -124,12 +125,13 @@ def prepare(
     )
 
 
-def screened(tiles: np.ndarray, screen: Screen | None, layout: Layout) -> Screened:
-    """`Screen.apply` for tiles (tile, plane, row, col), and for no screen."""
+def screened(
+    tiles: np.ndarray, screen: Screen | None, layout: Layout
+) -> tuple[np.ndarray, Findings]:
+    """Tiles (tile, plane, row, col), smaller by the screen's reach even if there is none."""
     if screen is None:
-        return Screened(tiles[..., *core_of(REACH)], np.zeros(0, bool), Findings())
-    result = screen.apply(tiles.swapaxes(0, 1), layout)
-    return replace(result, planes=result.planes.swapaxes(0, 1))
+        return tiles[..., *core_of(REACH)], Findings()
+    return screen.apply_to_tiles(tiles, layout)
 
 
 def unrepaired_features(tiles: np.ndarray, recipe: Recipe) -> np.ndarray:
@@ -161,8 +163,8 @@ def _sample_and_screen(
             sample, planes=pixels.squares(sample.corners - first.halo, first.planes.shape[-1])
         )
     planes = sample.thinned(_SCREENED_TILES).planes[..., *core_of(first.halo - REACH)]
-    if screen := choose_screen(planes.swapaxes(0, 1), layout):
-        checks.check_empty_channels(planes.swapaxes(0, 1)[layout.diagonal], screen, claims)
+    if screen := choose_screen(planes, layout):
+        checks.check_empty_channels(planes.swapaxes(0, 1), screen, claims)
         return sample, screen
     return first, None
 
@@ -176,12 +178,12 @@ def _without_masked_tiles(
     sample: Sample, screen: Screen | None, claims: checks.Claims
 ) -> tuple[Sample, Sample]:
     """The tiles that keep a valid pixel: as they were read, and screened."""
-    result = screened(sample.planes, screen, claims.layout)
-    clean = Sample(result.planes, sample.corners, sample.halo - REACH)
+    planes, findings = screened(sample.planes, screen, claims.layout)
+    clean = Sample(planes, sample.corners, sample.halo - REACH)
     if screen is None:
         return sample, clean
-    checks.report(result.findings, screen, claims.name)
-    used = valid_pixels(clean.cores.swapaxes(0, 1), claims.layout).any(axis=(1, 2))
+    checks.report(findings, screen, claims.name)
+    used = np.array([(tile[claims.layout.diagonal] > ABOVE_FILL).any() for tile in clean.cores])
     if used.all():
         return sample, clean
     sample, clean = (Sample(s.planes[used], s.corners[used], s.halo) for s in (sample, clean))

@@ -12,8 +12,8 @@ _LEAST_CELLS = 16
 # No radar measures beyond these decibels, and its speckle spreads over this many.
 _DECIBELS = 200.0
 _SPREAD = (0.2, 8.0)
-# As power, a smaller variation would take over 100 looks.
-_TOO_EVEN = 0.1
+# Decibels that stay above zero reach less than this many times their median.
+_NARROW = 2.3
 _LARGEST_COUNT = 2**16
 
 
@@ -46,25 +46,24 @@ def are_negative_decibels(values: np.ndarray) -> bool:
 
 
 def are_decibels(tiles: np.ndarray) -> bool:
-    """Speckle has its long tail upward in power and in amplitude, and downward in decibels."""
+    """Whether the values have both the range and the speckle of decibels."""
     cells = speckled_cells(tiles)
     cells = cells[np.abs(cells).max(axis=1) < _DECIBELS]
     if len(cells) < _LEAST_CELLS:
         return False
     means, spreads = cells.mean(axis=1), cells.std(axis=1)
-    if not _SPREAD[0] < np.median(spreads) < _SPREAD[1]:
+    spread, (lowest, middle, highest) = np.median(spreads), np.quantile(cells, [0.001, 0.5, 0.999])
+    is_narrow = highest < _NARROW * middle
+    if not (_SPREAD[0] < spread < _SPREAD[1] and (is_narrow or lowest < -spread)):
         return False
-    # Where filtering has evened the tails, speckle still does not grow with the level.
-    darker, brighter = means <= np.quantile(means, 0.2), means >= np.quantile(means, 0.8)
-    low, high = np.median(means[darker]), np.median(means[brighter])
-    growth = np.median(spreads[brighter]) / np.median(spreads[darker])
-    is_additive = high > 3 * np.median(spreads) + low and growth**2 * max(low, 0) < high
+    # Speckle has its long tail upward in power and in amplitude, and downward in decibels.
     skews = np.mean((cells - means[:, None]) ** 3, axis=1) / spreads**3
-    error = 4 * skews.std() / np.sqrt(len(cells))
-    # Powers of L looks have a skewness of twice their variation, and amplitudes of once.
-    variation = np.median(spreads / np.maximum(means, spreads))
-    is_even = variation < _TOO_EVEN or skews.mean() < variation / 2 - error
-    return bool(skews.mean() < -error or (is_additive and is_even))
+    if skews.mean() < -4 * skews.std() / np.sqrt(len(cells)):
+        return True
+    # Filtering evens the tails. Then covers differ by far more than the speckle, yet no power's
+    # would be below zero, or so alike.
+    low, high = np.quantile(means, [0.05, 0.95])
+    return bool(high - low > 3 * spread and (low < -spread or (is_narrow and spread < middle / 10)))
 
 
 def are_counts(values: np.ndarray, n_averaged: int) -> bool:

@@ -32,34 +32,35 @@ _MANY = 20
 _FEW = 8
 
 
-def choose_screen(planes: np.ndarray, layout: Layout) -> Screen | None:
-    """For raw planes (plane, tile, row, col). None if they show no speckle to judge by."""
-    powers = planes[layout.diagonal]
+def choose_screen(tiles: np.ndarray, layout: Layout) -> Screen | None:
+    """For raw tiles (tile, plane, row, col). None if they show no speckle to judge by."""
+    powers = tiles.swapaxes(0, 1)[layout.diagonal]
     usable = _usable(powers)
-    repeated, n_values, usual_count = _repeated_values(powers[:, usable])
+    repeated, n_values, usual_count = _repeated_values(powers, usable)
     if n_values <= _FEW:
         return None
     others = usable & ~holding(powers, repeated)
-    median = float(np.median(powers.max(axis=0)[others]))
+    strongest = powers.max(axis=0)[others]
 
     fills, plateaus, flat = [], [], flat_pixels(powers)
     for value in repeated:
         own = holding(powers, (value,))
         lone = own & ~in_runs(own | ~usable)
         if _is_clipped_at(value, powers[:, others]) or _lie_in_the_dark(lone, powers, others):
-            # Far below the data, a whole square at the floor is a border after all.
-            plateaus += [value] * (max(value) > median / 1000)
+            # Far below all other pixels, a whole square at the floor is a border after all.
+            if np.sum(strongest / 10 < max(value)) >= _MANY:
+                plateaus.append(value)
         elif not _MANY <= lone.sum() <= _MANY * usual_count:
             fills.append(value)
         elif _is_level(own & flat, own):
             plateaus.append(value)
     screen = Screen(
-        median,
+        float(np.median(strongest)),
         fills=tuple(fills),
-        masks_flat=not _is_coarse(_keys(powers[:, others]), flat[others]),
+        masks_flat=not _is_coarse(powers, flat & others),
         plateaus=tuple(plateaus),
     )
-    masked = screen.apply(planes, layout).planes[layout.diagonal]
+    masked = screen.apply_to_tiles(tiles, layout)[0].swapaxes(0, 1)[layout.diagonal]
     bright = masked.max(axis=0)[_usable(masked)]
     if not len(bright):
         return None
@@ -75,21 +76,23 @@ def commonest_fills(tiles: np.ndarray, layout: Layout) -> tuple[Powers, ...]:
     usable = _usable(powers)
     if not (flat := flat_pixels(powers) & usable).any():
         return ()
-    values = _repeated_values(powers[:, flat])[0]
+    values = _repeated_values(powers, flat)[0]
     return tuple(v for v in values if holding(powers[:, flat], (v,)).sum() > usable.sum() / 5)
 
 
-def _repeated_values(powers: np.ndarray) -> tuple[tuple[Powers, ...], int, int]:
-    """Of pixels (channel, pixel): the values that recur far more often than the next most common.
+def _repeated_values(powers: np.ndarray, among: np.ndarray) -> tuple[tuple[Powers, ...], int, int]:
+    """The values that recur far more often than the next most common.
 
     Also how many distinct values there are, and how often that next one occurs.
     """
     keys = _keys(powers)
-    values, counts = np.unique(keys, return_counts=True)
-    order = np.argsort(-counts, kind="stable")[: _FEW + 1]
+    values, counts = np.unique(keys[among], return_counts=True)
+    recurring = np.flatnonzero(counts > 1)
+    order = np.append(recurring[np.argsort(-counts[recurring], kind="stable")], counts.argmin())
+    order = order[: _FEW + 1]
     usual = int(counts[order[-1]]) if len(values) > _FEW else 0
     chosen = values[order[counts[order] > _MANY * usual]]
-    found = tuple(tuple(powers[:, np.argmax(keys == key)].tolist()) for key in chosen)
+    found = tuple(tuple(powers[:, keys == key][:, 0].tolist()) for key in np.unique(chosen))
     return found, len(values), usual
 
 
@@ -106,10 +109,10 @@ def _usable(powers: np.ndarray) -> np.ndarray:
 
 
 def _is_clipped_at(value: Powers, others: np.ndarray) -> bool:
-    """Whether the data of every channel runs up to this value, and ends there."""
+    """Whether the data runs up to this value, and ends there in every channel."""
     ratios = others / np.array(value)[:, None].clip(ABOVE_FILL)
     ends = (ratios.min(axis=1) >= 1) | (ratios.max(axis=1) <= 1)
-    return bool(np.all(ends & ((np.abs(ratios - 1) < 0.1).sum(axis=1) >= _MANY)))
+    return bool(ends.all() and np.sum(np.abs(ratios - 1) < 0.1) >= _MANY)
 
 
 def _lie_in_the_dark(lone: np.ndarray, powers: np.ndarray, others: np.ndarray) -> bool:
@@ -121,9 +124,11 @@ def _lie_in_the_dark(lone: np.ndarray, powers: np.ndarray, others: np.ndarray) -
     return bool(np.log2(strongest[beside]).mean() < np.log2(strongest[others]).mean() - 1)
 
 
-def _is_coarse(keys: np.ndarray, flat: np.ndarray) -> bool:
+def _is_coarse(powers: np.ndarray, flat: np.ndarray) -> bool:
     """Whether the data itself makes flat squares, by its resampling or its few levels."""
-    values = np.unique(keys[flat])
+    if not flat.any():
+        return False
+    values = np.unique((keys := _keys(powers))[flat])
     return len(values) > _FEW or any(_is_level(flat & (keys == v), keys == v) for v in values)
 
 

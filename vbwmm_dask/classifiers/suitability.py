@@ -72,7 +72,7 @@ class Inspection:
         return planes
 
     def features(self, planes: np.ndarray) -> np.ndarray:
-        cores = screened(planes, self.recipe.screen, self.claims.layout).planes
+        cores, _ = screened(planes, self.recipe.screen, self.claims.layout)
         return unrepaired_features(cores, self.recipe)
 
 

@@ -1,7 +1,7 @@
 """Mask the pixels that measure nothing, and rein in those that would bend a fit.
 
 A pixel's fate follows from the `Screen` and from the pixels within `REACH`, so blocks have no say.
-Planes are (plane, ..., row, col).
+Arrays end in (row, col).
 """
 
 from __future__ import annotations
@@ -96,6 +96,9 @@ class Screen:
 
     def apply(self, raw: np.ndarray, layout: Layout) -> Screened:
         """The result is smaller by `REACH` on every side. `raw` is left as it is."""
+        core = (..., *core_of(REACH))
+        if self._is_ordinary(raw, layout):
+            return Screened(raw[core], np.zeros(raw[core].shape[1:], bool), Findings())
         powers, peak = raw[layout.diagonal], np.abs(raw).max(axis=0)
         is_finite, strongest = np.isfinite(peak), powers.max(axis=0)
         fill = holding(powers, self.fills)
@@ -114,7 +117,6 @@ class Screen:
             masked |= blank & in_runs(blank | ~is_finite) if self.keeps_blank else blank
             masked |= powers.min(axis=0) < -self.deepest
 
-        core = (..., *core_of(REACH))
         bright, caps = (peak > self.cap) & ~masked, np.array(self.cap)
         if bright.any():
             caps = caps * np.where(in_boxes(bright, _PATCH_SIDE, _PATCH_SIDE), _PATCH_CAP, 1)
@@ -132,6 +134,24 @@ class Screen:
         filled = strongest[core][fill[core] & has_power]
         first = float(filled[0]) if len(filled) else None
         return Screened(planes, changed, Findings(first, bool((wild[core] & has_power).any())))
+
+    def apply_to_tiles(self, tiles: np.ndarray, layout: Layout) -> tuple[np.ndarray, Findings]:
+        """The screened planes of tiles (tile, plane, row, col), and what was found in them."""
+        results = [self.apply(tile, layout) for tile in tiles]
+        findings = sum((result.findings for result in results), Findings())
+        return np.stack([result.planes for result in results]), findings
+
+    def _is_ordinary(self, raw: np.ndarray, layout: Layout) -> bool:
+        """A quick look that spares most tiles the rest."""
+        floors = np.maximum(self.floors or (0,), self.lowest)
+        channels = (raw[plane] for plane in layout.diagonal)
+        return not (
+            np.fmax.reduce(raw, None) > self.cap
+            or np.fmin.reduce(raw, None) < -self.cap
+            or any(np.fmin.reduce(c, None) <= f for c, f in zip(channels, floors, strict=False))
+            or any((raw[0] == np.float32(fill[0])).any() for fill in self.fills)
+            or (self.masks_flat and flat_pixels(raw[:1]).any())
+        )
 
     def _damaged(self, wild: np.ndarray, peak: np.ndarray) -> np.ndarray:
         """Random bytes are not all wild, but they lie among wild ones."""
@@ -151,8 +171,7 @@ def holding(powers: np.ndarray, values: tuple[Powers, ...]) -> np.ndarray:
 def flat_pixels(powers: np.ndarray) -> np.ndarray:
     """The pixels of squares that hold one value in each channel."""
     across = (powers[..., 1:] == powers[..., :-1]).all(axis=0)
-    corners = _box_corners(across, _FLAT_SIDE, REACH)
-    if not corners.any():
+    if not across.any() or not (corners := _box_corners(across, _FLAT_SIDE, REACH)).any():
         return np.zeros(powers.shape[1:], bool)
     down = (powers[..., 1:, :-REACH] == powers[..., :-1, :-REACH]).all(axis=0)
     return _boxes_at(corners & _box_corners(down, REACH, 1), _FLAT_SIDE, _FLAT_SIDE)
