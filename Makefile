@@ -31,9 +31,11 @@ constraints:
 test-lowest: build/lowest.txt
 	$(MAKE) test VENV=build/lowest CONSTRAINTS=$<
 
+# The oldest s3fs needs an older boto3, for which pip would search release by release.
 build/lowest.txt: pyproject.toml
 	mkdir -p build
 	sed -nE '/^dependencies/,/^dev /s/^[^"#]*"([a-z0-9-]+)[][a-z]*>=([0-9.]+)".*/\1==\2/p' $< >$@
+	echo 'boto3<1.42' >>$@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
