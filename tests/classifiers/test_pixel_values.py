@@ -231,14 +231,13 @@ def test_another_scale_is_named_under_any_amount_of_fill(kind, fill):
 def test_following_the_advice_gives_the_right_map(kind):
     scale, values = STORED[kind]
     with no_warning():
-        scene = vb.open_scene(bands(values), scale=scale).assign_attrs(scale_stated=1)
-        model = four_classes(scene)
-        assert_right(model, scene)
+        model = four_classes(bands(values), scale=scale)
+        assert_right(model, bands(values), scale=scale)
     np.testing.assert_allclose(model.looks_, LOOKS, 0.15)
 
 
 def test_counts_are_still_known_after_multilooking():
-    scene = vb.multilook(bands(STORED["counts"][1]), 3, 2).assign_attrs(multilook=[3, 2])
+    scene = vb.multilook(bands(STORED["counts"][1]), 3, 2)
     assert "--scale amplitude" in complaint(scene)
 
 

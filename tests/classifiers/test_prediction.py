@@ -122,7 +122,7 @@ def test_other_looks_are_reported(dual, looks, word, path):
 
 @pytest.fixture(scope="module")
 def coarse():
-    return vb.multilook(bands(POWERS), 2, 3).assign_attrs(multilook=[2, 3])
+    return vb.multilook(bands(POWERS), 2, 3)
 
 
 @pytest.fixture(scope="module")
