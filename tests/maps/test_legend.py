@@ -3,7 +3,10 @@ import pandas as pd
 import pytest
 
 import vbwmm_dask as vb
+from vbwmm_dask.io.flags import Flags
 from vbwmm_dask.io.legend_file import LegendFile, read_legend
+from vbwmm_dask.maps.colours import TYPICAL
+from vbwmm_dask.maps.legend import relabelled
 
 LEGEND = "label,name,colour\n1,eau libre,#0000ff\n2,eau libre,\n4,forêt,green\n"
 
@@ -32,6 +35,11 @@ def test_names_and_colours_are_saved_and_can_be_changed(model, stripes, tmp_path
     assert list(vb.areas(loaded.predict(stripes)).name) == names
     assert "&lt;i&gt;río" in loaded._repr_html_()
     assert list(loaded.relabel({"NA": "007"}).class_table().name) == [names[0], *names[2:]]
+
+
+def test_joined_water_stays_blue_beside_a_rare_darker_class():
+    old = Flags((1, 2, 3), colours={1: "#885533", 2: TYPICAL["surface"], 3: "#eecc66"})
+    assert relabelled(old, {1: "water", 2: "water"}, {})[2] == [TYPICAL["surface"], "#eecc66"]
 
 
 def test_a_given_colour_is_not_shared(model):

@@ -243,9 +243,9 @@ def test_several_dates_give_areas_and_changes(show, model, scene, labels):
     flooded = labels.where((labels != 2) | (labels.x < labels.x[64]), 1)
     dated = xr.concat([labels, flooded, labels], "time", coords="minimal", compat="override")
     dated = dated.assign_coords(time=times)
-    water = scene.values[labels.values == 1].mean(axis=0)
+    water, is_flooded = scene.values[labels.values == 1], (flooded != labels).values
     cube = xr.concat([scene] * 3, dated.time)
-    cube.values[1][(flooded != labels).values] = water
+    cube.values[1][is_flooded] = np.random.default_rng(0).choice(water, is_flooded.sum())
     page = show(model, cube, dated.chunk(y=50))
     assert page.locator("#level").count() == 1
     assert "3, 2020-01-01 to 2020-01-25" in page.inner_text("#scene-facts")

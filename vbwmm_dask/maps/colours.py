@@ -9,7 +9,7 @@ import numpy as np
 
 from vbwmm_dask.maps.mechanisms import DOUBLE_BOUNCE, SURFACE, VOLUME
 
-_TYPICAL = {SURFACE: "#3377dd", VOLUME: "#339944", DOUBLE_BOUNCE: "#dd3333"}
+TYPICAL = {SURFACE: "#3377dd", VOLUME: "#339944", DOUBLE_BOUNCE: "#dd3333"}
 # Calm colours for small maps, where the farthest ones would glare.
 _FIRST = ("#eecc66", "#885533", "#aa66bb", "#99dddd")
 _RARE = 0.005
@@ -33,7 +33,7 @@ def colours_for(mechanisms: Sequence[str], shares: Sequence[float] | None = None
     is_rare = np.less(shares, _RARE) if shares is not None else np.zeros(len(mechanisms))
     order = np.argsort(is_rare, kind="stable").tolist()
     hints = [mechanisms[position] for position in order]
-    typical = {hints.index(hint): colour for hint, colour in _TYPICAL.items() if hint in hints}
+    typical = {hints.index(hint): colour for hint, colour in TYPICAL.items() if hint in hints}
     return [colour for _, colour in sorted(zip(order, completed(typical, len(order)), strict=True))]
 
 

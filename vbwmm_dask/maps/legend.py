@@ -11,7 +11,7 @@ import numpy as np
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.flags import Flags, clean_name, unnamed
 from vbwmm_dask.io.legend_file import hex_colour
-from vbwmm_dask.maps.colours import colours_for, completed, look_alike
+from vbwmm_dask.maps.colours import TYPICAL, colours_for, completed, look_alike
 from vbwmm_dask.maps.mechanisms import mechanisms_of
 from vbwmm_dask.model.classes import Classes
 
@@ -39,7 +39,8 @@ def relabelled(
 ) -> tuple[np.ndarray, list[str], list[str]]:
     """Each old class's new one from 0, then the new names and colours.
 
-    Classes keep their order, and a joined one takes the place and colour of its first.
+    Classes keep their order, and a joined one takes the place of its first. It takes that one's
+    colour too, unless another has a mechanism's: so water stays blue.
     """
     named = dict(old.names)
     for key, name in names.items():
@@ -58,7 +59,10 @@ def relabelled(
     for key, colour in colours.items():
         owner = order.index(key) if key in named.values() else owners[_label_of(key, old) - 1]
         given.setdefault(int(owner), hex_colour(colour, f"Class {key}"))
-    inherited = (old.colour(old.labels[groups.index(group)]) for group in order)
+    members = (
+        [old.colour(k + 1) for k in np.flatnonzero(owners == n).tolist()] for n in range(len(order))
+    )
+    inherited = (next((c for c in own if c in TYPICAL.values()), own[0]) for own in members)
     kept = {n: c for n, c in enumerate(inherited) if not look_alike(c, [*given.values()])}
     return owners, new_names, completed(kept | given, len(order))
 

@@ -19,6 +19,7 @@ from vbwmm_dask.io.atomic import StrPath, atomic_write, check_target
 from vbwmm_dask.io.label_map import LabelMap, date_texts
 from vbwmm_dask.io.labels import opened_labels
 from vbwmm_dask.io.scene import open_scene
+from vbwmm_dask.maps.colours import TYPICAL
 from vbwmm_dask.views.facts import fit_facts, pixel_metres, scene_facts
 from vbwmm_dask.views.map_levels import (
     MOST_LEVELS,
@@ -91,6 +92,7 @@ def write_report(
         "shape": maps[0].pixels.shape[1:],
         "maps": [small.packed() for small in maps],
         "unit": maps[0].unit,
+        "typical": list(TYPICAL.values()),
         "dates": dates,
         "shown": count,
         "levels": levels | {count: {"owners": shown["owners"]}},
@@ -113,12 +115,19 @@ def write_report(
         charts=_charts(model, maker),
         scene_facts=scene_facts(scene, labels),
         fit_facts=fit_facts(model),
-        command=command or f"labels = vb.{model!r}.fit_predict(scene)",
+        command=command or _python_call(model),
         version=__version__,
     )
     with atomic_write(path, overwrite) as scratch:
         # File names need not be valid Unicode.
         scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _python_call(model: Classifier) -> str:
+    call = f"labels = vb.{model!r}.fit_predict(scene)"
+    if model._result.classes.names is None:
+        return call
+    return f"{call}  # Before the classes were named. The saved model holds the names."
 
 
 def _charts(model: Classifier, maker: Classifier | None) -> dict[str, str]:

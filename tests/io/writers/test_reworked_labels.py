@@ -11,6 +11,7 @@ from odc.geo.geobox import GeoBox
 from odc.geo.xr import xr_coords
 
 import vbwmm_dask as vb
+from tests.io.test_images import by_odc_in_degrees, by_stackstac, items, result_for  # noqa: F401
 from tests.io.writers.samples import SUFFIXES, TRANSFORM, make_result, reopen
 from vbwmm_dask.io.flags import Flags
 from vbwmm_dask.io.georef import Georef
@@ -57,6 +58,17 @@ def test_xarray_where_does_not_lose_odc_geos_place(tmp_path, labels, crs, transf
     placed = xr.DataArray(labels.values, xr_coords(box), box.dims)
     vb.write_map(xr.where(placed == 2, 1, placed), tmp_path / "map.tif")
     assert Georef.of(reopen(tmp_path / "map.tif")) == Georef(f"EPSG:{crs}", transform)
+
+
+@pytest.mark.parametrize("load", [by_odc_in_degrees, by_stackstac])
+def test_labels_of_a_stac_cube_are_written_in_their_place(tmp_path, items, load):  # noqa: F811
+    data, transform = load(items)
+    labels = result_for(vb.open_scene(data)).clip(0, 9).round()
+    vb.write_map(labels.where(labels > 1), tmp_path / "map.tif")
+    with rasterio.open(tmp_path / "map.tif") as file:
+        assert file.crs.is_geographic == (load is by_odc_in_degrees)
+        np.testing.assert_allclose(file.transform[:6], transform[:6], rtol=1e-9)
+        assert [text[:10] for text in file.descriptions] == [str(t)[:10] for t in data.time.values]
 
 
 def test_a_crs_that_is_lost_is_reported_and_the_grid_kept(tmp_path, labels):

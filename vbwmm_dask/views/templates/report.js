@@ -10,7 +10,7 @@ report.levels[report.shown].table = byId("table").innerHTML;
 const state = { level: report.shown, date: 0, pointed: null, kept: null };
 // Names belong to components, so that they outlast a change of level.
 const componentNames = [];
-const namedColours = new Map();
+const chosenColours = new Map();
 let rows = [];
 // The classes as they are now joined, and for each value of the small map its group.
 let groups = [];
@@ -95,13 +95,13 @@ function listenTo(row) {
     regroup();
   };
   row.picker.oninput = () => {
-    if (nameOf(row)) namedColours.set(nameOf(row), row.picker.value);
+    if (nameOf(row)) chosenColours.set(nameOf(row), row.picker.value);
     else row.tr.dataset.colour = row.picker.value;
     regroup();
   };
 }
 
-// Rows with one name become one class, in the colour that the name had first.
+// Rows with one name become one class, which takes its colour as in `relabel`.
 function regroup() {
   const byKey = new Map();
   for (const row of rows) {
@@ -111,17 +111,9 @@ function regroup() {
     row.group.rows.push(row);
   }
   groups = [...byKey.values()];
-  for (const name of namedColours.keys()) if (!componentNames.includes(name)) namedColours.delete(name);
-  const free = new Set(rows.map((row) => row.tr.dataset.colour));
-  for (const group of groups) free.delete((group.colour = namedColours.get(group.key)));
-  const plain = groups.filter((group) => !group.colour);
-  for (const group of plain) {
-    const own = group.rows[0].tr.dataset.colour;
-    if (free.delete(own)) group.colour = own;
-  }
-  for (const group of plain) {
-    free.delete((group.colour ??= [...free][0] ?? group.rows[0].tr.dataset.colour));
-    if (group.key === group.name) namedColours.set(group.name, group.colour);
+  for (const group of groups) {
+    const own = group.rows.map((row) => row.tr.dataset.colour);
+    group.colour = chosenColours.get(group.key) ?? own.find((c) => report.typical.includes(c)) ?? own[0];
   }
   for (const row of rows) row.picker.value = row.group.colour;
   groupOf = Array.from({ length: 256 }, (_, value) => rowOf(value)?.group);
