@@ -176,6 +176,18 @@ def test_a_date_that_is_damaged_or_unnamed_does_not_go_missing_unnoticed(tmp_pat
         assert_dates(open_scene(tmp_path), (0, 2))
     path.write_bytes(path.read_bytes()[:100])
     refused(tmp_path, f"{path.name} is not a scene that can be read")
+    assert open_scene(tmp_path, time="2020-06").time == DATES[2]
+
+
+def test_folders_that_hold_more_than_a_series(tmp_path):
+    for name, bands in zip((*NAMES, "maps"), (*POWERS, POWERS[0]), strict=True):
+        (tmp_path / name).mkdir()
+        write_raster(tmp_path / name / "a.tif", bands, name in NAMES and ["VV", "VH"], **UTM)
+    assert_dates(open_scene(tmp_path))
+    (other := tmp_path / "maps/other").mkdir()
+    write_raster(channel_files(other) / "S1_20200701.tif", POWERS[0], ["VV", "VH"], **UTM)
+    with pytest.warns(InputWarning, match="Left out S1_20200701.tif"):
+        assert_dates(open_scene(other))
 
 
 def test_a_date_on_another_grid_is_named_and_can_be_aligned_as_advised(tmp_path):

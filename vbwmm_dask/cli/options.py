@@ -113,7 +113,7 @@ class SceneOptions:
 
         from vbwmm_dask.io.scene import open_scene
 
-        return _multilooked(open_scene(list(self.paths), **options), factors)
+        return _multilooked(open_scene(**options), factors)
 
     def open_all(self) -> "list[xr.DataArray]":
         """As `open`, but where the paths form no one cube, a scene for each product."""
@@ -121,7 +121,9 @@ class SceneOptions:
 
         from vbwmm_dask.io.scene import open_scenes
 
-        return [_multilooked(scene, factors) for scene in open_scenes(list(self.paths), **options)]
+        return [
+            _multilooked(scene, factors) for scene in open_scenes(options.pop("source"), **options)
+        ]
 
     def _checked(self) -> tuple[dict[str, Any], tuple[int, int] | None]:
         check_chunks(self.chunks)
@@ -138,6 +140,7 @@ class SceneOptions:
         )
         options = {name: getattr(self, name) for name in shared}
         options |= {"reciprocal": not self.no_reciprocal, "storage_options": self.storage_options}
+        options["source"] = self.paths[0] if len(self.paths) == 1 else list(self.paths)
         factors = None if self.multilook is None else parse_pair("--multilook", self.multilook)
         return options, factors
 

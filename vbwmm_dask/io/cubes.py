@@ -37,6 +37,8 @@ def scene_of(choice: Choice, steps: Sequence[int]) -> xr.DataArray:
     if (frame := product.frame) is not None:
         kept = list(steps) if is_cube else steps[0]
         coords, attrs = frame.isel(time=kept, missing_dims="ignore").coords, attrs | frame.attrs
+    if product.files:
+        attrs["source"] = str(product.origin)
     scene = xr.DataArray(_matrices(choice, steps), coords, DIMS[not is_cube :], "scene", attrs)
     times = [product.times[step] for step in steps]
     if "time" not in scene.coords and times[0] is not None:

@@ -14,6 +14,7 @@ from typing import Any
 from vbwmm_dask.core.errors import InputError, ResourceError, VBWMMError
 from vbwmm_dask.io import zips
 
+RASTER_SUFFIXES = (".tif", ".tiff", ".vrt")
 _BUFFER_BYTES = 2**20
 _VERSION_KEYS = ("size", "ETag", "etag", "LastModified", "mtime", "updated", "created")
 _S3_REMEDY = 's3fs. Add the s3 extra: pip install ".[s3]" in a clone, or pip install s3fs.'
@@ -119,7 +120,7 @@ class File:
             return Path(self.location).is_dir()
         # Rasters must open without fsspec, and it would download a file to look for links in it.
         is_web_file = self.location.startswith("http") and self.suffix not in ("", ".data", ".safe")
-        if is_web_file or self.suffix in (".tif", ".tiff", ".vrt"):
+        if is_web_file or self.suffix in RASTER_SUFFIXES:
             return False
         filesystem, path = self.filesystem()
         return filesystem.isdir(path)

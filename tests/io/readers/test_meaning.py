@@ -271,3 +271,30 @@ def test_biomass_stack_of_three_channels_through_its_vrt(tmp_path):
     assert_holds(
         open_scene(tmp_path / "bio_s1_sta__1s_i.vrt"), scenes.reciprocal_c3(hh, hv, hv, vv)
     )
+
+
+def test_a_unit_that_arithmetic_has_outdated_is_not_applied_twice():
+    dims, weak = ("y", "x"), powers() / 50
+    decibels = xr.Dataset({"VV": (dims, 10 * np.log10(weak[0]), {"units": "dB"})})
+    linear = decibels.copy(data={"VV": weak[0]})
+    for dataset in (decibels, linear):
+        assert_holds(open_scene(dataset), diagonal(weak[:1]))
+    with pytest.warns(InputWarning, match="read as db.*scale='power'"):
+        open_scene(linear.chunk())
+    assert_holds(open_scene(linear.chunk(), scale="power"), diagonal(weak[:1]))
+
+
+@pytest.mark.parametrize("raw", ["Amplitude", "Intensity"])
+def test_calibrated_bands_are_preferred_to_raw_ones(raw):
+    bands = {f"{raw}_VV": VH, f"{raw}_VH": VV, "Sigma0_VV": VV, "Sigma0_VH": VH}
+    assert_holds(open_scene(bands), PAIR)
+
+
+def test_names_that_only_resemble_a_mask_or_a_part():
+    assert_holds(open_scene({"ASA_IM_VV_a": VV, "ASA_IM_VH_a": VH, "labels_map": VV + 9}), PAIR)
+    with pytest.warns(InputWarning, match="not applied"):
+        assert_holds(open_scene({"VV": VV, "VH": VH, "no_data_mask": 0 * VV}), PAIR)
+
+
+def test_a_list_holds_only_the_channels_that_it_names(tmp_path):
+    assert_holds(open_scene(write_pair(tmp_path, "a_{}.tif")[:1]), diagonal([VV]))

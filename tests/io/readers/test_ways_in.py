@@ -10,6 +10,7 @@ from typing import ClassVar
 import fsspec
 import numpy as np
 import pytest
+import rasterio
 import rioxarray
 import xarray as xr
 import zarr
@@ -242,6 +243,20 @@ def test_remote_variables_and_their_chunks_are_asked_for_together(tmp_path, monk
     planes = source_of(open_scene(url).data).read(slice(3, 9), slice(0, 8))
     np.testing.assert_array_equal(planes, scenes.powers()[:, 3:9, :8])
     assert batches == [6, 6]
+
+
+def test_the_bands_of_an_interleaved_tile_are_fetched_together(tmp_path, monkeypatch):
+    bands = elements(np.random.default_rng(0).random((256, 256, 3, 3), "f4") * (1 + 1j))
+    tiles = {"tiled": True, "blockxsize": 128, "blockysize": 128, "interleave": "pixel"}
+    path = write_raster(tmp_path / "a.tif", np.array([*bands.values()], "f4"), bands, **tiles)
+    fsspec.filesystem("memory").pipe(url := f"memory://{uuid.uuid4().hex}/a.tif", path.read_bytes())
+    source, read, fetched = source_of(open_scene(url).data), File.read, []
+    monkeypatch.setattr(File, "read", lambda *args: fetched.append(read(*args)) or fetched[-1])
+    # GDAL's cache must not hide a second fetch.
+    with rasterio.Env(GDAL_CACHEMAX=0):
+        planes = source.read(slice(100, 256), slice(0, 256))
+    np.testing.assert_array_equal(planes, np.array([*bands.values()], "f4")[:, 100:])
+    assert 1 <= sum(map(len, fetched)) / path.stat().st_size < 1.1
 
 
 def test_a_damaged_chunk_is_named(tmp_path):

@@ -45,6 +45,9 @@ def join_channels(files: Mapping[str, File], origin: object) -> Product:
         is_same_date = date_in(other.stem) in (None, date_in(first.stem))
         if role_of(other.stem).kind == "mask" and is_own and is_same_date:
             mask = raster.open_product(other)
+            if mask.georef and not mask.georef.is_same_grid(product.georef):
+                warn(f"{other} was not applied as a mask: it is not on the grid of {first.name}.")
+                continue
             name = f"{other.stem}_layover_shadow_mask" if is_opera else other.stem
             bands = {key: band for key, band in product.bands.items() if key != other.stem}
             bands[name] = next(iter(mask.bands.values()))

@@ -63,6 +63,12 @@ class Period:
         is_early = self.start is not None and time.astype(self.start.dtype) < self.start
         return not (is_early or (self.end is not None and time.astype(self.end.dtype) > self.end))
 
+    def meets(self, time: np.datetime64) -> bool:
+        """Whether it holds any part of this time's day."""
+        day = time.astype("M8[D]")
+        ends = [end.astype("M8[D]") for end in (self.start, self.end) if end is not None]
+        return day in ends or self.holds(time)
+
     def __str__(self) -> str:
         ends = ("" if end is None else str(end) for end in (self.start, self.end))
         return "/".join(dict.fromkeys(ends))

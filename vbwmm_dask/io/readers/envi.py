@@ -64,8 +64,8 @@ def data_file(header: File) -> File:
 
 def claims(file: File) -> bool:
     """Whether the file has a header that is ENVI's and describes plain bytes."""
-    if file.suffix in _OTHER_SUFFIXES or file.is_dir():
-        return False
+    if file.suffix in (*_OTHER_SUFFIXES, ".hdr") or file.is_dir():
+        return file.suffix == ".hdr"
     header = header_of(file, file.parent.children())
     return bool(header and header.get("samples") and header.get("file compression", "0") == "0")
 

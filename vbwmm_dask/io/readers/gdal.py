@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.files import File, first_line
+from vbwmm_dask.io.files import File, Stream, first_line
 from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.rasters import open_quietly
 from vbwmm_dask.io.readers.band import Band, BandStore, Coding, declared_fills
@@ -24,6 +25,7 @@ from vbwmm_dask.io.readers.roles import is_known_name, role_of
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 _NAME_TAGS = ("POLARIMETRIC_INTERP", "POLARIZATION", "POLARISATION")
+_REMOTE_BUFFER_BYTES = 2**14
 _URL_SYSTEMS = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
 # The unit that a product's file names state, and the kinds of number for which that holds.
 _NAMED_UNITS = (
@@ -67,7 +69,7 @@ def _needs_fsspec(file: File) -> bool:
 def _open_sibling(folder: File, name: str, mode: str = "rb") -> Any:
     if not (name.lower().endswith(TIFF_SUFFIXES) and (folder / name).exists()):
         raise FileNotFoundError(name)
-    return (folder / name).open()
+    return io.BufferedReader(Stream(folder / name), _REMOTE_BUFFER_BYTES)
 
 
 @dataclass(frozen=True)

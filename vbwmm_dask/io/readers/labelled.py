@@ -31,7 +31,7 @@ from vbwmm_dask.io.readers.dates import date_in
 from vbwmm_dask.io.readers.envi import MAX_BANDS
 from vbwmm_dask.io.readers.naming import BASIS_LETTERS, layout_named
 from vbwmm_dask.io.readers.product import Options, Product, warn
-from vbwmm_dask.io.readers.roles import is_known_name
+from vbwmm_dask.io.readers.roles import is_known_name, role_of
 
 # In the encoding of a bare array, whose dimensions xarray has named.
 UNNAMED = "unnamed"
@@ -76,7 +76,8 @@ def list_dataset(
         axes = _axes_of(array)
         shape = tuple(array.sizes[_dim_of(axes, axis)] for axis in ("y", "x"))
         store = make_store(array, tuple(axes.values()), (shape[0], shape[1]))
-        band = Band(store, (), array.dtype.kind == "c", _coding_of(array), _unit_of(array))
+        unit = _unit_of(array, options, origin)
+        band = Band(store, (), array.dtype.kind == "c", _coding_of(array), unit)
         for name, index in _names(array, axes, letter, is_alone=len(images) == 1).items():
             name = f"{key}_{name}" if name in bands else name
             # Real matrices count as complex ones with no imaginary part.
@@ -94,10 +95,8 @@ def list_dataset(
     axes = _axes_of(array)
     dates = _dim_of(axes, "time")
     for name, key in owners.items():
-        if is_known_name(name) and dates is None and (dim := time_dim(images[key])) is not None:
-            faults[name] = (
-                f"{origin}: {name} has the dimension '{dim}', and {first} has not. Select one date."
-            )
+        if dates is None and "time" in bands[name].store.axes:  # type: ignore[attr-defined]
+            faults[name] = f"{origin} has dates of {key}, but not of {first}. Select one date."
     diagonal = tuple(name for name in bands if whole and name[1] == name[2])
     looks = attrs.get("nominal_looks")
     frame = _frame_of(array, axes, attrs if whole else {})
@@ -197,12 +196,27 @@ def _coding_of(array: xr.DataArray) -> Coding:
     )
 
 
-def _unit_of(array: xr.DataArray) -> str:
-    """Arithmetic keeps attributes, so "power" counts only for values that are still as stored."""
+def _unit_of(array: xr.DataArray, options: Options, origin: object) -> str:
+    """xarray's arithmetic keeps attributes, so a computed array's unit may be out of date."""
     units = {str(unit) for unit in np.ravel(array.attrs.get("units", array.attrs.get("unit", "")))}
     unit = units.pop() if len(units) == 1 else ""
-    is_stale = "dtype" not in array.encoding and re.fullmatch("(?i)intensity|power|linear", unit)
-    return "" if is_stale else unit
+    scale = role_of("VV", unit=unit).scale
+    if scale is None or array.encoding.keys() & {"dtype", "rasterio_dtype"}:
+        return unit
+    if options.scale or scale == "power":
+        return ""
+    if scale == "db" and array.chunks is None:
+        sample = array[tuple(slice(None, None, size // 64 + 1) for size in array.shape)].values
+        # Only decibels are mostly negative, and only power is never so and mostly small.
+        if np.mean(sample.real < 0) > np.mean(sample.real > 0):
+            return unit
+        if not np.any(sample.real < 0) and np.mean(sample.real < 2) > np.mean(sample.real >= 2):
+            return ""
+    warn(
+        f"{origin} is read as {scale}, as its units say. If it has been converted since, say so "
+        "with the scale option, as in scale='power'."
+    )
+    return unit
 
 
 def _stated_basis(attrs: Mapping[Any, Any], origin: object) -> Basis | None:

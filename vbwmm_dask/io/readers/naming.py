@@ -132,11 +132,20 @@ def _one_family(roles: Roles, scale: Scale | None) -> tuple[Roles, tuple[str, ..
     slots = [slot for family in families.values() for slot in family]
     if len(slots) == len(set(slots)):
         return {name: roles[name] for family in families.values() for name in family.values()}, ()
-    best = max(families, key=lambda key: (key == "*" or 0, len(families[key])))
+
+    def merit(key: str) -> tuple:
+        names = families[key].values()
+        is_plain = key == "*" and not re.search("(?i)intensity|amplitude", "".join(names))
+        is_scaled = all((roles[name].scale or "power") == wanted for name in names)
+        return len(names), is_scaled, is_plain, bool(re.search("SIGMA|GAMMA|BETA", key))
+
+    best = max(families, key=merit)
     others = [
         [*family.values()]
         for key, family in families.items()
-        if key != best and (best != "*" or family.keys() - families[best].keys())
+        if key != best
+        # Neither a plain name nor a calibrated band beside its raw numbers leaves a doubt.
+        if "*" not in (key, best) or family.keys() - families[best].keys()
     ]
     taken = families[best].values()
     remarks = tuple(

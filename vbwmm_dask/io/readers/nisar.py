@@ -11,7 +11,7 @@ import numpy as np
 from affine import Affine
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.files import File
+from vbwmm_dask.io.files import RASTER_SUFFIXES, File
 from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.readers.band import Band, BandStore, Coding, Mask, declared_fills
 from vbwmm_dask.io.readers.container import StoredArray, container_kind, open_hdf5
@@ -29,7 +29,7 @@ _FOCUSED = {"HH": 256, "HV": 512, "VH": 1024, "VV": 2048}
 
 
 def claims(file: File) -> bool:
-    if file.suffix in (".tif", ".tiff", ".vrt", ".zarr") or container_kind(file) != "hdf5":
+    if file.suffix in (*RASTER_SUFFIXES, ".zarr") or container_kind(file) != "hdf5":
         return False
     with file.reading(), open_hdf5(file) as root:
         # OPERA RTC's .h5 has the same grid, but is only the metadata of the rasters beside it.

@@ -58,7 +58,7 @@ def claims(file: File) -> bool:
     if is_element_name(stem) and file.suffix:
         return bool(element_files(file.parent, like=file))
     if stem.lower() in _SIDE_FILES:
-        return file.suffix in (".txt", ".bin", ".hdr") and bool(element_files(file.parent))
+        return file.suffix in (".txt", ".bin", ".hdr")
     return bool(element_files(file))
 
 
@@ -67,6 +67,8 @@ def open_product(file: File, options: Options) -> Product:
     like = File(options.bands[0]) if options.bands else None
     like = file if folder != file and is_element_name(file.name.partition(".")[0]) else like
     files, siblings = element_files(folder, like) or element_files(folder), folder.children()
+    if not files:
+        raise InputError(f"{file} has no matrix elements beside it, such as T11.bin. Copy them.")
     config_file = siblings.get("config.txt")
     config = parse_config(read_text(config_file), config_file) if config_file else None
     if next(iter(files.values())).suffix in TIFF_SUFFIXES:

@@ -25,14 +25,13 @@ _DERIVED = re.compile(
     r"RATIO|DIFF|ANGLE|INC|INCIDENCE\w*|DEG|DEGREES?|COH|COHERENCE|IFG|NESZ|STD|STDDEV|COUNT|RVI"
     "|CONTRAST|DISSIMILARITY|HOMOGENEITY|ASM|ENERGY|ENTROPY|GLCM.*|VARIANCE|MASK"
 )
-# The good values of the masks whose names tell: SNAP's and OPERA's, GAMMA's, Sentinel Hub's two,
-# and PolSARpro's.
+# The good values of the masks whose names tell: those of SNAP and OPERA, of GAMMA and HyP3,
+# of Sentinel Hub, and of PolSARpro.
 _MASKS = {
-    "LAYOVERSHADOWMASK": (0, 0),
-    "LSMAP": (0, 1),
-    "SHADOWMASK": (0, 0),
-    "DATAMASK": (1, float("inf")),
-    "MASKVALIDPIXELS": (1, float("inf")),
+    "(^|_)(LAYOVER_?)?SHADOW_?MASK(_|$)": (0, 0),
+    "(^|_)LS_MAP(_|$)": (0, 1),
+    "(^|(?<!NO)_)DATA_?MASK(_|$)": (1, float("inf")),
+    "^MASK_VALID_PIXELS$": (1, float("inf")),
 }
 
 
@@ -70,8 +69,8 @@ def role_of(name: str, is_complex: bool = False, unit: str = "") -> Role:
     scale = scale or ("power" if _POWER & {*units} else None)
     role = _identify(name)
     if not role.is_signal or any(_DERIVED.fullmatch(w) for w in [*_words(role.family), *units]):
-        joined = "".join(words)
-        good = next((good for key, good in _MASKS.items() if key in joined), None)
+        text = "_".join(words)
+        good = next((good for key, good in _MASKS.items() if re.search(key, text)), None)
         is_mask = good or any(word.endswith("MASK") for word in words)
         return Role("mask" if is_mask else "other", scale=scale, is_complex=is_complex, good=good)
     rest, part = _words(role.family), role.part
@@ -79,7 +78,8 @@ def role_of(name: str, is_complex: bool = False, unit: str = "") -> Role:
         if letter := next((w for w in (rest[0], rest[-1]) if w in ("I", "Q")), None):
             part = "real" if letter == "I" else "imag"
             rest.remove(letter)
-        part = next((_PARTS[w] for w in [*rest, *units] if w in _PARTS), part)
+        part = "phase" if "PHASE" in rest else part
+        part = next((_PARTS[w] for w in [rest[0], rest[-1], *units] if w in _PARTS), part)
     plain = [word for word in rest if word not in {*_PARTS, *_SCALES, *_POWER}]
     return replace(role, family="_".join(plain), part=part, scale=scale, is_complex=is_complex)
 

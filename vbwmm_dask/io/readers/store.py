@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.files import File
+from vbwmm_dask.io.files import RASTER_SUFFIXES, File
 from vbwmm_dask.io.readers import container, labelled
 from vbwmm_dask.io.readers.container import Axis, Kind, StoredArray
 from vbwmm_dask.io.readers.product import Options, Product, check_size
@@ -30,13 +30,17 @@ _FILE_SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".dim", ".ann", ".mat", ".npy",
 
 
 def claims(file: File) -> bool:
-    if file.suffix in (".tif", ".tiff", ".vrt"):
+    if file.suffix in RASTER_SUFFIXES:
         return False
     return _marker_of(file) is not None or container.container_kind(file) is not None
 
 
+def is_object(file: File) -> bool:
+    return container.STORE_OBJECT in file.storage_options
+
+
 def _marker_of(file: File) -> File | None:
-    if container.STORE_OBJECT in file.storage_options:
+    if is_object(file):
         return file
     # A web server may not show that an address is a folder.
     is_folder = file.suffix not in _FILE_SUFFIXES if file.is_remote else file.is_dir()

@@ -1,0 +1,142 @@
+"""The products in a file, a folder or a zip."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.files import RASTER_SUFFIXES, File
+from vbwmm_dask.io.readers import envi, store
+from vbwmm_dask.io.readers.choice import choose
+from vbwmm_dask.io.readers.dates import check_count, date_in, shown
+from vbwmm_dask.io.readers.formats import FORMATS, reader_of
+from vbwmm_dask.io.readers.naming import UnnamedBandsError, some
+from vbwmm_dask.io.readers.product import Options, Product, warn
+
+ARCHIVE_SUFFIXES = (".zip", ".tar", ".gz", ".tgz", ".7z", ".rar")
+# PolSARpro keeps the forms of one scene in sub-folders with these names. The first is preferred.
+MATRIX_FOLDERS = ("T3", "C3", "T4", "C4", "C2", "T2", "S2")
+_MAX_DEPTH = 3
+_MAX_TRIALS = 20
+
+
+def products_at(file: File, options: Options) -> list[Product]:
+    if store.is_object(file):
+        return [store.open_product(file, options)]
+    if file.name in store.ZARR_MARKERS:
+        file = file.parent
+    elif file.suffix in ARCHIVE_SUFFIXES and not file.is_dir():
+        if file.suffix != ".zip" or file.member is not None:
+            raise InputError(f"{file} is an archive. Unpack it, and give the folder.")
+        file = replace(file.stamped(), member="")
+    is_file = file.is_on_disk and not file.is_dir() and file.suffix != ".ann"
+    if is_file and not (Path(file.location).is_file() and file.size()):
+        raise InputError(f"{file} is empty, or not an ordinary file. Copy it again.")
+    reader = reader_of(file)
+    if file.suffix == ".hdr" and reader is envi:
+        return products_at(envi.data_file(file), options)
+    if reader:
+        return [dated(reader.open_product(file, options), file)]
+    if products := _search(file, options, general=False):
+        _warn_of_other_dates(file, products, options)
+    elif not (products := _search(file, options, general=True)):
+        remedy = (
+            "Give a folder of matrix elements (T11.bin, C11.tif), or the scene's own file "
+            "(.dim, .ann, .h5, .tif, .nc, .zarr, product.xml)."
+        )
+        if images := some(f.name for f in file.children().values() if f.suffix in RASTER_SUFFIXES):
+            remedy = (
+                f"The names {images} do not say what they hold: list the files of the scene, and "
+                "name them in order with the bands option."
+            )
+        raise UnnamedBandsError(f"No scene was found in {file}. {remedy}")
+    return products
+
+
+def dated(product: Product, file: File) -> Product:
+    """Where the metadata has no date, the name of the file or of its folder may."""
+    folder = file if file.is_dir() else file.parent
+    is_inner = folder.name.upper() in (*MATRIX_FOLDERS, "MEASUREMENT") or folder.member is not None
+    return _with_date(product, [file.name, folder.name, folder.parent.name if is_inner else ""])
+
+
+def _with_date(product: Product, names: Sequence[str]) -> Product:
+    if len(product.times) > 1 or product.times[0] is not None:
+        return product
+    return replace(product, times=[next(filter(None, map(date_in, names)), None)])
+
+
+def _search(folder: File, options: Options, general: bool, depth: int = 0) -> list[Product]:
+    """The products in this folder, or else in the nearest sub-folders that have any."""
+    children = _in_period(folder.children().values(), options)
+    offered = [
+        file
+        for format in FORMATS
+        for file in children
+        if format.general == general and re.search(format.sought, file.name.lower())
+        if general or format.reader.claims(file)
+    ]
+    forms = {file.name.upper(): file for file in offered}
+    if forms and forms.keys() <= {*MATRIX_FOLDERS}:
+        wanted = [band.upper() for band in options.bands or ()]
+        offered = [next(forms[name] for name in (*wanted, *MATRIX_FOLDERS) if name in forms)]
+    check_count(len({date_in(file.name) for file in offered} - {None}), folder)
+    is_doubtful = general and (len(offered) > 1 or (depth > 0 and not date_in(folder.name)))
+    products = _open_each(list(dict.fromkeys(offered)), options, is_doubtful)
+    for child in children if depth < _MAX_DEPTH and not products else ():
+        with suppress(PermissionError):
+            if child.suffix not in (".zarr", ".data") and child.is_dir():
+                inner = _search(child, options, general, depth + 1)
+                products += [_with_date(product, [child.name]) for product in inner]
+    return products
+
+
+def _in_period(files: Iterable[File], options: Options) -> list[File]:
+    """Without those named for other days. If that is all, they stay for an error to list."""
+    dates = {file: date_in(file.name) for file in files}
+    kept = [f for f, d in dates.items() if not (d and options.period) or options.period.meets(d)]
+    return kept if any(dates[file] for file in kept) else list(dates)
+
+
+def _open_each(files: Sequence[File], options: Options, is_doubtful: bool) -> list[Product]:
+    products: list[Product] = []
+    seen: set[str] = set()
+    failures: dict[File, InputError] = {}
+    for file in files:
+        if str(file) in seen or (len(failures) >= _MAX_TRIALS and not date_in(file.name)):
+            continue
+        try:
+            opened = products_at(file, options)
+            for product in opened if is_doubtful else ():
+                choose(product, options)
+        except InputError as error:
+            # A date must not go missing unnoticed, but a map beside the scenes is none of them.
+            if not is_doubtful or (date_in(file.name) and not isinstance(error, UnnamedBandsError)):
+                raise
+            failures[file] = error
+            continue
+        products += [product for product in opened if str(product.origin) not in seen]
+        seen |= {str(own) for product in opened for own in (product.origin, *product.files)}
+    if lost := [file for file in failures if date_in(file.name)]:
+        if not products:
+            raise failures[lost[0]]
+        warn(f"Left out {some(f.name for f in lost)}, whose bands are not named as a scene's.")
+    return products
+
+
+def _warn_of_other_dates(folder: File, products: Sequence[Product], options: Options) -> None:
+    """As where some of a series' zips have been unpacked, and the others are not looked into."""
+    days = {shown(time)[:10] for product in products for time in product.times}
+    sought = "|".join(format.sought for format in FORMATS if format.general)
+    lost = [
+        file.name
+        for file in _in_period(folder.children().values(), options)
+        if re.search(sought, file.name.lower()) and (date := date_in(file.name))
+        if shown(date)[:10] not in days and (not options.period or options.period.meets(date))
+    ]
+    if lost:
+        warn(f"Left out {some(lost)}, of another format. To use them, list every date's path.")

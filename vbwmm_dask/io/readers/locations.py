@@ -1,0 +1,136 @@
+"""Paths and URLs, alone or listed, and the products that they name."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from urllib.parse import unquote
+
+from vbwmm_dask.core.errors import InputError, VBWMMError
+from vbwmm_dask.io.files import RASTER_SUFFIXES, File, first_line, is_url
+from vbwmm_dask.io.readers import channel_files, envi, raster, sentinel1
+from vbwmm_dask.io.readers.dates import date_in
+from vbwmm_dask.io.readers.folders import ARCHIVE_SUFFIXES, dated, products_at
+from vbwmm_dask.io.readers.formats import reader_of
+from vbwmm_dask.io.readers.naming import layout_named
+from vbwmm_dask.io.readers.product import Options, Product
+from vbwmm_dask.io.readers.roles import is_known_name, role_of
+
+Location = str | os.PathLike | File
+
+
+def open_location(location: Location, options: Options) -> list[Product]:
+    with _explaining(file := _locate(location, options)):
+        return products_at(file, options)
+
+
+def open_listed(locations: Sequence[Location], options: Options) -> list[list[Product]]:
+    """The products at each location. Files that belong together give their product once."""
+    files = [_locate(location, options, is_listed=True) for location in locations]
+    with _explaining(files[0]):
+        if len(files) > 1 and (named := _as_one_set(files, options)):
+            return [[_join(named)]]
+    found = []
+    owners: dict[str, File] = {}
+    for file in sorted(files, key=lambda file: role_of(file.stem).kind == "mask"):
+        if owners.get(str(file), file) == file:
+            with _explaining(file):
+                products = products_at(file, options)
+            found.append([_listed_part(product, files) for product in products])
+            owners |= {str(own): file for product in products for own in product.files}
+    return found
+
+
+def open_named(locations: Mapping[str, Location], options: Options) -> list[list[Product]]:
+    """Single-band rasters, named by the mapping's keys."""
+    files = {str(name): _locate(location, options) for name, location in locations.items()}
+    with _explaining(first := next(iter(files.values()))):
+        if len(files) > 1 and sentinel1.claims(first):
+            return open_listed(list(files.values()), options)
+        return [[_join(files)]]
+
+
+def _join(files: Mapping[str, File]) -> Product:
+    product = channel_files.join_channels(files, "The set of rasters")
+    return dated(product, next(iter(files.values())))
+
+
+@contextmanager
+def _explaining(file: File) -> Iterator[None]:
+    try:
+        yield
+    except VBWMMError:
+        raise
+    except Exception as error:  # Every storage library has its own exceptions.
+        if not (file.is_remote or isinstance(error, OSError)):
+            raise
+        reason = "it does not exist" if isinstance(error, FileNotFoundError) else first_line(error)
+        name = file if file.is_remote else getattr(error, "filename", None) or file
+        remedy = (
+            "address, and the credentials or storage options"
+            if file.is_remote
+            else "path and its permissions"
+        )
+        raise InputError(
+            f"Cannot read {name}: {reason.replace(file.location, str(file))}. Check the {remedy}."
+        ) from error
+
+
+def _locate(location: Location, options: Options, is_listed: bool = False) -> File:
+    if isinstance(location, File):
+        return location
+    text = os.fspath(location)
+    if not text.strip():
+        raise InputError("The scene's path is empty. Give a folder, a file or a URL.")
+    text = unquote(text.removeprefix("file://")) if text.startswith("file://") else text
+    path = Path(text).expanduser().absolute()
+    # Names are compared later, which `..` would hide. A linked file keeps the siblings it has.
+    address = text if is_url(text) else str(path.resolve() if path.name == ".." else path)
+    file = File(address, storage_options=options.storage_options if is_url(text) else {})
+    with _explaining(file):
+        inside = re.fullmatch(r"(?i)(.*?\.zip)/([^?]+)(.*)", address)
+        if inside and (file.is_remote or Path(inside[1]).is_file()):
+            archive = replace(file, location=inside[1] + inside[3]).stamped()
+            file = replace(archive, member=inside[2].strip("/"))
+        if file.is_remote and file.suffix not in RASTER_SUFFIXES:
+            file.filesystem()[0].invalidate_cache()
+        if (file.is_remote and file.member is None) or file.exists():
+            return file
+    remedy = "Give one scene, its dates, or one raster for each polarisation." if is_listed else ""
+    raise InputError(f"{text} does not exist. Check the path. {remedy}".strip())
+
+
+def _as_one_set(files: Sequence[File], options: Options) -> dict[str, File] | None:
+    """The files by band name, if they are single rasters that hold the bands of one date."""
+    names = []
+    for file in files:
+        is_image = file.suffix not in (*ARCHIVE_SUFFIXES, ".hdr")
+        if not is_image or reader_of(file) not in (channel_files, raster, envi):
+            return None
+        first, *others = raster.open_product(file).bands
+        if others and not channel_files.claims(file):
+            return None
+        names.append(first if is_known_name(first) and not is_known_name(file.stem) else file.stem)
+    keys = [(role.key, role.part) for role in map(role_of, names) if role.is_signal]
+    dates = {date_in(file.name) or date_in(file.parent.name) for file in files} - {None}
+    is_named = len(options.bands or ()) == len(files) or (layout_named(options.bands) and not keys)
+    is_series = len(set(keys)) < len(keys) or len(dates) > 1 or (options.bands and not keys)
+    if is_series and not is_named:
+        return None
+    if len(set(names)) < len(names):
+        names = [str(number) for number in range(1, len(names) + 1)]
+    return dict(zip(names, files, strict=True))
+
+
+def _listed_part(product: Product, listed: Sequence[File]) -> Product:
+    """Where the user lists some of a product's band files, the scene is made of those."""
+    own = {str(file) for file in product.files}
+    stems = [f.stem for f in listed if str(f) in own and role_of(f.stem).kind != "mask"]
+    if not stems or not {*stems} <= product.bands.keys():
+        return product
+    masks = [name for name in product.bands if role_of(name).kind == "mask"]
+    return replace(product, bands={name: product.bands[name] for name in (*stems, *masks)})
