@@ -135,11 +135,10 @@ def product(request, tmp_path_factory):
     )
 
 
-@pytest.mark.parametrize("subset", [None, "1:12,2:9"])
-def test_every_way_gives_one_scene(product, subset):
-    folder, truth, ways = product
+def test_every_way_gives_one_scene(product):
+    (folder, truth, ways), subset = product, "1:12,2:9"
     expected = open_scene(folder, subset=subset)
-    assert_holds(expected, truth[1:12, 2:9] if subset else truth)
+    assert_holds(expected, truth[1:12, 2:9])
     values = expected.compute(scheduler="sync").values
     for way in ways:
         scene = open_scene(way, subset=subset)

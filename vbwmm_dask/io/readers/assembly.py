@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -48,7 +49,7 @@ class BandSource(Source):
         terms = self.recipe.terms
         # A band that is a plane already is read into its place.
         images = [
-            planes[self._plane_of(terms[n])]
+            planes[self._places[n]]
             if n < len(terms) and not (band.is_complex or self.recipe.single_look)
             else np.empty(shape, np.complex64 if band.is_complex else np.float32)
             for n, band in enumerate(self.inputs)
@@ -69,9 +70,14 @@ class BandSource(Source):
             np.copyto(planes, np.float32(np.nan), where=np.logical_or.reduce(gaps))
         return planes
 
-    def _plane_of(self, term: Term) -> int:
-        row, col = sorted((term.row, term.col))
-        return self.layout.elements.index((row, col, term.part == "imag"))
+    @cached_property
+    def _places(self) -> list[int]:
+        """The first plane of each term."""
+        elements = self.layout.elements
+        corners = [
+            (min(t.row, t.col), max(t.row, t.col), t.part == "imag") for t in self.recipe.terms
+        ]
+        return [elements.index(corner) for corner in corners]
 
     def _zero_is_data(self, term: Term) -> bool:
         """Even where 0 is the fill. Noise removal leaves it in the weak channel of dark water."""
@@ -82,10 +88,9 @@ class BandSource(Source):
         return is_weak and self.recipe.keeps_weak_zeros and term.scale != "db"
 
     def _place(self, images: Sequence[np.ndarray], planes: np.ndarray) -> None:
-        for term, values in zip(self.recipe.terms, images, strict=True):
+        for term, plane, values in zip(self.recipe.terms, self._places, images, strict=True):
             if term.weight != 1:
                 values *= np.float32(term.weight)
-            plane = self._plane_of(term)
             if np.iscomplexobj(values):
                 planes[plane] = values.real
                 if term.row != term.col and term.part == "whole":
