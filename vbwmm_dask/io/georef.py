@@ -127,7 +127,7 @@ class Georef:
             return array
         if name is None or not attrs.keys() & {"crs_wkt", "spatial_ref", "gcps", "GeoTransform"}:
             name, attrs = name or GRID_MAPPING, attrs | self._attrs()
-        elif self.is_upright and ("GeoTransform" in attrs or "epsg" in array.coords):
+        elif self.is_upright and ("GeoTransform" in attrs or not _coords_suffice(array)):
             stored = _stored_transform(array, attrs) if "GeoTransform" in attrs else None
             if stored != self.transform:
                 attrs["GeoTransform"] = self._attrs()["GeoTransform"]
@@ -202,6 +202,11 @@ def _with_yx(array: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
     if [str(dim).lower()[:3] for dim in dims if dim in array.coords] == ["lat", "lon"]:
         array = array.assign_attrs({"crs": "EPSG:4326"} | array.attrs)
     return array.drop_vars(_aside(array) & {"y", "x"}).rename(renames)
+
+
+def _coords_suffice(array: xr.DataArray | xr.Dataset) -> bool:
+    """For the transform: one pixel has no spacing, and stackstac's may be corners."""
+    return "epsg" not in array.coords and 1 not in (array.sizes.get("y"), array.sizes.get("x"))
 
 
 def _aside(array: xr.DataArray | xr.Dataset) -> set[Hashable]:

@@ -72,6 +72,8 @@ class Request:
         if isinstance(source, list | tuple) and source:
             if all(map(_is_location, source)):
                 return locations.open_listed(source, self.options)
+            if channels := memory.as_channels(source):
+                return self._products(channels)
             return [found for member in source for found in self._products(member)]
         if _is_location(location := store.located(source)):
             return [locations.open_location(location, self.options)]

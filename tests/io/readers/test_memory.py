@@ -7,6 +7,7 @@ import xarray as xr
 from tests.io.readers import scenes
 from tests.io.readers.scenes import UTM, assert_holds, elements, matrices, refused
 from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.scene import layout_of, open_scene
 
 DIMS = ("y", "x", "i", "j")
@@ -37,6 +38,7 @@ def test_real_masked_listed_and_tiny_arrays():
     truth = matrices().real
     assert_holds(open_scene(truth[:3, :3]), truth[:3, :3])
     assert_holds(open_scene(truth[0]), truth[0][:, None])
+    assert_holds(open_scene(xr.DataArray(truth[0], dims=("pixel", "p", "q"))), truth[0][:, None])
     masked = np.ma.array(truth.copy())
     masked[2], truth[2] = np.ma.masked, np.nan
     assert_holds(open_scene(masked), truth)
@@ -150,3 +152,11 @@ def test_bare_stack_needs_names(axis):
 )
 def test_things_that_are_not_scenes(source, message):
     refused(source, message)
+
+
+def test_channels_as_a_list_or_picked_from_a_stack():
+    vv, vh = scenes.powers()
+    stack = xr.DataArray([vh, vv], {"band": ["vh", "vv"], "y": Y, "x": X}).rio.write_crs(32633)
+    assert_holds(open_scene(stack.sel(band="vh")), scenes.diagonal([vh]))
+    assert_holds(open_scene([*stack.to_dataset("band").values()]), scenes.diagonal([vv, vh]))
+    assert Georef.of(open_scene(stack, subset="0:1,0:1")).transform == UTM["transform"]

@@ -13,11 +13,13 @@ import xarray as xr
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import MAX_DIM
 from vbwmm_dask.core.source import DEFAULT_CHUNK
+from vbwmm_dask.io.axes import BAND_DIMS, COL_DIMS, TIME_DIMS, dim_named
 from vbwmm_dask.io.readers import labelled
 from vbwmm_dask.io.readers.assembly import BandSource, by_store
 from vbwmm_dask.io.readers.band import Band, Coding
 from vbwmm_dask.io.readers.container import Axis, HeldArray
 from vbwmm_dask.io.readers.product import Options, Product
+from vbwmm_dask.io.readers.roles import is_known_name, role_of
 
 ORIGIN = "The array"
 _CUBE_AXES = ("time", "y", "x", "i", "j")
@@ -29,8 +31,9 @@ def open_object(source: Any, options: Options) -> Product:
         return labelled.list_dataset(dataset, held, options, "The dataset", "bands in memory")
     array = _as_dataarray(source)
     is_bare = labelled.UNNAMED in array.encoding
-    is_list = array.ndim == 3 and array.shape[1] == array.shape[2] <= MAX_DIM
-    if is_list and (is_bare or array.dims[1:] == ("i", "j")):
+    is_named = dim_named(array.dims, (*BAND_DIMS, *COL_DIMS, *TIME_DIMS))
+    if array.ndim == 3 and array.shape[1] == array.shape[2] <= MAX_DIM and not is_named:
+        # A list of matrices is one column of pixels.
         array = array.expand_dims("column", axis=1)
         array.encoding[labelled.UNNAMED] = True
     is_whole = labelled.matrix_dims(array)
@@ -40,9 +43,20 @@ def open_object(source: Any, options: Options) -> Product:
             f"most {MAX_DIM}x{MAX_DIM}. Give an array (y, x, d, d)."
         )
     name = "bands" if array.name is None or array.name in array.coords else array.name
+    # Selecting one band of a stack leaves its name in a coordinate.
+    label = dim_named([key for key, coord in array.coords.items() if not coord.ndim], BAND_DIMS)
+    if label and not is_known_name(str(name)) and is_known_name(str(array[label].item())):
+        name = str(array[label].item())
     dataset = array.to_dataset(name=name).assign_attrs(array.attrs)
     format = "array in memory" if is_whole else "bands in memory"
     return labelled.list_dataset(dataset, held, options, ORIGIN, format)
+
+
+def as_channels(sources: Sequence) -> dict | None:
+    """Listed arrays by their names, if those are different channels and so not dates."""
+    names = [str(source.name) for source in sources if isinstance(source, xr.DataArray)]
+    channels = {role_of(name).key for name in names if is_known_name(name)}
+    return dict(zip(names, sources, strict=True)) if len(channels) == len(sources) else None
 
 
 def _as_dataset(bands: Mapping) -> xr.Dataset:
