@@ -55,9 +55,10 @@ def test_dual_pol_hints_do_not_depend_on_the_order_of_channels(basis, order):
 def test_a_sea_and_the_blur_of_its_coast_are_not_volume():
     sea = 0.1 * SMOOTH_SURFACE + 0.01 * DIPOLE_CLOUD
     coast, rough = sea + 0.085 * DIPOLE_CLOUD, 0.15 * DIPOLE_CLOUD
-    matrices = [sea, coast, rough, DIPOLE_CLOUD]
+    noise = 0.01 * np.eye(3)  # Its α is that of a double bounce.
+    matrices = [noise, sea, coast, rough, DIPOLE_CLOUD]
     found = mechanisms_of(classes_of(Layout("covariance", 3), matrices))
-    assert found == ["surface", "mixed", "mixed", "volume"]
+    assert found == ["surface", "surface", "mixed", "mixed", "volume"]
 
 
 def test_a_rare_class_leaves_the_typical_colour_to_the_next():

@@ -38,9 +38,8 @@ def mechanisms_of(classes: Classes) -> list[str]:
     is_quad = classes.layout.has_phase and classes.layout.dim > 2
     hints = _quad_pol(classes) if is_quad else _few_channels(classes)
     limits = (_DARK_QUAD_POL, _DIM_QUAD_POL) if is_quad else (_DARK_FEW_CHANNELS, _DIM_FEW_CHANNELS)
-    is_depolarised = np.isin(hints, (VOLUME, MIXED))
-    canopy = _canopy_power(classes, is_depolarised, otherwise=0)
-    darker = [is_depolarised & (classes.power < limit * canopy) for limit in limits]
+    canopy = _canopy_power(classes, np.isin(hints, (VOLUME, MIXED)), otherwise=0)
+    darker = [(hints != SURFACE) & (classes.power < limit * canopy) for limit in limits]
     return np.select(darker, [SURFACE, MIXED], hints).tolist()
 
 

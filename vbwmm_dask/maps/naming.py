@@ -65,7 +65,7 @@ def likeness(components: Classes, levels: np.ndarray) -> np.ndarray:
     shares = components.counts / components.counts.sum()
     near = np.exp(-np.sqrt(squares / (shares @ squares @ shares or 1)))
     # Coarse levels count most. The first joins everything, and says nothing.
-    weights = 1 / np.arange(2, len(levels) + 1)
+    weights = 1 / np.arange(2, len(levels) + 1) ** 2
     joined = np.tensordot(weights / weights.sum(), levels[1:, :, None] == levels[1:, None], 1)
     return (1 - _LEVELS_WEIGHT) * near + _LEVELS_WEIGHT * joined
 
