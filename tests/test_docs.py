@@ -3,14 +3,18 @@
 import doctest
 import importlib
 import re
+import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import geopandas
 import matplotlib.pyplot as plt
 import pytest
 
 import vbwmm_dask as vb
+from vbwmm_dask.cli.main import run
 
 ROOT = Path(__file__).parents[1]
 MODULES_WITH_EXAMPLES = sorted(
@@ -28,6 +32,11 @@ def empty_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def snippets(page, language):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return "".join(re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S))
+
+
 def test_the_manual_builds_without_warnings(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
@@ -38,10 +47,10 @@ def test_the_manual_builds_without_warnings(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/getting-started.md", "docs/pictures.md", "docs/comparison.md"]
+    "page", ["README.md", "docs/names.md", "docs/pictures.md", "docs/comparison.md"]
 )
 def test_the_python_snippets_of_a_page_run_in_order(page, empty_folder):
-    code = "\n".join(re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S))
+    code = snippets(page, "python")
     assert code, "the page has no Python"
     assert "://" not in code, "a tested snippet must not need a network"
     # A simulated scene stands in wherever the page opens a folder.
@@ -49,6 +58,22 @@ def test_the_python_snippets_of_a_page_run_in_order(page, empty_folder):
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         vb.write_scene(vb.simulate(128, n_classes=4)[0], path)
     exec(compile(code, page, "exec"), {})
+
+
+def test_getting_started_maps_the_flood(data, empty_folder):
+    page, folder = "docs/getting-started.md", data / "sentinel1-floods"
+    shutil.copy(folder / "spain.tif", "spain.tif")
+    Path("points.csv").write_text(snippets(page, "csv"))
+    for line in re.findall(r"^vbwmm (.*spain.*)", snippets(page, "sh"), re.M):
+        assert run(shlex.split(line)) == 0
+    variables = {}
+    exec(compile(snippets(page, "python"), page, "exec"), variables)
+    assert vb.evaluate(variables["labels"], folder / "spain-truth.png").accuracy > 0.8
+    by_command, by_python = map(geopandas.read_file, ("flood.gpkg", "polygons.gpkg"))
+    assert by_command.equals(by_python)
+    assert by_command.hectares.min() >= 0.5
+    # The data set's labels give 550 ha.
+    assert 300 < by_command.hectares[by_command.name == "water"].sum() < 800
 
 
 @pytest.mark.parametrize("module", MODULES_WITH_EXAMPLES)
