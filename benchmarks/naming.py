@@ -46,7 +46,7 @@ def random_points(truth, n_points, rng):
 def forest_features(scene):
     """After a boxcar: the log of each power, and each complex correlation between channels."""
     matrices = scene.values
-    is_valid = np.isfinite(matrices).all(axis=(2, 3)) & (np.einsum("yxii", matrices).real > 0)
+    is_valid = np.isfinite(matrices).all(axis=(2, 3)) & (np.einsum("yxii->yx", matrices).real > 0)
     size = (BOXCAR, BOXCAR, 1, 1)
     weights = uniform_filter(is_valid.astype("f4"), BOXCAR)[..., None, None].clip(1e-3)
     means = uniform_filter(np.where(is_valid[..., None, None], matrices, 0), size) / weights

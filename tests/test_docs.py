@@ -47,7 +47,7 @@ def test_the_manual_builds_without_warnings(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/names.md", "docs/pictures.md", "docs/comparison.md"]
+    "page", ["README.md", "docs/outputs.md", "docs/pictures.md", "docs/comparison.md"]
 )
 def test_the_python_snippets_of_a_page_run_in_order(page, empty_folder):
     code = snippets(page, "python")
