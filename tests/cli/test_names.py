@@ -5,8 +5,10 @@ from pathlib import Path
 import geopandas
 import numpy as np
 import pytest
+import xarray as xr
 
 import vbwmm_dask as vb
+from vbwmm_dask.cli.summary import area_lines, area_records
 from vbwmm_dask.io.labels import read_labels
 
 
@@ -86,3 +88,16 @@ def test_the_version_serves_a_bug_report(vbwmm):
     assert first == f"vbwmm-dask {vb.__version__}"
     assert python.startswith("Python 3.")
     assert f"numpy {np.__version__}" in packages
+
+
+def test_the_areas_of_several_dates_are_a_line_a_date():
+    times = np.array(["2020-01-01", "2020-02-01"], "datetime64[ns]")
+    labels = xr.DataArray([[[1, 1, 0]], [[1, 2, 2]]], {"time": times}, ("time", "y", "x"))
+    areas = vb.areas(labels.assign_attrs(flag_meanings="land water"))
+    assert [line.split() for line in area_lines(areas).splitlines()] == [
+        ["Pixels", "land", "water"],
+        ["2020-01-01", "2", "0"],
+        ["2020-02-01", "1", "2"],
+    ]
+    last = area_records(areas)["classes"][-1]
+    assert (last["time"], last["name"], last["pixels"]) == ("2020-02-01", "water", 2)
