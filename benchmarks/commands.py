@@ -1,11 +1,12 @@
-"""Time a whole command, and watch the memory of its processes (on Linux)."""
+"""What the benchmarks share: options, clocks, tables, and a watch on whole commands (on Linux)."""
 
+import argparse
 import re
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +29,20 @@ class Outcome:
     worker_peaks: list[int]
 
 
+def parser_for(description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--toy", action="store_true", help="only show that the script runs")
+    return parser
+
+
+def seconds(action: Callable[[], object], clock: Callable[[], float] = time.perf_counter) -> float:
+    start = clock()
+    action()
+    return clock() - start
+
+
 def timed(
     command: Iterable[object], env: Mapping[str, str] | None = None, success: int = 0
 ) -> Outcome:
@@ -37,11 +52,13 @@ def timed(
         start = time.perf_counter()
         process = psutil.Popen(words, stdout=stdout, stderr=stderr, env=env)
         while not _has_ended(process):
-            driver_peak = max(driver_peak, _peak(process.pid))
+            driver_peak = max(driver_peak, peak_bytes(process.pid))
             with suppress(psutil.NoSuchProcess):
                 # Workers are the children of the driver's fork server.
                 for worker in set(process.children(recursive=True)) - set(process.children()):
-                    worker_peaks[worker.pid] = _peak(worker.pid) or worker_peaks.get(worker.pid, 0)
+                    worker_peaks[worker.pid] = peak_bytes(worker.pid) or worker_peaks.get(
+                        worker.pid, 0
+                    )
         seconds = time.perf_counter() - start
         stdout.seek(0)
         stderr.seek(0)
@@ -60,7 +77,7 @@ def _has_ended(process: psutil.Popen) -> bool:
     return process.poll() is not None
 
 
-def _peak(pid: int) -> int:
+def peak_bytes(pid: int) -> int:
     with suppress(OSError):
         if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text()):
             return 1024 * int(found[1])

@@ -1,35 +1,35 @@
 """Measurements of single passes over a scene, for scaling.py."""
 
-import tempfile
+import math
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
-import dask
-import dask.bag as db
 import numpy as np
 import psutil
 
 import vbwmm_dask as vb
-from benchmarks.commands import show_table
+from benchmarks.commands import seconds, show_table
 from vbwmm_dask.classifiers.fitted import Fitted
 from vbwmm_dask.cli.cluster import compute_on
-from vbwmm_dask.core.source import DEFAULT_CHUNK, source_of
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.core.source import DEFAULT_CHUNK, Source, lazy_matrices
 from vbwmm_dask.engine.blocks import Blocks, feature_blocks
 from vbwmm_dask.engine.pixels import Pixels
-from vbwmm_dask.engine.resources import active_client, scheduler
+from vbwmm_dask.engine.resources import Resources, active_client
 from vbwmm_dask.io.scene import layout_of
-from vbwmm_dask.kernels.features import Features, compute_features
-from vbwmm_dask.kernels.image import aligned_zeros
+from vbwmm_dask.kernels.features import Recipe, compute_features
 from vbwmm_dask.kernels.passes import block_sums
+from vbwmm_dask.kernels.tile import Sums
 
 PROJECTED_PIXELS = 10**10
 PROJECTED_WORKERS = 100
 PASSES = 3
+STAND_IN_SIDE = 128
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,8 @@ class Work:
     def n_pixels(self) -> int:
         return int(np.prod(vb.open_scene(self.path).shape[:2]))
 
-    def blocks(self, keep: bool, chunks: int | None = None) -> AbstractContextManager[Blocks]:
-        scene = vb.open_scene(self.path, chunks=chunks)
+    def blocks(self, keep: bool) -> AbstractContextManager[Blocks]:
+        scene = vb.open_scene(self.path)
         pixels = Pixels.of(scene.data, layout_of(scene))
         return feature_blocks(pixels, self.fitted.recipe, self.fitted.rule.halo, keep=keep)
 
@@ -53,149 +53,81 @@ class Work:
 
     def warm_up(self) -> None:
         """Have every worker load the kernels."""
-        scene, fitted = vb.open_scene(self.path, subset="0:64,0:64"), self.fitted
-        planes = source_of(scene.data).read(slice(0, 64), slice(0, 64))
+        source = Pixels.of((scene := vb.open_scene(self.path)).data, layout_of(scene)).source
+        planes, fitted = source.read(slice(0, 64), slice(0, 64)), self.fitted
         block = partial(compute_features, planes, fitted.recipe, fitted.rule.halo)
         active_client().run(lambda: block_sums(block(), fitted.rule))
 
 
-def seconds(action: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    action()
-    return time.perf_counter() - start
-
-
-def iteration(work: Work) -> None:
-    """The best of five passes over kept features, alternating with the kernel alone."""
-
-    def compare(n_threads: int) -> list[str]:
-        kernel = partial(block_sums, rule=work.fitted.rule)
-        with work.blocks(keep=True) as blocks, ThreadPoolExecutor(n_threads) as pool:
-            held = blocks.bag.compute(scheduler=scheduler())
-            # The copies that come from workers have lost their alignment.
-            features = [_with_planes(f, f.plain.data) for f in held]
-            runs = (lambda: list(pool.map(kernel, features)), lambda: work.iterate(blocks))
-            bare, whole = np.min([[seconds(run) for run in runs] for _ in range(5)], axis=0)
-        return [f"{bare:.3f}", f"{whole:.3f}", f"{whole / bare:.2f}"]
-
-    def rows() -> Iterator[list[str]]:
-        for n in (1, 2):
-            with dask.config.set(num_workers=n):
-                yield [f"{n} thread(s)", *compare(n)]
-            with compute_on(n):
-                yield [f"{n} worker(s)", *compare(n)]
-
-    title = f"One iteration on {work.n_pixels / 1e6:.1f} million pixels"
-    show_table(title, ["Runs on", "Bare kernel, s", "Under dask, s", "Ratio"], rows())
-
-
-def _with_planes(features: Features, planes: np.ndarray) -> Features:
-    image = replace(features.plain, data=aligned_zeros(*planes.shape))
-    image.data[...] = planes
-    return replace(features, weighted=image, plain=image)
-
-
-def _save(features: Features, folder: str) -> tuple[Features, str]:
-    path = f"{folder}/{features.origin}.npy"
-    np.save(path, features.plain.data)
-    return _with_planes(features, np.empty((0, 0))), path
-
-
-def _load(saved: tuple[Features, str]) -> Features:
-    image = replace(saved[0].plain, data=np.asarray(np.load(saved[1], mmap_mode="c")))
-    return replace(saved[0], weighted=image, plain=image)
-
-
-@contextmanager
-def _stored(work: Work) -> Iterator[Blocks]:
-    """The features in uncompressed files that every pass maps: the best case for a store."""
-    with work.blocks(keep=False) as blocks, tempfile.TemporaryDirectory(dir=work.path.parent) as to:
-        saved = blocks.bag.map(_save, to).compute()
-        yield Blocks(db.from_sequence(saved, partition_size=1).map(_load))
-
-
 def features(work: Work, limit: str) -> None:
-    ways = [
-        ("Keep", None, partial(work.blocks, keep=True)),
-        ("Keep and spill", limit, partial(work.blocks, keep=True)),
-        ("Read again", limit, partial(work.blocks, keep=False)),
-        ("Scratch store", limit, partial(_stored, work)),
-    ]
-
     def rows() -> Iterator[list[str]]:
-        for name, memory, prepared in ways:
+        for name, memory, keep in [
+            ("Kept", None, True),
+            ("Kept and spilled", limit, True),
+            ("Read again", limit, False),
+        ]:
             with compute_on(2, memory):
                 work.warm_up()
                 start = time.perf_counter()
-                with prepared() as blocks:
+                with work.blocks(keep) as blocks:
                     last = [seconds(lambda: work.iterate(blocks)) for _ in range(PASSES)][-1]
                     total = time.perf_counter() - start
             yield [name, memory or "none", f"{last:.2f}", f"{total:.2f}"]
 
     title = f"Features of {work.n_pixels / 1e6:.1f} million pixels, on two workers"
-    header = ["Way", "Memory limit", "Last pass, s", f"Preparing and {PASSES} passes, s"]
+    header = ["Features are", "Memory limit", "Last pass, s", f"Preparing and {PASSES} passes, s"]
     show_table(title, header, rows())
 
 
 @dataclass(frozen=True)
-class Traffic:
-    """Of one iteration. The driver's process holds the client and the scheduler."""
+class StandIn(Source):
+    """One plane of ones, whose blocks cost the scheduler as much as real ones."""
 
-    blocks: int
-    tasks: int
-    bytes_moved: int
-    driver_seconds: float
-    seconds: float
+    shape: tuple[int, int]
+    layout = Layout("covariance", 1)
+    stored_chunks = STAND_IN_SIDE, STAND_IN_SIDE
+
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        return np.ones((1, rows.stop - rows.start, cols.stop - cols.start), np.float32)
+
+    def __dask_tokenize__(self) -> object:
+        return self.shape
 
 
-def _traffic(work: Work, chunks: int | None) -> Traffic:
-    state = active_client().cluster.scheduler
+def scheduling(work: Work, n_pixels: int) -> None:
+    """A real iteration, and the very graph of a huge one with small blocks that do no work."""
+    side = math.ceil(math.sqrt(n_pixels) / DEFAULT_CHUNK) * STAND_IN_SIDE
+    source, rule = StandIn((side, side)), work.fitted.rule
+    pixels = Pixels.of(lazy_matrices(source, STAND_IN_SIDE), source.layout)
+    recipe, shape = Recipe(source.layout, source.layout, np.eye(1)), rule.coefficients.sums_shape
+    cluster = Resources(PROJECTED_WORKERS, 0, 10**9)
 
     def counters() -> np.ndarray:
+        # This process holds the client and the scheduler.
         moved = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
-        return np.array([state.n_tasks, moved, time.process_time(), time.perf_counter()])
+        return np.array([active_client().cluster.scheduler.n_tasks, moved, time.process_time()])
 
-    with work.blocks(keep=False, chunks=chunks) as blocks:
-        before = counters()
-        work.iterate(blocks)
-        tasks, moved, driver, elapsed = counters() - before
-        return Traffic(blocks.bag.npartitions, int(tasks), int(moved), driver, elapsed)
-
-
-def scheduling(work: Work, n_blocks: int) -> None:
-    """An iteration with the usual blocks, and one with as many tiny ones as a huge scene has."""
     with compute_on(2):
         work.warm_up()
-        _traffic(work, None)
-        usual = _traffic(work, None)
-        many = _traffic(work, round((work.n_pixels / n_blocks) ** 0.5))
+        with work.blocks(keep=False) as blocks:
+            real = seconds(lambda: work.iterate(blocks))
+        with (
+            mock.patch.object(Resources, "active", return_value=cluster),
+            feature_blocks(pixels, recipe, rule.halo, keep=False) as blocks,
+        ):
+            before = counters()
+            blocks.reduce(lambda block, rule: Sums(np.ones(shape)), rule)
+            tasks, moved, overhead = counters() - before
+    compute = 2 * real * n_pixels / work.n_pixels / PROJECTED_WORKERS
+    read = n_pixels * 4 * work.fitted.recipe.source_layout.n_planes / 1e9
     show_table(
-        f"One iteration that reads {work.n_pixels / 1e6:.1f} million pixels again, on two workers",
-        ["Blocks", "Tasks", "Sent on loopback, MB", "Client and scheduler CPU, s", "Time, s"],
-        (
-            [
-                t.blocks,
-                t.tasks,
-                f"{t.bytes_moved / 1e6:.2f}",
-                f"{t.driver_seconds:.2f}",
-                f"{t.seconds:.2f}",
-            ]
-            for t in (usual, many)
-        ),
-    )
-    growth = PROJECTED_PIXELS / DEFAULT_CHUNK**2 / many.blocks
-    compute = 2 * usual.seconds * PROJECTED_PIXELS / work.n_pixels / PROJECTED_WORKERS
-    overhead = many.driver_seconds * growth
-    read = PROJECTED_PIXELS * 4 * work.fitted.recipe.source_layout.n_planes / 1e9
-    show_table(
-        f"Projection, not measured: {PROJECTED_PIXELS:.0e} pixels on {PROJECTED_WORKERS} workers",
+        f"Projection, not measured: {n_pixels:.0e} pixels on {PROJECTED_WORKERS} workers",
         ["One iteration", "Projected"],
         [
-            ["Tasks", f"{many.tasks * growth:,.0f}"],
-            ["Sent between processes", f"{many.bytes_moved * growth / 1e6:,.0f} MB"],
+            ["Tasks", f"{tasks:,.0f}"],
+            ["Sent between processes", f"{moved / 1e6:,.0f} MB"],
             ["Each worker's time", f"{compute:.1f} s"],
-            ["Client and scheduler CPU", f"{overhead:.1f} s"],
-            ["Time", f"{max(compute, overhead):.1f} s to {compute + overhead:.1f} s"],
-            ["Read from storage", f"{read:,.0f} GB, which must deliver {read / compute:.0f} GB/s"],
+            ["Client and scheduler", f"{overhead:.2f} s, {overhead / compute:.0%} of that"],
+            ["Read from storage", f"{read:,.0f} GB, at {read / compute:.0f} GB/s"],
         ],
     )

@@ -6,7 +6,6 @@ A peer runs only if its option or environment variable is set. Each takes a 5×5
 iterations, and may use every core. We run with default options and compiled kernels.
 """
 
-import argparse
 import json
 import os
 import tempfile
@@ -17,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import vbwmm_dask as vb
-from benchmarks.commands import VBWMM, show_table, timed
+from benchmarks.commands import VBWMM, parser_for, show_table, timed
 
 WINDOW = 5
 ITERATIONS = 10
@@ -38,6 +37,12 @@ def tile(scene: Path, times: int, target: Path) -> Shape:
     entries = (f"{key}\n{value}\n" for key, value in config.items())
     (target / "config.txt").write_text("---------\n".join(entries))
     return rows, cols
+
+
+def simulated(target: Path, side: int) -> Path:
+    scene = vb.simulate(side, random_state=0)[0]
+    vb.write_scene(scene.assign_attrs(basis="coherency"), target)
+    return target
 
 
 def ours(scene: Path, shape: Shape, out: Path) -> tuple[float, int]:
@@ -98,10 +103,8 @@ def compare(
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("scene", type=Path, help="a PolSARpro T3 folder")
+    parser = parser_for(__doc__)
+    parser.add_argument("scene", nargs="?", type=Path, help="a T3 folder; by default simulated")
     parser.add_argument("--tiles", nargs="+", type=int, default=[1, 4])
     for name, meaning in {
         "bin": "the folder of PolSARpro's data_process_sngl programs",
@@ -123,10 +126,14 @@ def main() -> None:
             parser.error(f"{path} does not exist")
         else:
             programs[name] = partial(peer, path)
-    with tempfile.TemporaryDirectory() as warming:
-        ours(options.scene, (0, 0), Path(warming))
     header = ["Pixels", "Program", "Time, s", "Against vbwmm", "Classes"]
-    show_table("Whole commands", header, compare(programs, options.scene, options.tiles))
+    with tempfile.TemporaryDirectory() as folder:
+        scene = options.scene or simulated(Path(folder, "T3"), 64 if options.toy else 1024)
+        if not options.toy:
+            # This fills the cache of compiled kernels.
+            ours(scene, (0, 0), Path(folder))
+        tilings = [2] if options.toy else options.tiles
+        show_table("Whole commands", header, compare(programs, scene, tilings))
 
 
 if __name__ == "__main__":

@@ -1,18 +1,16 @@
 """Time and memory on simulated quad-pol scenes on disk. Needs Linux and a quiet machine.
 
-    python -m benchmarks.scaling FOLDER [--parts size workers ...]
+    python -m benchmarks.scaling [FOLDER] [--parts size workers ...]
 
 size       the whole command on each scene, with two workers and a memory limit
-workers    the same on the middle scene, with one worker and with two
-iteration  one iteration on the smallest scene, under dask and as bare kernel calls
-features   keeping, spilling, reading again and storing the middle scene's features
-scheduler  tasks, bytes and overhead of an iteration, and the projection from them
+workers    the same on the largest scene: two workers on two cores against one on one
+features   keeping, spilling and reading again the features of 40 million pixels
+scheduler  tasks, bytes and overhead of an iteration on a large cluster, projected
 startup    `vbwmm --help`, and the first run's compilation
 
-Scenes stay in FOLDER for the next run. They take 36 bytes a pixel: 11 GB by default.
+Scenes stay in FOLDER for the next run. They take 36 bytes a pixel: 5.4 GB by default.
 """
 
-import argparse
 import json
 import math
 import os
@@ -22,9 +20,9 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
-from benchmarks.commands import VBWMM, Outcome, show_table, timed
+from benchmarks.commands import VBWMM, Outcome, parser_for, show_table, timed
 
-PARTS = ("size", "workers", "iteration", "features", "scheduler", "startup")
+PARTS = ("size", "workers", "features", "scheduler", "startup")
 LOOKS = (4, 5, 6, 8, 10, 12)
 
 
@@ -50,7 +48,10 @@ def classify(scene: Path, workers: int, limit: str) -> Outcome:
         with plane.open("rb", buffering=0) as file:
             while file.read(2**24):
                 pass
-    return timed([*command_for(scene), "--json", "--workers", workers, "--memory-limit", limit])
+    # A worker reads ahead in a second thread, so one worker would use more than one core.
+    cores = ",".join(map(str, sorted(os.sched_getaffinity(0))[:workers]))
+    options = ["--json", "--workers", workers, "--memory-limit", limit]
+    return timed(["taskset", "-c", cores, *command_for(scene), *options])
 
 
 def whole_commands(title: str, runs: list[tuple[Path, int]], limit: str) -> None:
@@ -75,64 +76,58 @@ def whole_commands(title: str, runs: list[tuple[Path, int]], limit: str) -> None
     show_table(f"{title}, with --memory-limit {limit}", header, rows())
 
 
-def startup(scene: Path) -> None:
+def startup(scene: Path, compiles: bool) -> None:
     helping = statistics.median(timed([*VBWMM, "--help"]).seconds for _ in range(5))
-    with tempfile.TemporaryDirectory() as empty:
-        env = os.environ | {"NUMBA_CACHE_DIR": empty}
-        first, second = (timed(command_for(scene), env) for _ in range(2))
-    show_table(
-        "Start-up",
-        ["What", "Measured"],
-        [
-            ["`vbwmm --help`, median of 5", f"{helping:.2f} s"],
+    rows = [["`vbwmm --help`, median of 5", f"{helping:.2f} s"]]
+    if compiles:
+        with tempfile.TemporaryDirectory() as empty:
+            env = os.environ | {"NUMBA_CACHE_DIR": empty}
+            first, second = (timed(command_for(scene), env) for _ in range(2))
+        rows += [
             ["A tiny scene, with compiled kernels", f"{second.seconds:.1f} s"],
             ["Compilation, which the first run adds", f"{first.seconds - second.seconds:.1f} s"],
             ["Compilation is announced", "yes" if "Compiling" in first.stderr else "no"],
-        ],
-    )
+        ]
+    show_table("Start-up", ["What", "Measured"], rows)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--megapixels", nargs="+", type=float, default=[10, 100, 200])
-    parser.add_argument("--memory-limit", default="1.5GB")
-    parser.add_argument("--blocks", type=int, default=9500, help="of the scheduler's large graph")
-    options = parser.parse_args()
-    sizes, limit, parts = sorted(options.megapixels), options.memory_limit, set(options.parts)
-    options.folder.mkdir(parents=True, exist_ok=True)
-    smallest, middle = sizes[0], sizes[len(sizes) // 2]
-
-    def scene(megapixels: float) -> Path:
-        return scene_on_disk(options.folder.absolute(), megapixels)
-
+def measure(folder: Path, parts: list[str], sizes: list[float], limit: str, toy: bool) -> None:
     # As the command does, before NumPy is imported.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import vbwmm_dask as vb
     from benchmarks import passes
 
+    def scene(megapixels: float) -> Path:
+        return scene_on_disk(folder, min(megapixels, sizes[-1]))
+
     # This also fills the cache of compiled kernels.
     model = vb.VBWMM(random_state=0)
-    model.fit_predict(scene(min(smallest, 1))).load()
-
-    def work(megapixels: float) -> passes.Work:
-        return passes.Work(scene(megapixels), model._result)
-
+    model.fit_predict(scene(1)).load()
     if "size" in parts:
         whole_commands("Scene size", [(scene(size), 2) for size in sizes], limit)
     if "workers" in parts:
-        whole_commands("Two workers and one", [(scene(middle), n) for n in (2, 1)], limit)
-    if "iteration" in parts:
-        passes.iteration(work(smallest))
+        whole_commands("Two workers and one", [(scene(sizes[-1]), n) for n in (2, 1)], limit)
     if "features" in parts:
-        passes.features(work(middle), limit)
+        passes.features(passes.Work(scene(40), model._result), limit)
     if "scheduler" in parts:
-        passes.scheduling(work(smallest), options.blocks)
+        n_pixels = 10**7 if toy else passes.PROJECTED_PIXELS
+        passes.scheduling(passes.Work(scene(40), model._result), n_pixels)
     if "startup" in parts:
-        startup(scene(0.05))
+        startup(scene(0.05), compiles=not toy)
+
+
+def main() -> None:
+    parser = parser_for(__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, help="by default a temporary one")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--megapixels", nargs="+", type=float, default=[10, 100])
+    parser.add_argument("--memory-limit", default="1.5GB")
+    options = parser.parse_args()
+    sizes = [0.02] if options.toy else sorted(options.megapixels)
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = (options.folder or Path(temporary)).absolute()
+        folder.mkdir(parents=True, exist_ok=True)
+        measure(folder, options.parts, sizes, options.memory_limit, options.toy)
 
 
 if __name__ == "__main__":

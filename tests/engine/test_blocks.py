@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tests.engine.harness import both_paths, chunked, counted_computes
 from tests.kernels.harness import C3, block_of, recipe_of, true_coefficients
 from tests.reference import scenes
-from vbwmm_dask import ResourceError
+from vbwmm_dask import InputError, ResourceError
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.engine import grid
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
@@ -100,6 +100,11 @@ def test_a_changed_array_is_not_read_from_its_old_source():
     data = scene.data.copy()
     data[:5] = np.nan
     assert Pixels.of(data, C3).source is None
+
+
+def test_dasks_experimental_arrays_are_refused():
+    with dask.config.set({"array.query-planning": True}), pytest.raises(InputError, match="off"):
+        Pixels.of(SCENE.matrices, C3)
 
 
 sizes = st.lists(st.integers(1, 3000), min_size=1, max_size=6).map(tuple)

@@ -35,6 +35,8 @@ def configure(arguments: Sequence[str]) -> None:
     """Call this before NumPy or GDAL is imported."""
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
+    # xarray cannot use the arrays that this opts in to.
+    os.environ["DASK_ARRAY__QUERY_PLANNING"] = "False"
     if not any("://" in argument for argument in arguments):
         # rasterio imports boto3 wherever it is installed, which is slow, and uses it only for URLs.
         sys.modules.setdefault("boto3", None)  # type: ignore[arg-type]

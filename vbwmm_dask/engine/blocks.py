@@ -5,7 +5,7 @@ from __future__ import annotations
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import count
 from operator import add, getitem
@@ -143,7 +143,9 @@ def map_features(
     """Lazy images, whose blocks are the arrays in `function(features, *args)` by name."""
     sizes = (np.prod(o.leading, dtype=int) * np.dtype(o.dtype).itemsize for o in outputs.values())
     maker, resources = Maker(recipe, halo, pixels.is_dated), Resources.active()
-    grid = workable(pixels.grid, pixels, maker, int(sum(sizes)), resources)
+    # The other half is for the chunks that wait for their neighbours.
+    half = replace(resources, thread_memory=resources.thread_memory // 2)
+    grid = workable(pixels.grid, pixels, maker, int(sum(sizes)), half)
     graph, tasks = padded_blocks(pixels, grid, maker.reach, resources)
     # The tasks that deliver the pixels depend on the memory that is free, so they count too.
     token = tokenize(pixels, recipe, halo, grid, function, args, len(graph))

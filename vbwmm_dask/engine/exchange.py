@@ -42,16 +42,17 @@ def padded_blocks(
     sides, whole = (max(grid[0]), max(grid[1])), Box(0, 0, *pixels.shape)
     stored = pixels.stored_cells(sides, resources.cell_memory)
     panel = _panel_side(stored, sides, pixels.pixel_bytes, resources) if stored else 0
-    if stored is None or panel < _NARROWEST_PANEL:
+    if stored is None or panel < _NARROWEST_PANEL * sides[1]:
         padded = [block.padded(halo) for block in blocks]
         return {}, [Task(None, _read_padded, pixels.sources, box, box & whole) for box in padded]
 
     # Panels share nothing, which bounds what waits in memory however wide the scene is.
     graph, cells, panels = {}, Cells(stored), defaultdict(list)
     tasks: dict[Box, Task] = {}
-    n_panels = [-(-len(sizes) // panel) for sizes in grid]
-    for block, (i, j) in zip(blocks, np.ndindex(len(grid[0]), len(grid[1])), strict=True):
-        panels[i * n_panels[0] // len(grid[0]), j * n_panels[1] // len(grid[1])].append(block)
+    n_panels = [-(-size // panel) for size in pixels.shape]
+    for block in blocks:
+        place = block.top * n_panels[0] // whole.bottom, block.left * n_panels[1] // whole.right
+        panels[place].append(block)
     name = tokenize(name, stored, n_panels)
     for place, own in panels.items():
         needed = Box.around(own).padded(halo)
@@ -68,13 +69,13 @@ def padded_blocks(
 def _panel_side(
     cells: grids.Grid, sides: tuple[int, int], pixel_bytes: int, resources: Resources
 ) -> int:
-    """In blocks. It is 0 if not even the cells of one block fit."""
+    """In pixels. It is 0 if not even the cells of one block fit."""
     rows, cols = (max(*sizes, side) for sizes, side in zip(cells, sides, strict=True))
     room = max(resources.room, resources.thread_memory // 2)
     if sum(cells[0]) * sum(cells[1]) * pixel_bytes <= room:
         return sys.maxsize
     width = room / (_HELD_ROWS * rows * pixel_bytes)
-    return int(width // sides[1]) if width >= cols else 0
+    return int(width) if width >= cols else 0
 
 
 def _exchange(

@@ -51,7 +51,7 @@ class Pixels:
         """Take any array of matrices, in any chunks. Swarms of tiny chunks are joined."""
         if dask.config.get("array.query-planning", None):
             raise InputError(
-                "Dask's array.query-planning is on, and its arrays cannot be built from tasks. "
+                "Dask's array.query-planning is on, and xarray cannot use its arrays. "
                 "Turn it off, for example by unsetting DASK_ARRAY__QUERY_PLANNING."
             )
         found = sources_of(data) or (source_of(data),)
