@@ -7,6 +7,7 @@ from tests.engine.harness import chunked
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.engine.blocks import feature_blocks
 from vbwmm_dask.engine.pixels import Pixels
+from vbwmm_dask.engine.resources import Resources
 from vbwmm_dask.kernels.features import Recipe
 
 
@@ -15,9 +16,12 @@ def powers_of(block):
 
 
 @pytest.mark.parametrize("n_blocks", [16, 17, 257, 300])
-def test_every_block_counts_once_and_in_order(n_blocks):
+@pytest.mark.parametrize("n_threads", [2, 100])
+def test_every_block_counts_once_and_in_order(n_blocks, n_threads, monkeypatch):
+    monkeypatch.setattr(Resources, "active", lambda: Resources(n_threads, 10**9, 10**7))
+    monkeypatch.setattr("vbwmm_dask.engine.grid._MOST_TINY_BLOCKS", n_blocks)
     layout, powers = Layout("intensity", 1), np.arange(1.0, 2 * n_blocks + 1)
     scene = chunked(powers.reshape(n_blocks, 2, 1, 1), (1, 2), "source", "intensity")
     with feature_blocks(Pixels.of(scene.data, layout), Recipe(layout, layout, np.eye(1))) as blocks:
-        assert blocks.bag.npartitions == n_blocks
+        assert blocks.reduce(lambda _: 1) == n_blocks
         assert blocks.reduce(powers_of) == powers.tolist()

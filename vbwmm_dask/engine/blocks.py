@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import count
@@ -16,6 +16,7 @@ import numpy as np
 from dask.base import tokenize
 from dask.task_spec import DataNode, Task, TaskRef
 
+from vbwmm_dask.core.errors import ResourceError
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.engine import grid as grids
 from vbwmm_dask.engine.exchange import padded_blocks
@@ -143,9 +144,11 @@ def map_features(
     """Lazy images, whose blocks are the arrays in `function(features, *args)` by name."""
     sizes = (np.prod(o.leading, dtype=int) * np.dtype(o.dtype).itemsize for o in outputs.values())
     maker, resources = Maker(recipe, halo, pixels.is_dated), Resources.active()
-    # The other half is for the chunks that wait for their neighbours.
-    half = replace(resources, thread_memory=resources.thread_memory // 2)
-    grid = workable(pixels.grid, pixels, maker, int(sum(sizes)), half)
+    grid = workable(pixels.grid, pixels, maker, int(sum(sizes)), resources)
+    # If blocks can be smaller, half of the memory is left to chunks that wait for their neighbours.
+    with suppress(ResourceError):
+        half = replace(resources, thread_memory=resources.thread_memory // 2)
+        grid = workable(grid, pixels, maker, int(sum(sizes)), half)
     graph, tasks = padded_blocks(pixels, grid, maker.reach, resources)
     # The tasks that deliver the pixels depend on the memory that is free, so they count too.
     token = tokenize(pixels, recipe, halo, grid, function, args, len(graph))
