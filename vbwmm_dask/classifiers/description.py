@@ -11,7 +11,6 @@ from vbwmm_dask.kernels.passes import Rule, block_plain_sums, block_sums_unweigh
 from vbwmm_dask.model.classes import Classes
 from vbwmm_dask.model.looks import IGG
 from vbwmm_dask.model.posterior import Posterior
-from vbwmm_dask.model.texture import extrapolated
 
 _UNWEIGHTED_PASSES = 5
 # Without neighbours, overlapping classes settle slowly. These passes cost far less.
@@ -25,6 +24,8 @@ def unweighted(posterior: Posterior, blocks: Blocks, rule: Rule) -> Posterior:
     It also moves borders, and a few foreign pixels halve a class's looks. So only the first pass
     keeps the map's responsibilities.
     """
+    # The prior's means are those of weighted pixels too.
+    posterior = Posterior.of(posterior.prior, posterior.statistics, None, posterior.pixels)
     if posterior.texture is not None:
         # Weighting hides texture, and iterations hardly move a large λ.
         posterior = replace(posterior, texture=np.minimum(posterior.texture, _ROUGH_TEXTURE))
@@ -32,10 +33,7 @@ def unweighted(posterior: Posterior, blocks: Blocks, rule: Rule) -> Posterior:
     for _ in range(_UNWEIGHTED_PASSES if rule.prior else _UNWEIGHTED_GLOBAL_PASSES):
         own = replace(rule, coefficients=posterior.coefficients())
         old, plain = posterior, posterior.updated(blocks.reduce(block_sums_unweighted, own))
-        posterior = plain
-        if old.texture is not None and plain.texture is not None:
-            shape = old.prior.layout.dim * old.looks.mean
-            posterior = replace(plain, texture=extrapolated(old.texture, plain.texture, shape))
+        posterior = plain.ahead_of(old)[0]
     return plain
 
 

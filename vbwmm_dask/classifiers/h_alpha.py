@@ -89,12 +89,13 @@ class HAlphaWishart(Classifier):
         layout = prepared.recipe.layout
         return _started(Normaliser(layout), blocks.reduce(_zone_sums, layout))
 
-    def _e_step(self, parameters: PointEstimate, blocks: Blocks) -> Sums:
-        return blocks.reduce(_nearest_sums, parameters.mixture.log_densities())
-
-    def _m_step(self, parameters: PointEstimate, sums: Sums) -> tuple[PointEstimate, float]:
-        updated = parameters.after_pass(parameters.mixture.log_densities(), sums.by_class)
-        return updated, -updated.mixture.mean_spread
+    def _step(
+        self, parameters: PointEstimate, prepared: Prepared, blocks: Blocks
+    ) -> tuple[PointEstimate, float, Sums]:
+        rule = parameters.mixture.log_densities()
+        sums = blocks.reduce(_nearest_sums, rule)
+        updated = parameters.after_pass(rule, sums.by_class)
+        return updated, -updated.mixture.mean_spread, sums
 
     def _has_converged(self, state: FitState) -> bool:
         # With hard labels, no change means that no pixel moved: nothing can change again.

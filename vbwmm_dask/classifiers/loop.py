@@ -51,11 +51,8 @@ class Steps(ABC):
     def _start(self, prepared: Prepared, blocks: Blocks, progress: Progress) -> Any: ...
 
     @abstractmethod
-    def _e_step(self, parameters: Any, blocks: Blocks) -> Sums: ...
-
-    @abstractmethod
-    def _m_step(self, parameters: Any, sums: Sums) -> tuple[Any, float]:
-        """New parameters, and the objective."""
+    def _step(self, parameters: Any, prepared: Prepared, blocks: Blocks) -> tuple[Any, float, Sums]:
+        """The E step and the M step: new parameters, the objective, and the sums between them."""
 
     @abstractmethod
     def _finish(self, state: FitState, prepared: Prepared, blocks: Blocks) -> Fitted: ...
@@ -80,8 +77,7 @@ class Steps(ABC):
             self._save(state, checkpoint)
             while True:
                 while len(state.objectives) < self.max_iter and not self._has_converged(state):
-                    sums = self._e_step(state.parameters, blocks)
-                    parameters, objective = self._m_step(state.parameters, sums)
+                    parameters, objective, sums = self._step(state.parameters, prepared, blocks)
                     objectives = (*state.objectives, objective)
                     state = FitState(parameters, objectives, sums.n_repaired, state.n_earlier)
                     self._save(state, checkpoint)

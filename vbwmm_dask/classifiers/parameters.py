@@ -14,14 +14,20 @@ from vbwmm_dask.model.point_mixture import PointMixture
 from vbwmm_dask.model.posterior import Posterior, Prior
 from vbwmm_dask.model.statistics import Statistics
 from vbwmm_dask.model.wishart import Normaliser
+from vbwmm_dask.search.levels import Covers
 
 
 @dataclass(frozen=True)
 class Variational:
-    """The posterior, and the bounds that the search reached on the sample."""
+    """The posterior, and the bounds that the search reached on the sample.
+
+    Without `covers`, each of its components is a class.
+    """
 
     posterior: Posterior
     sample_bounds: tuple[float, ...]
+    covers: Covers | None = None
+    is_surveyed: bool = True
 
     @property
     def n_classes(self) -> int:
@@ -31,13 +37,19 @@ class Variational:
         return {
             "statistics": vars(self.posterior.statistics),
             "prior_means": self.posterior.prior_means,
+            "beta0": self.posterior.beta0,
+            "pixels": self.posterior.pixels,
             "sample_bounds": self.sample_bounds,
+            "covers": self.covers and vars(self.covers),
+            "is_surveyed": self.is_surveyed,
         }
 
     @classmethod
     def decode(cls, prior: Prior, saved: dict[str, Any]) -> Variational:
         prior_means = numbers_in(saved, "prior_means", -1, prior.layout.n_planes)
-        _check_count(len(prior_means))
+        pixels = None if saved.get("pixels") is None else numbers_in(saved, "pixels", -1, low=0)
+        n_components = len(prior_means if pixels is None else pixels)
+        _check_count(n_components)
         columns = (
             numbers_in(saved["statistics"], f.name, *prior_means.shape[: 1 + (f.name == "planes")])
             for f in fields(Statistics)
@@ -48,7 +60,16 @@ class Variational:
         means = np.stack([prior_means, prior.beta0 * prior_means + statistics.planes])
         np.linalg.cholesky(prior.layout.to_matrices(means.T))
         sample_bounds = tuple(numbers_in(saved, "sample_bounds", -1).tolist())
-        return cls(Posterior.of(prior, statistics, prior_means), sample_bounds)
+        covers = None
+        if (section := saved.get("covers")) is not None:
+            owners = numbers_in(section, "owners", -1, n_components, low=0, high=MAX_CLASSES)
+            automatic = numbers_in(section, "automatic", low=0, high=len(owners) - 1)
+            covers = Covers(owners.astype(int), int(automatic))
+        beta0 = None
+        if "beta0" in saved:
+            beta0 = numbers_in(saved, "beta0", len(prior_means), low=1, high=1e16)
+        posterior = Posterior.of(prior, statistics, prior_means, pixels, beta0)
+        return cls(posterior, sample_bounds, covers, bool(saved.get("is_surveyed", True)))
 
 
 @dataclass(frozen=True)

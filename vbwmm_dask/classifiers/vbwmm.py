@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from vbwmm_dask.analysis.preparation import DEFAULT_SAMPLE_SIZE, Prepared, prepare
@@ -14,24 +15,30 @@ from vbwmm_dask.classifiers.base import Classifier
 from vbwmm_dask.classifiers.fitted import Fitted, History
 from vbwmm_dask.classifiers.loop import FitState
 from vbwmm_dask.classifiers.parameters import Variational
-from vbwmm_dask.classifiers.survey import rare_covers
+from vbwmm_dask.classifiers.survey import Survey
 from vbwmm_dask.core import options
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.core.progress import Progress, Step
 from vbwmm_dask.engine.blocks import Blocks
 from vbwmm_dask.engine.resources import local_threads
+from vbwmm_dask.kernels.mixture import VALID
 from vbwmm_dask.kernels.passes import MAX_RADIUS, MAX_SWEEPS, Rule, block_sums, halo_of
 from vbwmm_dask.kernels.tile import Neighbourhood, Sums
 from vbwmm_dask.model.looks import IGG
 from vbwmm_dask.model.posterior import Posterior, Prior
 from vbwmm_dask.model.wishart import Normaliser
-from vbwmm_dask.search.merging import with_new_classes
-from vbwmm_dask.search.settling import searching, without_empty
-from vbwmm_dask.search.start import kmeans_start, segment_start
+from vbwmm_dask.search import constants
+from vbwmm_dask.search.components import (
+    SampleTiles,
+    find_components,
+    kmeans_components,
+    without_idle,
+)
+from vbwmm_dask.search.nesting import nested_levels
+from vbwmm_dask.search.settling import settling
 
-_SEGMENT_CLASSES = 48
-_PIXEL_CLASSES = 20
+_PRUNED_FROM = 20
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -58,9 +65,9 @@ class VBWMM(Classifier):
     sweeps : int
         How often neighbours update each other in a pass over the scene.
     merge : bool
-        If False, classes go only when `beta0` empties them, as in the paper.
+        If False, each component is a class, and goes only when `beta0` empties it (the paper).
     initial_classes : int, optional
-        How many classes k-means starts with. The default is 48, or 20 on single pixels.
+        How many components the search starts with. The default is 32, or 20 without `merge`.
     alpha0 : float
         The Dirichlet concentration of the class weights. Smaller values smooth more.
     beta0 : float
@@ -126,67 +133,77 @@ class VBWMM(Classifier):
         return prepare(scene, self.filter, radius, self.sample_size, seed, progress)
 
     def _start(self, prepared: Prepared, blocks: Blocks, progress: Progress) -> Variational:
-        found = self._search(prepared, self._prior(prepared), progress)
-        if not self.merge:
-            return found
-        progress(Step("survey", n_classes=found.n_classes))
-        covers = rare_covers(found.posterior, prepared, blocks, self._halo)
-        most = self.n_classes or MAX_CLASSES
-        return replace(found, posterior=with_new_classes(found.posterior, covers, most))
-
-    def _e_step(self, parameters: Variational, blocks: Blocks) -> Sums:
-        return blocks.reduce(block_sums, self._rule(parameters.posterior))
-
-    def _m_step(self, parameters: Variational, sums: Sums) -> tuple[Variational, float]:
-        posterior, sums, _ = without_empty(parameters.posterior, sums, self.n_classes or 1)
-        posterior = posterior.updated(sums)
-        return replace(parameters, posterior=posterior), posterior.bound(sums) / posterior.n_pixels
-
-    def _finish(self, state: FitState, prepared: Prepared, blocks: Blocks) -> Fitted:
-        posterior = state.parameters.posterior
-        if self.n_classes and self.n_classes > 1:
-            with searching(prepared.weighted, self._neighbourhood, local_threads()) as search:
-                posterior = search.fill(posterior)
-        rule = self._rule(posterior)
-        if self.covariance_similarity:
-            posterior = description.unweighted(posterior, blocks, rule)
-        bounds = map(prepared.in_own_units, (state.objectives, state.parameters.sample_bounds))
-        history = History(state.n_iter, self._has_converged(state), *bounds)
-        classes = description.describe(posterior, prepared.scale)
-        return Fitted.of(prepared, rule, classes, history, state.n_repaired)
-
-    def _decode(self, prepared: Prepared, saved: dict[str, Any]) -> Variational:
-        return Variational.decode(self._prior(prepared), saved)
-
-    def _search(self, prepared: Prepared, prior: Prior, progress: Progress) -> Variational:
-        tiles, layout, fewest = prepared.weighted, prior.layout, self.n_classes or 1
-        if fewest > (n_valid := int(tiles[:, -2].sum(dtype=float))):
+        prior, fewest = self._prior(prepared), self.n_classes or 1
+        tiles = SampleTiles(
+            prepared.weighted,
+            prepared.sample.corners,
+            prepared.recipe.blur,
+            prepared.seed,
+            math.prod(prepared.pixels.shape),
+        )
+        if fewest > (n_valid := np.count_nonzero(tiles.by_date[:, :, VALID].any(axis=1))):
             raise InputError(
                 f"{fewest} classes were asked for, but there are only {n_valid} valid pixels. "
                 "Ask for fewer classes than pixels."
             )
         progress(Step("search"))
-        start = None
         if self.merge:
-            n_initial = self._n_initial(_SEGMENT_CLASSES)
-            start = segment_start(prior, tiles, n_initial, fewest, self.detail, prepared.seed)
-        start = start or kmeans_start(layout, tiles, self._n_initial(_PIXEL_CLASSES), prepared.seed)
-        posterior = Posterior.from_groups(prior, start.groups)
-        with searching(tiles, self._neighbourhood, local_threads(), progress) as search:
-            if self.merge:
-                posterior = search.merge(
-                    posterior, start, self.n_classes, self.detail, prepared.recipe.blur
+            # Neighbours show the covers, also to a model that will then do without them.
+            window = Neighbourhood(int(self.window) // 2, float(self.alpha0))
+            n_components = max(self.initial_classes or constants.N_COMPONENTS, fewest)
+            with settling(tiles.features, window, local_threads(), progress) as sample:
+                posterior, covers = find_components(
+                    replace(prior, spatial=True), tiles, sample, n_components, self.detail
                 )
-            else:
-                posterior = search.prune(posterior, fewest, self.tol)
-        return Variational(posterior, tuple(search.bounds))
+            return Variational(replace(posterior, prior=prior), tuple(sample.bounds), covers, False)
+        start = kmeans_components(
+            prior, tiles, self.n_classes or self.initial_classes or _PRUNED_FROM
+        )
+        threads = local_threads()
+        with settling(tiles.features, self._neighbourhood, threads, progress, dense=True) as sample:
+            posterior = sample.texture(sample.prune(start, fewest, self.tol))
+        return Variational(posterior, tuple(sample.bounds))
 
-    def _n_initial(self, usual: int) -> int:
-        fewest = self.n_classes or 1
-        if self.n_classes and not self.merge:
-            return fewest
-        default = max(round(usual * math.sqrt(max(self.detail, 1))), 2 * fewest)
-        return min(max(self.initial_classes or default, fewest), MAX_CLASSES)
+    def _step(
+        self, parameters: Variational, prepared: Prepared, blocks: Blocks
+    ) -> tuple[Variational, float, Sums]:
+        posterior, survey = parameters.posterior, None
+        if parameters.is_surveyed:
+            sums = blocks.reduce(block_sums, self._rule(posterior))
+        else:
+            survey = Survey.of(blocks, self._rule(posterior), posterior, prepared.seed)
+            sums = survey.sums
+        posterior, sums, kept = posterior.without_empty(sums, self.n_classes or 1)
+        posterior = posterior.updated(sums)
+        bound = posterior.bound(sums) / posterior.n_pixels
+        if survey:
+            widened = survey.widened(posterior, prepared)
+            new = widened.dated_means[posterior.n_classes : MAX_CLASSES]
+            # Where the levels are too coarse for a rare cover, it goes with the nearest one.
+            kept = np.append(kept, kept[posterior.divergences(new).argmin(axis=1)])
+            if len(new):
+                posterior = widened.select(np.arange(posterior.n_classes + len(new)))
+        covers = parameters.covers and parameters.covers.of(kept)
+        return Variational(posterior, parameters.sample_bounds, covers), bound, sums
+
+    def _finish(self, state: FitState, prepared: Prepared, blocks: Blocks) -> Fitted:
+        posterior, covers = state.parameters.posterior, state.parameters.covers
+        if self.n_classes and not covers:
+            with settling(prepared.weighted, self._neighbourhood, local_threads()) as sample:
+                posterior = without_idle(posterior, sample)
+        known, n_automatic = covers.by_count(posterior) if covers else (None, posterior.n_classes)
+        rule = self._rule(posterior)
+        if self.covariance_similarity:
+            posterior = description.unweighted(posterior, blocks, rule)
+        bounds = map(prepared.in_own_units, (state.objectives, state.parameters.sample_bounds))
+        history = History(state.n_iter, self._has_converged(state), *bounds)
+        components = description.describe(posterior, prepared.scale)
+        levels = nested_levels(components, known)
+        fitted = Fitted.of(prepared, rule, components, history, state.n_repaired, levels)
+        return fitted.cut(self.n_classes or n_automatic)
+
+    def _decode(self, prepared: Prepared, saved: dict[str, Any]) -> Variational:
+        return Variational.decode(self._prior(prepared), saved)
 
     @property
     def _halo(self) -> int:

@@ -90,12 +90,12 @@ class WishartEM(Classifier):
             progress(Step("search", note=note + "makes the test accept fewer classes."))
         return PointEstimate(mixture, mixture.log_joints())
 
-    def _e_step(self, parameters: PointEstimate, blocks: Blocks) -> Sums:
-        return blocks.reduce(block_sums, Rule(Coefficients(parameters.mixture.log_joints())))
-
-    def _m_step(self, parameters: PointEstimate, sums: Sums) -> tuple[PointEstimate, float]:
-        rule = parameters.mixture.log_joints()
-        return parameters.after_pass(rule, sums.by_class), sums.log_likelihood(Coefficients(rule))
+    def _step(
+        self, parameters: PointEstimate, prepared: Prepared, blocks: Blocks
+    ) -> tuple[PointEstimate, float, Sums]:
+        used = Coefficients(parameters.mixture.log_joints())
+        sums = blocks.reduce(block_sums, Rule(used))
+        return parameters.after_pass(used.linear, sums.by_class), sums.log_likelihood(used), sums
 
     def _finish(self, state: FitState, prepared: Prepared, blocks: Blocks) -> Fitted:
         own = state.parameters.mixture

@@ -89,12 +89,17 @@ class IGG:
 
 
 def looks_posterior(
-    g: Normaliser, prior: IGG | float, beta0: float, count: np.ndarray, spread: np.ndarray
+    g: Normaliser,
+    prior: IGG | float,
+    beta0: np.ndarray | float,
+    count: np.ndarray,
+    spread: np.ndarray,
 ) -> Quadrature:
     """q(L) ∝ prior(L) · exp(N·g(L) + g(β0 L) − g(βL) − L·D), with `spread` as D.
 
     Its `log_total` is ln Z, the class's evidence. A number as the prior fixes L.
     """
+    beta0 = np.broadcast_to(beta0, count.shape)
     beta = beta0 + count
     if not isinstance(prior, IGG):
         fixed = np.full(len(count), float(prior))
@@ -113,11 +118,11 @@ def looks_posterior(
         return Quadrature(found.points, found.weights, found.log_total + constant - prior_total)
 
     def log_density(looks: np.ndarray) -> np.ndarray:
-        evidence = count[:, None] * g(looks) + g(beta0 * looks) - g(beta[:, None] * looks)
+        evidence = count[:, None] * g(looks) + g(beta0[:, None] * looks) - g(beta[:, None] * looks)
         return prior.log_kernel(looks) - prior_total + evidence - looks * spread[:, None]
 
-    least = g.least_looks * max(1, 1 / beta0)
-    scales = np.stack([np.ones_like(beta), np.full_like(beta, beta0), beta])
+    least = g.least_looks * max(1, 1 / beta0.min())
+    scales = np.stack([np.ones_like(beta), beta0, beta])
     factors = np.stack([count, np.ones_like(beta), -np.ones_like(beta)])
     excess = np.maximum(closed_form.mode_of_log - least, 0.3)
     for _ in range(50):

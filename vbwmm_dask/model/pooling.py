@@ -54,15 +54,24 @@ def bands(
     components: Classes, used: Coefficients, n_bands: int, is_spatial: bool
 ) -> tuple[Classes, Coefficients, np.ndarray]:
     """Cut the largest components into bands of power. Return each band's parent too."""
-    parts, dim = np.ones(len(components), int), components.layout.dim
-    for _ in range(n_bands - len(components)):
-        parts[(components.counts / parts).argmax()] += 1
-    parents = np.repeat(np.arange(len(components)), parts)
-    # The neighbourhood that decides a label keeps about a quarter of one pixel's noise.
-    deviation = (0.25 if is_spatial else 1) / np.sqrt(dim * components.looks[parents])
-    shift = np.concatenate([ndtri((np.arange(n) + 0.5) / n) for n in parts]) * deviation
+    dim = components.layout.dim
+    parents, shift = power_bands(components.counts, dim * components.looks, n_bands, is_spatial)
+    parts = np.bincount(parents)
     cut, linear = components[parents], used.linear[parents]
     linear[:, :-2] *= np.exp(-shift)[:, None]
     linear[:, -2] -= dim * cut.looks * shift + np.log(parts[parents]) * (not is_spatial)
     cut = replace(cut, counts=cut.counts / parts[parents], means=cut.means * np.exp(shift)[:, None])
     return cut, Coefficients(linear, None if used.tail is None else used.tail[parents]), parents
+
+
+def power_bands(
+    counts: np.ndarray, shape: np.ndarray, n_bands: int, is_spatial: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The parent of each of `n_bands` equal bands, and its shift in log power. `shape` is d·L."""
+    parts = np.ones(len(counts), int)
+    for _ in range(n_bands - len(counts)):
+        parts[(counts / parts).argmax()] += 1
+    parents = np.repeat(np.arange(len(counts)), parts)
+    # The neighbourhood that decides a label keeps about a quarter of one pixel's noise.
+    deviation = (0.25 if is_spatial else 1) / np.sqrt(shape[parents])
+    return parents, np.concatenate([ndtri((np.arange(n) + 0.5) / n) for n in parts]) * deviation

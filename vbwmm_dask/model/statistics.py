@@ -27,10 +27,6 @@ class Statistics:
         count = sums[:, -2]
         return cls(count, sums[:, :-2], sums[:, -1], count, 0 * count, 0 * count)
 
-    def combined(self, members: np.ndarray) -> Statistics:
-        """Pool classes: `members[new, old]` is the share of an old class in a new one."""
-        return Statistics(*(members @ getattr(self, field.name) for field in fields(self)))
-
     def followed_by(self, other: Statistics) -> Statistics:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Statistics(*(np.concatenate(pair) for pair in pairs))

@@ -143,14 +143,14 @@ def divergence_weights(layout: Layout, means: np.ndarray) -> np.ndarray:
     return np.column_stack([trace_weights(layout, means), constant, -np.ones(len(means))])
 
 
-def log_coordinates(layout: Layout, planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix logarithm of (n, planes), as its size (n,) and its traceless shape (n, planes).
+def log_coordinates(layout: Layout, planes: np.ndarray) -> np.ndarray:
+    """The matrix logarithm of (n, planes), as (n, planes).
 
     Half the squared distance in these is about the Wishart divergence, in every unitary basis.
     """
+    if not layout.has_phase:
+        return np.log(planes)
     values, vectors = np.linalg.eigh(layout.to_matrices(planes.T))
     logs = np.log(np.maximum(values, _LEAST_PIVOT * values[:, -1:]))
-    size = logs.mean(axis=1)
-    shape = (vectors * (logs - size[:, None])[:, None]) @ vectors.conj().swapaxes(1, 2)
     weights = np.sqrt([1 if row == col else 2 for row, col, _ in layout.elements])
-    return size * np.sqrt(layout.dim), layout.to_planes(shape, np.float64).T * weights
+    return layout.to_planes(vectors * logs[:, None] @ vectors.conj().mT, np.float64).T * weights

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse import csc_array
 
 _CANDIDATES = 3
 _ITERATIONS = 12
@@ -14,7 +15,9 @@ _SAME_POINT = 1e-8
 
 def group_sums(labels: np.ndarray, values: np.ndarray, n_groups: int = 0) -> np.ndarray:
     """Add up the rows of `values` by label."""
-    return np.stack([np.bincount(labels, column, n_groups) for column in values.T], axis=1)
+    n = len(labels)
+    members = csc_array((np.ones(n), labels, np.arange(n + 1)), (n_groups or labels.max() + 1, n))
+    return (members @ values.reshape(n, -1)).reshape(-1, *values.shape[1:])
 
 
 def kmeans(

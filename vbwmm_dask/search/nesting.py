@@ -1,27 +1,37 @@
-"""Levels for classes that were found without any: join the pair that loses least, and repeat."""
+"""Fill in the levels that no search gave: join the pair of classes that loses least."""
 
 from __future__ import annotations
+
+from collections.abc import Mapping
 
 import numpy as np
 
 from vbwmm_dask.model.classes import Classes
 from vbwmm_dask.model.wishart import log_det
+from vbwmm_dask.search.kmeans import group_sums
 
 
-def nested_levels(classes: Classes) -> np.ndarray:
-    """Row n − 1 gives each class its group, of n."""
-    counts = np.maximum(classes.counts, 1e-9)
-    sums = np.column_stack([classes.means * counts[:, None], counts])
+def nested_levels(components: Classes, known: Mapping[int, np.ndarray] | None = None) -> np.ndarray:
+    """Row n − 1 gives each component its group, of n: `known[n]`, or else from the row after."""
+    weights = np.maximum(components.counts, 1e-9)
+    means = components.means[:, None]
+    if components.dated_means is not None:
+        means = np.where(np.isnan(components.dated_means), means, components.dated_means)
 
-    def loss(rows: np.ndarray) -> np.ndarray:
-        return rows[..., -1] * log_det(classes.layout, rows[..., :-1] / rows[..., -1:])
+    def loss(counts: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        return counts * log_det(components.layout, sums / counts[:, None, None]).sum(axis=1)
 
-    levels = [np.arange(len(sums))]
-    while len(sums) > 1:
-        costs = loss(sums[:, None] + sums) - loss(sums)[:, None] - loss(sums)
-        costs[np.tril_indices(len(sums))] = np.inf
-        kept, gone = np.unravel_index(costs.argmin(), costs.shape)
-        sums[kept] += sums[gone]
-        sums = np.delete(sums, gone, axis=0)
-        levels.append(np.where(levels[-1] == gone, kept, levels[-1] - (levels[-1] > gone)))
+    levels = [np.arange(len(components))]
+    for n in reversed(range(1, len(components))):
+        if known and n in known:
+            levels.append(known[n])
+            continue
+        finer, (a, b) = levels[-1], np.triu_indices(n + 1, 1)
+        counts, sums = (
+            np.bincount(finer, weights),
+            group_sums(finer, means * weights[:, None, None]),
+        )
+        own = loss(counts, sums)
+        pair = (loss(counts[a] + counts[b], sums[a] + sums[b]) - own[a] - own[b]).argmin()
+        levels.append(np.where(finer == b[pair], a[pair], finer - (finer > b[pair])))
     return np.array(levels[::-1])

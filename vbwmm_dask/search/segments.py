@@ -1,103 +1,139 @@
-"""Join a sample's small cells into segments: patches of one cover, nearly free of speckle.
-
-A cell or a segment is a row of summed features: planes, then the pixel count, then Σ ln|C|.
-"""
+"""Join a sample's pixels into segments: patches of one cover, nearly free of speckle."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
 
 import numpy as np
+from scipy.sparse import coo_array, csr_array
+from scipy.spatial import KDTree
 
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.model.wishart import log_det
+from vbwmm_dask.kernels.mixture import VALID
+from vbwmm_dask.model.wishart import log_coordinates
+from vbwmm_dask.search import constants
+from vbwmm_dask.search.kmeans import group_sums
 
-CELL_SIDE = 5
-# Neighbours join while that costs less than this many times the median between two cells.
-_JOIN_LIMIT = 5.0
-_ROUNDS = 40
+_CELLS_PER_SEGMENT = 5
+# Full covariances cost the square of this, so a long series keeps only its leading directions.
+_MOST_COORDINATES = 16
 
 
 @dataclass(frozen=True)
 class Segments:
-    """Summed features (n, feature), and the tile of each.
+    """`sums` are features (segment, date, feature), and `points` their matrix logarithms.
 
-    `first` and `second` are the sides of each stretch of border, one cell long. `noise` is what
-    speckle alone adds to n times the divergence of a segment of n pixels.
+    `borders` has the length of each border once. `of_pixel` is (tile, row, col), −1 outside.
     """
 
     sums: np.ndarray
-    tiles: np.ndarray
-    first: np.ndarray
-    second: np.ndarray
-    noise: float
-
-    def only(self, kept: np.ndarray) -> Segments:
-        numbers, inside = np.cumsum(kept) - 1, kept[self.first] & kept[self.second]
-        first, second = numbers[self.first[inside]], numbers[self.second[inside]]
-        return Segments(self.sums[kept], self.tiles[kept], first, second, self.noise)
+    area: np.ndarray
+    points: np.ndarray
+    borders: coo_array
+    of_pixel: np.ndarray
 
 
-def cell_sums(tiles: np.ndarray) -> np.ndarray:
-    """Turn features (tile, feature, row, col) into cells (tile, row, col, feature)."""
-    rows = reduce(add, (tiles[:, :, i::CELL_SIDE] for i in range(CELL_SIDE)))
-    cells = reduce(add, (rows[..., j::CELL_SIDE].astype(float) for j in range(CELL_SIDE)))
-    return np.moveaxis(cells, 1, -1)
+def find_segments(layout: Layout, tiles: np.ndarray, corners: np.ndarray) -> Segments:
+    """Of features (tile, date, feature, row, col). Tiles that touch in the scene are joined up."""
+    valid = tiles[:, :, VALID].max(axis=1)
+    n_valid, width = np.count_nonzero(valid), tiles.shape[-1]
+    size = np.clip(n_valid / constants.LEAST_SEGMENTS, _CELLS_PER_SEGMENT, constants.SEGMENT_PIXELS)
+    side = round(np.sqrt(size / _CELLS_PER_SEGMENT))
+    area = _cell_sums(valid, side)
+    cells = np.where(area > 0, np.cumsum(area > 0).reshape(area.shape) - 1, -1)
+    sums = np.moveaxis(_cell_sums(tiles, side), (1, 2), (3, 4))[area > 0]
+    area = area[area > 0]
+    points, pairs = coordinates(layout, sums), _neighbours(cells, corners, width)
+    is_pure = ~_ramps(points, pairs)
+    number = np.append(np.where(is_pure, np.cumsum(is_pure) - 1, -1), -1)
+    first, second = number[np.hstack(pairs)]
+    both, area = (first >= 0) & (second >= 0), area[is_pure]
+    borders = _borders(first[both], second[both], np.ones(both.sum()), len(area))
+    owners, borders = _join(points[is_pure], area, borders, round(n_valid / size))
+    sums, spread = group_sums(owners, sums[is_pure]), np.arange(width) // side
+    of_pixel = np.append(owners, -1)[number[cells]][:, spread][..., spread]
+    return Segments(sums, np.bincount(owners, area), coordinates(layout, sums), borders, of_pixel)
 
 
-def spread_of(layout: Layout, sums: np.ndarray) -> np.ndarray:
-    """N · ln|mean C| − Σ ln|C|, which grows with all that differs within a row."""
-    count = sums[..., -2]
-    return count * log_det(layout, sums[..., :-2] / count[..., None]) - sums[..., -1]
+def _cell_sums(images: np.ndarray, side: int) -> np.ndarray:
+    membership = np.arange(images.shape[-1])[:, None] // side == np.arange(
+        -(-images.shape[-1] // side)
+    )
+    summing = membership.astype(np.float32)
+    return (summing.T @ (images @ summing)).astype(float)
 
 
-def join_cells(layout: Layout, cells: np.ndarray) -> Segments:
-    """In each round, neighbours that are each other's best join."""
-    index = np.arange(cells[..., 0].size).reshape(cells.shape[:-1])
-    sums = cells.reshape(index.size, -1).copy()
-    first = np.concatenate([index[:, :-1].ravel(), index[:, :, :-1].ravel()])
-    second = np.concatenate([index[:, 1:].ravel(), index[:, :, 1:].ravel()])
-    alive = sums[:, -2] > 0
-    first, second = (ends[alive[first] & alive[second]] for ends in (first, second))
-    sides, spreads = np.stack([first, second]), np.zeros(len(sums))
-    spreads[alive] = spread_of(layout, sums[alive])
-
-    def join_costs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return spread_of(layout, sums[first] + sums[second]) - spreads[first] - spreads[second]
-
-    costs = join_costs(first, second)
-    noise = float(np.median(costs)) if len(costs) else 0.0
-    for _ in range(_ROUNDS):
-        joins = _mutual_best(first, second, costs, _JOIN_LIMIT * noise, len(sums))
-        if not len(joins):
-            break
-        kept, gone = first[joins], second[joins]
-        sums[kept] += sums[gone]
-        spreads[kept] += spreads[gone] + costs[joins]
-        alive[gone] = False
-        owner, grown = np.arange(len(sums)), np.zeros(len(sums), bool)
-        owner[gone], grown[kept] = kept, True
-        first, second, sides = owner[first], owner[second], owner[sides]
-        stale = grown[first] | grown[second]
-        low, high = np.sort([first[stale], second[stale]], axis=0)
-        low, high = np.divmod(np.unique((low * len(sums) + high)[low != high]), len(sums))
-        first, second = np.concatenate([first[~stale], low]), np.concatenate([second[~stale], high])
-        costs = np.concatenate([costs[~stale], join_costs(low, high)])
-    first, second = sides[:, sides[0] != sides[1]]
-    return Segments(sums, index.ravel() // index[0].size, first, second, noise).only(alive)
+def _neighbours(cells: np.ndarray, corners: np.ndarray, width: int) -> list[np.ndarray]:
+    """The pairs (2, n) of cells that follow each other downward, and those across."""
+    number = {(top, left): tile for tile, (top, left) in enumerate(corners.tolist())}
+    pairs = []
+    for own, step in ((cells, (width, 0)), (cells.swapaxes(1, 2), (0, width))):
+        following = np.array([number.get(tuple(at), -1) for at in (corners + step).tolist()])
+        beyond = np.where(following[:, None] >= 0, own[following, 0], -1)
+        both = np.stack([own, np.concatenate([own[:, 1:], beyond[:, None]], 1)]).reshape(2, -1)
+        pairs.append(both[:, (both >= 0).all(axis=0)])
+    return pairs
 
 
-def _mutual_best(
-    first: np.ndarray, second: np.ndarray, costs: np.ndarray, limit: float, n_cells: int
-) -> np.ndarray:
-    """The borders below `limit` that are cheapest for both their sides. No two share a side."""
-    borders = np.flatnonzero(costs < limit)
-    for values in (costs, np.arange(len(costs), dtype=float)):  # The second pass breaks ties.
-        own, ends = values[borders], (first[borders], second[borders])
-        best = np.full(n_cells, np.inf)
-        for end in ends:
-            np.minimum.at(best, end, own)
-        borders = borders[(best[ends[0]] == own) & (best[ends[1]] == own)]
-    return borders
+def _ramps(points: np.ndarray, pairs: list[np.ndarray]) -> np.ndarray:
+    """The cells partway up a steep step. They mix two covers, and would pass for a third."""
+    is_ramp = np.zeros(len(points), bool)
+    for first, second in (pair for pair in pairs if pair.size):
+        steps, before = points[second] - points[first], np.zeros_like(points)
+        # With one neighbour only, any steep step may be part of a ramp.
+        before[first] = steps
+        before[second] = steps
+        after = before.copy()
+        after[first] = steps
+        is_ramp |= (before * after).sum(1) > constants.STEEP * np.median((steps**2).sum(axis=1))
+    return is_ramp if not is_ramp.all() else ~is_ramp
+
+
+def _borders(first: np.ndarray, second: np.ndarray, length: np.ndarray, n: int) -> coo_array:
+    apart = first != second
+    ends = np.minimum(first, second)[apart], np.maximum(first, second)[apart]
+    return csr_array((length[apart], ends), (n, n)).tocoo()
+
+
+def _join(
+    points: np.ndarray, area: np.ndarray, borders: coo_array, n_segments: int
+) -> tuple[np.ndarray, coo_array]:
+    """Ward's method in rounds: the cheaper of the pairs that are each other's best join."""
+    owners, totals = np.arange(len(area)), points * area[:, None]
+    while len(area) > 1.02 * n_segments and borders.nnz:
+        (first, second), means = borders.coords, totals / area[:, None]
+        step = means[first] - means[second]
+        cost = np.einsum("nd,nd->n", step, step) / (1 / area[first] + 1 / area[second])
+        best = np.full(len(area), np.inf)
+        np.minimum.at(best, first, cost)
+        np.minimum.at(best, second, cost)
+        mutual = np.flatnonzero((cost == best[first]) & (cost == best[second]))
+        n_joined = min(int(0.6 * len(mutual)) + 1, len(area) - n_segments)
+        mutual = mutual[np.argsort(cost[mutual], kind="stable")[:n_joined]]
+        target = np.arange(len(area))
+        target[second[mutual]] = first[mutual]
+        target = np.cumsum(np.bincount(target) > 0)[target] - 1
+        owners, totals, area = target[owners], group_sums(target, totals), np.bincount(target, area)
+        borders = _borders(target[first], target[second], borders.data, len(area))
+    return owners, borders
+
+
+def coordinates(layout: Layout, sums: np.ndarray) -> np.ndarray:
+    """The log matrices of all dates side by side, reduced to their principal components."""
+    has_date = sums[..., VALID] > 0
+    logs = np.full((*has_date.shape, layout.n_planes), np.nan)
+    logs[has_date] = log_coordinates(layout, sums[has_date, :VALID] / sums[has_date, VALID, None])
+    logs, has_date = logs[:, has_date.any(axis=0)], has_date[:, has_date.any(axis=0)]
+    logs = np.nan_to_num(logs - np.nanmean(logs, axis=0))
+    for date in np.flatnonzero(~has_date.all(axis=0)):
+        # A likely value would be too free of noise, and gaps would make a cover of their own.
+        others, donors = np.delete(logs, date, axis=1), has_date[:, date]
+        known = _leading(others.reshape(len(logs), -1), _MOST_COORDINATES // 2)
+        logs[~donors, date] = logs[donors, date][KDTree(known[donors]).query(known[~donors])[1]]
+    return _leading(logs.reshape(len(logs), -1), _MOST_COORDINATES)
+
+
+def _leading(points: np.ndarray, most: int) -> np.ndarray:
+    if points.shape[1] <= most:
+        return points
+    return points @ np.linalg.eigh(points.T @ points)[1][:, -most:]

@@ -94,7 +94,7 @@ class SplitMerge:
 
     @cached_property
     def _coordinates(self) -> np.ndarray:
-        return np.column_stack(log_coordinates(self.g.layout, self.features[:, :VALID]))
+        return log_coordinates(self.g.layout, self.features[:, :VALID])
 
     def _expect(self, mixture: PointMixture) -> tuple[np.ndarray, float]:
         """Responsibilities (class, pixel), and the mean log-likelihood."""

@@ -1,0 +1,153 @@
+"""Group segments into covers, for every count, by lowering one energy.
+
+The energy is the loss of a full-covariance Gaussian mixture on the segments' log matrices, plus a
+Potts term between neighbours, in nats per pixel. Mean-field steps lower it at one count. Merges
+and splits carry the best grouping of each count to the next.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array, diags_array, eye_array
+
+from vbwmm_dask.search import constants
+from vbwmm_dask.search.kmeans import group_sums, kmeans
+from vbwmm_dask.search.segments import Segments
+
+_FIRST_STEPS, _STEPS_PER_MOVE = 10, 3
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """`shares` is (group, segment), and `touching` how much of each group sees each other."""
+
+    shares: np.ndarray
+    moments: np.ndarray
+    touching: np.ndarray
+    energy: float
+
+    def __len__(self) -> int:
+        return len(self.shares)
+
+
+def group_segments(segments: Segments, n_groups: int, seed: int) -> list[Grouping]:
+    """The best grouping that was found for each count, from 1 to at most `n_groups`."""
+    energy = _Energy(segments)
+    labels = kmeans(segments.points, segments.area, n_groups, np.random.default_rng(seed))
+    best = [energy.settled(np.eye(labels.max() + 1, dtype=np.float32)[:, labels], _FIRST_STEPS)]
+    while len(best[0]) > 1:
+        best.insert(0, energy.merged(best[0]))
+    merged = list(best)
+    for n in range(1, len(best) * 2 // 3):
+        best[n] = min(best[n], energy.split(best[n - 1]), key=lambda found: found.energy)
+    for n in reversed(range(1, len(best))):
+        if best[n] is not merged[n]:
+            best[n - 1] = min(best[n - 1], energy.merged(best[n]), key=lambda found: found.energy)
+    return best
+
+
+class _Energy:
+    """Works on moments (..., m): the weight, then the coordinates, then their products."""
+
+    def __init__(self, segments: Segments) -> None:
+        self.weights = (segments.area / segments.area.sum()).astype(np.float32)
+        points = _whitened(segments.points - self.weights @ segments.points, segments.borders)
+        self.near = _ties(points, segments.borders)
+        self.points = (points + constants.SMOOTHING * (self.near @ points)) / (
+            1 + constants.SMOOTHING
+        )
+        self.dim = dim = points.shape[1]
+        self.pairs = first, second = np.triu_indices(dim)
+        products = self.points[:, first] * self.points[:, second]
+        self.powers = np.column_stack([np.ones(len(points)), self.points, products])
+        self.weighted = self.powers * self.weights[:, None]
+        # A little of every segment, so that an empty group has a mean.
+        self._trace = 1e-9 * self.weighted.sum(axis=0)
+        self.square = np.zeros((dim, dim), int)
+        self.square[first, second] = self.square[second, first] = 1 + dim + np.arange(len(first))
+
+    def settled(self, shares: np.ndarray, n_steps: int) -> Grouping:
+        for _ in range(n_steps):
+            mean, spread = self._gaussians(self._moments(shares))
+            inverse = np.linalg.inv(spread)
+            pull = np.einsum("kij,kj->ki", inverse, mean)
+            constant = (pull * mean).sum(axis=1) + np.linalg.slogdet(spread)[1]
+            constant += constants.FLOOR * np.einsum("kii->k", inverse)
+            quadratic = (inverse * (2 - np.eye(self.dim)))[:, *self.pairs]
+            scores = np.column_stack([constant, -2 * pull, quadratic]) / -2 @ self.powers.T
+            scores += constants.COUPLING * self._around(shares)
+            shares = (scores - scores.max(axis=0)).astype(np.float32)
+            np.exp(np.maximum(shares, -30, out=shares), out=shares)
+            shares /= shares.sum(axis=0)
+        moments, touching = self._moments(shares), shares * self.weights @ self._around(shares).T
+        entropy = -(shares * np.log(shares)).sum(axis=0) @ self.weights
+        disagreement = constants.COUPLING / 2 * (1 - np.trace(touching))
+        energy = self._loss(moments).sum() + disagreement - entropy
+        return Grouping(shares, moments, touching, float(energy))
+
+    def merged(self, old: Grouping) -> Grouping:
+        """With the two groups joined whose union raises the energy least."""
+        (first, second), own = np.triu_indices(len(old), 1), self._loss(old.moments)
+        cost = self._loss(old.moments[first] + old.moments[second]) - own[first] - own[second]
+        cost -= constants.COUPLING / 2 * (old.touching + old.touching.T)[first, second]
+        kept, gone = first[cost.argmin()], second[cost.argmin()]
+        shares = np.delete(old.shares, gone, axis=0)
+        shares[kept] += old.shares[gone]
+        return self.settled(shares, _STEPS_PER_MOVE)
+
+    def split(self, old: Grouping) -> Grouping:
+        """With the group halved, across its longest axis, whose halves lower the energy most."""
+        labels, (mean, spread) = old.shares.argmax(axis=0), self._gaussians(old.moments)
+        axis = np.linalg.eigh(spread)[1][..., -1]
+        # An eigenvector's sign is arbitrary, and must not decide which half comes first.
+        axis *= np.sign(axis.sum(axis=1, keepdims=True))
+        side = ((self.near @ self.points - mean[labels]) * axis[labels]).sum(axis=1) > 0
+        halves = group_sums(2 * labels + side, self.weighted, 2 * len(old)) + self._trace
+        gain = self._loss(halves[::2] + halves[1::2]) - self._loss(halves).reshape(-1, 2).sum(1)
+        across = np.abs(side - self.near @ side) * self.weights
+        chosen = (gain - constants.COUPLING / 4 * np.bincount(labels, across, len(old))).argmax()
+        shares = np.vstack([old.shares, old.shares[chosen] * side])
+        shares[chosen] *= ~side
+        return self.settled(shares, 2 * _STEPS_PER_MOVE)
+
+    def _moments(self, shares: np.ndarray) -> np.ndarray:
+        return shares @ self.weighted + self._trace
+
+    def _around(self, shares: np.ndarray) -> np.ndarray:
+        rings = [shares.T]
+        for _ in range(constants.REACH):
+            rings.append(self.near @ rings[-1])
+        return np.transpose(sum(rings[1:])) / constants.REACH
+
+    def _gaussians(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        means = moments / moments[:, :1]
+        mean = means[:, 1 : 1 + self.dim]
+        spread = means[:, self.square] - mean[:, None] * mean[..., None]
+        return mean, spread + constants.FLOOR * np.eye(self.dim)
+
+    def _loss(self, moments: np.ndarray) -> np.ndarray:
+        return moments[:, 0] * np.linalg.slogdet(self._gaussians(moments)[1])[1] / 2
+
+
+def _whitened(points: np.ndarray, borders: coo_array) -> np.ndarray:
+    """In units of the scene's own noise: the smaller half of the steps between neighbours."""
+    steps = points[borders.row] - points[borders.col] if borders.nnz else points
+    sizes = (steps**2).sum(axis=1)
+    small = steps[sizes <= np.median(sizes)]
+    noise = small.T @ small / (2 * len(small))
+    # A direction with hardly any noise would otherwise decide all.
+    noise += (0.2 * noise.diagonal().mean() + 1e-8) * np.eye(len(noise))
+    return points @ np.linalg.inv(np.linalg.cholesky(noise)).T
+
+
+def _ties(points: np.ndarray, borders: coo_array) -> coo_array:
+    """Each segment's neighbours, weighted by border and likeness. The weights sum to 1."""
+    sizes = ((points[borders.row] - points[borders.col]) ** 2).sum(axis=1)
+    typical = np.median(sizes) + 1e-9 if len(sizes) else 1
+    likeness = borders.data / (1 + constants.CONTRAST * sizes / typical)
+    ties = coo_array((likeness, borders.coords), borders.shape)
+    # A segment without neighbours sees itself.
+    ties = (ties + ties.T + 1e-12 * eye_array(len(points))).tocsr()
+    return (diags_array(1 / ties.sum(axis=1)) @ ties).astype(np.float32)
