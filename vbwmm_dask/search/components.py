@@ -11,10 +11,11 @@ from vbwmm_dask.kernels.mixture import VALID
 from vbwmm_dask.model.posterior import Posterior, Prior
 from vbwmm_dask.search import constants
 from vbwmm_dask.search.blends import border_components, twin_groups
+from vbwmm_dask.search.coordinates import coordinates
 from vbwmm_dask.search.covers import Grouping, group_segments
 from vbwmm_dask.search.kmeans import group_sums, kmeans
 from vbwmm_dask.search.levels import Covers, distinct
-from vbwmm_dask.search.segments import Segments, coordinates, find_segments
+from vbwmm_dask.search.segments import Segments, find_segments
 from vbwmm_dask.search.settling import Settling
 from vbwmm_dask.search.split_merge import SplitMerge
 
