@@ -23,6 +23,7 @@ every_variant = pytest.mark.parametrize("options", VARIANTS, ids=str)
 RANGES = {
     "n_classes": ([1], [0, 256, 2.5, True]),
     "detail": ([0.01, 100], [0, 101]),
+    "dates": (["apart"], ["mean", None]),
     "spatial": ([np.False_], [1, None]),
     "texture": ([np.True_], [0.5, None]),
     "filter": (["boxcar:1", "refined-lee:5", "refined-lee:31"], ["boxcar:4", None]),

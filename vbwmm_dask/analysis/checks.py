@@ -68,22 +68,29 @@ def warn(message: str) -> None:
     sys.modules.get("distributed", warnings).warn(message, InputWarning, stacklevel=level)
 
 
-def check_values(pixels: Pixels, sample: Sample, claims: Claims) -> None:
-    """Refuse decibels, matrices that are not Hermitian, and a scene without data."""
+def telling_tiles(pixels: Pixels, sample: Sample) -> np.ndarray:
+    """Tiles of one date in which the values vary: the sample's, or else the whole scene's best."""
     varied = scale_hints.varies(sample.cores[:, 0]).any(axis=(1, 2))
     planes = sample.cores[np.flatnonzero(varied)[:: max(varied.sum() // _PROBED_TILES, 1)]]
-    if not shows_enough(planes, pixels.shape[0] * pixels.shape[1]):
-        planes = _most_varied_tiles(pixels)
-    check_scale(planes, claims)
-    if not len(sample.planes):
-        raise InputError(
-            f"{claims.name} has no valid pixels: all are NaN, zero, negative or the fill value. "
-            "Check the subset and the no-data value, and rescale powers outside 1e-25 to 1e36."
-        )
-    if pixels.source is None and pixels.layout.has_phase:
+    is_enough = shows_enough(planes, pixels.shape[0] * pixels.shape[1])
+    return planes if is_enough else _most_varied_tiles(pixels)
+
+
+def check_values(pixels: Pixels, sample: Sample, telling: np.ndarray, claims: Claims) -> bool:
+    """Refuse decibels, and matrices that are not Hermitian. False after a warning."""
+    is_power = check_scale(telling, claims)
+    if len(sample.corners) and pixels.source is None and pixels.layout.has_phase:
         top, left = sample.corners[len(sample.corners) // 2]
         tile = pixels.matrices[top : top + TILE_SIDE, left : left + TILE_SIDE]
         check_hermitian(tile.compute(scheduler=scheduler()), claims)
+    return is_power
+
+
+def no_valid_pixels(claims: Claims) -> InputError:
+    return InputError(
+        f"{claims.name} has no valid pixels: all are NaN, zero, negative or the fill value. "
+        "Check the subset and the no-data value, and rescale powers outside 1e-25 to 1e36."
+    )
 
 
 def shows_enough(planes: np.ndarray, n_pixels: int) -> bool:

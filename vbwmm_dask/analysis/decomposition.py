@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -11,6 +12,8 @@ from vbwmm_dask.analysis.preparation import prepare
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.engine.blocks import ImageSpec, map_features
+from vbwmm_dask.engine.pixels import Pixels
+from vbwmm_dask.io.cubes import each_date
 from vbwmm_dask.io.images import on_grid_of
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.kernels.features import Features
@@ -40,7 +43,7 @@ def h_a_alpha(scene: Any, *, filter: str = "auto") -> xr.Dataset:
     -------
     Dataset
         Lazy float32 `entropy`, `anisotropy` and `alpha` (y, x), NaN where there is no data.
-        `alpha` is in degrees.
+        `alpha` is in degrees. Several dates give (time, y, x).
 
     Examples
     --------
@@ -50,13 +53,15 @@ def h_a_alpha(scene: Any, *, filter: str = "auto") -> xr.Dataset:
     ['entropy', 'anisotropy', 'alpha']
     """
     scene = open_scene(scene)
-    prepared = prepare(scene, filter)
+    prepared = prepare(each_date(scene), filter)
     recipe = prepared.recipe
     check_phase(recipe.layout, "The H/A/α decomposition", "Use a product with complex matrices.")
     outputs = dict.fromkeys(_LONG_NAMES, ImageSpec(np.float32))
-    images = map_features(
-        prepared.pixels, recipe, 0, block_decomposition, (recipe.layout,), outputs
-    )
+    dates = [
+        map_features(pixels, recipe, 0, block_decomposition, (recipe.layout,), outputs)
+        for pixels in Pixels.of(scene.data, recipe.source_layout).apart()
+    ]
+    images = {n: da.stack([own[n] for own in dates]) for n in outputs} if dates[1:] else dates[0]
     result = on_grid_of(scene, images, _LONG_NAMES, {"filter": str(recipe.filter)})
     result["alpha"].attrs["units"] = "degree"
     return result

@@ -13,6 +13,7 @@ import xarray as xr
 from scipy.ndimage import maximum_filter, minimum_filter
 
 from vbwmm_dask.analysis.preparation import Prepared, prepare
+from vbwmm_dask.analysis.series import require_one_date
 from vbwmm_dask.core import options
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.filters import MAX_WINDOW
@@ -96,6 +97,7 @@ def estimate_looks(
     """
     options.check_options(_Options(window, random_state))
     scene = open_scene(scene)
+    require_one_date(scene, "The estimate of looks")
     if window > min(scene.shape[:2]):
         raise InputError(
             f"window is {window}, but the scene is only {scene.shape[0]}×{scene.shape[1]} pixels. "

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from vbwmm_dask.analysis import checks
-from vbwmm_dask.analysis.screen_choice import choose_screen, commonest_fills
+from vbwmm_dask.analysis import checks, samples, series
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.core.progress import Progress, Step, silent
 from vbwmm_dask.engine.pixels import Pixels
-from vbwmm_dask.engine.sampling import Sample, draw_sample
-from vbwmm_dask.engine.workers import check_workers
+from vbwmm_dask.engine.sampling import TILE_SIDE, Sample
 from vbwmm_dask.io.scene import channels_of
+from vbwmm_dask.kernels.block import sample_features
 from vbwmm_dask.kernels.features import Recipe, compute_features, tile_features, valid_pixels
-from vbwmm_dask.kernels.image import core_of
-from vbwmm_dask.kernels.matrices import ABOVE_FILL
 from vbwmm_dask.kernels.mixture import LOG_DET, VALID
-from vbwmm_dask.kernels.screening import REACH, Findings, Powers, Screen, holding
+from vbwmm_dask.kernels.screening import REACH
 from vbwmm_dask.model.conversion import plane_change
 from vbwmm_dask.model.speckle import rough_looks
 from vbwmm_dask.model.wishart import Normaliser
@@ -28,8 +27,8 @@ from vbwmm_dask.model.wishart import Normaliser
 DEFAULT_SAMPLE_SIZE = 1_000_000
 # The layout, scale, looks and filter follow from this many of the sample's tiles.
 _PROBED_TILES = 48
-_SCREENED_TILES = 170
-_MOST_DRAWS = 3
+# Covers alone move a scene's rough looks by less than this factor.
+_UNLIKE_LOOKS = 2.5
 # A scene with this attribute is prepared as release 0.1.0 did, whose checkpoints need that.
 UNSCREENED = "vbwmm_unscreened"
 # Quantisation leaves some matrices indefinite; too few looks leave nearly all singular.
@@ -41,19 +40,20 @@ _AUTOMATIC_FILTERS = (Filter("boxcar", 3), Filter("boxcar", 5), Filter("boxcar",
 
 @dataclass(frozen=True)
 class Prepared:
-    """A scene that passed the checks. Features are planes divided by `scale`.
+    """Scenes that passed the checks, each with its sample. Features are planes divided by `scale`.
 
-    `weighted` and `plain` are the sample's features, (tile, feature, row, col). `input_looks`
-    and `looks` are rough estimates from before and after the filter. `looks_range` holds the
-    input looks of most tiles.
+    `weighted` and `plain` are the features of all samples, (tile, feature, row, col), or with
+    `dates` (tile, date, feature, row, col). `input_looks` and `looks` are rough estimates from
+    before and after the filter. `looks_range` holds the input looks of most tiles.
     """
 
-    pixels: Pixels
-    sample: Sample
+    scenes: tuple[Pixels, ...]
+    samples: tuple[Sample, ...]
     recipe: Recipe
     scale: float
     weighted: np.ndarray
     plain: np.ndarray
+    corners: np.ndarray
     input_looks: float
     looks: float
     seed: int
@@ -61,6 +61,21 @@ class Prepared:
     channels: tuple[str, ...]
     multilook: tuple[int, int]
     looks_range: tuple[float, float]
+    dates: tuple[str, ...] | None
+    n_pixels: int
+
+    @property
+    def pixels(self) -> Pixels:
+        """Of the first scene, as are `sample` and `recipe`."""
+        return self.scenes[0]
+
+    @property
+    def sample(self) -> Sample:
+        return self.samples[0]
+
+    @property
+    def recipes(self) -> list[Recipe]:
+        return [in_basis(self.recipe, scene.layout, self.scale) for scene in self.scenes]
 
     def in_own_units(self, objectives: tuple[float, ...]) -> tuple[float, ...]:
         """Dividing the pixels by the scale multiplied their density."""
@@ -69,28 +84,30 @@ class Prepared:
 
 
 def prepare(
-    scene: xr.DataArray,
+    scenes: xr.DataArray | Sequence[xr.DataArray],
     filter: str = "auto",
     similarity_radius: int = 0,
     sample_size: int = DEFAULT_SAMPLE_SIZE,
     seed: int = 0,
     progress: Progress = silent,
 ) -> Prepared:
-    """Sample an opened scene, check it, and choose its basis, scale and filter."""
-    chosen = None if filter == "auto" else Filter.parse(filter)
-    claims = checks.Claims.of(scene)
-    source_layout = claims.layout
-    pixels = Pixels.of(scene.data, source_layout)
-    progress(Step("sample"))
-    check_workers(pixels)
-    halo = (chosen or _AUTOMATIC_FILTERS[-1]).radius + similarity_radius + 1 + REACH
-    sample, screen = draw_sample(pixels, sample_size, halo, seed), None
-    checks.check_values(pixels, sample, claims)
-    if UNSCREENED not in scene.attrs:
-        sample, screen = _sample_and_screen(pixels, sample, sample_size, seed, claims)
-    sample, clean = _without_masked_tiles(sample, screen, claims)
+    """Sample opened scenes, check them, and choose one basis, scale and filter.
 
-    probe = clean.thinned(_PROBED_TILES)
+    Either all are cubes of the same dates, or none is a cube.
+    """
+    scenes = [scenes] if isinstance(scenes, xr.DataArray) else scenes
+    chosen = None if filter == "auto" else Filter.parse(filter)
+    series.check_alike(scenes)
+    progress(Step("sample"))
+    halo = (chosen or _AUTOMATIC_FILTERS[-1]).radius + similarity_radius + 1 + REACH
+    found, screen = samples.checked_samples(scenes, sample_size, halo, seed), None
+    if UNSCREENED not in scenes[0].attrs:
+        found, screen = samples.with_screen(found, sample_size, seed)
+    first, source_layout = found[0].scene, found[0].pixels.layout
+    pairs = (samples.without_masked_tiles(own, screen, source_layout) for own in found)
+    raw, cleaned = zip(*pairs, strict=True)
+
+    probe = samples.single_tiles(cleaned, source_layout, _PROBED_TILES)
     cores = probe.cores.swapaxes(0, 1)
     planes = cores[:, valid_pixels(cores, source_layout)]
     layout, reason = checks.effective_layout(planes, source_layout)
@@ -98,6 +115,7 @@ def prepare(
         progress(Step("sample", note=reason))
     scale = checks.typical_power(planes, source_layout) * source_layout.dim / layout.dim
     recipe = Recipe(source_layout, layout, plane_change(source_layout, layout) / scale)
+    _check_like_looks(found, cleaned, recipe)
 
     unrepaired = unrepaired_features(probe.cores, recipe)
     input_looks = rough_looks(unrepaired, layout)
@@ -107,31 +125,30 @@ def prepare(
     chosen = replace(chosen, looks=input_looks)
     recipe = replace(recipe, filter=chosen, similarity_radius=similarity_radius)
     looks = input_looks if chosen.kind == "none" else _looks_after(probe, recipe)
-    weighted, plain = tile_features(clean.planes, clean.halo, recipe)
+    clean = samples.joined(cleaned)
+    cells = {own.claims.multilook for own in found}
     return Prepared(
-        pixels,
-        sample,
+        tuple(own.pixels for own in found),
+        raw,
         replace(recipe, screen=screen),
         scale,
-        weighted,
-        plain,
+        *sample_features(clean.planes, clean.halo, recipe),
+        clean.corners,
         input_looks,
         looks,
         seed,
-        scene.attrs.get("source", "an array"),
-        channels_of(scene),
-        claims.multilook,
+        first.attrs.get("source", "an array"),
+        max(map(channels_of, scenes), key=len),
+        cells.pop() if len(cells) == 1 else (1, 1),
         _looks_range(unrepaired, layout, input_looks),
+        series.dates_in(first) if series.is_cube(first) else None,
+        sum(math.prod(scene.shape[-4:-2]) for scene in scenes),
     )
 
 
-def screened(
-    tiles: np.ndarray, screen: Screen | None, layout: Layout
-) -> tuple[np.ndarray, Findings]:
-    """Tiles (tile, plane, row, col), smaller by the screen's reach even if there is none."""
-    if screen is None:
-        return tiles[..., *core_of(REACH)], Findings()
-    return screen.apply_to_tiles(tiles, layout)
+def in_basis(recipe: Recipe, layout: Layout, scale: float) -> Recipe:
+    """The recipe for a scene that comes in another layout."""
+    return replace(recipe, source_layout=layout, change=plane_change(layout, recipe.layout) / scale)
 
 
 def unrepaired_features(tiles: np.ndarray, recipe: Recipe) -> np.ndarray:
@@ -143,51 +160,22 @@ def unrepaired_features(tiles: np.ndarray, recipe: Recipe) -> np.ndarray:
     return features.swapaxes(0, 1)
 
 
-def _sample_and_screen(
-    pixels: Pixels, first: Sample, n_pixels: int, seed: int, claims: checks.Claims
-) -> tuple[Sample, Screen | None]:
-    """Where undeclared fill takes up much of the sample, draw again as if it were declared."""
-    layout, sample = pixels.layout, first
-    fills: tuple[Powers, ...] = ()
-    n_tiles = np.prod(-(-np.array(pixels.shape) // first.cores.shape[-1]))
-    for _ in range(_MOST_DRAWS * (len(first.corners) < n_tiles)):
-        if not (found := commonest_fills(sample.thinned(_SCREENED_TILES).cores, layout)):
-            break
-        fills += found
-        rest = pixels.matrices.map_blocks(_without, fills, meta=pixels.matrices._meta)
-        sample = draw_sample(Pixels.of(rest, layout), n_pixels, first.halo, seed)
-        if not len(sample.corners):
-            return first, None
-    if fills:
-        sample = replace(
-            sample, planes=pixels.squares(sample.corners - first.halo, first.planes.shape[-1])
+def _check_like_looks(
+    found: Sequence[samples.Sampled], cleaned: Sequence[Sample], recipe: Recipe
+) -> None:
+    """A class has one number of looks, so scenes that differ in theirs would not share classes."""
+    looks = []
+    for own, sample in zip(found, cleaned, strict=True) if len(found) > 1 else ():
+        tiles = samples.single_tiles([sample], recipe.source_layout, _PROBED_TILES // 4)
+        features = unrepaired_features(tiles.cores, recipe)
+        if features[:, VALID].sum() >= TILE_SIDE**2:
+            looks.append((rough_looks(features, recipe.layout), own.claims.name))
+    if looks and max(looks)[0] > _UNLIKE_LOOKS * min(looks)[0]:
+        (fewest, name), (most, _) = min(looks), max(looks)
+        checks.warn(
+            f"{name} has about {fewest:.1f} looks, and another scene or date {most:.1f}, so one "
+            "cover may get a class in each. Multilook and filter all scenes alike."
         )
-    planes = sample.thinned(_SCREENED_TILES).planes[..., *core_of(first.halo - REACH)]
-    if screen := choose_screen(planes, layout):
-        checks.check_empty_channels(planes.swapaxes(0, 1), screen, claims)
-        return sample, screen
-    return first, None
-
-
-def _without(matrices: np.ndarray, fills: tuple[Powers, ...]) -> np.ndarray:
-    powers = np.moveaxis(np.diagonal(matrices.real, 0, 2, 3), 2, 0)
-    return np.where(holding(powers, fills)[..., None, None], np.float32(np.nan), matrices)
-
-
-def _without_masked_tiles(
-    sample: Sample, screen: Screen | None, claims: checks.Claims
-) -> tuple[Sample, Sample]:
-    """The tiles that keep a valid pixel: as they were read, and screened."""
-    planes, findings = screened(sample.planes, screen, claims.layout)
-    clean = Sample(planes, sample.corners, sample.halo - REACH)
-    if screen is None:
-        return sample, clean
-    checks.report(findings, screen, claims.name)
-    used = np.array([(tile[claims.layout.diagonal] > ABOVE_FILL).any() for tile in clean.cores])
-    if used.all():
-        return sample, clean
-    sample, clean = (Sample(s.planes[used], s.corners[used], s.halo) for s in (sample, clean))
-    return sample, clean
 
 
 def _looks_range(features: np.ndarray, layout: Layout, overall: float) -> tuple[float, float]:

@@ -7,15 +7,16 @@ import json
 import secrets
 import warnings
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from html import escape
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from vbwmm_dask.analysis import checks
+from vbwmm_dask.analysis import checks, series
 from vbwmm_dask.analysis.preparation import UNSCREENED, Prepared
 from vbwmm_dask.classifiers import model_file, prediction
 from vbwmm_dask.classifiers.fitted import Fitted
@@ -29,7 +30,7 @@ from vbwmm_dask.core.version import __version__
 from vbwmm_dask.io.atomic import StrPath
 from vbwmm_dask.io.checkpoint import Checkpoint
 from vbwmm_dask.io.documents import StorageOptions
-from vbwmm_dask.io.scene import open_scene
+from vbwmm_dask.io.scene import open_scene, open_scenes
 from vbwmm_dask.kernels.jit import announcing_compilation
 from vbwmm_dask.maps.class_table import class_table, table_html
 from vbwmm_dask.model.conversion import plane_change
@@ -49,9 +50,14 @@ class Classifier(Steps, Regrouping):
     """A subclass declares its options as fields, with the helpers in `options`, and its `Steps`."""
 
     random_state: int | None = options.seed()
+    dates: str = options.choice("apart", "together")
+
+    _HAS_HISTORIES: ClassVar[bool] = False
 
     @abstractmethod
-    def _prepare(self, scene: xr.DataArray, seed: int, progress: Progress) -> Prepared: ...
+    def _prepare(
+        self, scenes: Sequence[xr.DataArray], seed: int, progress: Progress
+    ) -> Prepared: ...
 
     def fit(
         self,
@@ -67,7 +73,8 @@ class Classifier(Steps, Regrouping):
         Parameters
         ----------
         scene : DataArray, or anything that `open_scene` takes
-            Matrices (y, x, i, j), chunked or not.
+            Matrices (y, x, i, j) or (time, y, x, i, j), chunked or not. A list of scenes on one
+            grid is a series of dates. Scenes on different grids get one legend.
         y : None
             Ignored. scikit-learn passes it.
         progress : callable, optional
@@ -98,17 +105,17 @@ class Classifier(Steps, Regrouping):
         options.check_options(self)
         report = progress or silent
         identity = {"estimator": type(self).__name__} | self._plain_params()
-        scene = open_scene(scene, **scene_options)
+        scenes = self._arranged(open_scenes(scene, **scene_options), report)
         seed = secrets.randbits(63) if self.random_state is None else int(self.random_state)
         saved = Checkpoint(checkpoint, identity, seed)
         if not saved.is_screened:
-            scene = scene.assign_attrs({UNSCREENED: 1})
+            scenes = [own.assign_attrs({UNSCREENED: 1}) for own in scenes]
         with announcing_compilation(lambda: report(Step("compile", note=_COMPILING))):
-            prepared = self._prepare(scene, saved.seed, report)
+            prepared = self._prepare(scenes, saved.seed, report)
             self._fitted = self._iterate(prepared, saved, report)
         self._fitted_params = self._plain_params()
         seen = self._fitted.scene
-        checks.check_masked(seen.n_valid, seen.n_valid + seen.n_masked, checks.Claims.of(scene))
+        checks.check_masked(seen.n_valid, seen.n_valid + seen.n_masked, checks.Claims.of(scenes[0]))
         if not self.converged_:
             warnings.warn(
                 f"The fit had not converged by iteration {self.n_iter_}. The map is usable; "
@@ -118,8 +125,26 @@ class Classifier(Steps, Regrouping):
             )
         return self
 
+    def _arranged(self, scenes: list[xr.DataArray], progress: Progress) -> list[xr.DataArray]:
+        """Cubes if the classes are to be histories, and else single dates."""
+        scenes = series.together(scenes) if self.dates == "together" else series.apart(scenes)
+        if series.is_cube(scenes[0]):
+            if not self._HAS_HISTORIES:
+                raise InputError(
+                    f"{type(self).__name__} cannot take dates together. Use --dates apart "
+                    "(dates='apart') for a map of each date, or the method svvbwmm."
+                )
+            span = series.span_of(series.dates_in(scenes[0]))
+            progress(Step("sample", note=f"Each class is a history over {span}."))
+        elif len(scenes) > 1:
+            progress(Step("sample", note=f"One legend for {len(scenes)} scenes or dates."))
+        return scenes
+
     def predict(self, scene: Any, **scene_options: Any) -> xr.DataArray:
         """Lazy uint8 labels (y, x): 0 for no data, and classes from 1 by rising power.
+
+        A cube gives (time, y, x), unless the classes are histories. Those take any of the fitted
+        dates, and refuse others.
 
         `scene_options` are keywords of `open_scene`. The scene is checked as in `fit`: files and
         NumPy arrays at once, from a few tiles, and other dask arrays as they are computed.
@@ -158,7 +183,7 @@ class Classifier(Steps, Regrouping):
         return self.fit(scene, **others).predict(scene)
 
     def score(self, scene: Any, y: None = None, **scene_options: Any) -> float:
-        """The log-likelihood of a valid pixel, on average, in nats. Neighbours have no say."""
+        """The log-likelihood of a valid pixel and date, on average, in nats, without neighbours."""
         return prediction.log_likelihood(self._result, scene, scene_options)
 
     def save(
@@ -176,8 +201,9 @@ class Classifier(Steps, Regrouping):
     def class_table(self) -> pd.DataFrame:
         """A row for each label.
 
-        The columns are `hint`, `share`, `looks`, `looks_low`, `looks_high`, `power_db`, `entropy`,
-        `alpha`, `texture` and `colour`, less those that the data or the method cannot give.
+        The columns are `name` once classes are named, `hint`, `share`, `looks`, `looks_low`,
+        `looks_high`, `power_db`, `entropy`, `alpha`, `texture` and `colour`, less those that the
+        data or the method cannot give. Those of histories are pooled over the dates.
         """
         return class_table(self._result.classes)
 
@@ -266,15 +292,29 @@ class Classifier(Steps, Regrouping):
     @property
     def means_(self) -> np.ndarray:
         """Each class's mean matrix (class, d, d), in the basis and units of the fitted scene."""
+        return self._as_fitted(self._result.classes.means)
+
+    @property
+    def dates_(self) -> tuple[str, ...] | None:
+        """The dates of the classes' histories, or their numbers. None if they are no histories."""
+        return self._result.classes.dates
+
+    @property
+    def dated_means_(self) -> np.ndarray | None:
+        """Each history's mean matrices (class, date, d, d), NaN on a date that the class lacks."""
+        means = self._result.classes.dated_means
+        return None if means is None else self._as_fitted(means)
+
+    def _as_fitted(self, means: np.ndarray) -> np.ndarray:
         classes, source = self._result.classes, self._result.recipe.source_layout
         own = (
             Layout(source.basis, classes.layout.dim) if classes.layout.has_phase else classes.layout
         )
-        return own.to_matrices(plane_change(classes.layout, own) @ classes.means.T)
+        return own.to_matrices(np.moveaxis(means @ plane_change(classes.layout, own).T, -1, 0))
 
     @property
     def lower_bounds_(self) -> np.ndarray:
-        """The bound after each full-scene iteration, in nats per valid pixel."""
+        """The bound after each full-scene iteration, in nats per valid pixel and date."""
         return np.array(self._result.history.lower_bounds)
 
     @property

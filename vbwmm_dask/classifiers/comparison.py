@@ -14,6 +14,7 @@ import xarray as xr
 
 from vbwmm_dask.analysis.enl import estimate_looks
 from vbwmm_dask.analysis.preparation import prepare
+from vbwmm_dask.analysis.series import require_one_date
 from vbwmm_dask.classifiers.base import Classifier
 from vbwmm_dask.classifiers.h_alpha import HAlphaWishart
 from vbwmm_dask.classifiers.methods import METHODS, make_classifier
@@ -140,6 +141,7 @@ def compare(
     report = progress or silent
     models = _classifiers(methods, options | {"filter": filter, "random_state": random_state})
     scene = open_scene(scene)
+    require_one_date(scene, "The comparison")
     truth = None if truth is None else labels_for(scene, truth)
     prepared = prepare(scene, filter, seed=random_state, progress=report)
     filter, layout = str(prepared.recipe.filter), prepared.recipe.layout

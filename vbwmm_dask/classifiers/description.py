@@ -10,6 +10,7 @@ from vbwmm_dask.engine.blocks import Blocks
 from vbwmm_dask.kernels.passes import Rule, block_plain_sums, block_sums_unweighted
 from vbwmm_dask.model.classes import Classes
 from vbwmm_dask.model.looks import IGG
+from vbwmm_dask.model.pooling import histories
 from vbwmm_dask.model.posterior import Posterior
 
 _UNWEIGHTED_PASSES = 5
@@ -37,14 +38,14 @@ def unweighted(posterior: Posterior, blocks: Blocks, rule: Rule) -> Posterior:
     return plain
 
 
-def describe(posterior: Posterior, scale: float) -> Classes:
+def describe(posterior: Posterior, scale: float, dates: tuple[str, ...] | None = None) -> Classes:
     """The prior's pull toward the identity steers a fit, but would bias small classes' looks."""
     prior, statistics = posterior.prior, posterior.statistics
     is_filled = (statistics.count > prior.layout.dim)[:, None]
     own_means = np.where(is_filled, statistics.means, posterior.means)
     centred = Posterior.of(replace(prior, beta0=1.0), statistics, own_means)
     interval = centred.looks.interval() if isinstance(prior.looks, IGG) else None
-    return Classes(
+    rows = Classes(
         prior.layout,
         statistics.count,
         centred.means * scale,
@@ -52,3 +53,7 @@ def describe(posterior: Posterior, scale: float) -> Classes:
         interval,
         centred.texture,
     )
+    if dates is None:
+        return rows
+    by_date = [rows[own] for own in posterior.by_date(np.arange(len(rows)))]
+    return histories(by_date, posterior.counts, dates)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vbwmm_dask.analysis.preparation import Prepared
+from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.kernels.features import Recipe
 from vbwmm_dask.kernels.passes import Rule
-from vbwmm_dask.kernels.tile import Coefficients
 from vbwmm_dask.model.classes import Classes
 from vbwmm_dask.model.pooling import bands, pooled
 from vbwmm_dask.search.nesting import nested_levels
@@ -55,7 +54,8 @@ class Fitted:
     levels: np.ndarray
     history: History
     scene: SceneFacts
-    pixels_name: str = ""  # Of the fitted dask array, which needs no second check. It is not saved.
+    # The names and layouts of the fitted dask arrays, which need no second check. Not saved.
+    checked: frozenset[tuple[str, Layout]] = frozenset()
 
     @classmethod
     def of(
@@ -68,17 +68,17 @@ class Fitted:
         levels: np.ndarray | None = None,
     ) -> Fitted:
         """With each component as a class, by rising power."""
-        n_pixels = math.prod(prepared.pixels.shape)
+        n_pixels = prepared.n_pixels
         n_valid = min(round(components.counts.sum()), n_pixels)
         counts = n_valid, n_pixels - n_valid, n_repaired
         seen = prepared.multilook, prepared.looks_range
         facts = SceneFacts(prepared.channels, prepared.input_looks, *counts, *seen)
-        order, used = np.argsort(components.power, kind="stable"), rule.coefficients
-        ordered = Coefficients(used.linear[order], None if used.tail is None else used.tail[order])
-        rule, components = replace(rule, coefficients=ordered), components[order]
+        order = np.argsort(components.power, kind="stable")
+        rule, components = replace(rule, coefficients=rule.coefficients[order]), components[order]
         levels = nested_levels(components) if levels is None else levels[:, order]
         found = rule, components, components, levels, history
-        return cls(prepared.recipe, prepared.scale, *found, facts, prepared.pixels.matrices.name)
+        checked = frozenset((scene.matrices.name, scene.layout) for scene in prepared.scenes)
+        return cls(prepared.recipe, prepared.scale, *found, facts, checked)
 
     @property
     def owners(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -43,6 +44,8 @@ class HAlphaWishart(Classifier):
     ----------
     anisotropy : bool
         Whether the classes are then split at an anisotropy of 0.5, and iterated again (H/A/α).
+    dates : {"apart"}
+        Several dates give one legend, and a map for each. This method has no histories.
     filter : str
         "auto", "none", "boxcar:N" or "refined-lee:N". Few looks bias the entropy low, so this
         method is usually run with a filter such as "boxcar:5".
@@ -79,8 +82,8 @@ class HAlphaWishart(Classifier):
                 warnings.simplefilter("ignore", ConvergenceWarning)
             return super().fit(scene, **fit_options)
 
-    def _prepare(self, scene: xr.DataArray, seed: int, progress: Progress) -> Prepared:
-        prepared = prepare(scene, self.filter, seed=seed, progress=progress)
+    def _prepare(self, scenes: Sequence[xr.DataArray], seed: int, progress: Progress) -> Prepared:
+        prepared = prepare(scenes, self.filter, seed=seed, progress=progress)
         remedy = "Use another method, such as svvbwmm."
         check_phase(prepared.recipe.layout, "The H/α classifier", remedy)
         return prepared

@@ -72,7 +72,7 @@ class Steps(ABC):
         state = self._restore(prepared, checkpoint)
         if state:
             progress(Step("fit", note=f"Resuming after {state.n_iter} iterations."))
-        with feature_blocks(prepared.pixels, prepared.recipe, self._halo) as blocks:
+        with feature_blocks(prepared.scenes, prepared.recipes, self._halo) as blocks:
             state = state or FitState(self._start(prepared, blocks, progress))
             self._save(state, checkpoint)
             while True:
@@ -93,9 +93,12 @@ class Steps(ABC):
 
     def _restore(self, prepared: Prepared, checkpoint: Checkpoint) -> FitState | None:
         # The pixels identify a scene, so that it may move or be chunked anew between runs.
-        digest = hashlib.sha256(np.nan_to_num(prepared.sample.cores).tobytes()).hexdigest()
-        pixels = prepared.pixels
-        checkpoint.belongs_to(prepared.name, f"{pixels.layout.name} {pixels.shape} {digest}")
+        digest = hashlib.sha256()
+        for sample in prepared.samples:
+            for tile in sample.cores:
+                digest.update(np.nan_to_num(tile).tobytes())
+        kinds = " ".join(f"{scene.layout.name} {scene.shape}" for scene in prepared.scenes)
+        checkpoint.belongs_to(prepared.name, f"{kinds} {digest.hexdigest()}")
         return checkpoint.restore(
             lambda saved: FitState(
                 self._decode(prepared, saved),

@@ -72,7 +72,11 @@ def write_model(
 
 
 def _columns(classes: Classes) -> dict[str, Any]:
-    return {key: value for key, value in vars(classes).items() if key != "layout"}
+    columns = {key: value for key, value in vars(classes).items() if key != "layout"}
+    if classes.dated_means is None:
+        return {key: value for key, value in columns.items() if not key.startswith("date")}
+    # JSON has no NaN.
+    return columns | {"dated_means": np.nan_to_num(classes.dated_means)}
 
 
 def read_model(
@@ -111,12 +115,14 @@ def _fitted(document: dict[str, Any]) -> Fitted:
         section = document["components"]
         components = _classes(section, layout)
         n = len(components)
+        if classes.dates != components.dates:
+            raise ValueError("its classes and components differ in their dates")
         owners = tuple(groups_in(section, "owners", [len(classes)], n)[0].tolist())
         levels = groups_in(section, "levels", range(1, n + 1), n)
     return Fitted(
         recipe,
         scale,
-        replace(_rule(document["rule"], len(components), layout), owners=owners),
+        replace(_rule(document["rule"], components), owners=owners),
         classes,
         components,
         levels,
@@ -173,7 +179,7 @@ def _classes(section: dict[str, Any], layout: Layout) -> Classes:
         raise ValueError(f"it has {n} classes")
     means = numbers_in(section, "means", n, layout.n_planes)
     numbers_in({"means": means[:, layout.diagonal]}, "means", n, -1, low=1e-60)
-    return Classes(
+    classes = Classes(
         layout,
         counts,
         means,
@@ -183,15 +189,40 @@ def _classes(section: dict[str, Any], layout: Layout) -> Classes:
         _texts(section, "names", n, r".*\S.*"),
         _texts(section, "colours", n, r"#[0-9a-f]{6}"),
     )
+    return classes if section.get("dates") is None else _with_history(classes, section)
 
 
-def _rule(section: dict[str, Any], n_classes: int, layout: Layout) -> Rule:
-    linear = numbers_in(section, "linear", n_classes, layout.n_planes + 2)
+def _with_history(classes: Classes, section: dict[str, Any]) -> Classes:
+    dates, layout = tuple(section["dates"]), classes.layout
+    if dates != tuple(map(str, range(len(dates)))):
+        _texts(section, "dates", len(dates), r"\d{4}-\d\d-\d\d(T[\d:]{8})?")
+        np.array(dates, "M8[s]")  # This raises a ValueError for a day that does not exist.
+    shape = len(classes), len(dates)
+    means = numbers_in(section, "dated_means", *shape, layout.n_planes)
+    is_known = np.abs(means).max(axis=2) > 0
+    numbers_in(
+        {"dated_means": means[is_known][:, layout.diagonal]}, "dated_means", -1, -1, low=1e-60
+    )
+    has_texture = classes.texture is not None
+    return replace(
+        classes,
+        dates=dates,
+        dated_means=np.where(is_known[..., None], means, np.nan),
+        dated_counts=numbers_in(section, "dated_counts", *shape, low=0),
+        dated_looks=numbers_in(section, "dated_looks", *shape, low=_TINY),
+        dated_texture=numbers_in(section, "dated_texture", *shape, low=0) if has_texture else None,
+    )
+
+
+def _rule(section: dict[str, Any], components: Classes) -> Rule:
+    rows = (len(components.dates), len(components)) if components.dates else (len(components),)
+    linear = numbers_in(section, "linear", *rows, components.layout.n_planes + 2)
+    offset = None if section.get("offset") is None else numbers_in(section, "offset", rows[-1])
     prior = None
     if (window := section["neighbourhood"]) is not None:
         alpha0 = float(numbers_in(window, "alpha0", low=1e-6, high=1e6))
         prior = Neighbourhood(_whole(window, "radius", 1, MAX_RADIUS), alpha0)
-    coefficients = Coefficients(linear, _optional(section, "tail", n_classes))
+    coefficients = Coefficients(linear, _optional(section, "tail", *rows), offset)
     return Rule(coefficients, prior, _whole(section, "sweeps", 0, MAX_SWEEPS))
 
 

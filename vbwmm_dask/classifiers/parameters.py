@@ -45,11 +45,13 @@ class Variational:
         }
 
     @classmethod
-    def decode(cls, prior: Prior, saved: dict[str, Any]) -> Variational:
+    def decode(cls, prior: Prior, saved: dict[str, Any], n_dates: int = 1) -> Variational:
         prior_means = numbers_in(saved, "prior_means", -1, prior.layout.n_planes)
         pixels = None if saved.get("pixels") is None else numbers_in(saved, "pixels", -1, low=0)
         n_components = len(prior_means if pixels is None else pixels)
         _check_count(n_components)
+        if len(prior_means) != n_dates * n_components:
+            raise ValueError("its components do not have the scene's dates")
         columns = (
             numbers_in(saved["statistics"], f.name, *prior_means.shape[: 1 + (f.name == "planes")])
             for f in fields(Statistics)

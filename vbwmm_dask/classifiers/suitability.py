@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +14,10 @@ import xarray as xr
 
 from vbwmm_dask.analysis import checks
 from vbwmm_dask.analysis.multilook import multilook
-from vbwmm_dask.analysis.preparation import screened, unrepaired_features
+from vbwmm_dask.analysis.preparation import unrepaired_features
+from vbwmm_dask.analysis.samples import screened
 from vbwmm_dask.classifiers.fitted import Fitted, SceneFacts
-from vbwmm_dask.core.source import source_of
+from vbwmm_dask.core.source import Source, sources_behind
 from vbwmm_dask.engine.resources import scheduler
 from vbwmm_dask.engine.sampling import TILE_SIDE, spread_corners
 from vbwmm_dask.kernels.features import Recipe
@@ -25,6 +27,7 @@ from vbwmm_dask.model.speckle import rough_looks
 
 _SCENE_TILES = 12
 _BLOCK_TILES = 4
+_READING_THREADS = 8
 # Looks further than this factor from those of the fitted scene come from other processing.
 _OTHER_LOOKS = 1.5
 
@@ -38,10 +41,11 @@ class Inspection:
     fitted_scene: SceneFacts
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
-        """Check a block as it passes."""
-        corners = checks.varied_corners(block)[:_BLOCK_TILES, 1:]
-        if len(corners):
-            self.check([block[top:, left:][:TILE_SIDE, :TILE_SIDE] for top, left in corners])
+        """Check a block, of one date or of several, as it passes."""
+        for date in block if block.ndim == 5 else [block]:
+            corners = checks.varied_corners(date)[:_BLOCK_TILES, 1:]
+            if len(corners):
+                self.check([date[top:, left:][:TILE_SIDE, :TILE_SIDE] for top, left in corners])
         return block
 
     def check(self, tiles: Sequence[np.ndarray]) -> None:
@@ -83,15 +87,25 @@ def is_in_memory(source: Any) -> bool:
     return not any(map(dask.is_dask_collection, members))
 
 
-def checked_matrices(scene: xr.DataArray, inspection: Inspection, in_memory: bool) -> da.Array:
-    """The scene's matrices: checked now if a few tiles can tell, and else block by block later."""
-    if in_memory or source_of(scene.data):
-        tiles = _read_tiles(scene, _SCENE_TILES, in_memory)
-        planes = inspection.planes(tiles)
-        if shows_enough := checks.shows_enough(planes, scene.shape[0] * scene.shape[1]):
-            inspection.check(tiles)
-        n_valid = inspection.features(planes)[:, VALID].sum(dtype=float)
-        checks.check_masked(n_valid, sum(t[..., 0, 0].size for t in tiles), inspection.claims)
+def checked_matrices(
+    scene: xr.DataArray, inspection: Inspection, in_memory: bool, dates_join: bool
+) -> da.Array:
+    """The scene's matrices: checked now if a few tiles can tell, and else block by block later.
+
+    If the `dates_join` in one map, a pixel needs only one of them.
+    """
+    if in_memory or sources_behind(scene.data):
+        dates, valid = _read_tiles(scene, _SCENE_TILES, in_memory), []
+        n_pixels, shows_enough = scene.sizes["y"] * scene.sizes["x"], True
+        for tiles in dates:
+            planes = inspection.planes(tiles)
+            if checks.shows_enough(planes, n_pixels):
+                inspection.check(tiles)
+            else:
+                shows_enough = False
+            valid.append(inspection.features(planes)[:, VALID] > 0)
+        n_valid = (np.any(valid, axis=0) if dates_join else np.mean(valid, axis=0)).sum()
+        checks.check_masked(n_valid, sum(t[..., 0, 0].size for t in dates[0]), inspection.claims)
         if shows_enough:
             return scene.data
     return scene.data.map_blocks(inspection, meta=scene.data._meta)
@@ -102,11 +116,12 @@ def with_multilook(
 ) -> xr.DataArray:
     """The scene multilooked as the fitted one was, unless its looks are nearer as they are."""
     cell = fitted.scene.multilook
-    if cell == (1, 1) or "multilook" in scene.attrs or np.any(np.less(scene.shape[:2], cell)):
+    if cell == (1, 1) or "multilook" in scene.attrs or np.any(np.less(scene.shape[-4:-2], cell)):
         return scene
 
     def mismatch(candidate: xr.DataArray) -> float:
-        tiles = _read_tiles(candidate, 3 * _SCENE_TILES, in_memory)
+        count = -(-3 * _SCENE_TILES // candidate.sizes.get("time", 1))
+        tiles = [tile for date in _read_tiles(candidate, count, in_memory) for tile in date]
         features = inspection.features(inspection.planes(tiles))
         if not features[:, VALID].any():
             return np.inf
@@ -115,16 +130,24 @@ def with_multilook(
     return min(multilook(scene, *cell).assign_attrs(multilook=list(cell)), scene, key=mismatch)
 
 
-def _read_tiles(scene: xr.DataArray, count: int, in_memory: bool) -> list[np.ndarray]:
+def _read_tiles(scene: xr.DataArray, count: int, in_memory: bool) -> list[list[np.ndarray]]:
+    """The same tiles of each date."""
     windows = _windows(scene.shape, count)
-    if source := source_of(scene.data):
+
+    def read(source: Source) -> list[np.ndarray]:
         return [source.layout.to_matrices(source.read(*window)) for window in windows]
-    tiles = (scene.data[window] for window in windows)
-    return list(dask.compute(*tiles, scheduler=dask.get if in_memory else scheduler()))
+
+    if sources := sources_behind(scene.data):
+        with ThreadPoolExecutor(_READING_THREADS) as pool:
+            return list(pool.map(read, sources))
+    cube = scene.data if scene.ndim == 5 else scene.data[None]
+    tiles = (cube[:, *window] for window in windows)
+    found = dask.compute(*tiles, scheduler=dask.get if in_memory else scheduler())
+    return [list(date) for date in zip(*found, strict=True)]
 
 
 def _windows(shape: tuple[int, ...], count: int) -> list[tuple[slice, slice]]:
-    rows, cols = shape[:2]
+    rows, cols = shape[-4:-2]
     return [
         (slice(top, min(top + TILE_SIDE, rows)), slice(left, min(left + TILE_SIDE, cols)))
         for top, left in spread_corners((rows, cols), count, seed=0).tolist()

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from vbwmm_dask.analysis.preparation import Prepared
 from vbwmm_dask.engine.blocks import Blocks
 from vbwmm_dask.kernels.block import sample_features
@@ -32,8 +34,11 @@ class Survey:
         places, reach = self.places, prepared.recipe.halo
         if not places.count:
             return posterior
-        raw = prepared.pixels.squares(places.positions - reach, 2 * reach + 1)
-        pixels = sample_features(raw, reach, prepared.recipe)[1][..., 0, 0].astype(float)
+        pixels = np.empty((len(places.positions), *prepared.plain.shape[1:-2]))
+        for number, recipe in enumerate(prepared.recipes):
+            if (own := places.scenes == number).any():
+                raw = prepared.scenes[number].squares(places.positions[own] - reach, 2 * reach + 1)
+                pixels[own] = sample_features(raw, reach, recipe)[1][..., 0, 0]
         return rare_covers(posterior, pixels, places.count / places.n_valid, prepared.recipe.blur)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -51,6 +51,9 @@ class VBWMM(Classifier):
         Exactly this many classes, up to 255. The default finds the number.
     detail : float
         Above 1 the automatic map has more classes, below 1 fewer.
+    dates : {"together", "apart"}
+        For several dates. Together they give one map, in which a class is a history. Apart they
+        give one legend, and a map for each date.
     spatial : bool
         Whether neighbours share their class weights (SVVBWMM), or the whole scene does (VBWMM).
     texture : bool
@@ -84,7 +87,7 @@ class VBWMM(Classifier):
     max_iter : int
         The most passes over the whole scene.
     tol : float
-        The fit has converged when the bound changes by less, in nats per valid pixel.
+        The fit has converged when the bound changes by less, in nats per valid pixel and date.
     sample_size : int
         About how many pixels the search for classes sees. The driver holds them.
     random_state : int or None
@@ -106,6 +109,7 @@ class VBWMM(Classifier):
 
     n_classes: int | None = options.whole(None, 1, MAX_CLASSES)
     detail: float = options.real(1.0, 0.01, 100)
+    dates: str = options.choice("together", "apart")
     spatial: bool = options.switch(True)
     texture: bool = options.switch(False)
     filter: str = options.speckle_filter("auto")
@@ -127,19 +131,20 @@ class VBWMM(Classifier):
     sample_size: int = options.whole(DEFAULT_SAMPLE_SIZE, 1000, 10**8)
 
     _OBJECTIVES_KEY = "bounds"
+    _HAS_HISTORIES = True
 
-    def _prepare(self, scene: xr.DataArray, seed: int, progress: Progress) -> Prepared:
+    def _prepare(self, scenes: Sequence[xr.DataArray], seed: int, progress: Progress) -> Prepared:
         radius = self.window // 2 if self.covariance_similarity else 0
-        return prepare(scene, self.filter, radius, self.sample_size, seed, progress)
+        return prepare(scenes, self.filter, radius, self.sample_size, seed, progress)
 
     def _start(self, prepared: Prepared, blocks: Blocks, progress: Progress) -> Variational:
         prior, fewest = self._prior(prepared), self.n_classes or 1
         tiles = SampleTiles(
             prepared.weighted,
-            prepared.sample.corners,
+            prepared.corners,
             prepared.recipe.blur,
             prepared.seed,
-            math.prod(prepared.pixels.shape),
+            prepared.n_pixels,
         )
         if fewest > (n_valid := np.count_nonzero(tiles.by_date[:, :, VALID].any(axis=1))):
             raise InputError(
@@ -155,14 +160,15 @@ class VBWMM(Classifier):
                 posterior, covers = find_components(
                     replace(prior, spatial=True), tiles, sample, n_components, self.detail
                 )
-            return Variational(replace(posterior, prior=prior), tuple(sample.bounds), covers, False)
+            bounds = _per_date(sample.bounds, posterior)
+            return Variational(replace(posterior, prior=prior), bounds, covers, False)
         start = kmeans_components(
             prior, tiles, self.n_classes or self.initial_classes or _PRUNED_FROM
         )
         threads = local_threads()
         with settling(tiles.features, self._neighbourhood, threads, progress, dense=True) as sample:
             posterior = sample.texture(sample.prune(start, fewest, self.tol))
-        return Variational(posterior, tuple(sample.bounds))
+        return Variational(posterior, _per_date(sample.bounds, posterior))
 
     def _step(
         self, parameters: Variational, prepared: Prepared, blocks: Blocks
@@ -175,7 +181,7 @@ class VBWMM(Classifier):
             sums = survey.sums
         posterior, sums, kept = posterior.without_empty(sums, self.n_classes or 1)
         posterior = posterior.updated(sums)
-        bound = posterior.bound(sums) / posterior.n_pixels
+        bound = posterior.bound(sums) / posterior.statistics.count.sum()
         if survey:
             widened = survey.widened(posterior, prepared)
             new = widened.dated_means[posterior.n_classes : MAX_CLASSES]
@@ -197,13 +203,13 @@ class VBWMM(Classifier):
             posterior = description.unweighted(posterior, blocks, rule)
         bounds = map(prepared.in_own_units, (state.objectives, state.parameters.sample_bounds))
         history = History(state.n_iter, self._has_converged(state), *bounds)
-        components = description.describe(posterior, prepared.scale)
+        components = description.describe(posterior, prepared.scale, prepared.dates)
         levels = nested_levels(components, known)
         fitted = Fitted.of(prepared, rule, components, history, state.n_repaired, levels)
         return fitted.cut(self.n_classes or n_automatic)
 
     def _decode(self, prepared: Prepared, saved: dict[str, Any]) -> Variational:
-        return Variational.decode(self._prior(prepared), saved)
+        return Variational.decode(self._prior(prepared), saved, prepared.pixels.n_dates)
 
     @property
     def _halo(self) -> int:
@@ -232,3 +238,9 @@ class VBWMM(Classifier):
         else:
             looks = IGG.with_mean(nominal, self.b0, self.c0)
         return Prior(g, looks, self.alpha0, self.beta0, self.spatial, self.texture)
+
+
+def _per_date(bounds: Sequence[float], posterior: Posterior) -> tuple[float, ...]:
+    """From nats per pixel, which grow with the dates that a pixel has."""
+    n_dates = float(posterior.statistics.count.sum()) / posterior.n_pixels
+    return tuple(bound / n_dates for bound in bounds)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +38,8 @@ class WishartEM(Classifier):
     ----------
     relaxed : bool
         Whether each class has its own looks (relaxed Wishart), or all share them (standard).
+    dates : {"apart"}
+        Several dates give one legend, and a map for each. This method has no histories.
     filter : str
         "auto", "none", "boxcar:N" or "refined-lee:N".
     confidence_level : float
@@ -74,8 +77,8 @@ class WishartEM(Classifier):
     max_iter: int = options.whole(50, 1)
     tol: float = options.real(0.01, 0, 1e3)
 
-    def _prepare(self, scene: xr.DataArray, seed: int, progress: Progress) -> Prepared:
-        return prepare(scene, self.filter, seed=seed, progress=progress)
+    def _prepare(self, scenes: Sequence[xr.DataArray], seed: int, progress: Progress) -> Prepared:
+        return prepare(scenes, self.filter, seed=seed, progress=progress)
 
     def _start(self, prepared: Prepared, blocks: Blocks, progress: Progress) -> PointEstimate:
         g = Normaliser(prepared.recipe.layout)

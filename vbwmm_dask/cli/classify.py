@@ -1,15 +1,12 @@
 """`vbwmm classify`."""
 
-from pathlib import Path
-from typing import Annotated
-
 import typer
 
 from vbwmm_dask.cli.maps import MapOptions
 from vbwmm_dask.cli.messages import say, show_json
-from vbwmm_dask.cli.method_options import MethodOptions
+from vbwmm_dask.cli.method_options import CheckpointFolder, MethodOptions
 from vbwmm_dask.cli.naming import NamingOptions
-from vbwmm_dask.cli.options import AsJson, ClusterOptions, Quiet, SceneOptions, output_option
+from vbwmm_dask.cli.options import AsJson, ClusterOptions, Quiet, SceneOptions
 from vbwmm_dask.cli.progress import showing_progress
 from vbwmm_dask.cli.summary import area_lines, area_records, facts_of, summary_of
 
@@ -18,10 +15,7 @@ def classify(
     context: typer.Context,
     *,
     map_: MapOptions,
-    checkpoint: Annotated[
-        Path | None,
-        output_option("--checkpoint", "DIR", "Keep the state here. The same command resumes."),
-    ] = None,
+    checkpoint: CheckpointFolder = None,
     as_json: AsJson = False,
     quiet: Quiet = False,
     method: MethodOptions,

@@ -14,6 +14,7 @@ from vbwmm_dask.cli.compare import compare
 from vbwmm_dask.cli.demo import demo
 from vbwmm_dask.cli.enl import enl
 from vbwmm_dask.cli.evaluate import evaluate
+from vbwmm_dask.cli.fit import fit
 from vbwmm_dask.cli.groups import with_option_groups
 from vbwmm_dask.cli.help import SectionedCommand
 from vbwmm_dask.cli.info import info
@@ -24,6 +25,7 @@ from vbwmm_dask.core.version import __version__
 
 COMMANDS: list[Callable[..., None]] = [
     classify,
+    fit,
     predict,
     info,
     evaluate,

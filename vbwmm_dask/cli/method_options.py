@@ -1,9 +1,10 @@
 """The classifiers' options as flags. Their defaults and ranges are the classifiers' own."""
 
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from vbwmm_dask.cli.options import panel
+from vbwmm_dask.cli.options import output_option, panel
 
 if TYPE_CHECKING:
     from vbwmm_dask.classifiers.base import Classifier
@@ -13,6 +14,11 @@ _spatial = panel("Neighbourhood")
 _priors = panel("Priors")
 _search = panel("Search and convergence")
 _em = panel("Only for standard-wishart and relaxed-wishart")
+
+CheckpointFolder = Annotated[
+    Path | None,
+    output_option("--checkpoint", "DIR", "Keep the state here. The same command resumes."),
+]
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,15 @@ class MethodOptions:
     detail: Annotated[
         float | None,
         _main("--detail", "X", "Above 1 finds more classes, below 1 fewer.", "1"),
+    ] = None
+    dates: Annotated[
+        str | None,
+        _main(
+            "--dates",
+            "MODE",
+            "together: one map, in which a class is a history. apart: a map for each date.",
+            "together; H/α and standard- or relaxed-wishart apart",
+        ),
     ] = None
     filter: Annotated[
         str | None,

@@ -15,7 +15,7 @@ from vbwmm_dask.cli.summary import area_lines, area_records, facts_of
 def predict(
     context: typer.Context,
     model_path: Annotated[
-        str, typer.Argument(metavar="MODEL.json", help="A model from classify --save-model.")
+        str, typer.Argument(metavar="MODEL.json", help="A model from fit or classify --save-model.")
     ],
     *,
     map_: MapOptions,

@@ -24,6 +24,7 @@ def facts_of(model: Classifier) -> dict[str, Any]:
         "converged": model.converged_,
         "lower_bounds": model.lower_bounds_,
         "filter": model.filter_,
+        "dates": model.dates_,
         "pixels": model.pixel_counts_,
         "parameters": model.get_params(),
     }

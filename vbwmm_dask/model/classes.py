@@ -27,6 +27,10 @@ class Classes:
     # Where a class is a history: its means (class, date, planes), NaN on a date that it lacks.
     dated_means: np.ndarray | None = None
     dates: tuple[str, ...] | None = None
+    # Also (class, date). The columns above are then pooled over the dates.
+    dated_counts: np.ndarray | None = None
+    dated_looks: np.ndarray | None = None
+    dated_texture: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -43,12 +47,39 @@ class Classes:
         columns = {name: c for name, c in vars(self).items() if isinstance(c, np.ndarray)}
         return replace(self, **{name: c[order] for name, c in columns.items()})
 
+    def each_date(self) -> list[Classes]:
+        """The classes on each date of their histories. One that lacks it takes its usual mean."""
+        means, counts, looks = self.dated_means, self.dated_counts, self.dated_looks
+        assert means is not None
+        assert counts is not None
+        assert looks is not None
+        means, texture = np.where(np.isnan(means), self.means[:, None], means), self.dated_texture
+        return [
+            Classes(
+                self.layout,
+                counts[:, date],
+                means[:, date],
+                looks[:, date],
+                self.looks_interval,
+                None if texture is None else texture[:, date],
+            )
+            for date in range(means.shape[1])
+        ]
+
     def log_joints(self, scale: float) -> Coefficients:
         """ln p(C, class), for features that were divided by `scale`."""
+        shares = np.log(np.maximum(self.counts / self.counts.sum(), 1e-30))
+        if self.dates is None:
+            return self._log_densities(scale, shares)
+        dates = [own._log_densities(scale, 0) for own in self.each_date()]
+        tail = None if self.texture is None else np.array([own.tail for own in dates])
+        return Coefficients(np.array([own.linear for own in dates]), tail, shares)
+
+    def _log_densities(self, scale: float, offset: np.ndarray | float) -> Coefficients:
         g, means, looks = Normaliser(self.layout), self.means / scale, self.looks
         weights = looks[:, None] * trace_weights(self.layout, means)
         constant = g(looks) + looks * (self.layout.dim - log_det(self.layout, means))
-        constant += np.log(np.maximum(self.counts / self.counts.sum(), 1e-30))
+        constant += offset
         if self.texture is None:
             return Coefficients(np.column_stack([-weights, constant, looks - g.block_size]))
         shape, texture = self.layout.dim * looks, self.texture

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,9 @@ def pooled(components: Classes, owners: np.ndarray) -> Classes:
     """The classes that a fit would give the pixels of each owner's components together."""
     layout, g = components.layout, Normaliser(components.layout)
     members = np.eye(owners.max() + 1)[owners].T
+    if components.dates is not None:
+        by_date = [pooled(own, owners) for own in components.each_date()]
+        return histories(by_date, members @ components.counts, components.dates)
     weights = members * np.maximum(components.counts, 1e-9)
     weights /= weights.sum(axis=1, keepdims=True)
     own, texture, size = components.means, components.texture, np.ones(len(members))
@@ -37,8 +41,7 @@ def pooled(components: Classes, owners: np.ndarray) -> Classes:
     )
     counts, interval = members @ components.counts, None
     if components.looks_interval is not None:
-        error = 1 / np.sqrt(-np.maximum(counts, 1) * g.curvature(looks)) / looks
-        interval = looks[:, None] * np.exp(error[:, None] * ndtri([0.025, 0.975]))
+        interval = _looks_interval(g, looks, counts)
     elif np.ptp(components.looks) == 0:
         looks = weights @ components.looks
     result = Classes(layout, counts, weights @ own * size[:, None], looks, interval, texture)
@@ -50,18 +53,69 @@ def pooled(components: Classes, owners: np.ndarray) -> Classes:
     return result
 
 
+def histories(by_date: Sequence[Classes], counts: np.ndarray, dates: tuple[str, ...]) -> Classes:
+    """Classes of `counts` pixels, from what they are on each date.
+
+    Their looks are those that all dates would share, each with its own mean.
+    """
+    first, g = by_date[0], Normaliser(by_date[0].layout)
+
+    def column(name: str) -> np.ndarray:
+        return np.stack([getattr(own, name) for own in by_date], axis=1)
+
+    dated_counts, dated_means, dated_looks = map(column, ("counts", "means", "looks"))
+    weights = np.maximum(dated_counts, 1e-9)
+    weights /= weights.sum(axis=1, keepdims=True)
+    looks, interval, texture, dated_texture = first.looks, None, None, None
+    if first.looks_interval is not None:
+        speckle = g.slope(np.maximum(dated_looks, g.least_looks + 1e-3))
+        looks = g.best_looks((weights * speckle).sum(axis=1))
+        interval = _looks_interval(g, looks, dated_counts.sum(axis=1))
+    elif np.ptp(dated_looks):
+        looks = (weights * dated_looks).sum(axis=1)
+    if first.texture is not None:
+        dated_texture = column("texture")
+        variance = (weights * zeta(2, dated_texture)).sum(axis=1)
+        texture = np.interp(variance, zeta(2, _TEXTURES), _TEXTURES)
+    return Classes(
+        first.layout,
+        counts,
+        (weights[..., None] * dated_means).sum(axis=1),
+        looks,
+        interval,
+        texture,
+        dated_means=np.where(dated_counts[..., None] < 0.5, np.nan, dated_means),
+        dates=dates,
+        dated_counts=dated_counts,
+        dated_looks=dated_looks,
+        dated_texture=dated_texture,
+    )
+
+
+def _looks_interval(g: Normaliser, looks: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    error = 1 / np.sqrt(-np.maximum(counts, 1) * g.curvature(looks)) / looks
+    return looks[:, None] * np.exp(error[:, None] * ndtri([0.025, 0.975]))
+
+
 def bands(
     components: Classes, used: Coefficients, n_bands: int, is_spatial: bool
 ) -> tuple[Classes, Coefficients, np.ndarray]:
     """Cut the largest components into bands of power. Return each band's parent too."""
-    dim = components.layout.dim
-    parents, shift = power_bands(components.counts, dim * components.looks, n_bands, is_spatial)
-    parts = np.bincount(parents)
-    cut, linear = components[parents], used.linear[parents]
-    linear[:, :-2] *= np.exp(-shift)[:, None]
-    linear[:, -2] -= dim * cut.looks * shift + np.log(parts[parents]) * (not is_spatial)
-    cut = replace(cut, counts=cut.counts / parts[parents], means=cut.means * np.exp(shift)[:, None])
-    return cut, Coefficients(linear, None if used.tail is None else used.tail[parents]), parents
+    dim, dated_looks = components.layout.dim, components.dated_looks
+    looks = components.looks[None] if dated_looks is None else dated_looks.T
+    parents, shift = power_bands(components.counts, dim * looks.sum(axis=0), n_bands, is_spatial)
+    parts, gain = np.bincount(parents)[parents], np.exp(shift)[:, None]
+    cut, used = components[parents], used[parents]
+    used.linear[..., :-2] /= gain
+    used.linear[..., -2] -= (dim * looks[:, parents] * shift).reshape(used.linear.shape[:-1])
+    if not is_spatial:
+        weights = used.linear[:, -2] if used.offset is None else used.offset
+        weights -= np.log(parts)
+    cut = replace(cut, counts=cut.counts / parts, means=cut.means * gain)
+    if cut.dated_means is not None and cut.dated_counts is not None:
+        means, counts = cut.dated_means * gain[..., None], cut.dated_counts / parts[:, None]
+        cut = replace(cut, dated_means=means, dated_counts=counts)
+    return cut, used, parents
 
 
 def power_bands(

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from html import escape
 from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -94,12 +93,9 @@ def _unit(census: Census) -> str:
 def components_of(model: Classifier, scene: xr.DataArray) -> LabelMap | None:
     """None if the model does not apply to this scene, as for a map that another one made."""
     try:
-        if "time" not in scene.dims or model._result.components.dates:
-            return LabelMap.of(model._predict_components(scene))
-        dates = [LabelMap.of(model._predict_components(date)).data for date in scene]
+        return LabelMap.of(model._predict_components(scene))
     except InputError:
         return None
-    return LabelMap.of(xr.DataArray(da.stack(dates), dims=("time", "y", "x")))
 
 
 def is_made_by(model: Classifier, labels: LabelMap, maps: list[SmallMap]) -> bool:
