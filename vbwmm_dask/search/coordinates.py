@@ -3,32 +3,71 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.kernels.mixture import VALID
 from vbwmm_dask.model.wishart import log_coordinates
 
-# Full covariances cost the square of this, so a long series keeps only its leading directions.
-_MOST_COORDINATES = 16
+# Full covariances cost the square of this, and in more directions every field is a cover.
+_MOST_COORDINATES = 10
+# So many patches show the leading directions.
+_TELLING_PATCHES = 4000
+_DONORS = 1000
+# With fewer segments, a sphere of the noise's whole variance outweighs its estimated shape.
+_TRUSTED_SEGMENTS = 700
+# The share of a direction's variance that counts as noise, and the most, in units of true noise.
+_FIELD_SHARE, _MOST_FIELD_NOISE = 0.5, 8.0
 
 
 def coordinates(layout: Layout, sums: np.ndarray) -> np.ndarray:
-    """The log matrices of all dates side by side, reduced to their principal components."""
+    """The log matrices of features (patch, date, feature), less their mean.
+
+    Several dates stand side by side, and are reduced to their principal components.
+    """
     has_date = sums[..., VALID] > 0
-    logs = np.full((*has_date.shape, layout.n_planes), np.nan)
-    logs[has_date] = log_coordinates(layout, sums[has_date, :VALID] / sums[has_date, VALID, None])
-    logs, has_date = logs[:, has_date.any(axis=0)], has_date[:, has_date.any(axis=0)]
-    logs = np.nan_to_num(logs - np.nanmean(logs, axis=0))
-    for date in np.flatnonzero(~has_date.all(axis=0)):
-        # A likely value would be too free of noise, and gaps would make a cover of their own.
-        others, donors = np.delete(logs, date, axis=1), has_date[:, date]
-        known = _leading(others.reshape(len(logs), -1), _MOST_COORDINATES // 2)
-        logs[~donors, date] = logs[donors, date][KDTree(known[donors]).query(known[~donors])[1]]
-    return _leading(logs.reshape(len(logs), -1), _MOST_COORDINATES)
+    sums, has_date = sums[:, has_date.any(axis=0)], has_date[:, has_date.any(axis=0)]
+    logs = np.zeros((*has_date.shape, layout.n_planes))
+    for date, own in enumerate(has_date.T):
+        found = log_coordinates(layout, sums[own, date, :VALID] / sums[own, date, VALID, None])
+        logs[own, date] = found - found.mean(axis=0)
+    if logs.shape[1] == 1:
+        return logs[:, 0]
+    # Where most of a date is borrowed, it has little to say.
+    logs = _filled(logs, has_date) * has_date.mean(axis=0)[:, None]
+    points = (logs - logs.mean(axis=0)).reshape(len(logs), -1)
+    telling = points[:: max(len(points) // _TELLING_PATCHES, 1)]
+    return points @ np.linalg.eigh(telling.T @ telling)[1][:, -_MOST_COORDINATES:]
 
 
-def _leading(points: np.ndarray, most: int) -> np.ndarray:
-    if points.shape[1] <= most:
-        return points
-    return points @ np.linalg.eigh(points.T @ points)[1][:, -most:]
+def _filled(logs: np.ndarray, has_date: np.ndarray) -> np.ndarray:
+    """A patch borrows each date that it lacks from the patch most like it on the dates they share.
+
+    A regression would put it between covers, and a gap would then make a cover of its own.
+    """
+    donors = np.union1d(np.arange(0, len(logs), -(-len(logs) // _DONORS)), has_date.argmax(axis=0))
+    flat, squares, has = logs.reshape(len(logs), -1), (logs**2).sum(axis=2), 1.0 * has_date
+    filled, partial = logs.copy(), np.flatnonzero(~has_date.all(axis=1))
+    for part in np.split(partial, range(_DONORS, len(partial), _DONORS)):
+        apart = squares[part] @ has[donors].T + has[part] @ squares[donors].T
+        apart -= 2 * flat[part] @ flat[donors].T
+        shared = has[part] @ has[donors].T
+        apart = np.divide(apart, shared, out=np.full_like(apart, np.inf), where=shared > 0)
+        for date in np.flatnonzero(~has_date[part].all(axis=0)):
+            lacks, gives = ~has_date[part, date], has_date[donors, date]
+            nearest = apart[lacks][:, gives].argmin(axis=1)
+            filled[part[lacks], date] = logs[donors[gives][nearest], date]
+    return filled
+
+
+def series_shrinkage(points: np.ndarray) -> float:
+    """How far the noise of a series' segments is drawn toward a sphere, in its mean variance."""
+    return _TRUSTED_SEGMENTS * points.shape[1] / len(points)
+
+
+def with_field_noise(whitened: np.ndarray) -> np.ndarray:
+    """In units that also hold what fields of one cover differ by.
+
+    Given several dates, each field has a history of its own, far beyond its speckle.
+    """
+    variances, axes = np.linalg.eigh(whitened.T @ whitened / len(whitened))
+    return whitened @ axes / np.sqrt(1 + np.minimum(_FIELD_SHARE * variances, _MOST_FIELD_NOISE))
