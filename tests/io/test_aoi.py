@@ -82,6 +82,7 @@ def test_every_form_of_an_area(tmp_path):
         *files,
         frame,
         degrees.geometry[0],
+        [degrees.geometry[0]],
         degrees.__geo_interface__,
         Geometry(DISTRICT, "EPSG:32633"),
     ):
@@ -116,6 +117,29 @@ def test_blocks_outside_are_not_read(tmp_path, monkeypatch):
     read, windows = BandSource.read, []
     monkeypatch.setattr(BandSource, "read", lambda *args: windows.append(args[1:]) or read(*args))
     assert (len(kept(scene)), len(windows)) == (50, 2)
+
+
+@pytest.mark.parametrize("dates", [(), (2,)])
+def test_blocks_of_a_dask_array_outside_are_not_computed(tmp_path, dates):
+    corners = [
+        shapely.box(x, y, x + 500, y + 500) for x, y in [(600_000, 5_499_500), (607_500, 5_494_000)]
+    ]
+    held = open_scene(write(tmp_path / "a.tif", UPRIGHT)).compute()
+    held, blocks = held.expand_dims(time=2) if dates else held, []
+    lazy = held.chunk(y=10, x=10)
+    lazy.data = lazy.data.map_blocks(lambda b: blocks.append(b) or b, meta=lazy.data._meta)
+    scene = open_scene(lazy, aoi=geopandas.GeoSeries(corners, crs=32633))
+    assert kept(scene) == {*NUMBERS[:5, :5].ravel(), *NUMBERS[-5:, -5:].ravel()}
+    assert len(blocks) == 2
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_geojson_as_editors_save_it(tmp_path, encoding):
+    frame = geopandas.GeoDataFrame({"name": ["Plzeñ à"]}, geometry=[DISTRICT], crs=32633)
+    text = frame.to_crs(4326).to_json(ensure_ascii=False)
+    (tmp_path / "a.geojson").write_text(text, encoding)
+    path = write(tmp_path / "a.tif", UPRIGHT)
+    assert kept(open_scene(path, aoi=tmp_path / "a.geojson")) == kept(open_scene(path, aoi=frame))
 
 
 def test_areas_that_cannot_be_used(tmp_path):

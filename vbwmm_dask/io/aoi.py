@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import json
 import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from affine import Affine
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.files import first_line
 from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.io.ground import is_placed, to_map, to_pixels
+from vbwmm_dask.io.readers.text import decode
 
 _DEGREES = "EPSG:4326"
 # A straight edge bends in another CRS, so it is cut into pieces of this share of the area's size.
 _EDGE_SHARE = 1 / 200
-_MAX_SPLINE_POINTS = 500
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,12 @@ class Outline:
     """Polygons in a scene's columns and rows."""
 
     wkb: bytes
+
+    def touches(self, rows: slice, cols: slice) -> bool:
+        import shapely
+
+        window = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
+        return shapely.from_wkb(self.wkb).intersects(window)
 
     def excludes(self, rows: slice, cols: slice) -> np.ndarray:
         """The pixels of a window whose centres lie outside."""
@@ -83,7 +91,7 @@ class Area:
         import shapely
 
         is_file = isinstance(aoi, str | os.PathLike)
-        name, files = os.fspath(aoi) if is_file else "The aoi", ()
+        name = os.path.expanduser(aoi) if is_file else "The aoi"  # noqa: PTH111 (it may be a URL)
         try:
             geometries, crs = _read_file(name) if is_file else _geometries_of(aoi)
         except InputError:
@@ -102,25 +110,23 @@ class Area:
                 f"{name} has coordinates that are not degrees, and states no CRS to match. "
                 "Give a file or a GeoDataFrame with its CRS."
             )
-        if is_file:
-            path = Path(name)
-            sides = (".shx", ".dbf", ".prj") if path.suffix.lower() == ".shp" else ()
-            files = (name, *(str(path.with_suffix(side)) for side in sides))  # type: ignore[assignment]
+        sides = (".shx", ".dbf", ".prj") if name.lower().endswith(".shp") else ()
+        files = (name, *(name[:-4] + side for side in sides)) if is_file else ()
         return cls(polygons, crs or _DEGREES, name, files=files)
 
     def within(
-        self, georef: Georef, rows: slice, cols: slice, origin: object
+        self, georef: Georef, shape: tuple[int, int], rows: slice, cols: slice, origin: object
     ) -> tuple[slice, slice, Outline | None]:
         """The part of a window that the area touches, and the area in the scene's pixels."""
         import shapely
 
-        if georef.crs is None or (georef.transform is None and len(georef.gcps) < 3):
+        if not is_placed(georef):
             raise InputError(
                 f"{origin} has no map position, so no area can be found in it. "
                 "Use the subset option, which counts rows and columns."
             )
         frame = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
-        on_map = _mapped(frame, lambda x, y: _convert(georef, x, y, to_pixels=False))
+        on_map = _mapped(frame, partial(to_map, georef))
         footprint = _reprojected(on_map, georef.crs, self.crs)
         # Far from the scene, its projection and its control points mean nothing.
         west, south, east, north = footprint.bounds
@@ -131,8 +137,8 @@ class Area:
         ]
         polygons = shapely.union_all(shapely.intersection(copies, near))
         if polygons.area:
-            polygons = _reprojected(polygons, self.crs, georef.crs, on_map.centroid.x)
-            polygons = _mapped(polygons, lambda x, y: _convert(georef, x, y, to_pixels=True))
+            polygons = _reprojected(polygons, self.crs, georef.crs)
+            polygons = _mapped(polygons, partial(to_pixels, georef, shape))
             polygons = shapely.make_valid(polygons)
         if not (inside := polygons.intersection(frame)).area > 1e-6:
             extent = _reprojected(on_map, georef.crs, _DEGREES).bounds
@@ -157,26 +163,38 @@ def _read_file(path: str) -> tuple[np.ndarray, Any]:
     import pyogrio
     import shapely
 
-    layers = [
-        name
-        for name, kind in pyogrio.list_layers(path)
+    try:
+        listed = pyogrio.list_layers(path)
+    except RuntimeError:
+        if not path.lower().endswith((".geojson", ".json")):
+            raise
+        # GDAL takes only UTF-8 and exact keywords, and does not say what is wrong.
+        return _geometries_of(json.loads(decode(Path(path).read_bytes())))
+    layers = {
+        name: number
+        for number, (name, kind) in enumerate(listed)
         if kind and not ("Point" in kind or "Line" in kind)
-    ]
+    }
     if len(layers) > 1:
         raise InputError(
             f"{path} has several layers ({', '.join(layers)}). Save the area in a file of its own."
         )
-    meta, _, wkb, _ = pyogrio.raw.read(path, layer=layers[0] if layers else 0, columns=[])
+    meta, _, wkb, _ = pyogrio.raw.read(path, layer=max(layers.values(), default=0), columns=[])
     return shapely.from_wkb(wkb), meta["crs"]
 
 
 def _geometries_of(aoi: Any) -> tuple[np.ndarray, Any]:
     from shapely.geometry import shape
 
+    if isinstance(aoi, list | tuple):
+        parts = [_geometries_of(part) for part in aoi]
+        if len({crs for _, crs in parts}) != 1:
+            raise ValueError("its parts do not have one CRS")
+        return np.concatenate([geometries for geometries, _ in parts]), parts[0][1]
     crs = getattr(aoi, "crs", None)
     content = aoi if isinstance(aoi, Mapping) else aoi.__geo_interface__
     features = [f.get("geometry", f) for f in content.get("features", [content])]
-    crs = crs or content.get("crs", {}).get("properties", {}).get("name")
+    crs = crs or (content.get("crs") or {}).get("properties", {}).get("name")
     return np.array([shape(f) for f in features if f], object), crs and str(crs)
 
 
@@ -194,37 +212,14 @@ def _mapped(polygons: Any, convert: Any) -> Any:
     return shapely.transform(polygons, lambda xy: np.column_stack(convert(*xy.T)))
 
 
-def _reprojected(polygons: Any, source: Any, target: Any, middle: float | None = None) -> Any:
+def _reprojected(polygons: Any, source: Any, target: Any) -> Any:
     import pyproj
 
     transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
 
     def convert(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, y = transformer.transform(x, y)
-        return _unwrapped(x, middle) if _is_geographic(target) else x, y
+        # Longitudes must not jump at the antimeridian.
+        return x - 360 * np.round((x - x[0]) / 360) if _is_geographic(target) else x, y
 
     return _mapped(polygons, convert)
-
-
-def _unwrapped(longitudes: np.ndarray, middle: float | None = None) -> np.ndarray:
-    """Without the jump at the antimeridian."""
-    middle = longitudes[0] if middle is None else middle
-    return longitudes - 360 * np.round((longitudes - middle) / 360)
-
-
-def _convert(georef: Georef, x: np.ndarray, y: np.ndarray, to_pixels: bool) -> Any:
-    """Between (column, row) and map coordinates."""
-    if georef.transform is not None:
-        t: Affine = ~georef.transform if to_pixels else georef.transform
-        return t.a * x + t.b * y + t.c, t.d * x + t.e * y + t.f
-    from scipy.interpolate import RBFInterpolator
-
-    points = np.array(georef.gcps)
-    if len(points) > _MAX_SPLINE_POINTS:
-        points = np.random.default_rng(0).permutation(points)[:_MAX_SPLINE_POINTS]
-    pixels, ground = points[:, [1, 0]], points[:, 2:4]
-    if georef.crs.is_geographic:
-        ground[:, 0] = _unwrapped(ground[:, 0])
-    source, target = (ground, pixels) if to_pixels else (pixels, ground)
-    source, first = np.unique(source, axis=0, return_index=True)
-    return RBFInterpolator(source, target[first])(np.column_stack([x, y])).T

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate, groupby, pairwise
 from typing import Any
 
 import dask.array as da
@@ -13,7 +14,7 @@ import xarray as xr
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.source import lazy_dates, sources_behind
 from vbwmm_dask.io.aoi import Outline
-from vbwmm_dask.io.axes import INPUT_COORDS, INPUT_FILES
+from vbwmm_dask.io.axes import INPUT_COORDS
 from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.readers import memory
 from vbwmm_dask.io.readers.adjust import Cropped
@@ -43,8 +44,6 @@ def scene_of(choice: Choice, steps: Sequence[int]) -> xr.DataArray:
     times = [product.times[step] for step in steps]
     if "time" not in scene.coords and times[0] is not None:
         scene = scene.assign_coords(time=times if is_cube else times[0])
-    known = [] if frame is None else frame.encoding.get(INPUT_FILES, [])
-    scene.encoding[INPUT_FILES] = sorted({*known, *(str(file.archive) for file in product.files)})
     return _placed(scene, product.georef)
 
 
@@ -98,7 +97,20 @@ def cut(
 
 
 def _blanked(data: da.Array, rows: slice, cols: slice, outline: Outline) -> da.Array:
-    return da.map_blocks(_blank_block, data, rows.start, cols.start, outline, meta=data._meta)
+    """No data outside the outline. The blocks that it misses are not computed."""
+    data = da.map_blocks(_blank_block, data, rows.start, cols.start, outline, meta=data._meta)
+    down, across = (
+        [slice(*span) for span in pairwise(accumulate(sizes, initial=window.start))]
+        for sizes, window in zip(data.chunks[-4:-2], (rows, cols), strict=True)
+    )
+    strips = []
+    for number, strip in enumerate(down):
+        pieces, touched = [], [outline.touches(strip, span) for span in across]
+        for is_touched, run in groupby(range(len(across)), touched.__getitem__):
+            piece = data.blocks[(slice(None),) * (data.ndim - 4) + (number, list(run))]
+            pieces.append(piece if is_touched else da.full_like(piece, np.nan))
+        strips.append(da.concatenate(pieces, axis=-3))
+    return da.concatenate(strips, axis=-4)
 
 
 def _blank_block(
@@ -160,9 +172,7 @@ def join(scenes: Sequence[xr.DataArray]) -> xr.DataArray:
     cube = xr.DataArray(
         data, coords | {"time": order if dates is None else dates[order]}, DIMS, "scene", attrs
     )
-    cube.encoding = first.encoding | {
-        INPUT_FILES: [f for s in scenes for f in s.encoding[INPUT_FILES]]
-    }
+    cube.encoding = dict(first.encoding)
     georef = Georef.of(first)
     return georef.declare(cube) if georef else cube
 

@@ -162,6 +162,12 @@ class File:
             stream.seek(start)
             return stream.read(stop - start)
 
+    def fetch(self, ends: Mapping[int, int]) -> dict[int, bytes]:
+        """Pieces of a remote file by their starts, asked for all at once. Some may be missing."""
+        filesystem, path = self.filesystem()
+        pieces = filesystem.cat_ranges([path] * len(ends), [*ends], [*ends.values()])
+        return {start: p for start, p in zip(ends, pieces, strict=True) if isinstance(p, bytes)}
+
     def filesystem(self) -> tuple[Any, str]:
         """The fsspec file system, and the path within it."""
         import fsspec
@@ -207,9 +213,11 @@ class File:
 class Stream(io.RawIOBase):
     """A file object that reads from `fetched`, bytes by their offset, where it can."""
 
-    def __init__(self, file: File, source: Any = None) -> None:
+    def __init__(
+        self, file: File, source: Any = None, fetched: dict[int, bytes] | None = None
+    ) -> None:
         self.file, self.source, self.position = file, source, 0
-        self.fetched: dict[int, bytes] = {}
+        self.fetched = {} if fetched is None else fetched
 
     def readable(self) -> bool:
         return True
@@ -222,12 +230,17 @@ class Stream(io.RawIOBase):
         return self.position
 
     def readinto(self, buffer: Any) -> int:
-        content = self.fetched.pop(self.position, b"")
-        if len(content) != len(buffer) and self.source:
-            self.source.seek(self.position)
+        start, stop = self.position, self.position + len(buffer)
+        held = (at for at, piece in self.fetched.items() if at <= start < at + len(piece))
+        if (at := start if start in self.fetched else next(held, None)) is not None:
+            content = self.fetched[at][start - at : stop - at]
+        elif self.source:
+            self.source.seek(start)
             content = self.source.read(len(buffer))
-        elif len(content) != len(buffer):
-            content = self.file.read(self.position, self.position + len(buffer))
+        else:
+            content = self.file.read(start, stop)
+            if self.fetched:  # GDAL reads a header several times.
+                self.fetched[start] = content
         buffer[: len(content)] = content
         self.position += len(content)
         return len(content)

@@ -6,6 +6,7 @@ import numbers
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import xarray as xr
@@ -43,7 +44,8 @@ class Request:
 
     def parts(self, source: Any, may_miss: bool = False) -> Parts:
         """What the options leave of the source. `may_miss` lets the area miss some products."""
-        chosen = [[choose(p, self.options) for p in found] for found in self._products(source)]
+        products = self._products(source)
+        chosen = [[choose(product, self.options) for product in found] for found in products]
         missed: list[OutsideAreaError] = []
 
         def scenes_of(choices: Sequence[Choice]) -> list[xr.DataArray]:
@@ -64,6 +66,11 @@ class Request:
                 f"{shown(source) or product.origin} has no date in {self.options.period}. Give the "
                 f"time option a date that it has, such as {dates.shown(product.times[0])[:10]}."
             )
+        # Those of the dates and places that were left out are among them.
+        files = {path for product in chain(*products) for path in product.paths}
+        paths = sorted(files.union(self.area.files if self.area else ()))
+        for scene in chain(*chain(*parts)):
+            scene.encoding[INPUT_FILES] = paths
         return parts
 
     def _products(self, source: Any) -> list[list[Product]]:
@@ -90,10 +97,11 @@ class Request:
         if self.subset is None and self.area is None:
             return [scene]
         subset = ":,:" if self.subset is None else self.subset
-        (rows, cols), outline = resolve_subset(subset, scene.data.shape[-4:-2]), None
+        shape = scene.data.shape[-4:-2]
+        (rows, cols), outline = resolve_subset(subset, shape), None
         if self.area:
-            rows, cols, outline = self.area.within(Georef.of(scene), rows, cols, product.origin)
-            scene.encoding[INPUT_FILES] += self.area.files
+            georef = Georef.of(scene)
+            rows, cols, outline = self.area.within(georef, shape, rows, cols, product.origin)
         return [cubes.cut(scene, rows, cols, outline, keep_coords=product.frame is not None)]
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
@@ -14,6 +13,7 @@ from pathlib import Path
 
 from vbwmm_dask.core.errors import InputError, InputWarning
 from vbwmm_dask.io.atomic import StrPath
+from vbwmm_dask.io.readers.text import encoding_of
 
 _MAX_BYTES = 64 * 2**20
 _DELIMITERS = ",;\t|"
@@ -107,7 +107,7 @@ def _text_of(path: StrPath) -> str:
     if len(content) > _MAX_BYTES or content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is no small table of text. Save it as CSV, in UTF-8.")
     try:
-        text = content.decode(encoding := _encoding_of(content))
+        text = content.decode(encoding := encoding_of(content))
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise InputError(f"{path} is not whole {encoding} text. Save it as UTF-8.") from None
@@ -120,13 +120,3 @@ def _text_of(path: StrPath) -> str:
             stacklevel=2,
         )
     return re.sub("\r+\n|\r", "\n", re.sub("[\0\x1a\ufeff\u200b]", "", text))
-
-
-def _encoding_of(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if content[:4:2] == b"\0\0":
-        return "utf-16-be"
-    return "utf-16-le" if content[1:4:2] == b"\0\0" else "utf-8"

@@ -249,13 +249,42 @@ def test_the_bands_of_an_interleaved_tile_are_fetched_together(tmp_path, monkeyp
     tiles = {"tiled": True, "blockxsize": 128, "blockysize": 128, "interleave": "pixel"}
     path = write_raster(tmp_path / "a.tif", np.array([*bands.values()], "f4"), bands, **tiles)
     fsspec.filesystem("memory").pipe(url := f"memory://{uuid.uuid4().hex}/a.tif", path.read_bytes())
-    source, read, fetched = source_of(open_scene(url).data), File.read, []
-    monkeypatch.setattr(File, "read", lambda *args: fetched.append(read(*args)) or fetched[-1])
+    source, fetched, batches = source_of(open_scene(url).data), [], []
+    cat_file, fetch = MemoryFileSystem.cat_file, File.fetch
+
+    def counted(*args, **span):
+        fetched.append(cat_file(*args, **span))
+        return fetched[-1]
+
+    monkeypatch.setattr(MemoryFileSystem, "cat_file", counted)
+    monkeypatch.setattr(File, "fetch", lambda *args: batches.append(args[1]) or fetch(*args))
     # GDAL's cache must not hide a second fetch.
     with rasterio.Env(GDAL_CACHEMAX=0):
         planes = source.read(slice(100, 256), slice(0, 256))
     np.testing.assert_array_equal(planes, np.array([*bands.values()], "f4")[:, 100:])
     assert 1 <= sum(map(len, fetched)) / path.stat().st_size < 1.1
+    # Only the header comes on its own.
+    (batch,) = batches
+    assert sum(map(len, fetched)) - sum(end - start for start, end in batch.items()) < 20_000
+    assert len(fetched) <= 4
+
+
+@pytest.mark.parametrize(
+    "profile",
+    [
+        {"driver": "COG", "blocksize": 32},
+        {"interleave": "band", "blockysize": 3, "compress": "lzw"},
+        {"tiled": True, "blockxsize": 16, "blockysize": 16, "sparse_ok": True},
+    ],
+)
+def test_any_window_of_a_remote_tiff(tmp_path, profile):
+    bands = np.random.default_rng(0).random((2, 90, 150), "f4")
+    bands[:, 16:48] = 0
+    path = write_raster(tmp_path / "a.tif", bands, ["VV", "VH"], **profile)
+    fsspec.filesystem("memory").pipe(url := f"memory://{uuid.uuid4().hex}/a.tif", path.read_bytes())
+    source = source_of(open_scene(url).data)
+    for window in (np.s_[0:90, 0:150], np.s_[31:65, 97:99], np.s_[20:30, 0:9]):
+        np.testing.assert_array_equal(source.read(*window), bands[:, *window])
 
 
 def test_a_damaged_chunk_is_named(tmp_path):

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.core.layout import MAX_DIM, Layout
 from vbwmm_dask.io.files import File
 from vbwmm_dask.io.readers import container, labelled, memory, store
 from vbwmm_dask.io.readers.band import Band
@@ -57,12 +57,23 @@ def _dataset(variables: Mapping[str, xr.Variable], file: File) -> xr.Dataset:
     }
     stacks = {name: v for name, v in images.items() if v.ndim > 2 and v.dtype.kind in "fc"}
     if not any(is_known_name(name) for name in images):
-        images = stacks or images
+        images = {name: v for name, v in stacks.items() if _letter_in(name)} or stacks or images
     for name, variable in images.items():
-        for text in (name, file.stem):
-            if found := re.search(r"(?<![A-Z])(?:([TC])[2-4]?(?![A-Z\d])|(COH)|COV)", text.upper()):
-                variable.attrs.setdefault("basis", found[1] or ("T" if found[2] else "C"))
+        if variable.ndim == 3 and variable.shape[1] == variable.shape[2] <= MAX_DIM:
+            raise InputError(
+                f"{file} holds a list of matrices {variable.shape}, which has no rows and columns. "
+                "Reshape it to (rows, columns, d, d)."
+            )
+        if letter := _letter_in(name) or _letter_in(file.stem):
+            variable.attrs["basis"] = letter
     return xr.Dataset(images)
+
+
+def _letter_in(name: str) -> str | None:
+    """T or C, if the name says coherency or covariance, and not C-band or land cover."""
+    pattern = r"(?<![A-Z])(?:([TC])[2-4]?(?![A-Z\d]|.BAND)|(COH)|COV(?!ER))"
+    found = re.search(pattern, name.upper())
+    return found and (found[1] or ("T" if found[2] else "C"))
 
 
 def _hdf5_variables(file: File) -> Iterator[tuple[str, xr.Variable]]:
@@ -112,11 +123,8 @@ def _with_stack_named(product: Product, dataset: xr.Dataset, options: Options) -
     """A matrix's elements come in several orders. Only the right one makes it positive."""
     bands, named = list(product.bands.values()), layout_named(options.bands)
     orders = _orders(len(bands), bands[0].is_complex) if len(dataset.data_vars) == 1 else []
-    if (
-        not orders
-        or len(bands[0].index) != 1
-        or (options.bands and not (named and named.has_phase))
-    ):
+    is_named = options.bands not in (None, product.aliases) and not (named and named.has_phase)
+    if not orders or len(bands[0].index) != 1 or is_named:
         return product
     sample = _sample(bands)
     shares = [_positive_share(sample, order) for order in orders]

@@ -1,4 +1,4 @@
-"""One raster per polarisation, as OPERA, HyP3 and most portals deliver."""
+"""One file for each polarisation or element, as OPERA, HyP3 and most portals deliver."""
 
 from __future__ import annotations
 
@@ -6,45 +6,57 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
+from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.files import File
-from vbwmm_dask.io.readers import raster
+from vbwmm_dask.io.readers import arrays, envi, raster, store
 from vbwmm_dask.io.readers.dates import date_in
 from vbwmm_dask.io.readers.gdal import TIFF_SUFFIXES, is_raster
 from vbwmm_dask.io.readers.product import Options, Product, warn
-from vbwmm_dask.io.readers.roles import Role, role_of
+from vbwmm_dask.io.readers.roles import Role, role_of, words_of
 
+# The formats that hold a band without saying what product it belongs to.
+PLAIN_FORMATS = (arrays, store, envi, raster)
+_OTHER_SUFFIXES = (".img", ".bin", ".dat", ".nc", ".nc4", ".npy", ".mat")
 _POLS = ("HH", "HV", "VH", "VV")
 
 
 def claims(file: File) -> bool:
-    if file.suffix not in TIFF_SUFFIXES or not role_of(file.stem).is_signal:
+    role, is_tiff = role_of(file.stem), file.suffix in TIFF_SUFFIXES
+    if not role.is_signal or not (is_tiff or file.suffix in _OTHER_SUFFIXES) or file.is_dir():
         return False
-    count = raster.band_count(file)
-    return count == 1 or (count == 2 and raster.is_split_complex(file) and len(_family(file)) > 1)
+    if (role.is_mixed or not is_tiff) and len(_family(file)) < 2:
+        return False
+    with suppress(*([] if is_tiff else [InputError])):  # Its own format may need the options.
+        product = open_alone(file, Options())
+        return len(product.bands) == 1 or (
+            raster.is_split_complex(product) and len(_family(file)) > 1
+        )
+    return False
 
 
 def open_product(file: File, options: Options) -> Product:
-    return join_channels(_family(file), file)
+    return join_channels(_family(file), file, options)
 
 
-def join_channels(files: Mapping[str, File], origin: object) -> Product:
+def open_alone(file: File, options: Options) -> Product:
+    reader: Any = next((format for format in PLAIN_FORMATS if format.claims(file)), raster)
+    return reader.open_product(file, options)
+
+
+def join_channels(files: Mapping[str, File], origin: object, options: Options) -> Product:
     """The product of these files, with the masks that lie beside the first."""
-    product = raster.join_rasters(files, origin)
+    product = raster.join_bands({n: open_alone(f, options) for n, f in files.items()}, origin)
     first = max(files.values(), key=lambda file: role_of(file.stem).is_signal)
     if re.match(r"s1\w-\w+-slc-", first.name):
         warn(f"{first} is read as stored: its bursts are not joined, and it is not calibrated.")
     if not role_of(first.stem).is_signal:
         return product
-    # A mask is named as the channels are, with a word of its own in place of the polarisation.
-    start = role_of(first.stem).family.partition("*")[0]
-    is_opera = start.startswith("OPERA")
+    is_opera = first.name.upper().startswith("OPERA")
     for other in _neighbours(first):
-        words = "_".join(re.findall(r"[^\W_]+", other.stem.upper()))
-        is_own = words.startswith(start) or (date_in(start) is None and words in ("MASK", "LS_MAP"))
-        is_same_date = date_in(other.stem) in (None, date_in(first.stem))
-        if role_of(other.stem).kind == "mask" and is_own and is_same_date:
-            mask = raster.open_product(other)
+        if _is_mask_of(other, first):
+            mask = open_alone(other, options)
             if mask.georef and not mask.georef.is_same_grid(product.georef):
                 warn(f"{other} was not applied as a mask: it is not on the grid of {first.name}.")
                 continue
@@ -53,6 +65,16 @@ def join_channels(files: Mapping[str, File], origin: object) -> Product:
             bands[name] = next(iter(mask.bands.values()))
             product = replace(product, bands=bands, files=[*product.files, *mask.files])
     return replace(product, format="OPERA RTC") if is_opera else product
+
+
+def _is_mask_of(mask: File, channel: File) -> bool:
+    """A mask is named as its channels are, with a word of its own in place of the polarisation."""
+    if role_of(mask.stem).kind != "mask" or date_in(mask.stem) not in (None, date_in(channel.stem)):
+        return False
+    words, start = words_of(mask.stem), role_of(channel.stem).family.partition("*")[0]
+    others = {*words} - {"MASK", "LS", "MAP"}
+    is_within = others <= {*words_of(channel.stem)} and bool(others or not date_in(start))
+    return is_within or "_".join(words).startswith(start)
 
 
 def _family(file: File) -> dict[str, File]:
@@ -64,18 +86,29 @@ def _family(file: File) -> dict[str, File]:
     own = role_of(file.stem)
     roles = {other: role_of(other.stem) for other in _neighbours(file)}
     alike = {other: role for other, role in roles.items() if traits(role) == traits(own)}
-    if len({role.key for role in alike.values()}) < len(alike):
-        alike = {other: role for other, role in alike.items() if role.family == own.family}
-    return {other.stem: other for other in alike} | {file.stem: file}
+    exact = [other for other, role in alike.items() if role.family == own.family]
+    is_numbered = len(exact) < len(alike) == len({role.key for role in alike.values()})
+    # A number may as well tell tiles apart.
+    if is_numbered and all(_is_on_grid_of(other, file) for other in alike):
+        exact = list(alike)
+    return {other.stem: other for other in exact} | {file.stem: file}
+
+
+def _is_on_grid_of(file: File, other: File) -> bool:
+    one, two = (open_alone(each, Options()) for each in (file, other))
+    shapes = {band.shape for product in (one, two) for band in product.bands.values()}
+    return len(shapes) == 1 and (not one.georef.transform or one.georef.is_same_grid(two.georef))
 
 
 def _neighbours(file: File) -> list[File]:
-    """The GeoTIFFs in its folder. Where that cannot be listed, the usual names are tried."""
-    if not file.is_remote or file.member:
-        return [f for f in file.parent.children().values() if f.suffix in TIFF_SUFFIXES]
-    if not file.location.startswith("http"):
-        with suppress(Exception):  # GDAL may reach what fsspec cannot.
-            return [f for f in file.parent.children().values() if f.suffix in TIFF_SUFFIXES]
+    """The files of its format in its folder. Where that cannot be listed, usual names are tried."""
+    suffixes = TIFF_SUFFIXES if file.suffix in TIFF_SUFFIXES else (file.suffix,)
+    is_listed = not file.is_remote or file.member
+    if is_listed or not file.location.startswith("http"):
+        with suppress(*([] if is_listed else [Exception])):  # GDAL may reach what fsspec cannot.
+            return [other for other in file.parent.children().values() if other.suffix in suffixes]
+    if suffixes != TIFF_SUFFIXES:
+        return [file]
     key = role_of(file.stem).key
     before, found, after = file.name.upper().rpartition(key)
     before, after = file.name[: len(before)], file.name[len(before + found) :]

@@ -112,7 +112,7 @@ class ArrayBands(BandStore):
             real, imaginary = (values[name] for name in values.dtype.names)
             values = real.astype(np.complex64)
             values.imag = imaginary
-        if "i" in self.axes and any(row != col for row, col in indexes):
+        if "i" in self.axes and any(band.is_complex for band in bands):
             self._check_hermitian(values[::8, ::8].reshape(-1, *values.shape[2:]))
         for band, out in zip(bands, outs, strict=True):
             index = (indexes.index(band.index),) if "band" in self.axes else band.index
@@ -159,6 +159,8 @@ class StoredArray(ArrayBands):
             array = root[self.path] if self.path else root
             if self.kind == "hdf5" and self.file.is_remote and self.file.member is None:
                 root.stream.fetched = self._fetch_chunks(array, key)
+                values, root.stream.fetched = array[key], {}
+                return values
             return array[key]
 
     def _fetch_chunks(self, dataset: Any, key: tuple) -> dict[int, bytes]:
@@ -170,10 +172,7 @@ class StoredArray(ArrayBands):
             for span, size, side in zip(key, dataset.shape, dataset.chunks, strict=True)
         ]
         infos = map(dataset.id.get_chunk_info_by_coord, product(*corners))
-        ends = {info.byte_offset: info.byte_offset + info.size for info in infos if info.size}
-        filesystem, path = self.file.filesystem()
-        pieces = filesystem.cat_ranges([path] * len(ends), [*ends], [*ends.values()])
-        return {start: p for start, p in zip(ends, pieces, strict=True) if isinstance(p, bytes)}
+        return self.file.fetch({i.byte_offset: i.byte_offset + i.size for i in infos if i.size})
 
     def _damaged_part(self, bands: Sequence[Band], rows: slice, cols: slice) -> str:
         """Name the variable, and the first chunk of the window that cannot be read."""

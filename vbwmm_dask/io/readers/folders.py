@@ -20,6 +20,8 @@ from vbwmm_dask.io.readers.product import Options, Product, warn
 ARCHIVE_SUFFIXES = (".zip", ".tar", ".gz", ".tgz", ".7z", ".rar")
 # PolSARpro keeps the forms of one scene in sub-folders with these names. The first is preferred.
 MATRIX_FOLDERS = ("T3", "C3", "T4", "C4", "C2", "T2", "S2")
+# People keep these beside a scene, as the download that it came from or as a copy to work on.
+_COPY_SUFFIXES = (".zip", ".mat", ".npy", ".npz")
 _MAX_DEPTH = 3
 _MAX_TRIALS = 20
 
@@ -92,7 +94,9 @@ def _search(folder: File, options: Options, general: bool, depth: int = 0) -> li
             if child.suffix not in (".zarr", ".data") and child.is_dir():
                 inner = _search(child, options, general, depth + 1)
                 products += [_with_date(product, [child.name]) for product in inner]
-    return products
+    # The dates that go unopened are input all the same, which no output may replace.
+    spared = {*folder.children().values()} - {*children} if options.period else ()
+    return [replace(first, files=[*first.files, *spared]) for first in products[:1]] + products[1:]
 
 
 def _in_period(files: Iterable[File], options: Options) -> list[File]:
@@ -106,7 +110,8 @@ def _open_each(files: Sequence[File], options: Options, is_doubtful: bool) -> li
     products: list[Product] = []
     seen: set[str] = set()
     failures: dict[File, InputError] = {}
-    for file in files:
+    originals: set[tuple] = set()
+    for file in sorted(files, key=lambda file: file.suffix in _COPY_SUFFIXES):
         if str(file) in seen or (len(failures) >= _MAX_TRIALS and not date_in(file.name)):
             continue
         try:
@@ -119,6 +124,10 @@ def _open_each(files: Sequence[File], options: Options, is_doubtful: bool) -> li
                 raise
             failures[file] = error
             continue
+        if file.suffix in _COPY_SUFFIXES:
+            opened = [product for product in opened if tuple(product.times) not in originals]
+        else:
+            originals |= {tuple(product.times) for product in opened}
         products += [product for product in opened if str(product.origin) not in seen]
         seen |= {str(own) for product in opened for own in (product.origin, *product.files)}
     if lost := [file for file in failures if date_in(file.name)]:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import io
 import re
-from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,11 @@ from vbwmm_dask.io.readers.raw import RawPlanes
 from vbwmm_dask.io.readers.roles import is_known_name, role_of
 
 TIFF_SUFFIXES = (".tif", ".tiff")
+_TIFF_DRIVERS = ("GTiff", "SNAP_TIFF")
 _NAME_TAGS = ("POLARIMETRIC_INTERP", "POLARIZATION", "POLARISATION")
-_REMOTE_BUFFER_BYTES = 2**14
+_REMOTE_BUFFER_BYTES = _HEADER_BYTES = 2**14
+# A COG has a few bytes between its blocks.
+_MAX_GAP_BYTES, _MAX_RUN_BYTES = 64, 2**22
 _URL_SYSTEMS = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
 # The unit that a product's file names state, and the kinds of number for which that holds.
 _NAMED_UNITS = (
@@ -34,7 +38,9 @@ _NAMED_UNITS = (
     (r"_RTC\d\d_\w_[gs]d[uw]", "dB", "f"),
     (r"^OPERA_L2_RTC", "power", "f"),
     (r"^(s1\w-\w\w-grd|[ie]w)-[hv]{2}(-|\.tiff)", "amplitude", "u"),
-    (r"_sl_[HV]{2}|^IMG-[HV]{2}-ALOS", "amplitude", "u"),  # PALSAR mosaics and scenes
+    (r"_sl_[HV]{2}|^IMG-[HV]{2}-AL(OS|PSR)", "amplitude", "u"),  # PALSAR mosaics and scenes
+    (r"^IMAGE_[HV]{2}_(SRA|FWD|AFT)_", "amplitude", "u"),  # TerraSAR-X and PAZ
+    (r"^ICEYE_.*_GRD_|^CAPELLA_.*_GE[OC]_", "amplitude", "u"),
 )
 
 
@@ -44,11 +50,11 @@ class Opener:
 
     prefix: str = ""
 
-    def __call__(self, file: File) -> Any:
+    def __call__(self, file: File, fetched: dict[int, bytes] | None = None) -> Any:
         import rasterio
 
         if _needs_fsspec(file):
-            return open_quietly(file.name, opener=partial(_open_sibling, file.parent))
+            return open_quietly(file.name, opener=partial(_open_sibling, file, fetched))
         path = file.location
         if file.member is not None:
             scheme, _, rest = path.partition("://")
@@ -66,10 +72,13 @@ def _needs_fsspec(file: File) -> bool:
     return file.is_remote and bool(file.storage_options or not is_known)
 
 
-def _open_sibling(folder: File, name: str, mode: str = "rb") -> Any:
-    if not (name.lower().endswith(TIFF_SUFFIXES) and (folder / name).exists()):
-        raise FileNotFoundError(name)
-    return io.BufferedReader(Stream(folder / name), _REMOTE_BUFFER_BYTES)
+def _open_sibling(file: File, fetched: dict[int, bytes] | None, name: str, mode: str = "rb") -> Any:
+    """The file, with the pieces that are `fetched` of it, or a GeoTIFF that it refers to."""
+    if name != file.name or fetched is None:
+        file, fetched = file.parent / name, None
+        if not (name.lower().endswith(TIFF_SUFFIXES) and file.exists()):
+            raise FileNotFoundError(name)
+    return io.BufferedReader(Stream(file, fetched=fetched), _REMOTE_BUFFER_BYTES)
 
 
 @dataclass(frozen=True)
@@ -87,9 +96,7 @@ class GdalRaster(BandStore):
     ) -> None:
         window = ((rows.start, rows.stop), (cols.start, cols.stop))
         indexes = [band.index for band in bands]
-        # A raster that is read through Python works only in the thread that opened it.
-        lend = (lambda file, opener: opener(file)) if _needs_fsspec(self.file) else borrowed
-        with self.file.reading(), lend(self.file, self.opener) as raster:
+        with self.file.reading(), self._opened(indexes, rows, cols) as raster:
             if len(bands) == 1:
                 raster.read(indexes[0], window=window, out=outs[0])
             else:
@@ -100,6 +107,42 @@ class GdalRaster(BandStore):
                 is_gap = raster.read_masks(indexes[0], window=window) == 0
                 for out in outs:
                     out[is_gap] = np.nan
+
+    @contextmanager
+    def _opened(self, indexes: Sequence[int], rows: slice, cols: slice) -> Iterator[Any]:
+        if not _needs_fsspec(self.file):
+            with borrowed(self.file, self.opener) as raster:
+                yield raster
+            return
+        # A raster that is read through Python works only in the thread that opened it, and GDAL
+        # would wait for each block in turn. Threads open one at a time, so the header comes first.
+        fetched = {0: self.file.read(0, _HEADER_BYTES)}
+        with self.opener(self.file, fetched) as raster:
+            if self.file.member is None:
+                fetched |= self.file.fetch(_block_spans(raster, indexes, rows, cols))
+            yield raster
+
+
+def _block_spans(raster: Any, indexes: Sequence[int], rows: slice, cols: slice) -> dict[int, int]:
+    """The start and end in a TIFF of the blocks under a window, with neighbours joined."""
+    down, across = (
+        range(span.start // side, (span.stop - 1) // side + 1)
+        for span, side in zip((rows, cols), raster.block_shapes[0], strict=True)
+    )
+    blocks = {
+        tuple(
+            int(raster.get_tag_item(f"BLOCK_{item}_{col}_{row}", "TIFF", index) or 0)
+            for item in ("OFFSET", "SIZE")
+        )
+        for index, row, col in product(indexes, down, across)
+    }
+    ends: dict[int, int] = {}
+    first = 0
+    for start, size in sorted(block for block in blocks if all(block)):
+        is_next = ends and start - ends[first] < _MAX_GAP_BYTES and start - first < _MAX_RUN_BYTES
+        first = first if is_next else start
+        ends[first] = start + size
+    return ends
 
 
 def open_raster(file: File, prefix: str = "") -> Any:
@@ -152,8 +195,12 @@ def raster_bands(raster: Any, file: File, prefix: str = "") -> list[Band]:
 
 
 def _unit(raster: Any, position: int, file: File) -> str:
-    tags = {k.lower(): v for k, v in (raster.tags() | raster.tags(position + 1)).items()}
-    if unit := raster.units[position] or tags.get("units") or tags.get("unit"):
+    def stated(tags: dict[str, str]) -> str:
+        return next((value for key, value in tags.items() if key.lower() in ("units", "unit")), "")
+
+    # A unit of the whole file may be that of its coordinates.
+    shared = role_of("", unit=stated(raster.tags())).scale
+    if unit := raster.units[position] or stated(raster.tags(position + 1)) or shared:
         return unit
     for pattern, unit, kinds in _NAMED_UNITS:
         if raster.dtypes[position][0] in kinds and re.search(pattern, file.name):
@@ -199,7 +246,7 @@ def _plain_tiff_planes(raster: Any, file: File) -> tuple[str, list[int]] | None:
 
     GDAL would load a whole strip for any window, and SNAP writes each band as one strip.
     """
-    if raster.driver not in ("GTiff", "SNAP_TIFF") or not file.is_on_disk:
+    if raster.driver not in _TIFF_DRIVERS or not file.is_on_disk:
         return None
     import tifffile
 
@@ -244,10 +291,15 @@ def raster_georef(raster: Any, file: File) -> Georef:
 
 def _ties(raster: Any, file: File) -> np.ndarray:
     """Row, column, x and y of a GeoTIFF's tie points, which GDAL hides when they are very many."""
-    if raster.driver not in ("GTiff", "SNAP_TIFF") or file.is_remote:
-        return np.empty((0, 4))
+    ties = np.reshape(tiff_tag(raster, file, "ModelTiepointTag"), (-1, 6))
+    return ties[:, [1, 0, 3, 4]] if len(ties) > 2 else np.empty((0, 4))
+
+
+def tiff_tag(raster: Any, file: File, tag: int | str) -> Any:
+    """A tag of a local TIFF that GDAL does not show, or else an empty tuple."""
+    if raster.driver not in _TIFF_DRIVERS or file.is_remote:
+        return ()
     import tifffile
 
     with file.reading(), file.open() as stream, tifffile.TiffFile(stream) as tiff:
-        ties = np.reshape(tiff.pages.first.tags.valueof("ModelTiepointTag", ()), (-1, 6))
-    return ties[:, [1, 0, 3, 4]] if len(ties) > 2 else np.empty((0, 4))
+        return tiff.pages.first.tags.valueof(tag, ())

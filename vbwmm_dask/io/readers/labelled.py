@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -23,6 +24,7 @@ from vbwmm_dask.io.axes import (
     image_dims,
     time_dim,
 )
+from vbwmm_dask.io.clashes import input_files
 from vbwmm_dask.io.georef import Georef, grid_mapping_of
 from vbwmm_dask.io.readers.band import Band, BandStore, Coding, declared_fills
 from vbwmm_dask.io.readers.container import Axis
@@ -31,6 +33,7 @@ from vbwmm_dask.io.readers.dates import date_in
 from vbwmm_dask.io.readers.envi import MAX_BANDS
 from vbwmm_dask.io.readers.naming import BASIS_LETTERS, layout_named
 from vbwmm_dask.io.readers.product import Options, Product, warn
+from vbwmm_dask.io.readers.recipe import Part
 from vbwmm_dask.io.readers.roles import is_known_name, role_of
 
 # In the encoding of a bare array, whose dimensions xarray has named.
@@ -52,17 +55,14 @@ def list_dataset(
     images = {
         key: array
         for key, array in dataset.data_vars.items()
-        if array.ndim > 1 and array.dtype.kind in "iufc"
+        if array.ndim > 1 and array.dtype.kind in ("biuf" if _is_mask(key) else "iufc")
     }
-    whole = [key for key, array in images.items() if matrix_dims(array)]
-    if options.bands and options.bands[0] in images:
-        whole = [key for key in whole if key == options.bands[0]]
-    if len(whole) > 1:
-        raise InputError(
-            f"{origin} holds several scenes ({', '.join(map(str, whole))}). "
-            f"Name one in the bands option, such as '{whole[0]}'."
-        )
-    attrs = dataset.attrs | (images[whole[0]].attrs if whole else {})
+    chosen = ",".join(options.bands or ())
+    is_picked = chosen in images and "band" in _axes_of(images[chosen]).values()
+    if is_picked:
+        images = {key: array for key, array in images.items() if key == chosen or _is_mask(key)}
+    whole = _whole_matrices(images, options, origin)
+    attrs = dataset.attrs | (images[next(iter(whole))].attrs if whole else {})
     basis = _stated_basis(attrs, origin) if whole or "m11" in images else None
     letter = Layout(basis or options.basis or "covariance", 1).name[0].replace("I", "C")
     if whole and not basis and (named := layout_named(options.bands)):
@@ -71,17 +71,20 @@ def list_dataset(
     bands: dict[str, Band] = {}
     faults: dict[str, str] = {}
     owners = {}
-    for key in whole or images:
+    is_alone = sum(not _is_mask(key) for key in images) == 1
+    listed = {key: _names(images[key], letter, is_alone) for key in whole or images}
+    uses = Counter(name for names in listed.values() for name in names)
+    for key, names in listed.items():
         array = images[key]
         axes = _axes_of(array)
         shape = tuple(array.sizes[_dim_of(axes, axis)] for axis in ("y", "x"))
         store = make_store(array, tuple(axes.values()), (shape[0], shape[1]))
         unit = _unit_of(array, options, origin)
         band = Band(store, (), array.dtype.kind == "c", _coding_of(array), unit)
-        for name, index in _names(array, axes, letter, is_alone=len(images) == 1).items():
-            name = f"{key}_{name}" if name in bands else name
+        for label, index in names.items():
             # Real matrices count as complex ones with no imaginary part.
-            is_complex = index[0] != index[1] if whole else band.is_complex
+            is_complex = index[0] != index[1] if len(whole) == 1 else band.is_complex
+            name = label if uses[label] == 1 else f"{label}_{whole.get(key, key)}"
             bands[name], owners[name] = replace(band, index=index, is_complex=is_complex), key
             for dim in (dim for dim, axis in axes.items() if axis == "single"):
                 if array.sizes[dim] > 1:
@@ -97,9 +100,10 @@ def list_dataset(
     for name, key in owners.items():
         if dates is None and "time" in bands[name].store.axes:  # type: ignore[attr-defined]
             faults[name] = f"{origin} has dates of {key}, but not of {first}. Select one date."
-    diagonal = tuple(name for name in bands if whole and name[1] == name[2])
+    diagonal = tuple(n for n in bands if whole and n[1] == n[2] and not n.endswith("imag"))
+    aliases = (*map(str, whole), Layout(basis or "covariance", len(diagonal)).name) if whole else ()
     looks = attrs.get("nominal_looks")
-    frame = _frame_of(array, axes, attrs if whole else {})
+    frame = _frame_of(array, axes, attrs if whole else {}, dataset)
     return Product(
         origin,
         format,
@@ -111,9 +115,34 @@ def list_dataset(
         nominal_looks=float(looks) if isinstance(looks, int | float | np.number) else None,
         lacks_basis=not basis and bool(whole or "m11" in images),
         selection=diagonal if (basis or options.basis) == "intensity" and whole else None,
-        aliases=(str(whole[0]), Layout(basis or "covariance", len(diagonal)).name) if whole else (),
+        aliases=(chosen,) if is_picked else aliases,
         frame=frame,
     )
+
+
+def _is_mask(name: Hashable) -> bool:
+    return role_of(str(name)).kind == "mask"
+
+
+def _whole_matrices(
+    images: Mapping[Hashable, xr.DataArray], options: Options, origin: object
+) -> dict[Hashable, Part]:
+    """The variable of whole matrices, or the two that hold their real and imaginary parts."""
+    scenes: dict[str, dict[Hashable, Part]] = defaultdict(dict)
+    for key in (key for key, array in images.items() if matrix_dims(array)):
+        role = role_of(f"VV_{key}")
+        is_part = role.part in ("real", "imag")
+        scenes[role.family if is_part else str(key)][key] = role.part
+    found = list(scenes.values())
+    if options.bands and options.bands[0] in images:
+        found = [scene for scene in found if options.bands[0] in scene]
+    if len(found) > 1:
+        names = [str(next(iter(scene))) for scene in found]
+        raise InputError(
+            f"{origin} holds several scenes ({', '.join(names)}). "
+            f"Name one in the bands option, such as '{names[0]}'."
+        )
+    return found[0] if found else {}
 
 
 def matrix_dims(array: xr.DataArray) -> tuple[Hashable, Hashable] | None:
@@ -159,9 +188,9 @@ def _too_many_dims(array: xr.DataArray, dim: Hashable, origin: object) -> str:
     )
 
 
-def _names(array: xr.DataArray, axes: Axes, letter: str, is_alone: bool) -> dict[str, tuple]:
+def _names(array: xr.DataArray, letter: str, is_alone: bool) -> dict[str, tuple]:
     """The variable's bands, under the names that say most about them, with their indexes."""
-    name = str(array.name)
+    name, axes = str(array.name), _axes_of(array)
     if (dim := _dim_of(axes, "i")) is not None:
         pairs = zip(*np.triu_indices(array.sizes[dim]), strict=True)
         return {f"{letter}{row + 1}{col + 1}": (int(row), int(col)) for row, col in pairs}
@@ -200,8 +229,9 @@ def _unit_of(array: xr.DataArray, options: Options, origin: object) -> str:
     """xarray's arithmetic keeps attributes, so a computed array's unit may be out of date."""
     units = {str(unit) for unit in np.ravel(array.attrs.get("units", array.attrs.get("unit", "")))}
     unit = units.pop() if len(units) == 1 else ""
-    scale = role_of("VV", unit=unit).scale
-    if scale is None or array.encoding.keys() & {"dtype", "rasterio_dtype"}:
+    if array.encoding.keys() & {"dtype", "rasterio_dtype"}:
+        return unit or role_of(str(array.name)).scale or ""
+    if (scale := role_of("", unit=unit).scale) is None:
         return unit
     if options.scale or scale == "power":
         return ""
@@ -237,7 +267,9 @@ def _with_dataset_metadata(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataA
     return array.assign_coords(mappings).assign_attrs(dataset.attrs | array.attrs)
 
 
-def _frame_of(array: xr.DataArray, axes: Axes, attrs: Mapping[Any, Any]) -> xr.Dataset:
+def _frame_of(
+    array: xr.DataArray, axes: Axes, attrs: Mapping[Any, Any], dataset: xr.Dataset
+) -> xr.Dataset:
     names = {dim: axis for dim, axis in axes.items() if axis in ("time", "y", "x")}
     coords = {
         names.get(name, name): xr.Variable([names[d] for d in c.dims], c.data, c.attrs, c.encoding)
@@ -252,9 +284,9 @@ def _frame_of(array: xr.DataArray, axes: Axes, attrs: Mapping[Any, Any]) -> xr.D
     if own:
         kept[INPUT_DIMS] = [own.get(axis, axis) for axis in ("time", "y", "x")]
     frame = xr.Dataset(coords=coords, attrs=kept)
-    frame.encoding[INPUT_FILES] = array.encoding.get(INPUT_FILES) or [
-        source for source in [array.encoding.get("source")] if isinstance(source, str)
-    ]
+    sources = [variable.encoding.get("source") for variable in dataset.variables.values()]
+    sources.append(dataset.encoding.get("source"))
+    frame.encoding[INPUT_FILES] = input_files(dataset) + [s for s in sources if isinstance(s, str)]
     return frame
 
 

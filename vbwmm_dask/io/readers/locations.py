@@ -12,7 +12,7 @@ from urllib.parse import unquote
 
 from vbwmm_dask.core.errors import InputError, VBWMMError
 from vbwmm_dask.io.files import RASTER_SUFFIXES, File, first_line, is_url
-from vbwmm_dask.io.readers import channel_files, envi, raster, sentinel1
+from vbwmm_dask.io.readers import channel_files, raster, sentinel1
 from vbwmm_dask.io.readers.dates import date_in
 from vbwmm_dask.io.readers.folders import ARCHIVE_SUFFIXES, dated, products_at
 from vbwmm_dask.io.readers.formats import reader_of
@@ -33,7 +33,7 @@ def open_listed(locations: Sequence[Location], options: Options) -> list[list[Pr
     files = [_locate(location, options, is_listed=True) for location in locations]
     with _explaining(files[0]):
         if len(files) > 1 and (named := _as_one_set(files, options)):
-            return [[_join(named)]]
+            return [[_join(named, options)]]
     found = []
     owners: dict[str, File] = {}
     for file in sorted(files, key=lambda file: role_of(file.stem).kind == "mask"):
@@ -51,11 +51,11 @@ def open_named(locations: Mapping[str, Location], options: Options) -> list[list
     with _explaining(first := next(iter(files.values()))):
         if len(files) > 1 and sentinel1.claims(first):
             return open_listed(list(files.values()), options)
-        return [[_join(files)]]
+        return [[_join(files, options)]]
 
 
-def _join(files: Mapping[str, File]) -> Product:
-    product = channel_files.join_channels(files, "The set of rasters")
+def _join(files: Mapping[str, File], options: Options) -> Product:
+    product = channel_files.join_channels(files, "The set of rasters", options)
     return dated(product, next(iter(files.values())))
 
 
@@ -109,12 +109,14 @@ def _as_one_set(files: Sequence[File], options: Options) -> dict[str, File] | No
     names = []
     for file in files:
         is_image = file.suffix not in (*ARCHIVE_SUFFIXES, ".hdr")
-        if not is_image or reader_of(file) not in (channel_files, raster, envi):
+        if not is_image or reader_of(file) not in (channel_files, *channel_files.PLAIN_FORMATS):
             return None
-        first, *others = raster.open_product(file).bands
-        if others and not channel_files.claims(file):
+        product = channel_files.open_alone(file, options)
+        is_pair = is_known_name(file.stem) and raster.is_split_complex(product)
+        if len(product.bands) != 1 and not is_pair:
             return None
-        names.append(first if is_known_name(first) and not is_known_name(file.stem) else file.stem)
+        choices = (file.stem, *product.bands, file.parent.name)
+        names.append(next(filter(is_known_name, choices), file.stem))
     keys = [(role.key, role.part) for role in map(role_of, names) if role.is_signal]
     dates = {date_in(file.name) or date_in(file.parent.name) for file in files} - {None}
     is_named = len(options.bands or ()) == len(files) or (layout_named(options.bands) and not keys)

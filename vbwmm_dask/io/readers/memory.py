@@ -105,6 +105,8 @@ def untouched_matrices(source: BandSource) -> da.Array | None:
     It then keeps its graph, and both of its triangles for a fit to check.
     """
     store: Any = source.bands[0].store
+    if len(by_store(source.bands)) > 1:
+        return None
     if "i" not in store.axes or store.values.shape[store.axes.index("i")] != source.layout.dim:
         return None
     is_coded = any(replace(band.coding, hides_zeros=False) != Coding() for band in source.bands)

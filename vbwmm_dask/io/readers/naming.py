@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from math import sqrt
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import MAX_DIM, Basis, Layout
 from vbwmm_dask.io.readers.recipe import Part, PlaneRecipe, Scale, Term
-from vbwmm_dask.io.readers.roles import NUMBERED_POLS, Role, role_of
+from vbwmm_dask.io.readers.roles import NUMBERED_POLS, Role, is_element_name, is_known_name, role_of
 
 SKIP = "-"
 QUAD = {3: ("HH", "HV", "VV"), 4: ("HH", "HV", "VH", "VV")}
@@ -44,9 +44,11 @@ def recipe_for(
     """
 
     def role(label: str, name: str) -> Role:
-        return role_of(label, names[name], (units or {}).get(name, ""))
+        named = role_of(label, names[name], (units or {}).get(name, ""))
+        return replace(named, scale=named.scale or role_of(name).scale)
 
-    roles = {name: role(name, name) for name in names}
+    start = _shared_start(names)
+    roles = {name: role(name.removeprefix(start), name) for name in names}
     try:
         if bands:
             return _apply_choice(roles, role, bands, reciprocal, scale)
@@ -62,6 +64,16 @@ def recipe_for(
         f"{origin} has {len(names)} band(s) whose names do not say what they hold ({some(names)}). "
         f"Name them in order with the bands option, such as {_examples(names)}."
     )
+
+
+def _shared_start(names: Collection[str]) -> str:
+    """What comes before the elements in names such as site_T11 and site_T12_real."""
+    first = next(iter(names), "")
+    starts = [first[: match.end()] for match in re.finditer("[_. -]", first)]
+    for start in () if any(map(is_known_name, names)) else starts:
+        if all(n.startswith(start) and is_element_name(n[len(start) :]) for n in names):
+            return start
+    return ""
 
 
 def _examples(names: Mapping[str, bool]) -> str:
@@ -92,11 +104,17 @@ def some(names: Iterable[str]) -> str:
 
 def _interpret(roles: Roles, reciprocal: bool, scale: Scale | None) -> PlaneRecipe | None:
     def of_kind(kind: str) -> dict[str, Role]:
-        return {name: role for name, role in roles.items() if role.kind == kind}
+        found = {name: role for name, role in roles.items() if role.kind == kind}
+        return {name: role for name, role in found.items() if not role.is_doubtful} or found
 
-    channels = of_kind("channel")
+    channels, products = of_kind("channel"), of_kind("product")
+    if channels and all(role.is_mixed for role in products.values()):
+        products = {}
     phases = {(role.key, role.family) for role in channels.values() if role.part == "phase"}
+    has_q = any(role.part == "imag" for role in channels.values())
     for name, role in channels.items():
+        if role.part == "real" and not has_q and name[-1] in "iI":
+            channels[name] = replace(role, part="whole", is_doubtful=True)
         if role.scale == "amplitude" and (role.key, role.family) in phases:
             channels[name] = replace(role, part="modulus")
     parts = {n: r for n, r in channels.items() if r.is_complex or r.part != "whole"}
@@ -105,7 +123,7 @@ def _interpret(roles: Roles, reciprocal: bool, scale: Scale | None) -> PlaneReci
     powers = {n: r for n, r in channels.items() if r.part == "whole" and not r.is_complex}
     readings: list[tuple[Roles, Callable[[Roles], PlaneRecipe]]] = [
         (of_kind("element"), _elements),
-        (of_kind("product"), _cross_products),
+        (products, _cross_products),
         (parts, lambda chosen: _scattering(chosen, reciprocal)),
         (powers, _intensities),
     ]
@@ -113,10 +131,15 @@ def _interpret(roles: Roles, reciprocal: bool, scale: Scale | None) -> PlaneReci
         if candidates:
             chosen, remarks = _one_family(candidates, scale)
             recipe = reading(chosen)
-            used = {chosen[name].key for name in chosen}
+            used = {*recipe.channels, *(role.key for role in chosen.values())}
             unused = [name for name, role in channels.items() if role.key not in used]
-            if unused and reading is not _elements and reading is not _cross_products:
+            if unused and (reading is not _elements or recipe.layout.dim == 1):
                 remarks = remarks or (f"has {some(unused)} too, which does not fit the others.",)
+            if doubtful := [name for name in recipe.bands if chosen[name].is_doubtful]:
+                remarks += (
+                    f"has only {some(doubtful)}, whose names may mean something other than "
+                    "backscatter. They were read as backscatter.",
+                )
             return replace(recipe, remarks=remarks)
     return None
 
@@ -133,20 +156,26 @@ def _one_family(roles: Roles, scale: Scale | None) -> tuple[Roles, tuple[str, ..
     if len(slots) == len(set(slots)):
         return {name: roles[name] for family in families.values() for name in family.values()}, ()
 
+    def is_plain(key: str) -> bool:
+        names = "".join(families[key].values())
+        return key == "*" and not re.search("(?i)intensity|amplitude", names)
+
+    def is_calibrated(key: str) -> bool:
+        return bool(re.search("SIGMA|GAMMA|BETA", key))
+
     def merit(key: str) -> tuple:
         names = families[key].values()
-        is_plain = key == "*" and not re.search("(?i)intensity|amplitude", "".join(names))
         is_scaled = all((roles[name].scale or "power") == wanted for name in names)
-        return len(names), is_scaled, is_plain, bool(re.search("SIGMA|GAMMA|BETA", key))
+        return len(names), is_scaled, is_plain(key), is_calibrated(key)
+
+    def is_rival(key: str) -> bool:
+        """A plain name outranks all but its numbered namesakes, and calibration raw numbers."""
+        if families[key].keys() - families[best].keys():
+            return True
+        return key[2:].isdigit() if is_plain(best) else not (key == "*" and is_calibrated(best))
 
     best = max(families, key=merit)
-    others = [
-        [*family.values()]
-        for key, family in families.items()
-        if key != best
-        # Neither a plain name nor a calibrated band beside its raw numbers leaves a doubt.
-        if "*" not in (key, best) or family.keys() - families[best].keys()
-    ]
+    others = [[*families[key].values()] for key in families if key != best and is_rival(key)]
     taken = families[best].values()
     remarks = tuple(
         f"holds several sets of bands, and {some(taken)} were taken. For another, give the bands "
@@ -174,7 +203,7 @@ def _apply_choice(
         return recipe
     elif layout:
         labels = dict(zip(_labels_of(layout, roles), roles, strict=True))
-    elif picked and (recipe := _interpret(picked, reciprocal, scale)):
+    elif picked and SKIP not in bands and (recipe := _interpret(picked, reciprocal, scale)):
         return recipe
     elif len(bands) == len(roles):
         labels = {band: name for band, name in zip(bands, roles, strict=True) if band != SKIP}
@@ -315,7 +344,7 @@ def _scattering(roles: Roles, reciprocal: bool) -> PlaneRecipe:
     """Single-look amplitudes: complex HH or s11, i_HH with q_HH, or Amplitude_HH with Phase_HH."""
     stored = {(role.key, role.part): name for name, role in roles.items()}
     pols = channels = _counted(channel_order(pol for pol, _ in stored))
-    if {role.family for role in roles.values()} == {"S_*"} and len(pols) == 3:
+    if all(map(is_element_name, roles)) and len(pols) == 3:
         missing = next(key for key, pol in NUMBERED_POLS.items() if pol not in pols)
         raise _Unusable(f"lacks s{missing} of its S2 matrix. Restore what is missing.")
     places = dict(zip(pols, enumerate(_weights(pols)), strict=True))
@@ -333,7 +362,7 @@ def _scattering(roles: Roles, reciprocal: bool) -> PlaneRecipe:
 
 def _intensities(roles: Roles) -> PlaneRecipe:
     """Real bands named after a polarisation: vv, Gamma0_VH, Sigma0_VV_db, I11."""
-    if any(role.family == "S_*" for role in roles.values()):
+    if any(is_element_name(name) and name[0] in "sS" for name in roles):
         raise _Unusable("has real s11 to s22 files, which must be complex. Check the data type.")
     by_pol = {role.key: name for name, role in roles.items()}
     channels = channel_order(by_pol)

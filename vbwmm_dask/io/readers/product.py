@@ -12,6 +12,7 @@ import xarray as xr
 
 from vbwmm_dask.core.errors import InputError, InputWarning
 from vbwmm_dask.core.layout import Basis
+from vbwmm_dask.io.axes import INPUT_FILES
 from vbwmm_dask.io.files import File
 from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.readers.band import Band, Mask
@@ -61,6 +62,12 @@ class Product:
     aliases: tuple[str, ...] = ()
     # An xarray object's own coordinates, under a scene's names, and the attributes to keep.
     frame: xr.Dataset | None = None
+
+    @property
+    def paths(self) -> list[str]:
+        """What no output may replace."""
+        known = () if self.frame is None else self.frame.encoding.get(INPUT_FILES, ())
+        return [*known, *(str(file.archive) for file in self.files)]
 
 
 def warn(message: str) -> None:

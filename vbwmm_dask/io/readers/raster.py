@@ -32,9 +32,8 @@ def open_product(file: File, options: Options | None = None) -> Product:
         bands, georef = raster_bands(raster, file), raster_georef(raster, file)
         names, driver, files = band_names(raster, file), raster.driver, raster_files(raster, file)
         date = date_in([raster.tags().get(tag) for tag in _DATE_TAGS])
+        dimap = snap.embedded_dimap(raster, file)
     format, looks = _FORMATS.get(driver, f"{driver} raster"), None
-    is_local_tiff = driver in ("GTiff", "SNAP_TIFF") and not file.is_remote
-    dimap = snap.embedded_dimap(file) if is_local_tiff else None
     if dimap and len(infos := dimap.stored_bands()) == len(bands):
         names, format, looks, date = list(infos), "SNAP GeoTIFF", dimap.nominal_looks(), dimap.date
         bands = list(map(snap.described, bands, infos.values()))
@@ -42,18 +41,16 @@ def open_product(file: File, options: Options | None = None) -> Product:
     return Product(file, format, named, georef, files, [date], nominal_looks=looks)
 
 
-def band_count(file: File) -> int:
-    with open_raster(file) as raster:
-        return raster.count
-
-
 def join_rasters(files: Mapping[str, File], origin: object) -> Product:
-    """Files of one band, or of an I and a Q band, under the names of the mapping."""
-    rasters = {name: open_product(file) for name, file in files.items()}
+    return join_bands({name: open_product(file) for name, file in files.items()}, origin)
+
+
+def join_bands(rasters: Mapping[str, Product], origin: object) -> Product:
+    """Products of one band, or of an I and a Q band, under the names of the mapping."""
     bands: dict[str, Band] = {}
     for name, raster in rasters.items():
         labels = {1: [name], 2: [f"i_{name}", f"q_{name}"]}.get(len(raster.bands))
-        if not labels or (len(labels) == 2 and not is_split_complex(files[name])):
+        if not labels or (len(labels) == 2 and not is_split_complex(raster)):
             raise InputError(
                 f"{raster.origin} has {len(raster.bands)} bands, not one. Open it on its own."
             )
@@ -68,13 +65,21 @@ def join_rasters(files: Mapping[str, File], origin: object) -> Product:
                 f"{raster.origin} is not on the same map grid as {first.origin}. "
                 "Resample them to one grid."
             )
+    for raster in rasters.values():
+        if len(first.times) + len(raster.times) > 2 and list(raster.times) != list(first.times):
+            raise InputError(
+                f"{raster.origin} has other dates than {first.origin}. Give all the same dates."
+            )
     own = [file for raster in rasters.values() for file in raster.files]
-    return Product(origin, "one raster per band", bands, first.georef, own, first.times)
+    faults = {name: fault for name, r in rasters.items() for fault in r.faults.values()}
+    format = "one raster per band"
+    return Product(origin, format, bands, first.georef, own, first.times, faults=faults)
 
 
-def is_split_complex(file: File) -> bool:
+def is_split_complex(product: Product) -> bool:
     """Whether its two bands are I and Q: by their names, or as unnamed signed integers."""
-    with open_raster(file) as raster:
-        names = ",".join(band_names(raster, file)).lower()
-        is_signed = raster.dtypes[0].startswith("int")
-    return names in ("i,q", "real,imag", "real,imaginary") or (names == "1,2" and is_signed)
+    names = ",".join(product.bands).lower()
+    if names == "1,2" and product.format == _FORMATS["GTiff"]:
+        with open_raster(product.files[0]) as raster:
+            return raster.dtypes[0].startswith("int")
+    return names in ("i,q", "real,imag", "real,imaginary")

@@ -12,7 +12,7 @@ import numpy as np
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.files import File
-from vbwmm_dask.io.readers.band import Band, BandStore, Coding
+from vbwmm_dask.io.readers.band import Band, BandStore
 
 # Mapped pages count as resident memory, so a window is mapped this much at a time.
 STRIPE_BYTES = 16 * 2**20
@@ -87,7 +87,6 @@ def raw_band(
     stated_by: str,
     count: int = 1,
     offset: int = 0,
-    coding: Coding | None = None,
 ) -> Band:
     """The first of a file's `count` planes, if it has the size that `stated_by` implies."""
     stored = np.dtype(dtype)
@@ -100,6 +99,4 @@ def raw_band(
             f"{shape[1]} columns of {stored.name} ({expected:,} bytes). Either the file {cause} "
             f"or the size is wrong: copy it again, or correct {stated_by}."
         )
-    return Band(
-        RawPlanes(file.stamped(), shape, dtype), offset, stored.kind == "c", coding or Coding()
-    )
+    return Band(RawPlanes(file.stamped(), shape, dtype), offset, stored.kind == "c")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import PurePosixPath
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -15,6 +16,7 @@ from vbwmm_dask.io.readers import envi
 from vbwmm_dask.io.readers.band import Band, Coding, declared_fills
 from vbwmm_dask.io.readers.crs import grid_control_points, java_georef
 from vbwmm_dask.io.readers.dates import date_in
+from vbwmm_dask.io.readers.gdal import tiff_tag
 from vbwmm_dask.io.readers.product import Options, Product, check_same_shape, warn
 from vbwmm_dask.io.readers.raw import RawPlanes, raw_band
 from vbwmm_dask.io.readers.text import Fields, normal_key, parse_xml
@@ -161,10 +163,7 @@ def _big_endian(info: Fields) -> str:
     return np.dtype(info.get("DATA_TYPE")).newbyteorder(">").str
 
 
-def embedded_dimap(file: File) -> Dimap | None:
-    """The description in a GeoTIFF's private tag: GDAL does not show it, or the names in it."""
-    import tifffile
-
-    with file.reading(), file.open() as stream, tifffile.TiffFile(stream) as tiff:
-        xml = tiff.pages.first.tags.valueof(DIMAP_TIFF_TAG)
+def embedded_dimap(raster: Any, file: File) -> Dimap | None:
+    """The description in a GeoTIFF's private tag, which alone has the bands' names."""
+    xml = tiff_tag(raster, file, DIMAP_TIFF_TAG)
     return Dimap(xml, file) if isinstance(xml, str) and "<Dimap_Document" in xml[:500] else None

@@ -189,13 +189,8 @@ def list_stored(
     for name, coord in dataset.coords.items():
         if " since " in str(coord.attrs.get("units")):
             with suppress(ValueError, OverflowError):
-                dataset = dataset.assign_coords(
-                    {
-                        name: xr.decode_cf(xr.Dataset({"t": coord.variable.to_base_variable()}))[
-                            "t"
-                        ].variable
-                    }
-                )
+                times = xr.coders.CFDatetimeCoder().decode(coord.variable.to_base_variable())
+                dataset = dataset.assign_coords({name: times})
     product = labelled.list_dataset(dataset, stored, options, file, format)
     # Results from a file keep a scene's dimension names, and none of the file's attributes.
     frame = None if product.frame is None else product.frame.load().drop_attrs(deep=False)

@@ -17,18 +17,19 @@ MAX_TEXT_BYTES = 4 * 2**20
 MAX_SIDE = 10_000_000
 
 
+def encoding_of(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if content[:4:2] == b"\0\0":
+        return "utf-16-be"
+    return "utf-16-le" if content[1:4:2] == b"\0\0" else "utf-8"
+
+
 def decode(content: bytes) -> str:
     """Text with Unix line ends. Keys and numbers are ASCII, so the code page does not matter."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif content[:4:2] == b"\0\0":
-        encoding = "utf-16-be"
-    elif content[1:4:2] == b"\0\0":
-        encoding = "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
+    if (encoding := encoding_of(content)) == "utf-8":
         content = content.replace(b"\xc2\xa0", b" ").replace(b"\xa0", b" ")
     text = content.decode(encoding, errors="replace")
     return re.sub("\r+\n|\r", "\n", re.sub("[\0\x1a\ufeff]", "", text))

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.atomic import StrPath
+from vbwmm_dask.io.clashes import check_clashes, inputs_of
 from vbwmm_dask.io.writers.output import BlockProgress, Output
 
 if TYPE_CHECKING:
@@ -83,7 +84,8 @@ def write_map(
         beside it), .zarr, .nc, or .gpkg (polygons). The workers write Zarr, and it may be an
         fsspec URL.
     overwrite : bool
-        Whether to replace an existing output. It stays if writing fails.
+        Whether to replace an existing output. It stays if writing fails. A file of the scene
+        that the map was made from is never replaced.
     progress : callable, optional
         Called as ``progress(done, total)`` with counts of blocks, in the calling thread.
     storage_options : dict, optional
@@ -108,6 +110,7 @@ def write_counted_map(
     from vbwmm_dask.io.writers.patches import least_pixels, sieved
 
     writer, stack = map_format(output), map_stack(result)
+    _spare_inputs(map_locations(output.location, stack.layers).values(), result)
     census = Census.empty(stack)
     stack = sieved(stack, least_pixels(census.pixel_areas, min_area, min_pixels))
     writer.check(output, stack.sizes)
@@ -140,8 +143,15 @@ def write_scene(
 
     output = Output(os.fspath(path), overwrite, storage_options, progress)
     writer, stack = _scene_format(output), scene_stack(scene)
+    is_folder = _suffix(output) != ".zarr"
+    names = writer.file_names(stack.sizes) if is_folder else ()
+    _spare_inputs([output.path / name for name in names] or [output.location], scene)
     writer.check(output, stack.sizes)
     writer.write(stack, output)
+
+
+def _spare_inputs(paths: Iterable[StrPath], result: xr.DataArray | xr.Dataset) -> None:
+    check_clashes([("The output", path) for path in dict.fromkeys(paths)], inputs_of([], result))
 
 
 def map_locations(location: str, layers: Iterable[str]) -> dict[str, str]:

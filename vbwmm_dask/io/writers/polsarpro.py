@@ -40,7 +40,7 @@ def check(output: Output, sizes: Sizes) -> None:
     of_a_scene = [name for name in present if _SCENE_FILE.fullmatch(name)]
     if (of_a_scene or CONFIG in present) and not output.overwrite:
         raise already_exists(str(output))
-    if sizes and (strays := [name for name in of_a_scene if name not in _file_names(sizes)]):
+    if sizes and (strays := [name for name in of_a_scene if name not in file_names(sizes)]):
         raise InputError(
             f"{output} holds {strays[0]}, which would be read as part of the new scene. "
             "Remove the old scene or choose another folder."
@@ -56,7 +56,7 @@ def write(stack: Stack, output: Output) -> None:
             _write_window(files[name], plane, block.rows.start, block.cols.start, stack.shape[1])
 
     placement = _map_entries(stack.georef, output)
-    with _scratch_files(output, _file_names(stack.sizes)) as paths, ExitStack() as closing:
+    with _scratch_files(output, file_names(stack.sizes)) as paths, ExitStack() as closing:
         paths[CONFIG].write_text(_config(stack))
         for name in stack.layers:
             paths[f"{name}.bin.hdr"].write_text(_header(name, stack.shape, placement), "utf-8")
@@ -64,7 +64,7 @@ def write(stack: Stack, output: Output) -> None:
         write_on_driver(stack, write_block, output.progress)
 
 
-def _file_names(sizes: Sizes) -> list[str]:
+def file_names(sizes: Sizes) -> list[str]:
     return [CONFIG, *(plane + suffix for plane in sizes for suffix in (".bin", ".bin.hdr"))]
 
 
