@@ -12,10 +12,12 @@ from affine import Affine
 from tests.io.readers.scenes import (
     SHAPE,
     UTM,
+    amplitudes,
     assert_holds,
     diagonal,
     elements,
     matrices,
+    outer,
     refused,
     write_raster,
 )
@@ -152,6 +154,28 @@ def test_a_mask_of_booleans():
     truth[~is_good] = np.nan
     bands = {"VV": (YX, VV), "VH": (YX, VH), "dataMask": (YX, is_good)}
     assert_holds(open_scene(xr.Dataset(bands)), truth)
+    whole = xr.Dataset({"C": (tuple("yxij"), PAIR), "dataMask": (YX, is_good)})
+    assert_holds(open_scene(whole), truth)
+
+
+def test_a_phase_in_degrees():
+    bands = {}
+    for pol, values in zip(("HH", "HV"), channels := amplitudes(2), strict=True):
+        bands[f"{pol}_amp"] = YX, np.abs(values)
+        bands[f"{pol}_pha"] = YX, np.angle(values, deg=True), {"units": "degrees"}
+    assert_holds(open_scene(xr.Dataset(bands)), outer(channels))
+
+
+@pytest.mark.parametrize("dims", [("x", "i", "j"), ("sample", "a", "b")])
+def test_a_list_of_matrices_under_any_names(dims):
+    column = matrices().reshape(-1, 1, 3, 3)
+    assert_holds(open_scene(xr.DataArray(column[:, 0], dims=dims)), column)
+
+
+def test_files_that_are_loaded_do_not_join_those_that_are_not(tmp_path):
+    np.save(tmp_path / "VV.npy", VV)
+    scipy.io.savemat(tmp_path / "VH.mat", {"VH": VH})
+    refused(sorted(tmp_path.iterdir()), "Save all in one format")
 
 
 def test_variables_that_share_a_dimension_of_channels(tmp_path):
@@ -162,6 +186,7 @@ def test_variables_that_share_a_dimension_of_channels(tmp_path):
     dataset.to_netcdf(tmp_path / "a.nc")
     assert_holds(open_scene(dataset[["nesz", "sigma0_db"]]), PAIR)
     assert_holds(open_scene(tmp_path / "a.nc", bands="sigma0_db"), PAIR)
+    assert_holds(open_scene(dataset, bands="other_VV"), diagonal([VH]))
 
 
 def test_real_and_imaginary_matrices(tmp_path):

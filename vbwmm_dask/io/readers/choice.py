@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from math import radians
 from typing import Any
 
 from vbwmm_dask.core.errors import InputError
@@ -93,9 +94,7 @@ def _choose(product: Product, options: Options) -> Choice:
         channels=product.channels if is_news else recipe.channels if basis else (),
     )
 
-    fills = declared_fills(options.nodata)
-    bands = [product.bands[name] for name in recipe.bands]
-    bands = [replace(b, coding=replace(b.coding, fills=b.coding.fills + fills)) for b in bands]
+    bands = [_coded(product.bands[term.band], term, options.nodata) for term in recipe.terms]
     shapes = {name: band.shape for name, band in zip(recipe.bands, bands, strict=True)}
     check_same_shape(
         shapes | {f"mask {n}": m.band.shape for n, m in enumerate(product.masks, 1)}, origin
@@ -111,6 +110,14 @@ def _choose(product: Product, options: Options) -> Choice:
     }
     masks = (*product.masks, *_named_masks(product, recipe))
     return Choice(product, recipe, tuple(bands), masks, {k: v for k, v in attrs.items() if v})
+
+
+def _coded(band: Band, term: Term, nodata: float | None) -> Band:
+    """With the user's fill, and a phase in radians."""
+    coding = replace(band.coding, fills=band.coding.fills + declared_fills(nodata))
+    if term.part == "phase" and band.unit.lower().startswith("deg"):
+        coding = replace(coding, gain=radians(coding.gain), offset=radians(coding.offset))
+    return replace(band, coding=coding)
 
 
 def basis_of(declared: Basis | None, options: Options, origin: object) -> Basis | None:

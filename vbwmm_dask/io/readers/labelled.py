@@ -55,10 +55,10 @@ def list_dataset(
     images = {
         key: array
         for key, array in dataset.data_vars.items()
-        if array.ndim > 1 and array.dtype.kind in ("biuf" if _is_mask(key) else "iufc")
+        if array.ndim > 1 and array.dtype.kind in ("biufc" if _is_mask(key) else "iufc")
     }
     chosen = ",".join(options.bands or ())
-    is_picked = chosen in images and "band" in _axes_of(images[chosen]).values()
+    is_picked = chosen in images and not is_known_name(chosen) and _is_stack(images[chosen])
     if is_picked:
         images = {key: array for key, array in images.items() if key == chosen or _is_mask(key)}
     whole = _whole_matrices(images, options, origin)
@@ -71,8 +71,8 @@ def list_dataset(
     bands: dict[str, Band] = {}
     faults: dict[str, str] = {}
     owners = {}
-    is_alone = sum(not _is_mask(key) for key in images) == 1
-    listed = {key: _names(images[key], letter, is_alone) for key in whole or images}
+    keys = [key for key in images if not whole or key in whole or _is_mask(key)]
+    listed = {key: _names(images[key], letter, len(images) == 1) for key in keys}
     uses = Counter(name for names in listed.values() for name in names)
     for key, names in listed.items():
         array = images[key]
@@ -83,8 +83,8 @@ def list_dataset(
         band = Band(store, (), array.dtype.kind == "c", _coding_of(array), unit)
         for label, index in names.items():
             # Real matrices count as complex ones with no imaginary part.
-            is_complex = index[0] != index[1] if len(whole) == 1 else band.is_complex
-            name = label if uses[label] == 1 else f"{label}_{whole.get(key, key)}"
+            is_complex = index[0] != index[1] if [key] == [*whole] else band.is_complex
+            name = label if uses[label] == 1 else _qualified(label, whole.get(key, key))
             bands[name], owners[name] = replace(band, index=index, is_complex=is_complex), key
             for dim in (dim for dim, axis in axes.items() if axis == "single"):
                 if array.sizes[dim] > 1:
@@ -100,7 +100,7 @@ def list_dataset(
     for name, key in owners.items():
         if dates is None and "time" in bands[name].store.axes:  # type: ignore[attr-defined]
             faults[name] = f"{origin} has dates of {key}, but not of {first}. Select one date."
-    diagonal = tuple(n for n in bands if whole and n[1] == n[2] and not n.endswith("imag"))
+    diagonal = tuple(n for n in bands if whole and role_of(n).is_diagonal and "imag" not in n)
     aliases = (*map(str, whole), Layout(basis or "covariance", len(diagonal)).name) if whole else ()
     looks = attrs.get("nominal_looks")
     frame = _frame_of(array, axes, attrs if whole else {}, dataset)
@@ -122,6 +122,10 @@ def list_dataset(
 
 def _is_mask(name: Hashable) -> bool:
     return role_of(str(name)).kind == "mask"
+
+
+def _is_stack(array: xr.DataArray) -> bool:
+    return array.sizes.get(_dim_of(_axes_of(array), "band"), 1) > 1
 
 
 def _whole_matrices(
@@ -214,6 +218,11 @@ def _names(array: xr.DataArray, letter: str, is_alone: bool) -> dict[str, tuple]
     }
 
 
+def _qualified(label: str, variable: object) -> str:
+    """For a band that several variables have. The name of an element or a part must come first."""
+    return f"{variable}_{label}" if len(label) == 2 else f"{label}_{variable}"
+
+
 def _coding_of(array: xr.DataArray) -> Coding:
     """The fills and scaling that xarray has not applied already, and so has left in `attrs`."""
     fills = [value for key in _FILL_KEYS for value in np.ravel(array.attrs.get(key, ()))]
@@ -284,7 +293,7 @@ def _frame_of(
     if own:
         kept[INPUT_DIMS] = [own.get(axis, axis) for axis in ("time", "y", "x")]
     frame = xr.Dataset(coords=coords, attrs=kept)
-    sources = [variable.encoding.get("source") for variable in dataset.variables.values()]
+    sources = [variable.encoding.get("source") for variable in dataset.data_vars.values()]
     sources.append(dataset.encoding.get("source"))
     frame.encoding[INPUT_FILES] = input_files(dataset) + [s for s in sources if isinstance(s, str)]
     return frame

@@ -106,7 +106,7 @@ def _locate(location: Location, options: Options, is_listed: bool = False) -> Fi
 
 def _as_one_set(files: Sequence[File], options: Options) -> dict[str, File] | None:
     """The files by band name, if they are single rasters that hold the bands of one date."""
-    names = []
+    names, has_own_folders = [], len({file.parent for file in files}) == len(files)
     for file in files:
         is_image = file.suffix not in (*ARCHIVE_SUFFIXES, ".hdr")
         if not is_image or reader_of(file) not in (channel_files, *channel_files.PLAIN_FORMATS):
@@ -115,7 +115,7 @@ def _as_one_set(files: Sequence[File], options: Options) -> dict[str, File] | No
         is_pair = is_known_name(file.stem) and raster.is_split_complex(product)
         if len(product.bands) != 1 and not is_pair:
             return None
-        choices = (file.stem, *product.bands, file.parent.name)
+        choices = (file.stem, *product.bands, file.parent.name if has_own_folders else "")
         names.append(next(filter(is_known_name, choices), file.stem))
     keys = [(role.key, role.part) for role in map(role_of, names) if role.is_signal]
     dates = {date_in(file.name) or date_in(file.parent.name) for file in files} - {None}

@@ -13,7 +13,7 @@ import xarray as xr
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import MAX_DIM
 from vbwmm_dask.core.source import DEFAULT_CHUNK
-from vbwmm_dask.io.axes import BAND_DIMS, COL_DIMS, TIME_DIMS, dim_named
+from vbwmm_dask.io.axes import BAND_DIMS, COL_DIMS, ROW_DIMS, TIME_DIMS, dim_named
 from vbwmm_dask.io.readers import labelled
 from vbwmm_dask.io.readers.assembly import BandSource, by_store
 from vbwmm_dask.io.readers.band import Band, Coding
@@ -31,7 +31,8 @@ def open_object(source: Any, options: Options) -> Product:
         return labelled.list_dataset(dataset, held, options, "The dataset", "bands in memory")
     array = _as_dataarray(source)
     is_bare = labelled.UNNAMED in array.encoding
-    is_named = dim_named(array.dims, (*BAND_DIMS, *COL_DIMS, *TIME_DIMS))
+    is_image = dim_named(array.dims, ROW_DIMS) and dim_named(array.dims, COL_DIMS)
+    is_named = is_image or dim_named(array.dims, (*BAND_DIMS, *TIME_DIMS))
     if array.ndim == 3 and array.shape[1] == array.shape[2] <= MAX_DIM and not is_named:
         # A list of matrices is one column of pixels.
         array = array.expand_dims("column", axis=1)
@@ -105,7 +106,7 @@ def untouched_matrices(source: BandSource) -> da.Array | None:
     It then keeps its graph, and both of its triangles for a fit to check.
     """
     store: Any = source.bands[0].store
-    if len(by_store(source.bands)) > 1:
+    if len(by_store(source.inputs)) > 1:
         return None
     if "i" not in store.axes or store.values.shape[store.axes.index("i")] != source.layout.dim:
         return None

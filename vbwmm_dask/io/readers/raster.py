@@ -8,6 +8,7 @@ from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.files import File
 from vbwmm_dask.io.readers import snap
 from vbwmm_dask.io.readers.band import Band
+from vbwmm_dask.io.readers.container import HeldArray
 from vbwmm_dask.io.readers.dates import date_in
 from vbwmm_dask.io.readers.gdal import (
     band_names,
@@ -55,6 +56,8 @@ def join_bands(rasters: Mapping[str, Product], origin: object) -> Product:
                 f"{raster.origin} has {len(raster.bands)} bands, not one. Open it on its own."
             )
         bands |= zip(labels, raster.bands.values(), strict=True)
+    if len({isinstance(band.store, HeldArray) for band in bands.values()}) > 1:
+        raise InputError(f"{origin} mixes formats that cannot be joined. Save all in one format.")
     if len(bands) > len(rasters):
         warn(f"{origin}: the two bands of each file were read as I and Q, with no calibration.")
     mapped = [raster for raster in rasters.values() if raster.georef.transform]
