@@ -1,38 +1,27 @@
 """Accuracy with default options, as Markdown tables.
 
-python -m benchmarks.accuracy DATA_FOLDER [--parts real simulated]
+python -m benchmarks.accuracy DATA [--parts suite texture naming large simulated]
 """
 
-import argparse
+import time
+import warnings
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
+from scipy.ndimage import uniform_filter
+from sklearn.mixture import GaussianMixture
 
 import vbwmm_dask as vb
+from benchmarks.commands import parser_for, show_table
+from benchmarks.naming import BOXCAR, score_naming
+from benchmarks.suite import CASES, load, scores_of
+from vbwmm_dask.io.scene import layout_of
+from vbwmm_dask.model.wishart import log_coordinates
 
-SEEDS = range(5)
-CROP = "240:623,175:456"
-FLEVOLAND = "flevoland/T3", "flevoland/Label_Flevoland_15cls.mat"
-SAN_FRANCISCO = "san-francisco", "san-francisco/SF-AIRSAR-label2d.png"
+SEEDS = range(3)
 TEXTURE = {"texture": True}
-# Name, files, subset, options, the score that counts, its target, and the most classes.
-REAL = [
-    ("Flevoland crop", FLEVOLAND, CROP, {}, "accuracy", 97.5, 14),
-    ("Flevoland", FLEVOLAND, None, {}, "accuracy", 72, 26),
-    ("San Francisco", SAN_FRANCISCO, None, {}, "purity", 90, 22),
-    ("Flevoland crop, texture", FLEVOLAND, CROP, TEXTURE, "accuracy", 99, 12),
-    ("Flevoland, texture", FLEVOLAND, None, TEXTURE, "accuracy", 82, 22),
-    ("San Francisco, texture", SAN_FRANCISCO, None, TEXTURE, "purity", 92, 12),
-    (
-        "San Francisco, texture, 5 classes",
-        SAN_FRANCISCO,
-        None,
-        TEXTURE | {"n_classes": 5},
-        "accuracy",
-        75,
-        5,
-    ),
-]
+MIXTURE_PIXELS = 30_000
 
 
 def span(values, digits=1):
@@ -40,27 +29,106 @@ def span(values, digits=1):
     return low if low == high else f"{low}–{high}"
 
 
-def real_table(data):
-    print("| Scene | Accuracy | Purity | Classes | Goal | Seeds that meet it |")
-    print("|---|---|---|---|---|---|")
-    for name, (folder, truth), subset, options, score, target, most in REAL:
-        scene = vb.open_scene(data / folder, subset=subset)
-        models = [vb.VBWMM(random_state=seed, **options).fit(scene) for seed in SEEDS]
-        runs = [vb.evaluate(m.predict(scene), data / truth, subset=subset) for m in models]
-        counts = [model.n_classes_ for model in models]
-        found = {key: [100 * getattr(run, key) for run in runs] for key in ("accuracy", "purity")}
-        met = sum(v >= target and n <= most for v, n in zip(found[score], counts, strict=True))
-        print(
-            f"| {name} | {span(found['accuracy'])} | {span(found['purity'])} | {span(counts, 0)} "
-            f"| {score} ≥ {target}, ≤ {most} classes | {met} of {len(SEEDS)} |",
-            flush=True,
-        )
+def with_means(rows):
+    """Rows of a name and numbers, then their means over the cases that have each."""
+    seen = []
+    for name, *numbers in rows:
+        seen.append(numbers)
+        yield name, *("–" if np.isnan(number) else f"{number:.1f}" for number in numbers)
+    yield "**Mean**", *(f"**{number:.1f}**" for number in np.nanmean(seen, axis=0))
+
+
+def gaussian_mixture(scene, truth, n_classes, seeds):
+    """scikit-learn's, on the matrix logarithms of a boxcar."""
+    layout = layout_of(scene)
+    planes = layout.to_planes(scene.values, np.float64)
+    valid = np.isfinite(planes).all(axis=0) & (planes[layout.diagonal].min(axis=0) > 0)
+    sums = uniform_filter(np.where(valid, planes, 0), (1, BOXCAR, BOXCAR))[:, valid]
+    points = log_coordinates(layout, (sums / uniform_filter(valid * 1.0, BOXCAR)[valid]).T)
+    accuracies, labels = [], np.zeros(valid.shape, np.uint8)
+    for seed in seeds:
+        chosen = np.random.default_rng(seed).choice(len(points), MIXTURE_PIXELS)
+        mixture = GaussianMixture(n_classes, random_state=seed).fit(points[chosen])
+        labels[valid] = mixture.predict(points) + 1
+        accuracies.append(100 * vb.evaluate(labels, truth).accuracy)
+    return np.mean(accuracies)
+
+
+def h_a_alpha(scene, truth):
+    if not layout_of(scene).has_phase:
+        return np.nan, np.nan, np.nan
+    labels = vb.HAlphaWishart(anisotropy=True, filter="boxcar:5").fit_predict(scene)
+    scores = vb.evaluate(labels, truth)
+    return 100 * scores.accuracy, 100 * scores.purity, scores.n_clusters
+
+
+def suite_table(data, cases, seeds):
+    def rows():
+        for name in cases:
+            (scene, truth), n = load(data, name), CASES[name].n_covers
+            runs = np.array([scores_of(scene, truth, n, random_state=seed) for seed in seeds])
+            at_count, *automatic = runs.mean(axis=0)
+            mixture = gaussian_mixture(scene, truth, n, seeds)
+            baseline = h_a_alpha(scene, truth)
+            yield f"{name} ({n})", at_count, np.ptp(runs[:, 0]), mixture, *automatic, *baseline
+
+    header = ["Case (covers)", "At that count: accuracy", "range", "Gaussian mixture"]
+    header += ["No options: accuracy", "purity", "classes", "H/A/α: accuracy", "purity", "classes"]
+    show_table("The suite", header, with_means(rows()))
+
+
+def texture_table(data, cases, seeds):
+    rows = (
+        (name, *scores_of(*load(data, name), CASES[name].n_covers, random_state=0, **TEXTURE))
+        for name in cases
+    )
+    header = ["Case", "At the count: accuracy", "No options: accuracy", "purity", "classes"]
+    show_table("With texture", header, with_means(rows))
+
+
+def naming_table(data, cases, seeds):
+    def rows():
+        for name in cases:
+            scene, truth = load(data, name)
+            runs = [
+                score_naming(vb.VBWMM(random_state=seed).fit(scene), scene, truth, 5, 2, seed)
+                for seed in seeds
+            ]
+            yield name, *np.mean([list(run.values()) for run in runs], axis=0)
+
+    show_table("Named from examples", ["Case", "Examples", "Random forest"], with_means(rows()))
+
+
+def large_table(data, cases, seeds):
+    """The search sees all of Flevoland, and a twelfth of it tiled."""
+    name, side = ("flevoland", 4) if "flevoland" in cases else (cases[0], 2)
+    scene, truth = load(data, name)
+
+    def row(n_tiles):
+        tiled = np.tile(scene.values, (n_tiles, n_tiles, 1, 1))
+        tiled = xr.DataArray(tiled, dims=scene.dims, attrs={"basis": scene.attrs["basis"]})
+        runs = []
+        for seed in seeds:
+            times = {}
+            model = vb.VBWMM(random_state=seed)
+            model.fit(tiled, progress=lambda step, at=times: at.update({step: time.perf_counter()}))
+            search = [when for step, when in times.items() if step.stage == "search"]
+            scores = [
+                100 * vb.evaluate(own.predict(scene), truth).accuracy
+                for own in (model.cut(CASES[name].n_covers), model)
+            ]
+            runs.append([*scores, model.n_classes_, model.n_iter_, np.ptp(search)])
+        return f"{name} {n_tiles}×{n_tiles}", *(f"{v:.1f}" for v in np.mean(runs, axis=0))
+
+    header = ["Scene", "At the count", "No options", "Classes", "Iterations", "Search (s)"]
+    show_table("From a sample", header, map(row, (1, side)))
 
 
 def simulated_row(name, cases, **options):
     right, accuracies = 0, []
     for case in cases:
         scene, truth = vb.simulate(**case)
+        scene = scene.persist()
         model = vb.VBWMM(**options).fit(scene)
         right += model.n_classes_ == case["n_classes"]
         accuracies.append(100 * vb.evaluate(model.predict(scene), truth).accuracy)
@@ -80,11 +148,13 @@ def random_cases(seeds, **fixed):
     return cases
 
 
-def simulated_table():
-    print("| Simulated scenes | True count | Accuracy |\n|---|---|---|")
-    for seed in SEEDS:
-        cases = random_cases(range(100 + 20 * seed, 120 + 20 * seed))
-        simulated_row(f"2 to 12 classes, 4 to 30 looks, seed {seed}", cases, random_state=seed)
+def simulated_table(data, cases, seeds):
+    print("\n## Simulated\n\n| Simulated scenes | True count | Accuracy |\n|---|---|---|")
+    for seed in seeds:
+        drawn = random_cases(range(100 + 20 * seed, 120 + 20 * seed))[: 20 if seeds[1:] else 1]
+        simulated_row(f"2 to 12 classes, 4 to 30 looks, seed {seed}", drawn, random_state=seed)
+    if not seeds[1:]:
+        return
     simulated_row("The same, `spatial=False`", random_cases(range(200, 220)), spatial=False)
     simulated_row("Two intensities", random_cases(range(220, 240), dim=2, intensity=True))
     simulated_row("Single look", random_cases(range(240, 250), looks=1))
@@ -94,21 +164,28 @@ def simulated_table():
     simulated_row("One class", random_cases(range(300, 305), n_classes=1))
     rare = {"n_classes": 5, "rare_share": 0.001}
     simulated_row("A class of 0.1%", random_cases(range(320, 330), **rare))
-    simulated_row("A class of 0.1%, 25 million pixels", random_cases([330], shape=5000, **rare))
+    simulated_row("A class of 0.1%, 9 million pixels", random_cases([330], shape=3000, **rare))
     layout = {"n_classes": 8, "stretch_from": 500}
-    sizes = [random_cases([340], shape=side, **layout)[0] for side in (500, 5000)]
-    simulated_row("One layout at 0.25 and 25 million pixels", sizes)
+    sizes = [random_cases([340], shape=side, **layout)[0] for side in (500, 3000)]
+    simulated_row("One layout at 0.25 and 9 million pixels", sizes)
+
+
+PARTS = {
+    table.__name__.removesuffix("_table"): table
+    for table in (suite_table, texture_table, naming_table, large_table, simulated_table)
+}
+
+
+def main():
+    parser = parser_for(__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
+    arguments = parser.parse_args()
+    cases, seeds = (["crop"], SEEDS[:1]) if arguments.toy else (list(CASES), SEEDS)
+    with warnings.catch_warnings(action="ignore", category=vb.InputWarning):
+        for part in arguments.parts:
+            PARTS[part](arguments.data, cases, seeds)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument(
-        "--parts", nargs="+", choices=["real", "simulated"], default=["real", "simulated"]
-    )
-    arguments = parser.parse_args()
-    if "real" in arguments.parts:
-        real_table(arguments.data)
-        print()
-    if "simulated" in arguments.parts:
-        simulated_table()
+    main()

@@ -1,17 +1,11 @@
-"""Name a fit from a few random points a cover, beside a random forest on the same points.
+"""Name a fit from a few random points a cover, beside a random forest on the same points."""
 
-python benchmarks/naming.py DATA [--cases crop sf] [--points 5] [--draws 10]
-"""
-
-import argparse
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.ndimage import uniform_filter
 from sklearn.ensemble import RandomForestClassifier
-from suite import CASES, load
 
 import vbwmm_dask as vb
 
@@ -55,24 +49,3 @@ def forest_features(scene):
     pairs = means[..., rows, cols] / np.sqrt(powers[..., rows] * powers[..., cols])
     has_phase = scene.attrs.get("basis") != "intensity"
     return np.dstack([np.log(powers), *(pairs.real, pairs.imag) * has_phase]), is_valid
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
-    parser.add_argument("--points", type=int, default=5)
-    parser.add_argument("--draws", type=int, default=10)
-    options = parser.parse_args()
-    rows = {}
-    for name in options.cases:
-        scene, truth = load(options.data, name)
-        model = vb.VBWMM().fit(scene)
-        rows[name] = score_naming(model, scene, truth, options.points, options.draws)
-    table = pd.DataFrame(rows).T
-    table.loc["mean"] = table.mean()
-    print(table.round(1).to_string())
-
-
-if __name__ == "__main__":
-    main()

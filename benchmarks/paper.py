@@ -1,18 +1,19 @@
 """Measure the tables of docs/paper.md and docs/comparison.md, and print them as Markdown.
 
-    python benchmarks/paper.py DATA [STUDY ...] [--update]
+    python -m benchmarks.paper DATA [STUDY ...] [--update]
 
 DATA holds the folders flevoland and san-francisco. --update also puts the tables into the pages.
 """
 
-import argparse
 import re
 import runpy
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import vbwmm_dask as vb
+from benchmarks.commands import parser_for
 from vbwmm_dask.classifiers.comparison import DEFAULT_METHODS, TEXTURED
 from vbwmm_dask.classifiers.methods import make_classifier
 from vbwmm_dask.core.layout import Layout
@@ -82,13 +83,13 @@ def spread(values, text):
     return low if low == high else f"{low}–{high}"
 
 
-def flevoland(data):
+def flevoland(data, seeds=SEEDS):
     methods = {name: make_classifier(name) for name in DEFAULT_METHODS if TEXTURED not in name}
     defaults = methods.pop("svvbwmm")
     methods[SIMILAR] = vb.VBWMM(covariance_similarity=True)
     methods |= {"svvbwmm": defaults, "svvbwmm" + TEXTURED: vb.VBWMM(texture=True)}
     scene, truth = labelled_scene(data, "Flevoland crop")
-    runs = [vb.compare(scene, truth, methods=methods, filter=LEE, random_state=s) for s in SEEDS]
+    runs = [vb.compare(scene, truth, methods=methods, filter=LEE, random_state=s) for s in seeds]
     return {
         "overall": overall_table(runs),
         "by-class": class_table(runs[0]),
@@ -229,15 +230,16 @@ def update_pages(name, table):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser = parser_for(__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("studies", nargs="*", help=f"some of {', '.join(STUDIES)}; by default all")
     parser.add_argument("--update", action="store_true", help="rewrite the tables in docs/")
     given = parser.parse_args()
     if unknown := {*given.studies} - {*STUDIES}:
         parser.error(f"{min(unknown)} is none of {', '.join(STUDIES)}")
-    for study in given.studies or STUDIES:
-        for name, rows in STUDIES[study](given.data).items():
+    studies = [STUDIES[name] for name in given.studies or STUDIES]
+    for study in [partial(flevoland, seeds=[0])] if given.toy else studies:
+        for name, rows in study(given.data).items():
             print(f"## {name}\n\n{markdown(rows)}", flush=True)
             if given.update:
                 update_pages(name, markdown(rows))

@@ -55,3 +55,10 @@ def two_intensities(scene: xr.DataArray) -> xr.DataArray:
     bands = {"VV": (t[..., 0, 0] + t[..., 1, 1]) / 2 - t[..., 0, 1], "VH": t[..., 2, 2] / 2}
     floored = {name: (scene.dims[:-2], np.maximum(band, 1e-9)) for name, band in bands.items()}
     return vb.open_scene(xr.Dataset(floored)).compute()
+
+
+def scores_of(scene: xr.DataArray, truth: np.ndarray, n_covers: int, **options) -> list[float]:
+    """Of one fit: its accuracy when cut to `n_covers`, then its own accuracy, purity and count."""
+    model = vb.VBWMM(**options).fit(scene)
+    cut, own = (vb.evaluate(level.predict(scene), truth) for level in (model.cut(n_covers), model))
+    return [100 * cut.accuracy, 100 * own.accuracy, 100 * own.purity, model.n_classes_]

@@ -11,7 +11,6 @@ import pytest
 
 FOLDER = Path(__file__).parents[1] / "benchmarks"
 SCRIPTS = sorted(path for path in FOLDER.glob("*.py") if '"__main__"' in path.read_text())
-WITHOUT_TOY = ("accuracy", "naming", "paper")
 
 
 def test_the_scripts_are_found():
@@ -21,11 +20,8 @@ def test_the_scripts_are_found():
 @pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.stem)
 def test_a_benchmark_prints_a_table(path, request, monkeypatch, capsys):
     source = path.read_text()
-    if path.stem in WITHOUT_TOY and "toy" not in source:
-        pytest.xfail("it has no --toy")
     data = [str(request.getfixturevalue("data"))] if 'add_argument("data"' in source else []
     monkeypatch.setattr(sys, "argv", [path.name, *data, "--toy"])
-    monkeypatch.syspath_prepend(FOLDER)
     peerless = {name: "" for name in os.environ if name.startswith("POLSARPRO_")}
     with mock.patch.dict(os.environ, peerless):
         import_module(f"benchmarks.{path.stem}").main()

@@ -16,7 +16,6 @@ from vbwmm_dask.model.pooling import power_bands
 from vbwmm_dask.model.statistics import Statistics
 from vbwmm_dask.model.wishart import (
     Normaliser,
-    divergence_weights,
     isotropic,
     log_det,
     trace_weights,
@@ -123,11 +122,18 @@ class Posterior:
         return self.means.reshape(-1, self.n_classes, self.means.shape[1]).swapaxes(0, 1)
 
     def divergences(self, means: np.ndarray) -> np.ndarray:
-        """Of planes (n, date, planes) from each class, in nats per look and date."""
-        layout, (n, n_dates, _) = self.prior.layout, means.shape
-        features = np.dstack([means, np.ones((n, n_dates)), log_det(layout, means)])
-        weights = divergence_weights(layout, self.means).reshape(n_dates, self.n_classes, -1)
-        return np.einsum("ndf,dkf->nk", features, weights) / n_dates
+        """Of planes (n, date, planes) from each class, in nats per look and date.
+
+        Texture forgives much of a difference in power.
+        """
+        layout, shape = self.prior.layout, (means.shape[1], self.n_classes)
+        weights = trace_weights(layout, self.means).reshape(*shape, -1)
+        excess = np.einsum("ndp,dkp->ndk", means, weights) - layout.dim
+        if self.texture is not None:
+            tail = (self.texture / self.looks.mean + layout.dim).reshape(shape)
+            excess = tail * np.log1p(excess / tail)
+        sizes = log_det(layout, means)[..., None] - log_det(layout, self.means).reshape(shape)
+        return (excess - sizes).mean(axis=1)
 
     @property
     def scatter(self) -> np.ndarray:
@@ -153,6 +159,10 @@ class Posterior:
         """With its present means as the prior's, at `strength` times the weight of its pixels."""
         beta0 = self.prior.beta0 + strength * self.statistics.count
         return self.of(self.prior, self.statistics, self.means, self.pixels, beta0)
+
+    def unanchored(self) -> Posterior:
+        """With the means of its own pixels."""
+        return self.of(self.prior, self.statistics, None, self.pixels)
 
     def pooled(self, owners: np.ndarray) -> Posterior:
         """With one class for each owner, counted from 0."""

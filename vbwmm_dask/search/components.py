@@ -10,17 +10,17 @@ from scipy.sparse import csr_array
 from vbwmm_dask.kernels.mixture import VALID
 from vbwmm_dask.model.posterior import Posterior, Prior
 from vbwmm_dask.search import constants
-from vbwmm_dask.search.blends import border_components, twin_groups
 from vbwmm_dask.search.coordinates import coordinates
 from vbwmm_dask.search.covers import Grouping, group_segments
 from vbwmm_dask.search.kmeans import group_sums, kmeans
-from vbwmm_dask.search.levels import Covers, distinct
+from vbwmm_dask.search.levels import Covers
+from vbwmm_dask.search.needless import are_borders, are_traces, distinct, twin_groups
 from vbwmm_dask.search.segments import Segments, find_segments
 from vbwmm_dask.search.settling import Settling
 from vbwmm_dask.search.split_merge import SplitMerge
 
 _CLUSTERED_PIXELS = 8192
-_SETTLING_STEPS = 2
+_TIDYING_ROUNDS = 3
 # Pair costs grow with the square of the groups. More components are cut from these.
 _MOST_GROUPS = 64
 
@@ -87,22 +87,14 @@ def find_components(
         )
         *_, mixture = search.stages()
         return Posterior.from_groups(prior, mixture.sums), None
-    segments = find_segments(prior.layout, tiles.by_date, tiles.corners)
+    segments = find_segments(prior.layout, tiles.by_date, tiles.corners, prior.textured)
     groupings = group_segments(segments, min(n_components, _MOST_GROUPS), tiles.seed)
-    # By chance, a group saves about as many nats as it has parameters.
-    chance = groupings[0].moments.shape[1] / len(segments.area) / 2
-    if n_components > _MOST_GROUPS:
-        random = np.random.default_rng(tiles.seed)
-        labels = kmeans(segments.points, segments.area, n_components, random)
-    else:
-        finest = groupings[_cheapest(groupings, constants.COMPONENT_PRICE / max(detail, 1))]
-        labels = np.unique(finest.shares.argmax(axis=0), return_inverse=True)[1]
+    # Segments that stay together at most levels form a component, so that few straddle a level.
+    paths = np.hstack([grouping.shares.T / np.sqrt(len(grouping)) for grouping in groupings])
+    labels = kmeans(paths, segments.area, n_components, np.random.default_rng(tiles.seed))
     sums = group_sums(labels, segments.sums).reshape(-1, *tiles.features.shape[1:-2])
-    posterior = Posterior.from_groups(prior, sums)
-    for _ in range(_SETTLING_STEPS):
-        posterior = sample.step(posterior)
-    posterior = _without_needless(posterior, sample, segments, tiles.blur)
-    posterior = sample.texture(posterior)
+    posterior = sample.step(Posterior.from_groups(prior, sums).anchored(constants.ANCHOR))
+    posterior = sample.texture(_without_needless(posterior, sample, segments, tiles.blur))
 
     # A component belongs to the group that most of its pixels lie in.
     found, inside = sample.sample.labels(), segments.of_pixel >= 0
@@ -111,10 +103,9 @@ def find_components(
         (posterior.n_classes + 1, len(segments.area)),
     )[1:]
     owners = np.array([(overlap @ grouping.shares.T).argmax(axis=1) for grouping in groupings])
+    covers = Covers(owners, _automatic(segments, groupings, owners, detail))
     growth = max(tiles.scene_size / segments.of_pixel.size, 1)
-    return posterior.anchored(constants.ANCHOR * growth), Covers(
-        owners, _cheapest(groupings, constants.CLASS_PRICE / detail + chance)
-    )
+    return posterior.anchored(constants.ANCHOR * growth), covers
 
 
 def without_idle(posterior: Posterior, sample: Settling) -> Posterior:
@@ -136,15 +127,31 @@ def _without_needless(
     posterior: Posterior, sample: Settling, segments: Segments, blur: int
 ) -> Posterior:
     """A uniform cover takes one component, and the mixed pixels between covers none."""
-    owners = twin_groups(posterior, segments.area.mean() / (1 + blur) ** 2)
-    if owners.max() + 1 < posterior.n_classes:
-        posterior = sample.step(posterior.pooled(owners))
-    posterior = posterior.anchored(constants.ANCHOR)
-    is_border = border_components(posterior, sample.sample.labels(), blur)
-    if is_border.any():
-        posterior = sample.step(posterior.select(np.flatnonzero(~is_border)))
+    # Twins start as far apart as segments are, and the wider window of a pass draws them together.
+    n_samples = np.sqrt(constants.SEGMENT_PIXELS * segments.area.mean()) / (1 + blur) ** 2
+    for _ in range(_TIDYING_ROUNDS):
+        free = posterior.unanchored()
+        is_needless = are_borders(free, sample.sample.labels(), n_samples)
+        is_needless |= are_traces(free)
+        kept = free if is_needless.all() else free.select(np.flatnonzero(~is_needless))
+        owners = twin_groups(kept, n_samples)
+        if owners.max() + 1 == posterior.n_classes:
+            break
+        posterior = sample.step(kept.pooled(owners).anchored(constants.ANCHOR))
     return posterior
 
 
-def _cheapest(groupings: list[Grouping], price: float) -> int:
-    return int(np.argmin([grouping.energy + price * len(grouping) for grouping in groupings]))
+def _automatic(
+    segments: Segments, groupings: list[Grouping], owners: np.ndarray, detail: float
+) -> int:
+    """The level whose classes are best worth their price. A group without components is free."""
+    energies = np.array([grouping.energy for grouping in groupings])
+    contrast = energies[0] - energies[:2].min()
+    # By chance, a group saves about a nat for each of its parameters. The floors of a series leave
+    # it only its mean.
+    n_free = segments.points.shape[1] / 2 if segments.is_series else groupings[0].moments.size
+    chance = n_free / len(segments.area)
+    price = min(constants.CLASS_PRICE * contrast, constants.HIGHEST_PRICE) / detail + chance
+    borders = np.array([1 - np.trace(grouping.touching) for grouping in groupings])
+    counts = np.array([len(set(row)) for row in owners])
+    return int(np.argmin(energies + constants.BORDER_PRICE / detail * borders + price * counts))

@@ -22,22 +22,31 @@ CONTRAST = 1.0
 SMOOTHING = 1.0
 # No cover is tighter than this share of the variance between like neighbours.
 FLOOR = 0.3
+# The share of the mean noise that every direction gets, lest one with hardly any decide all.
+SHRINKAGE = 0.2
+# Up to this count, splits try to better what merges found.
+SPLIT_LEVELS = 21
 
-# The energy, in nats, that one more class must save; `detail` divides it.
-CLASS_PRICE = 0.06
-# The same for one more component. Below it, components only share out a cover's speckle.
-COMPONENT_PRICE = 0.002
+# One more class must save this share of the energy that the second class saved, but never more
+# than so many nats. `detail` divides all three prices.
+CLASS_PRICE = 0.055
+HIGHEST_PRICE = 0.2
+# The nats that a map pays if all its neighbours differ. It keeps patchy covers whole.
+BORDER_PRICE = 2.0
 
 # Components are twins within this many variances of a segment's speckle.
 TWINS = 32.0
 # What the search found weighs this many times a component's pixels, as its prior. Left to itself,
 # the spatial prior lets a few of many similar components swallow the rest.
 ANCHOR = 3.0
-# A component is a border if less than this share of it is interior, and it is a blend of others.
-THIN = 0.15
-# Below this share of the sample, such a thin component is a leftover.
+# A component is a border if this share of it lies between two others.
+BETWEEN = 0.7
+# Below this share of the sample, it is a leftover.
 TRACE = 2e-3
+
 # A cover keeps a class, however rare, if it lies this far from all else, in nats per look.
 DISTINCT = 1.0
 # Unless its pixels scatter this many times as widely as is usual: those are unrelated outliers.
 LOOSEST = 2.0
+# Or unless it has fewer pixels than this, or a smaller share of the scene.
+RAREST_PIXELS, RAREST_SHARE = 12, 1e-4

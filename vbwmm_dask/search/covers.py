@@ -13,6 +13,7 @@ import numpy as np
 from scipy.sparse import coo_array, diags_array, eye_array
 
 from vbwmm_dask.search import constants
+from vbwmm_dask.search.coordinates import series_shrinkage, with_field_noise
 from vbwmm_dask.search.kmeans import group_sums, kmeans
 from vbwmm_dask.search.segments import Segments
 
@@ -40,7 +41,7 @@ def group_segments(segments: Segments, n_groups: int, seed: int) -> list[Groupin
     while len(best[0]) > 1:
         best.insert(0, energy.merged(best[0]))
     merged = list(best)
-    for n in range(1, len(best) * 2 // 3):
+    for n in range(1, min(len(best), constants.SPLIT_LEVELS)):
         best[n] = min(best[n], energy.split(best[n - 1]), key=lambda found: found.energy)
     for n in reversed(range(1, len(best))):
         if best[n] is not merged[n]:
@@ -53,7 +54,11 @@ class _Energy:
 
     def __init__(self, segments: Segments) -> None:
         self.weights = (segments.area / segments.area.sum()).astype(np.float32)
-        points = _whitened(segments.points - self.weights @ segments.points, segments.borders)
+        points = segments.points - self.weights @ segments.points
+        if not segments.is_series:
+            points = _whitened(points, segments.borders, constants.SHRINKAGE)
+        else:
+            points = with_field_noise(_whitened(points, segments.borders, series_shrinkage(points)))
         self.near = _ties(points, segments.borders)
         self.points = (points + constants.SMOOTHING * (self.near @ points)) / (
             1 + constants.SMOOTHING
@@ -131,14 +136,13 @@ class _Energy:
         return moments[:, 0] * np.linalg.slogdet(self._gaussians(moments)[1])[1] / 2
 
 
-def _whitened(points: np.ndarray, borders: coo_array) -> np.ndarray:
+def _whitened(points: np.ndarray, borders: coo_array, shrinkage: float) -> np.ndarray:
     """In units of the scene's own noise: the smaller half of the steps between neighbours."""
     steps = points[borders.row] - points[borders.col] if borders.nnz else points
     sizes = (steps**2).sum(axis=1)
     small = steps[sizes <= np.median(sizes)]
     noise = small.T @ small / (2 * len(small))
-    # A direction with hardly any noise would otherwise decide all.
-    noise += (0.2 * noise.diagonal().mean() + 1e-8) * np.eye(len(noise))
+    noise += (shrinkage * noise.diagonal().mean() + 1e-8) * np.eye(len(noise))
     return points @ np.linalg.inv(np.linalg.cholesky(noise)).T
 
 

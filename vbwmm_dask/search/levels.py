@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vbwmm_dask.model.posterior import Posterior
-from vbwmm_dask.search import constants
+from vbwmm_dask.search.needless import are_traces, distinct
 
 
 @dataclass(frozen=True)
@@ -29,21 +29,17 @@ class Covers:
         Rare covers save too little energy to earn a class, so they come directly after the
         automatic level's, which then includes them.
         """
-        rare = distinct(posterior)
-        coarse, fine = self.owners[: self.automatic + 1], self.owners[self.automatic + 1 :]
+        posterior = posterior.unanchored()
+        # A component that ended with next to no pixels must not hold a class open.
+        kept = np.flatnonzero(~are_traces(posterior))
+        nearest = posterior.divergences(posterior.dated_means)[:, kept].argmin(axis=1)
+        nearest[kept] = np.arange(len(kept))
+        rare = distinct(posterior.select(kept))
+        coarse, fine = np.split(self.owners[:, kept], [self.automatic + 1])
         rows = [_set_apart(row, rare) for row in fine]
         automatic = [_set_apart(coarse[-1], rare[:n]) for n in range(len(rare) + 1)]
         rows += [*(_set_apart(row, rare[:0]) for row in coarse), *automatic]
-        return {row.max() + 1: row for row in rows}, int(automatic[-1].max()) + 1
-
-
-def distinct(posterior: Posterior) -> np.ndarray:
-    """The tight components that are unlike all others, the largest first."""
-    apart = posterior.divergences(posterior.dated_means)
-    np.fill_diagonal(apart, np.inf)
-    is_tight = posterior.scatter < constants.LOOSEST * posterior.usual_scatter
-    found = np.flatnonzero(is_tight & (apart.min(axis=1) > constants.DISTINCT))
-    return found[np.argsort(-posterior.counts[found], kind="stable")]
+        return {row.max() + 1: row[nearest] for row in rows}, int(automatic[-1].max()) + 1
 
 
 def _set_apart(owners: np.ndarray, components: np.ndarray) -> np.ndarray:

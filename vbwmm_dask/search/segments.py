@@ -8,7 +8,8 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.mixture import VALID
+from vbwmm_dask.kernels.mixture import LOG_DET, VALID
+from vbwmm_dask.model.wishart import log_det
 from vbwmm_dask.search import constants
 from vbwmm_dask.search.coordinates import coordinates
 from vbwmm_dask.search.kmeans import group_sums
@@ -29,8 +30,14 @@ class Segments:
     borders: coo_array
     of_pixel: np.ndarray
 
+    @property
+    def is_series(self) -> bool:
+        return self.sums.shape[1] > 1
 
-def find_segments(layout: Layout, tiles: np.ndarray, corners: np.ndarray) -> Segments:
+
+def find_segments(
+    layout: Layout, tiles: np.ndarray, corners: np.ndarray, textured: bool
+) -> Segments:
     """Of features (tile, date, feature, row, col). Tiles that touch in the scene are joined up."""
     valid = tiles[:, :, VALID].max(axis=1)
     n_valid, width = np.count_nonzero(valid), tiles.shape[-1]
@@ -40,7 +47,11 @@ def find_segments(layout: Layout, tiles: np.ndarray, corners: np.ndarray) -> Seg
     cells = np.where(area > 0, np.cumsum(area > 0).reshape(area.shape) - 1, -1)
     sums = np.moveaxis(_cell_sums(tiles, side), (1, 2), (3, 4))[area > 0]
     area = area[area > 0]
-    points, pairs = coordinates(layout, sums), _neighbours(cells, corners, width)
+
+    def place(sums: np.ndarray) -> np.ndarray:
+        return coordinates(layout, _typical(layout, sums) if textured else sums)
+
+    points, pairs = place(sums), _neighbours(cells, corners, width)
     is_pure = ~_ramps(points, pairs)
     number = np.append(np.where(is_pure, np.cumsum(is_pure) - 1, -1), -1)
     first, second = number[np.hstack(pairs)]
@@ -49,7 +60,17 @@ def find_segments(layout: Layout, tiles: np.ndarray, corners: np.ndarray) -> Seg
     owners, borders = _join(points[is_pure], area, borders, round(n_valid / size))
     sums, spread = group_sums(owners, sums[is_pure]), np.arange(width) // side
     of_pixel = np.append(owners, -1)[number[cells]][:, spread][..., spread]
-    return Segments(sums, np.bincount(owners, area), coordinates(layout, sums), borders, of_pixel)
+    points = place(sums)
+    return Segments(sums, np.bincount(owners, area), points, borders, of_pixel)
+
+
+def _typical(layout: Layout, sums: np.ndarray) -> np.ndarray:
+    """At the geometric mean of their pixels' power, which a few bright ones do not move."""
+    sums, filled = sums.copy(), sums[..., VALID] > 0
+    means = sums[filled] / sums[filled, VALID, None]
+    excess = log_det(layout, means[:, :VALID]) - means[:, LOG_DET]
+    sums[filled, :VALID] /= np.exp(excess / layout.dim)[:, None]
+    return sums
 
 
 def _cell_sums(images: np.ndarray, side: int) -> np.ndarray:

@@ -1,0 +1,35 @@
+"""Misfits become a component only if they are one tight cover."""
+
+import numpy as np
+
+from tests.kernels.harness import C3, features_of
+from tests.model.test_posterior import posterior_of
+from tests.reference import scenes
+from vbwmm_dask.search.rare import rare_covers
+
+SCENE = scenes.fields((60, 60), looks=8)
+POSTERIOR = posterior_of(SCENE, SCENE.truth)
+SHIP = np.diag([30.0, 300, 3])
+
+
+def widened(means):
+    pixels = scenes.wishart(np.random.default_rng(0), means, 8, (len(means),))
+    return rare_covers(POSTERIOR, features_of(pixels, C3), 0.02, 0)
+
+
+def outliers(count):
+    return np.eye(3) * 10 ** np.random.default_rng(1).uniform(1.5, 5, (count, 3, 1))
+
+
+def test_unrelated_outliers_form_no_class():
+    assert widened(outliers(60)).n_classes == 3
+
+
+def test_a_cover_is_found_among_outliers():
+    found = widened(np.concatenate([outliers(40), [SHIP] * 40]))
+    assert found.n_classes == 4
+    np.testing.assert_allclose(found.statistics.means[3, C3.diagonal], SHIP.diagonal(), 0.2)
+
+
+def test_the_pixels_of_a_known_cover_form_no_second_class():
+    assert widened(np.array([1.3 * SCENE.means[2]] * 60)).n_classes == 3
