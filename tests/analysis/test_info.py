@@ -36,6 +36,14 @@ def test_a_sample_counts_wholly_empty_tiles():
     assert facts.invalid_share == pytest.approx(0.75, abs=0.09)
 
 
+def test_undeclared_fill_is_valid_but_masked():
+    power = np.random.default_rng(0).gamma(4, size=(100, 100))
+    power[:10], power[10:30] = np.nan, 255
+    with pytest.warns(vb.InputWarning, match="masked as fill"):
+        facts = scene_info({"VV": power})
+    assert (facts.invalid_share, facts.masked_share) == pytest.approx((0.1, 0.3))
+
+
 def test_a_scene_without_data_is_refused():
     with pytest.raises(vb.InputError, match="no valid pixels"):
         scene_info(np.zeros((20, 20, 2, 2)))

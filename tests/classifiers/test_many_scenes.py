@@ -1,5 +1,8 @@
 """One legend for scenes on different grids."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -85,3 +88,13 @@ def test_places_with_the_same_dates_share_their_histories(tmp_path):
     with pytest.raises(vb.InputError, match="do not share their dates"):
         vb.VBWMM().fit(cubes)
     assert vb.VBWMM(dates="apart").fit(cubes).pixel_counts_["valid"] == 7 * 60 * 90
+
+
+def test_the_example_maps_each_scene_and_adds_up_their_areas(tmp_path):
+    values = (powers(MEANS, truth, 5) for truth in TRUTHS)
+    paths = [write_dates(tmp_path / f"{n}", own)[0] for n, own in enumerate(values)]
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "map_scenes.py"))
+    areas = example["map_scenes"](paths, tmp_path / "maps", 3)
+    assert len(list(tmp_path.glob("maps/*.tif"))) == 2
+    np.testing.assert_allclose(areas["hectares"], [54, 81, 27], rtol=0.12)
+    assert areas["hectares"].sum() == pytest.approx(162, rel=0.002)

@@ -257,3 +257,8 @@ def test_the_decomposition_of_a_cube_is_that_of_each_date():
     matrices = wishart(np.random.default_rng(0), (2, 30, 40), 6)
     cube = xr.DataArray(matrices, {"time": DATES[:2]}, ("time", *"yxij"))
     xr.testing.assert_allclose(vb.h_a_alpha(cube).isel(time=1), vb.h_a_alpha(cube[1]), atol=1e-3)
+
+
+def test_the_report_of_a_multilooked_model_shows_the_scene_on_the_grid_of_its_map(cube, tmp_path):
+    vb.write_report(tmp_path / "report.html", vb.VBWMM().fit(vb.multilook(cube, 2, 3)), cube)
+    assert "45 rows × 40 columns" in (tmp_path / "report.html").read_text()

@@ -22,6 +22,7 @@ from vbwmm_dask.io.scene import layout_of
 from vbwmm_dask.kernels.features import valid_pixels
 from vbwmm_dask.kernels.image import Window
 from vbwmm_dask.kernels.screening import Findings, Screen, flat_pixels
+from vbwmm_dask.maps.scene_labels import crop_behind
 from vbwmm_dask.model.conversion import plane_change, working_layout
 
 _PROBED_TILES = 32
@@ -171,7 +172,18 @@ def check_hermitian(tile: np.ndarray, claims: Claims) -> None:
         )
 
 
-def check_masked(n_valid: float, n_pixels: int, claims: Claims) -> None:
+def wanted_share(scene: xr.DataArray) -> float:
+    """The share of the pixels that lie inside the area of interest, if there is one."""
+    cut = crop_behind(scene)
+    if cut is None or cut.outline is None:
+        return 1.0
+    import shapely
+
+    frame = shapely.box(cut.cols.start, cut.rows.start, cut.cols.stop, cut.rows.stop)
+    return shapely.from_wkb(cut.outline.wkb).intersection(frame).area / frame.area
+
+
+def check_masked(n_valid: float, n_pixels: float, claims: Claims) -> None:
     if n_valid < (1 - _MUCH_MASKED) * n_pixels:
         warn(
             f"{claims.name}: over {_MUCH_MASKED:.0%} of the pixels are masked as no data, and get "

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from vbwmm_dask.analysis.preparation import DEFAULT_SAMPLE_SIZE, Prepared, prepare
+from vbwmm_dask.analysis.samples import screened
+from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.sampling import TILE_SIDE, spread_corners
 from vbwmm_dask.io.cubes import each_date
@@ -16,6 +18,7 @@ from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.readers.dates import shown
 from vbwmm_dask.io.scene import channels_of, layout_of, open_scene
 from vbwmm_dask.kernels.features import valid_pixels
+from vbwmm_dask.kernels.screening import REACH, Screen
 
 # Float32 rounding moves an eigenvalue by less than this share of the trace.
 _ROUNDING = 1e-6
@@ -56,6 +59,8 @@ class SceneInfo:
     dates : tuple of str
         The date, or those of a cube. Its `invalid_share` is that of all dates, and its looks,
         filter and other shares are those of the date with the most valid pixels.
+    masked_share : float
+        The share that a fit leaves out: the invalid pixels, undeclared fill and wild values.
     """
 
     format: str | None
@@ -74,6 +79,7 @@ class SceneInfo:
     sampled: bool
     n_examined: int
     dates: tuple[str, ...] = ()
+    masked_share: float = 0.0
 
 
 def scene_info(scene: Any, *, sample_size: int = DEFAULT_SAMPLE_SIZE) -> SceneInfo:
@@ -86,11 +92,16 @@ def scene_info(scene: Any, *, sample_size: int = DEFAULT_SAMPLE_SIZE) -> SceneIn
     """
     scene = open_scene(scene)
     scenes, georef = each_date(scene), Georef.of(scene)
-    counts = np.array(
-        [_count_valid(Pixels.of(s.data, layout_of(s)), sample_size // len(scenes)) for s in scenes]
-    )
-    n_valid, n_examined = counts.sum(axis=0).tolist()
-    prepared = prepare(scenes[counts[:, 0].argmax()], sample_size=sample_size)
+    layout, shape = layout_of(scene), scene.shape[-4:-2]
+    # A fit's sample cannot tell these shares, because it avoids empty tiles.
+    corners = spread_corners(shape, math.ceil(sample_size / len(scenes) / TILE_SIDE**2), seed=0)
+    n_examined = len(scenes) * int(np.minimum(shape - corners, TILE_SIDE).prod(axis=1).sum())
+    dates = [
+        Pixels.of(s.data, layout).squares(corners - REACH, TILE_SIDE + 2 * REACH) for s in scenes
+    ]
+    counts = [_count_valid(tiles, None, layout) for tiles in dates]
+    prepared = prepare(scenes[np.argmax(counts)], sample_size=sample_size)
+    n_kept = sum(_count_valid(tiles, prepared.recipe.screen, layout) for tiles in dates)
     pixels = prepared.pixels
     indefinite, singular = _defective_shares(prepared)
     return SceneInfo(
@@ -104,21 +115,18 @@ def scene_info(scene: Any, *, sample_size: int = DEFAULT_SAMPLE_SIZE) -> SceneIn
         looks=prepared.input_looks,
         nominal_looks=scene.attrs.get("nominal_looks"),
         automatic_filter=str(prepared.recipe.filter),
-        invalid_share=1 - n_valid / n_examined,
+        invalid_share=1 - sum(counts) / n_examined,
         indefinite_share=indefinite,
         singular_share=singular,
         sampled=n_examined < math.prod(scene.shape[:-2]),
         n_examined=n_examined,
         dates=tuple(shown(s["time"].values[()]) for s in scenes if "time" in s.coords),
+        masked_share=1 - n_kept / n_examined,
     )
 
 
-def _count_valid(pixels: Pixels, sample_size: int) -> tuple[int, int]:
-    """Valid and examined pixels. A fit's sample cannot tell, because it avoids empty tiles."""
-    corners = spread_corners(pixels.shape, math.ceil(sample_size / TILE_SIDE**2), seed=0)
-    tiles = pixels.squares(corners, TILE_SIDE)
-    inside = np.minimum(np.subtract(pixels.shape, corners), TILE_SIDE).prod(axis=1)
-    return int(valid_pixels(tiles.swapaxes(0, 1), pixels.layout).sum()), int(inside.sum())
+def _count_valid(tiles: np.ndarray, screen: Screen | None, layout: Layout) -> int:
+    return int(valid_pixels(screened(tiles, screen, layout)[0].swapaxes(0, 1), layout).sum())
 
 
 def _defective_shares(prepared: Prepared) -> tuple[float, float]:

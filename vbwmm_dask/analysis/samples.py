@@ -60,7 +60,9 @@ def checked_samples(
     if not any(len(own.sample.corners) for own in found):
         raise checks.no_valid_pixels(found[0].claims)
     if empty:
-        checks.warn(f"No valid pixels are in {some(empty)}, which adds nothing to the classes.")
+        checks.warn(
+            f"No valid pixels are in {some(empty)}. If you expected some, check the no-data value."
+        )
     return [own for own in found if len(own.sample.corners)]
 
 

@@ -114,8 +114,8 @@ class Classifier(Steps, Regrouping):
             prepared = self._prepare(scenes, saved.seed, report)
             self._fitted = self._iterate(prepared, saved, report)
         self._fitted_params = self._plain_params()
-        seen = self._fitted.scene
-        checks.check_masked(seen.n_valid, seen.n_valid + seen.n_masked, checks.Claims.of(scenes[0]))
+        n_wanted = sum(s.sizes["y"] * s.sizes["x"] * checks.wanted_share(s) for s in scenes)
+        checks.check_masked(self._fitted.scene.n_valid, n_wanted, checks.Claims.of(scenes[0]))
         if not self.converged_:
             warnings.warn(
                 f"The fit had not converged by iteration {self.n_iter_}. The map is usable; "

@@ -105,7 +105,11 @@ def checked_matrices(
                 shows_enough = False
             valid.append(inspection.features(planes)[:, VALID] > 0)
         n_valid = (np.any(valid, axis=0) if dates_join else np.mean(valid, axis=0)).sum()
-        checks.check_masked(n_valid, sum(t[..., 0, 0].size for t in dates[0]), inspection.claims)
+        # So few tiles cannot tell how much of an area of interest is masked.
+        if checks.wanted_share(scene) == 1:
+            checks.check_masked(
+                n_valid, sum(t[..., 0, 0].size for t in dates[0]), inspection.claims
+            )
         if shows_enough:
             return scene.data
     return scene.data.map_blocks(inspection, meta=scene.data._meta)

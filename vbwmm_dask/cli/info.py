@@ -41,6 +41,7 @@ def _rows(facts: "SceneInfo") -> list[tuple[str, str]]:
         ("Looks", f"about {facts.looks:.1f}{nominal}"),
         ("Filter", f"{facts.automatic_filter} (automatic choice)"),
         ("Invalid", f"{facts.invalid_share:.2%} of the pixels"),
+        ("Masked", f"{facts.masked_share:.2%} of the pixels, with fill and wild values"),
         ("Indefinite", f"{facts.indefinite_share:.2%} of the valid pixels"),
         ("Singular", f"{facts.singular_share:.2%} of the valid pixels"),
         ("Shares from", examined),

@@ -9,20 +9,25 @@ import dask.array as da
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.source import sources_behind
 from vbwmm_dask.io.labels import BLOCK, as_label_image, read_labels
+from vbwmm_dask.io.readers.adjust import Cropped
 from vbwmm_dask.io.subset import Subset, resolve_subset
 
 
 def labels_for(scene: Any, labels: Any, subset: Subset | None = None) -> da.Array:
     """Lazy int32 labels of the scene's size, 0 where there is no class.
 
-    If the scene was cut to `subset`, the labels may cover either that part or the whole.
+    If the scene was cut from a file, or to `subset`, the labels may cover that part or the whole.
     """
     is_file = isinstance(labels, str | os.PathLike)
     name = os.fspath(labels) if is_file else "The label image"
     image = read_labels(labels) if is_file else as_label_image(labels, name)
     (rows, cols), shape = image.shape, scene.shape[-4:-2]
-    if subset is not None and image.shape != shape:
+    cut = crop_behind(scene)
+    if cut and (image.shape, shape) == (cut.inner.shape, cut.shape):
+        image = image[cut.rows, cut.cols]
+    elif subset is not None and image.shape != shape:
         image = image[resolve_subset(subset, (rows, cols))]
     if image.shape != shape:
         raise InputError(
@@ -32,6 +37,14 @@ def labels_for(scene: Any, labels: Any, subset: Subset | None = None) -> da.Arra
     if not isinstance(image, da.Array):
         image = da.from_array(image, BLOCK, name=False)
     return da.map_blocks(_class_numbers, image, name, meta=np.empty((0, 0), np.int32))
+
+
+def crop_behind(scene: Any) -> Cropped | None:
+    """How a scene was cut from its file, if it was, whatever was done to it since."""
+    source, *_ = sources_behind(scene.data) or [None]
+    while source is not None and not isinstance(source, Cropped):
+        source = getattr(source, "inner", None)
+    return source
 
 
 def _class_numbers(block: np.ndarray, name: str) -> np.ndarray:

@@ -14,6 +14,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from PIL import Image
 
+from vbwmm_dask.classifiers.prediction import scene_for
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.io.atomic import StrPath, atomic_write, check_target
 from vbwmm_dask.io.label_map import LabelMap, date_texts
@@ -75,9 +76,10 @@ def write_report(
     check_target(path, overwrite)
     is_converged, scene = model.converged_, open_scene(scene)
     labels = LabelMap.of(model.predict(scene) if labels is None else opened_labels(labels))
+    if labels.shape != scene.shape[-4:-2] and model.multilook_ != (1, 1):
+        scene = scene_for(model._result, scene)[0]
+    check_same_size(scene, labels)
     components = components_of(model, scene)
-    if components is None or components.shape != labels.shape:
-        check_same_size(scene, labels)
     if components is not None and components.array.shape != labels.array.shape:
         components = None
     maps = small_maps(labels, components)
