@@ -99,9 +99,9 @@ class Fitted:
         return self.grouped(ranks[owners])
 
     def _banded(self, n_bands: int) -> Fitted:
-        rule = self.rule
+        rule, is_weighted = self.rule, bool(self.recipe.similarity_radius)
         components, used, parents = bands(
-            self.components, rule.coefficients, n_bands, bool(rule.prior)
+            self.components, rule.coefficients, n_bands, bool(rule.prior), is_weighted
         )
         levels = list(self.levels[:, parents])
         for band in np.flatnonzero(np.diff(parents, prepend=-1) == 0):

@@ -98,11 +98,18 @@ def _looks_interval(g: Normaliser, looks: np.ndarray, counts: np.ndarray) -> np.
 
 
 def bands(
-    components: Classes, used: Coefficients, n_bands: int, is_spatial: bool
+    components: Classes,
+    used: Coefficients,
+    n_bands: int,
+    is_spatial: bool,
+    is_weighted: bool = False,
 ) -> tuple[Classes, Coefficients, np.ndarray]:
     """Cut the largest components into bands of power. Return each band's parent too."""
     dim, dated_looks = components.layout.dim, components.dated_looks
     looks = components.looks[None] if dated_looks is None else dated_looks.T
+    if is_weighted:
+        # The rule scores pixels after the covariance similarity, which gives them more looks.
+        looks = used.linear[..., -1].reshape(looks.shape)
     parents, shift = power_bands(components.counts, dim * looks.sum(axis=0), n_bands, is_spatial)
     parts, gain = np.bincount(parents)[parents], np.exp(shift)[:, None]
     cut, used = components[parents], used[parents]
