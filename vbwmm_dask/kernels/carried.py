@@ -107,4 +107,4 @@ class CarriedSample:
 
     def labels(self) -> np.ndarray:
         """The most responsible class of every pixel, from 1, as (tile, row, col)."""
-        return np.concatenate([strip.labels() for strip in self._strips])
+        return np.concatenate(list(self._pool.map(_Strip.labels, self._strips)))

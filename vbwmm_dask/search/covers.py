@@ -67,7 +67,7 @@ class _Energy:
         self.pairs = first, second = np.triu_indices(dim)
         products = self.points[:, first] * self.points[:, second]
         self.powers = np.column_stack([np.ones(len(points)), self.points, products])
-        self.weighted = self.powers * self.weights[:, None]
+        self.weighted = np.ascontiguousarray(self.powers * self.weights[:, None])
         # A little of every segment, so that an empty group has a mean.
         self._trace = 1e-9 * self.weighted.sum(axis=0)
         self.square = np.zeros((dim, dim), int)

@@ -24,6 +24,7 @@ def kmeans(
     points: np.ndarray, weights: np.ndarray, n_centres: int, random: np.random.Generator
 ) -> np.ndarray:
     """A label from 0 for each point. Points that differ too little give fewer groups."""
+    points = np.ascontiguousarray(points)
     centres = _seeds(points, weights, n_centres, random)
     weighted = np.column_stack([points * weights[:, None], weights])
     for _ in range(_ITERATIONS):
