@@ -1,6 +1,7 @@
 """The notebooks run in a real kernel, and get the answers that their text promises."""
 
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -26,6 +27,21 @@ assert hectares.april[3] < hectares.june[3] < hectares.august[3]
 assert model.n_classes_ == 5 and pixels[0] == 0
 assert abs(pixels[1:] / 512**2 - model.shares_).max() < 0.005
 """,
+    "sentinel1_stac": """
+import numpy as np
+import rioxarray
+
+assert list(hectares.index.strftime("%m-%d")) == ["09-05", "09-17", "09-29", "10-11"]
+with rioxarray.open_rasterio("flood.tif") as written:
+    assert written.odc.geobox == cube.odc.geobox
+    found = written.values
+rows, cols = local_catalogue.GRID.overlap_roi(cube.odc.geobox)
+for date, labels in zip(hectares.index, found):
+    covers = local_catalogue.covers(local_catalogue.PASSES[f"{date:%F}"][1])[rows, cols]
+    truth = np.array([1, 2, 2, 3])[covers]
+    assert (labels == truth).mean() > 0.98
+    assert abs(hectares.water[date] / (0.01 * (truth == 1).sum()) - 1) < 0.05
+""",
 }
 
 
@@ -40,9 +56,12 @@ def test_notebook(name, tmp_path, monkeypatch):
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     monkeypatch.delenv("MPLBACKEND", raising=False)
+    shutil.copy(EXAMPLES / "local_catalogue.py", tmp_path)
     notebook = nbformat.read(EXAMPLES / f"{name}.ipynb", 4)
     notebook.cells.append(nbformat.v4.new_code_cell(CHECKS[name]))
-    NotebookClient(notebook, timeout=600, startup_timeout=180).execute(cwd=tmp_path)
+    NotebookClient(
+        notebook, timeout=600, startup_timeout=180, skip_cells_with_tag="public-catalogue"
+    ).execute(cwd=tmp_path)
 
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     shown = [output.get("data", {}) for output in outputs]
