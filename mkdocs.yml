@@ -40,20 +40,3 @@ validation:
 markdown_extensions:
   - toc:
       permalink: true
-
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          paths: [.]
-          options:
-            docstring_style: numpy
-            filters: ["!^_"]
-            # Only the live classes know their options' defaults.
-            force_inspection: true
-            heading_level: 3
-            inherited_members: false
-            show_root_full_path: false
-            show_root_heading: true
-            show_source: false

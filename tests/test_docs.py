@@ -11,7 +11,9 @@ from pathlib import Path
 
 import geopandas
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+import rasterio
 
 import vbwmm_dask as vb
 from vbwmm_dask.cli.main import run
@@ -41,9 +43,15 @@ def test_the_manual_builds_without_warnings(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert built.returncode == 0, built.stderr
-    reference = (tmp_path / "api.html").read_text()
-    for name in set(vb.__all__) - {"__version__"}:
-        assert f'id="vbwmm_dask.{name}"' in reference
+
+
+def test_the_map_of_the_code_has_every_layer_and_only_real_files():
+    page = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `(\w+)/` \|.*\| `(\S+)` \|$", page, re.M)
+    layers = {path.parent.name for path in ROOT.glob("vbwmm_dask/*/__init__.py")}
+    assert {folder for folder, _ in rows} == layers - {"api"}
+    for folder, start in rows:
+        assert (ROOT / "vbwmm_dask" / folder / start).is_file()
 
 
 @pytest.mark.parametrize(
@@ -63,6 +71,9 @@ def test_the_python_snippets_of_a_page_run_in_order(page, empty_folder):
 def test_getting_started_maps_the_flood(data, empty_folder):
     page, folder = "docs/getting-started.md", data / "sentinel1-floods"
     shutil.copy(folder / "spain.tif", "spain.tif")
+    # This copy holds power, and the download decibels.
+    with rasterio.open("spain.tif", "r+") as chip:
+        chip.write(10 * np.log10(chip.read()))
     Path("points.csv").write_text(snippets(page, "csv"))
     for line in re.findall(r"^vbwmm (.*spain.*)", snippets(page, "sh"), re.M):
         assert run(shlex.split(line)) == 0
