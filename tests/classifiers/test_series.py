@@ -20,6 +20,7 @@ from tests.classifiers.cubes import (
     write_dates,
 )
 from tests.reference.draws import SIGMA, wishart
+from vbwmm_dask.analysis.series import apart
 
 MEANS, TRUTH = histories(), fields()
 VALUES = powers(MEANS, TRUTH)
@@ -115,7 +116,7 @@ def test_gaps_make_no_class_and_leave_no_pixel_unlabelled():
 @pytest.mark.parametrize("dates", ["together", "apart"])
 def test_an_empty_date_is_named_and_changes_nothing(dates, tmp_path):
     values = np.insert(FLOOD, 0, np.nan, axis=0)
-    with pytest.warns(vb.InputWarning, match=f"No valid pixels .* on {DATES[0]}"):
+    with pytest.warns(vb.InputWarning, match=f"on {DATES[0]}: no valid pixels"):
         vb.VBWMM(dates=dates).fit(cube_of(values)).save(tmp_path / "model.json")
     model, expected = vb.load(tmp_path / "model.json"), FLOODED if dates == "apart" else TRUTH
     labels = model.predict(cube_of(values)).values
@@ -171,6 +172,18 @@ def test_dates_match_within_a_day_or_by_order_and_others_are_refused(cube, toget
         together.predict(cube_of(VALUES, DATES[1:]))
     with pytest.raises(vb.InputError, match="has 3, which cannot be matched"):
         together.predict(cube_of(VALUES[:3], None))
+
+
+def test_dates_may_be_texts_or_have_a_time_zone(cube, together):
+    part = cube[2:]
+    for times in (DATES[2:4].astype(str), part.indexes["time"].tz_localize("UTC")):
+        found = together.predict(part.assign_coords(time=times))
+        np.testing.assert_array_equal(found, together.predict(part))
+
+
+def test_a_date_taken_apart_does_not_carry_the_tasks_of_the_others():
+    few, many = (apart([cube_of(powers(histories(n), TRUTH))])[1] for n in (2, 20))
+    assert len(many.data.dask) == len(few.data.dask)
 
 
 def test_the_score_is_the_likelihood_of_a_date(cube, together):

@@ -61,7 +61,7 @@ def checked_samples(
         raise checks.no_valid_pixels(found[0].claims)
     if empty:
         checks.warn(
-            f"No valid pixels are in {some(empty)}. If you expected some, check the no-data value."
+            f"{some(empty)}: no valid pixels. If you expected some, check the no-data value."
         )
     return [own for own in found if len(own.sample.corners)]
 

@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from operator import getitem
 
+import dask
+import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
+from dask.optimization import cull
+from dask.task_spec import Task, TaskRef
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.source import sources_behind
 from vbwmm_dask.io.cubes import dates_of, each_date, join
 from vbwmm_dask.io.georef import Georef
 from vbwmm_dask.io.label_map import date_texts
@@ -27,6 +34,10 @@ def is_cube(scene: xr.DataArray) -> bool:
 def dates_in(scene: xr.DataArray) -> Dates:
     """ISO dates if the scene states them, and else the numbers of its dates from 0."""
     times = np.ravel(scene["time"].values if "time" in scene.coords else [])
+    if times.dtype.kind in "OU":
+        # Texts, and dates with a time zone.
+        found = pd.to_datetime(times.astype(str), format="ISO8601", errors="coerce", utc=True)
+        times = found.tz_localize(None).to_numpy()
     if times.dtype.kind == "M" and not np.isnat(times).any():
         return tuple(date_texts(times.astype("M8[s]")))
     return tuple(map(str, range(scene.sizes.get("time", 1))))
@@ -50,7 +61,26 @@ def require_one_date(scene: xr.DataArray, user: str) -> None:
 
 
 def apart(scenes: Sequence[xr.DataArray]) -> list[xr.DataArray]:
-    return [date for scene in scenes for date in each_date(scene)]
+    """Every date as a scene of its own."""
+    dates = []
+    for scene in scenes:
+        own = each_date(scene)
+        if is_cube(scene) and not sources_behind(scene.data):
+            arrays = zip(own, _with_own_graphs(scene.data), strict=True)
+            own = [date.copy(deep=False, data=data) for date, data in arrays]
+        dates += own
+    return dates
+
+
+def _with_own_graphs(cube: da.Array) -> Iterator[da.Array]:
+    """A slice would carry the graph of all dates, at a cost that grows with their square."""
+    (whole,) = dask.optimize(cube.rechunk({0: 1}))
+    graph = dict(whole.__dask_graph__())
+    for date in range(len(whole)):
+        name = f"date-{date}-{cube.name}"
+        places = {(whole.name, date, *at): (name, *at) for at in np.ndindex(whole.numblocks[1:])}
+        own = {key: Task(key, getitem, TaskRef(block), 0) for block, key in places.items()}
+        yield da.Array(cull(graph, list(places))[0] | own, name, whole.chunks[1:], cube.dtype)
 
 
 def together(scenes: Sequence[xr.DataArray]) -> list[xr.DataArray]:

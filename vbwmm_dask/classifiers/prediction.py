@@ -19,7 +19,6 @@ from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.source import lazy_cube
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
 from vbwmm_dask.engine.pixels import Pixels
-from vbwmm_dask.io.cubes import each_date
 from vbwmm_dask.io.images import dataset_on_grid_of
 from vbwmm_dask.io.scene import channels_of, layout_of, open_scene
 from vbwmm_dask.kernels.features import Features, Recipe
@@ -42,7 +41,7 @@ def scene_for(
     """The scene on the grid of the model's map, and its matrices with their checks."""
     scene, in_memory = open_scene(source, **options or {}), suitability.is_in_memory(source)
     dates = fitted.components.dates
-    parts = [scene] if dates else each_date(scene)
+    parts = [scene] if dates else series.apart([scene])
     if {(part.data.name, layout_of(part)) for part in parts} <= fitted.checked:
         return scene, scene.data
     claims = checks.Claims.of(scene)
@@ -64,9 +63,10 @@ def _mapped_parts(
 ) -> tuple[list[Pixels], Coefficients]:
     """The pixels behind each map, and of a history's coefficients those for the scene's dates."""
     layout, components = layout_of(scene), fitted.components
-    pixels = Pixels.of(matrices, layout)
     if components.dates is None or components.dated_means is None:
-        return pixels.apart(), used
+        dates = series.apart([scene.copy(deep=False, data=matrices)])
+        return [Pixels.of(date.data, layout) for date in dates], used
+    pixels = Pixels.of(matrices, layout)
     positions = np.array(series.positions_among(components.dates, scene))
     # The fit has learnt nothing of a date on which it saw no data.
     steps = np.flatnonzero(np.isfinite(components.dated_means[:, positions, 0]).any(axis=0))
