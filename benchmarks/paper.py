@@ -53,7 +53,8 @@ PAPER_LOOKS = {
     "VB": (31.50, 31.48, 31.66, 31.00, 31.43, 30.94),
     "SVVB+similarity": (31.83, 34.95, 32.44, 34.96, 30.30, 27.06),
 }
-# PolSARpro 6.0, 10 iterations, scored as `evaluate` does: accuracy and purity of H/α and H/A/α.
+# Recorded, not measured here: PolSARpro 6.0, 10 iterations, scored as `evaluate` does.
+# Accuracy and purity of H/α and H/A/α.
 POLSARPRO = {
     ("Flevoland", "boxcar:5"): ("44.7 / 44.7", "59.8 / 67.6"),
     ("San Francisco", "none"): ("58.8 / 83.9", "31.2 / 86.0"),

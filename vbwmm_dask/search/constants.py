@@ -1,4 +1,4 @@
-"""Every constant that decides what the search finds. docs/accuracy.md shows what each is worth.
+"""The constants that shape what the search finds. docs/accuracy.md shows what they are worth.
 
 None has a unit of the data: each counts pixels, or is relative to the scene's own noise.
 """
