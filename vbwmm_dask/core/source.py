@@ -8,10 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
+from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
 
 DEFAULT_CHUNK = 1024
@@ -102,3 +104,11 @@ def sources_of(array: Any) -> tuple[Source, ...] | None:
     """The dates behind a cube."""
     sources = sources_behind(array)
     return sources if sources and array.ndim == 5 else None
+
+
+def check_dask() -> None:
+    if dask.config.get("array.query-planning", None):
+        raise InputError(
+            "Dask's array.query-planning is on, and xarray cannot use its arrays. "
+            "Turn it off, for example by unsetting DASK_ARRAY__QUERY_PLANNING."
+        )

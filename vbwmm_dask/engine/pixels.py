@@ -16,11 +16,11 @@ import numpy as np
 from dask.base import tokenize
 from dask.task_spec import Task, TaskRef
 
-from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.core.source import (
     DEFAULT_CHUNK,
     Source,
+    check_dask,
     lazy_cube,
     lazy_matrices,
     source_of,
@@ -49,11 +49,7 @@ class Pixels:
     @classmethod
     def of(cls, data: Any, layout: Layout) -> Pixels:
         """Take any array of matrices, in any chunks. Swarms of tiny chunks are joined."""
-        if dask.config.get("array.query-planning", None):
-            raise InputError(
-                "Dask's array.query-planning is on, and xarray cannot use its arrays. "
-                "Turn it off, for example by unsetting DASK_ARRAY__QUERY_PLANNING."
-            )
+        check_dask()
         found = sources_of(data) or (source_of(data),)
         sources = tuple(source for source in found if source and source.layout == layout)
         if not isinstance(data, da.Array):

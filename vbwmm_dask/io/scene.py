@@ -11,7 +11,7 @@ import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Basis, Layout
-from vbwmm_dask.core.source import DEFAULT_CHUNK, Chunks, lazy_dates, sources_behind
+from vbwmm_dask.core.source import DEFAULT_CHUNK, Chunks, check_dask, lazy_dates, sources_behind
 from vbwmm_dask.io import cubes
 from vbwmm_dask.io.readers.dates import check_count
 from vbwmm_dask.io.readers.naming import some
@@ -94,6 +94,7 @@ def open_scene(
     >>> scene.shape, scene.attrs["basis"]
     ((2, 5, 2, 2), 'intensity')
     """
+    check_dask()
     request = request_for(
         subset, bbox, aoi, time, bands, scale, nodata, basis, frequency, reciprocal, storage_options
     )
@@ -107,6 +108,7 @@ def open_scenes(
 
     It takes what `open_scene` takes. Products that an area of interest misses are left out.
     """
+    check_dask()
     parts = request_for(**options).parts(sources, may_miss=True)
     try:
         scenes = [_joined(parts, sources)]
