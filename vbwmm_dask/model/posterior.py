@@ -22,6 +22,7 @@ from vbwmm_dask.model.wishart import (
 )
 
 _FIRST_TEXTURE = 20.0
+_TELLING_PIXELS = 50
 
 
 @dataclass(frozen=True)
@@ -118,22 +119,31 @@ class Posterior:
 
     @property
     def dated_means(self) -> np.ndarray:
-        """(class, date, planes), with one date where there is no series."""
-        return self.means.reshape(-1, self.n_classes, self.means.shape[1]).swapaxes(0, 1)
+        """(class, date, planes), with one date where there is no series.
+
+        NaN on a date of which a class has too few pixels to outweigh its prior.
+        """
+        counts = self.statistics.count.reshape(-1, self.n_classes, 1)
+        is_known = counts >= np.minimum(counts.max(axis=0) / 2, _TELLING_PIXELS)
+        return np.where(is_known, self.means.reshape(*counts.shape[:2], -1), np.nan).swapaxes(0, 1)
 
     def divergences(self, means: np.ndarray) -> np.ndarray:
-        """Of planes (n, date, planes) from each class, in nats per look and date.
+        """Of planes (n, date, planes) from each class, in nats per look and shared date.
 
         Texture forgives much of a difference in power.
         """
         layout, shape = self.prior.layout, (means.shape[1], self.n_classes)
+        has = ~np.isnan(means[..., :1])
+        shared = has & ~np.isnan(self.dated_means[..., 0].T)
+        means = np.where(has, means, self.means[0])
         weights = trace_weights(layout, self.means).reshape(*shape, -1)
         excess = np.einsum("ndp,dkp->ndk", means, weights) - layout.dim
         if self.texture is not None:
             tail = (self.texture / self.looks.mean + layout.dim).reshape(shape)
             excess = tail * np.log1p(excess / tail)
         sizes = log_det(layout, means)[..., None] - log_det(layout, self.means).reshape(shape)
-        return (excess - sizes).mean(axis=1)
+        total, n_shared = ((excess - sizes) * shared).sum(axis=1), shared.sum(axis=1)
+        return np.divide(total, n_shared, out=np.full_like(total, np.inf), where=n_shared > 0)
 
     @property
     def scatter(self) -> np.ndarray:

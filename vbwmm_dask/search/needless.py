@@ -32,6 +32,9 @@ def twin_groups(posterior: Posterior, n_samples: float) -> np.ndarray:
 def are_borders(posterior: Posterior, labels: np.ndarray, n_samples: float) -> np.ndarray:
     """Which mostly lie between two others, in `labels` (tile, row, col) and in value."""
     means, reach = posterior.dated_means, _WIDEST_BORDER
+    # A date that some component lacks cannot place it among the others.
+    if not (means := means[:, ~np.isnan(means).any(axis=(0, 2))]).size:
+        return np.zeros(len(means), bool)
     points = log_coordinates(posterior.prior.layout, means.reshape(-1, means.shape[-1]))
     points = np.pad(points.reshape(len(means), -1), [(1, 0), (0, 0)], constant_values=np.nan)
     products = points @ points.T / means.shape[1]

@@ -61,6 +61,8 @@ def _is_blend(layout: Layout, mean: np.ndarray, others: np.ndarray) -> bool:
     """Whether planes (date, plane) are no distinct cover beside some weighted average of others."""
     from scipy.optimize import nnls  # Slow to import, and seldom needed.
 
+    is_known = ~np.isnan(mean[:, 0])
+    mean, others = mean[is_known], np.where(np.isnan(others), mean, others)[:, is_known]
     whiten = np.linalg.inv(np.linalg.cholesky(layout.to_matrices(mean.T)))
     whitened = whiten @ layout.to_matrices(np.moveaxis(others, -1, 0)) @ whiten.conj().mT
     gaps = (whitened - np.eye(layout.dim)).reshape(len(others), -1) / np.sqrt(2 * len(mean))
