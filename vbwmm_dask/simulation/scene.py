@@ -90,12 +90,14 @@ def simulate(
     scene : DataArray (y, x, i, j)
         Lazy complex64 covariance matrices on a 10 m UTM grid.
     truth : DataArray (y, x)
-        Lazy uint8 labels from 1. `true_parameters(truth)` gives the classes' parameters.
+        Lazy uint8 labels from 1. `vbwmm_dask.simulation.true_parameters(truth)` gives the classes'
+        parameters.
 
     Examples
     --------
+    >>> from vbwmm_dask.simulation import true_parameters
     >>> scene, truth = simulate((200, 300), looks=[4, 7.5, 20])
-    >>> scene.shape, true_parameters(truth).looks  # doctest: +SKIP
+    >>> scene.shape, true_parameters(truth).looks
     ((200, 300, 3, 3), array([ 4. ,  7.5, 20. ]))
     """
     shape = _checked_shape("shape", shape)
