@@ -103,7 +103,7 @@ def find_components(
         (posterior.n_classes + 1, len(segments.area)),
     )[1:]
     owners = np.array([(overlap @ grouping.shares.T).argmax(axis=1) for grouping in groupings])
-    covers = Covers(owners, _automatic(segments, groupings, owners, detail))
+    covers = Covers(owners, _automatic(segments, groupings, owners, detail, tiles.blur))
     growth = max(tiles.scene_size / segments.of_pixel.size, 1)
     return posterior.anchored(constants.ANCHOR * growth), covers
 
@@ -142,7 +142,7 @@ def _without_needless(
 
 
 def _automatic(
-    segments: Segments, groupings: list[Grouping], owners: np.ndarray, detail: float
+    segments: Segments, groupings: list[Grouping], owners: np.ndarray, detail: float, blur: int
 ) -> int:
     """The level whose classes are best worth their price. A group without components is free."""
     energies = np.array([grouping.energy for grouping in groupings])
@@ -150,7 +150,9 @@ def _automatic(
     # By chance, a group saves about a nat for each of its parameters. The floors of a series leave
     # it only its mean.
     n_free = segments.points.shape[1] / 2 if segments.is_series else groupings[0].moments.size
-    chance = n_free / len(segments.area)
+    # After a filter, neighbouring segments share their speckle, and count as fewer.
+    n_independent = segments.area.sum() / (segments.area.mean() + 4 * blur * (blur + 1))
+    chance = n_free / n_independent
     price = min(constants.CLASS_PRICE * contrast, constants.HIGHEST_PRICE) / detail + chance
     borders = np.array([1 - np.trace(grouping.touching) for grouping in groupings])
     counts = np.array([len(set(row)) for row in owners])
