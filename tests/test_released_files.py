@@ -2,10 +2,12 @@
 
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import vbwmm_dask as vb
 from vbwmm_dask.classifiers.methods import make_classifier
@@ -85,3 +87,40 @@ def test_the_checkpoint_of_every_method_resumes_to_its_map(case, saved, tmp_path
     model.fit(scene_of(case, saved), checkpoint=folder, progress=steps.append)
     assert any("Resuming" in (step.note or "") for step in steps)
     assert_gives_the_saved_map(model, case, saved)
+
+
+FORMAT_2 = {
+    "shaded": vb.VBWMM,
+    "named": vb.VBWMM,
+    "texture": partial(vb.VBWMM, texture=True),
+    "together": vb.VBWMM,
+    "apart": partial(vb.VBWMM, dates="apart"),
+    "h-alpha": vb.HAlphaWishart,
+}
+
+
+def format_2_case(name, saved):
+    """The shaded scene has more components than classes."""
+    matrices = saved["matrices"]
+    if name in ("together", "apart"):
+        dates = {"time": np.array(["2020-01-01", "2020-02-01"], "datetime64[ns]")}
+        cube = np.stack([matrices, matrices[::-1]])
+        return FORMAT_2[name], xr.DataArray(cube, dates, ("time", "y", "x", "i", "j"))
+    if name == "shaded":
+        return FORMAT_2[name], np.vstack([matrices * np.float32(1.25**n) for n in range(4)])
+    return FORMAT_2[name], matrices
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_the_files_of_format_2_give_their_maps(name, saved, tmp_path):
+    folder = shutil.copytree(FOLDER.with_name("format-2") / name, tmp_path / name)
+    expected = np.load(FOLDER.with_name("format-2") / "maps.npz")[name]
+    (make, scene), models = format_2_case(name, saved), [vb.load(folder / "model.json")]
+    if name == "named":
+        assert models[0].class_table()["name"].tolist() == ["open water", "forêt"]
+    else:
+        steps = []
+        models.append(make().fit(scene, checkpoint=folder, progress=steps.append))
+        assert any("Resuming" in (step.note or "") for step in steps)
+    for model in models:
+        assert np.mean(model.predict(scene).values == expected) >= 0.999
