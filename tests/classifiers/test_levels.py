@@ -29,13 +29,12 @@ def test_one_class_holds_a_whole_sea(sea_and_fields):
     np.testing.assert_allclose(three.looks_[1:], 8, 0.03)
 
 
-def test_a_class_has_the_mean_and_the_looks_of_its_pixels(sea_and_fields):
+def test_a_class_has_the_mean_of_its_pixels_and_the_looks_of_their_speckle(sea_and_fields):
     pixels, truth, model = sea_and_fields
-    alone = vb.VBWMM(n_classes=1, merge=False).fit(pixels[:, :140])
     three = model.cut(3)
     mean = pixels[truth == 1].mean(axis=0, dtype=complex)
     np.testing.assert_allclose(three.means_[0], mean, atol=0.01 * mean.real.max())
-    assert three.looks_[0] == pytest.approx(alone.looks_[0], rel=0.01)
+    assert three.looks_[0] == pytest.approx(8, rel=0.03)
 
 
 def test_a_class_is_as_probable_as_its_components_together(sea_and_fields):

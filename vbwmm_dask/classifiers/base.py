@@ -266,6 +266,7 @@ class Classifier(Steps, Regrouping):
 
     @property
     def n_classes_(self) -> int:
+        """The number of classes."""
         return len(self._result.classes)
 
     @property
@@ -319,15 +320,17 @@ class Classifier(Steps, Regrouping):
 
     @property
     def sample_bounds_(self) -> np.ndarray:
-        """The bound on the sample, at each iteration before the first merge."""
+        """The bound on the sample, at each iteration of the search."""
         return np.array(self._result.history.sample_bounds)
 
     @property
     def n_iter_(self) -> int:
+        """The passes over the whole scene."""
         return self._result.history.n_iter
 
     @property
     def converged_(self) -> bool:
+        """Whether the fit settled before `max_iter`."""
         return self._result.history.converged
 
     @property

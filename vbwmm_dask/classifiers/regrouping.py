@@ -123,6 +123,7 @@ class Regrouping(ABC):
 
     @property
     def n_components_(self) -> int:
+        """The number of Wishart components, which the classes group."""
         return len(self._result.components)
 
     def component_table(self) -> pd.DataFrame:

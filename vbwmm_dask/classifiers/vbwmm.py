@@ -96,7 +96,8 @@ class VBWMM(Classifier):
     References
     ----------
     S. Ren, F. Zhou and C. Wang, "Unsupervised Classification for Polarimetric SAR Data Using
-    Variational Bayesian Wishart Mixture Model with Inverse Gamma-Gamma Prior".
+    Variational Bayesian Wishart Mixture Model with Inverse Gamma-Gamma Prior",
+    arXiv:2104.01656, 2021.
 
     Examples
     --------

@@ -17,7 +17,9 @@ _TEXTURES = np.geomspace(*TEXTURE_RANGE[::-1], 400)
 
 
 def pooled(components: Classes, owners: np.ndarray) -> Classes:
-    """The classes that a fit would give the pixels of each owner's components together."""
+    """A class for each owner. Its looks are those that its components would share, each with
+    its own mean, so that differences between them do not pass for speckle.
+    """
     layout, g = components.layout, Normaliser(components.layout)
     members = np.eye(owners.max() + 1)[owners].T
     if components.dates is not None:
@@ -36,9 +38,7 @@ def pooled(components: Classes, owners: np.ndarray) -> Classes:
         size = np.exp(centre - np.log(texture) + digamma(texture))
         size /= np.exp(log_det(layout, weights @ own) / layout.dim)
     speckle = g.slope(np.maximum(components.looks, g.least_looks + 1e-3))
-    looks = g.best_looks(
-        log_det(layout, weights @ own) - weights @ (log_det(layout, own) - speckle)
-    )
+    looks = g.best_looks(weights @ speckle)
     counts, interval = members @ components.counts, None
     if components.looks_interval is not None:
         interval = _looks_interval(g, looks, counts)
