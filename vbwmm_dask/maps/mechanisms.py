@@ -38,7 +38,8 @@ def mechanisms_of(classes: Classes) -> list[str]:
     is_quad = classes.layout.has_phase and classes.layout.dim > 2
     hints = _quad_pol(classes) if is_quad else _few_channels(classes)
     limits = (_DARK_QUAD_POL, _DIM_QUAD_POL) if is_quad else (_DARK_FEW_CHANNELS, _DIM_FEW_CHANNELS)
-    canopy = _canopy_power(classes, np.isin(hints, (VOLUME, MIXED)), otherwise=0)
+    # A joined city can be mixed, and far outshines the vegetation.
+    canopy = _canopy_power(classes, hints == (VOLUME if VOLUME in hints else MIXED), otherwise=0)
     darker = [(hints != SURFACE) & (classes.power < limit * canopy) for limit in limits]
     return np.select(darker, [SURFACE, MIXED], hints).tolist()
 

@@ -79,7 +79,7 @@ def _report_contradictions(votes: Votes, names: np.ndarray) -> None:
     if lost := sorted({example.name for example in votes.examples} - {*names}):
         warnings.warn(
             f"No class is named {', '.join(lost)}: the fit does not tell those examples from "
-            "others. Check them, or add more.",
+            "others. Check them, add more, or give those covers one name.",
             InputWarning,
             stacklevel=4,
         )
