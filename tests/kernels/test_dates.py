@@ -78,11 +78,12 @@ def test_a_carried_sample_takes_dates(prior, texture):
     with ThreadPoolExecutor(1) as pool:
         sample = CarriedSample(tiles, prior, pool, 1)
         sums = [sample.step(series.coefficients, restart=False) for _ in range(2)][-1]
+        labels = sample.labels()
     rule = Rule(series.coefficients, prior, 2)
     expected = responsibilities_of(series.scores(), series.valid, rule)
     assert_sums(sums, series, expected)
-    np.testing.assert_array_equal(sample.labels()[0, series.valid], expected.argmax(axis=1) + 1)
-    assert not sample.labels()[0, ~series.valid].any()
+    np.testing.assert_array_equal(labels[0, series.valid], expected.argmax(axis=1) + 1)
+    assert not labels[0, ~series.valid].any()
 
 
 def test_a_misfit_is_far_from_every_class_on_the_mean_of_its_dates():

@@ -102,6 +102,9 @@ def find_components(
         (np.ones(inside.sum(), np.float32), (found[inside], segments.of_pixel[inside])),
         (posterior.n_classes + 1, len(segments.area)),
     )[1:]
+    # One that leads nowhere still adds to its class's probability. It goes with its nearest.
+    is_idle = overlap.sum(axis=1) < min(constants.RAREST_PIXELS, overlap.sum(axis=1).max())
+    overlap = overlap[_nearest(posterior, is_idle)]
     owners = np.array([(overlap @ grouping.shares.T).argmax(axis=1) for grouping in groupings])
     covers = Covers(owners, _automatic(segments, groupings, owners, detail, tiles.blur))
     growth = max(tiles.scene_size / segments.of_pixel.size, 1)
@@ -118,9 +121,15 @@ def without_idle(posterior: Posterior, sample: Settling) -> Posterior:
     is_idle[distinct(posterior)] = False
     if not is_idle.any():
         return posterior
-    nearest = np.where(is_idle, np.inf, posterior.divergences(posterior.dated_means)).argmin(1)
-    posterior = posterior.pooled(np.unique(nearest, return_inverse=True)[1])
+    posterior = posterior.pooled(np.unique(_nearest(posterior, is_idle), return_inverse=True)[1])
     return posterior.pooled(twin_groups(posterior, constants.SEGMENT_PIXELS)).banded(len(is_idle))
+
+
+def _nearest(posterior: Posterior, is_idle: np.ndarray) -> np.ndarray:
+    """For each idle component the nearest of the others, and for those themselves."""
+    others = np.flatnonzero(~is_idle)
+    nearest = others[posterior.divergences(posterior.dated_means)[:, others].argmin(axis=1)]
+    return np.where(is_idle, nearest, np.arange(len(nearest)))
 
 
 def _without_needless(
