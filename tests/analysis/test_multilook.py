@@ -90,7 +90,7 @@ def test_the_transform_follows_a_slice_and_the_cells(holed, transform):
     coarse = multilook(scene[3:, 5:], 4, 2)
     assert coarse.rio.crs == "EPSG:32631"
     assert coarse.rio.transform().almost_equals(
-        transform @ Affine.translation(5, 3) @ Affine.scale(2, 4)
+        transform * Affine.translation(5, 3) * Affine.scale(2, 4)
     )
     if transform.is_rectilinear:
         assert float(coarse.x[1]) == float(scene.x[7:9].mean())

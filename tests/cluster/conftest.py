@@ -43,7 +43,6 @@ def cluster():
 @pytest.fixture
 def client(cluster):
     with Client(cluster) as client:
-        cluster.scale(2)
         client.wait_for_workers(2, timeout=120)
         yield client
         wait_until(lambda: holds_nothing(client))

@@ -6,9 +6,10 @@ import warnings
 import numpy as np
 import psutil
 import pytest
+from distributed import Client
 
 import vbwmm_dask as vb
-from tests.cluster.support import assert_same_map, holds_nothing, wait_until
+from tests.cluster.support import assert_same_map, holds_nothing, loopback_cluster, wait_until
 from tests.io.writers.samples import SUFFIXES, contents, reopen
 from tests.kernels.harness import recipe_of
 from vbwmm_dask.engine.blocks import feature_blocks
@@ -59,16 +60,24 @@ def test_a_killed_worker_changes_nothing(client, scene, on_threads):
     assert_same_fit(model, scene, on_threads(**LONG))
 
 
-def test_workers_may_join_and_retire(client, scene, on_threads):
+@pytest.fixture
+def resized():
+    """A cluster of its own: a resizing that is still under way would disturb the next test."""
+    with loopback_cluster(n_workers=1) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_workers_may_join_and_retire(resized, scene, on_threads):
+    client = resized
     cluster, first = client.cluster, list(client.cluster.workers)
 
     def add():
-        cluster.scale(3)
-        client.wait_for_workers(3, timeout=120)
+        cluster.scale(2)
+        client.wait_for_workers(2, timeout=120)
 
     def retire():
         cluster.sync(cluster.scale_down, first[:1])
-        wait_until(lambda: len(client.nthreads()) == 2)
+        wait_until(lambda: len(client.nthreads()) == 1)
 
     actions = {1: add, 3: retire}
     model = vb.VBWMM(random_state=0, **LONG).fit(scene, progress=after_iterations(actions))
@@ -76,9 +85,8 @@ def test_workers_may_join_and_retire(client, scene, on_threads):
     assert_same_fit(model, scene, on_threads(**LONG))
 
 
-def test_workers_that_join_get_their_part_of_the_kept_blocks(client, scene):
-    client.cluster.scale(1)
-    wait_until(lambda: len(client.nthreads()) == 1)
+def test_workers_that_join_get_their_part_of_the_kept_blocks(resized, scene):
+    client = resized
     pixels = Pixels.of(scene.data, layout_of(scene))
     with feature_blocks(pixels, recipe_of(pixels.layout), keep=True) as blocks:
         alone = blocks.reduce(lambda _: [os.getpid()])
