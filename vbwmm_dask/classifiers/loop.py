@@ -92,6 +92,8 @@ class Steps(ABC):
         checkpoint.save(state.parameters.encode() | objectives | counts)
 
     def _restore(self, prepared: Prepared, checkpoint: Checkpoint) -> FitState | None:
+        if not checkpoint.is_kept:
+            return None
         # The pixels identify a scene, so that it may move or be chunked anew between runs.
         digest = hashlib.sha256()
         for sample in prepared.samples:

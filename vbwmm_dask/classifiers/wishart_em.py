@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from vbwmm_dask.analysis.preparation import Prepared, prepare
@@ -18,11 +17,11 @@ from vbwmm_dask.core import options
 from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.core.progress import Progress, Step
 from vbwmm_dask.engine.blocks import Blocks
-from vbwmm_dask.kernels.mixture import VALID
 from vbwmm_dask.kernels.passes import Rule, block_sums
 from vbwmm_dask.kernels.tile import Coefficients, Sums
 from vbwmm_dask.model.classes import Classes
 from vbwmm_dask.model.wishart import Normaliser
+from vbwmm_dask.search.components import random_pixels
 from vbwmm_dask.search.split_merge import SplitMerge
 
 
@@ -83,7 +82,7 @@ class WishartEM(Classifier):
     def _start(self, prepared: Prepared, blocks: Blocks, progress: Progress) -> PointEstimate:
         g = Normaliser(prepared.recipe.layout)
         progress(Step("search"))
-        features = _random_pixels(prepared.plain, self.subsample, prepared.seed)
+        features = random_pixels(prepared.plain, self.subsample, prepared.seed)
         significance = 1 - self.confidence_level
         search = SplitMerge(g, features, not self.relaxed, significance, self.max_classes)
         for number, mixture in enumerate(search.stages(), 1):
@@ -110,11 +109,3 @@ class WishartEM(Classifier):
 
     def _decode(self, prepared: Prepared, saved: dict[str, Any]) -> PointEstimate:
         return PointEstimate.decode(Normaliser(prepared.recipe.layout), not self.relaxed, saved)
-
-
-def _random_pixels(tiles: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Valid (pixel, feature) out of (tile, feature, row, col)."""
-    places = np.flatnonzero(tiles[:, VALID])
-    chosen = np.random.default_rng(seed).choice(places, min(count, len(places)), replace=False)
-    tile, row, col = np.unravel_index(chosen, tiles[:, VALID].shape)
-    return tiles[tile, :, row, col].astype(np.float64)

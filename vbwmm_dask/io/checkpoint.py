@@ -43,6 +43,10 @@ class Checkpoint:
                     raise self._refusal(f"{name}={value!r}, not {self._options.get(name)!r}")
 
     @property
+    def is_kept(self) -> bool:
+        return self._path is not None
+
+    @property
     def is_screened(self) -> bool:
         """False for a fit that began before pixels were screened. It must end as it began."""
         return not self._saved or bool(self._saved.get("screened"))

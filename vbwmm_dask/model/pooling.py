@@ -33,7 +33,7 @@ def pooled(components: Classes, owners: np.ndarray) -> Classes:
         centres = log_det(layout, own) / layout.dim + np.log(texture) - digamma(texture)
         centre = weights @ centres
         variance = (weights * (zeta(2, texture) + (centres - centre[:, None]) ** 2)).sum(axis=1)
-        texture = np.interp(variance, zeta(2, _TEXTURES), _TEXTURES)
+        texture = _texture_of(variance)
         own = unit_size(layout, own)
         size = np.exp(centre - np.log(texture) + digamma(texture))
         size /= np.exp(log_det(layout, weights @ own) / layout.dim)
@@ -76,7 +76,7 @@ def histories(by_date: Sequence[Classes], counts: np.ndarray, dates: tuple[str, 
     if first.texture is not None:
         dated_texture = column("texture")
         variance = (weights * zeta(2, dated_texture)).sum(axis=1)
-        texture = np.interp(variance, zeta(2, _TEXTURES), _TEXTURES)
+        texture = _texture_of(variance)
     return Classes(
         first.layout,
         counts,
@@ -90,6 +90,11 @@ def histories(by_date: Sequence[Classes], counts: np.ndarray, dates: tuple[str, 
         dated_looks=dated_looks,
         dated_texture=dated_texture,
     )
+
+
+def _texture_of(variance: np.ndarray) -> np.ndarray:
+    """The λ at which the log of the texture has this variance."""
+    return np.interp(variance, zeta(2, _TEXTURES), _TEXTURES)
 
 
 def _looks_interval(g: Normaliser, looks: np.ndarray, counts: np.ndarray) -> np.ndarray:

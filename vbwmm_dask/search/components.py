@@ -14,7 +14,7 @@ from vbwmm_dask.search.coordinates import coordinates
 from vbwmm_dask.search.covers import Grouping, group_segments
 from vbwmm_dask.search.kmeans import group_sums, kmeans
 from vbwmm_dask.search.levels import Covers
-from vbwmm_dask.search.needless import are_borders, are_traces, distinct, twin_groups
+from vbwmm_dask.search.needless import are_borders, are_traces, distinct, stand_ins, twin_groups
 from vbwmm_dask.search.segments import Segments, find_segments
 from vbwmm_dask.search.settling import Settling
 from vbwmm_dask.search.split_merge import SplitMerge
@@ -43,14 +43,6 @@ class SampleTiles:
     def by_date(self) -> np.ndarray:
         return self.features if self.features.ndim == 5 else self.features[:, None]
 
-    def random_pixels(self, count: int) -> np.ndarray:
-        """Valid pixels, as (pixel, feature) or (pixel, date, feature)."""
-        valid = self.by_date[:, :, VALID].any(axis=1)
-        places = np.flatnonzero(valid)
-        chosen = np.random.default_rng(self.seed).choice(places, min(count, len(places)), False)
-        tile, row, col = np.unravel_index(chosen, valid.shape)
-        return self.features[tile, ..., row, col].astype(float)
-
     def has_patches(self) -> bool:
         """Whether neighbours resemble each other beyond chance, in any feature."""
         if self.features.ndim == 5:
@@ -68,9 +60,18 @@ class SampleTiles:
         return False
 
 
+def random_pixels(tiles: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """Valid pixels of a sample, as (pixel, feature) or (pixel, date, feature)."""
+    valid = tiles[:, :, VALID].any(axis=1) if tiles.ndim == 5 else tiles[:, VALID]
+    places = np.flatnonzero(valid)
+    chosen = np.random.default_rng(seed).choice(places, min(count, len(places)), replace=False)
+    tile, row, col = np.unravel_index(chosen, valid.shape)
+    return tiles[tile, ..., row, col].astype(float)
+
+
 def kmeans_components(prior: Prior, tiles: SampleTiles, n_components: int) -> Posterior:
     """The paper's start: k-means on single pixels."""
-    pixels = tiles.random_pixels(_CLUSTERED_PIXELS)
+    pixels = random_pixels(tiles.features, _CLUSTERED_PIXELS, tiles.seed)
     points = coordinates(prior.layout, pixels.reshape(len(pixels), -1, pixels.shape[-1]))
     labels = kmeans(points, np.ones(len(points)), n_components, np.random.default_rng(tiles.seed))
     return Posterior.from_groups(prior, group_sums(labels, pixels))
@@ -82,9 +83,8 @@ def find_components(
     """Without covers, each component is one."""
     if not (prior.textured or tiles.has_patches()):
         # Segments would average unrelated pixels. Only a test of fit can tell them apart.
-        search = SplitMerge(
-            prior.g, tiles.random_pixels(_CLUSTERED_PIXELS), False, 1e-5, n_components
-        )
+        pixels = random_pixels(tiles.features, _CLUSTERED_PIXELS, tiles.seed)
+        search = SplitMerge(prior.g, pixels, False, 1e-5, n_components)
         *_, mixture = search.stages()
         return Posterior.from_groups(prior, mixture.sums), None
     segments = find_segments(prior.layout, tiles.by_date, tiles.corners, prior.textured)
@@ -104,7 +104,7 @@ def find_components(
     )[1:]
     # One that leads nowhere still adds to its class's probability. It goes with its nearest.
     is_idle = overlap.sum(axis=1) < min(constants.RAREST_PIXELS, overlap.sum(axis=1).max())
-    overlap = overlap[_nearest(posterior, is_idle)]
+    overlap = overlap[np.flatnonzero(~is_idle)[stand_ins(posterior, is_idle)]]
     owners = np.array([(overlap @ grouping.shares.T).argmax(axis=1) for grouping in groupings])
     covers = Covers(owners, _automatic(segments, groupings, owners, detail, tiles.blur))
     growth = max(tiles.scene_size / segments.of_pixel.size, 1)
@@ -121,15 +121,8 @@ def without_idle(posterior: Posterior, sample: Settling) -> Posterior:
     is_idle[distinct(posterior)] = False
     if not is_idle.any():
         return posterior
-    posterior = posterior.pooled(np.unique(_nearest(posterior, is_idle), return_inverse=True)[1])
+    posterior = posterior.pooled(stand_ins(posterior, is_idle))
     return posterior.pooled(twin_groups(posterior, constants.SEGMENT_PIXELS)).banded(len(is_idle))
-
-
-def _nearest(posterior: Posterior, is_idle: np.ndarray) -> np.ndarray:
-    """For each idle component the nearest of the others, and for those themselves."""
-    others = np.flatnonzero(~is_idle)
-    nearest = others[posterior.divergences(posterior.dated_means)[:, others].argmin(axis=1)]
-    return np.where(is_idle, nearest, np.arange(len(nearest)))
 
 
 def _without_needless(

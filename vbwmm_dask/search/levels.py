@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vbwmm_dask.model.posterior import Posterior
-from vbwmm_dask.search.needless import are_traces, distinct
+from vbwmm_dask.search.needless import are_traces, distinct, stand_ins
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,8 @@ class Covers:
         """
         posterior = posterior.unanchored()
         # A component that ended with next to no pixels must not hold a class open.
-        kept = np.flatnonzero(~are_traces(posterior))
-        nearest = posterior.divergences(posterior.dated_means)[:, kept].argmin(axis=1)
-        nearest[kept] = np.arange(len(kept))
+        is_trace = are_traces(posterior)
+        kept, nearest = np.flatnonzero(~is_trace), stand_ins(posterior, is_trace)
         rare = distinct(posterior.select(kept))
         coarse, fine = np.split(self.owners[:, kept], [self.automatic + 1])
         rows = [_set_apart(row, rare) for row in fine]

@@ -72,5 +72,13 @@ def distinct(posterior: Posterior) -> np.ndarray:
     return found[np.argsort(-posterior.counts[found], kind="stable")]
 
 
+def stand_ins(posterior: Posterior, is_left_out: np.ndarray) -> np.ndarray:
+    """Each component's number among those that stay: its own, or else that of the nearest."""
+    kept = np.flatnonzero(~is_left_out)
+    nearest = posterior.divergences(posterior.dated_means)[:, kept].argmin(axis=1)
+    nearest[kept] = np.arange(len(kept))
+    return nearest
+
+
 def _twin_limit(posterior: Posterior, n_samples: float) -> np.ndarray:
     return constants.TWINS * posterior.scatter / (posterior.dated_means[0].size * n_samples)

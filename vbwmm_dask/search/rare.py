@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.optimize import nnls
 
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.kernels.mixture import VALID
@@ -10,7 +11,7 @@ from vbwmm_dask.kernels.tile import Coefficients
 from vbwmm_dask.model.posterior import Posterior
 from vbwmm_dask.model.wishart import divergence_weights
 from vbwmm_dask.search import constants
-from vbwmm_dask.search.segments import coordinates
+from vbwmm_dask.search.coordinates import coordinates
 
 INSPECTED_PIXELS = 192
 # A misfit lies this many standard deviations beyond a component's typical pixel: alone, or with
@@ -59,8 +60,6 @@ def rare_covers(posterior: Posterior, misfits: np.ndarray, share: float, blur: i
 
 def _is_blend(layout: Layout, mean: np.ndarray, others: np.ndarray) -> bool:
     """Whether planes (date, plane) are no distinct cover beside some weighted average of others."""
-    from scipy.optimize import nnls  # Slow to import, and seldom needed.
-
     is_known = ~np.isnan(mean[:, 0])
     mean, others = mean[is_known], np.where(np.isnan(others), mean, others)[:, is_known]
     whiten = np.linalg.inv(np.linalg.cholesky(layout.to_matrices(mean.T)))
