@@ -8,9 +8,9 @@ from operator import add
 
 import numpy as np
 
+from vbwmm_dask.kernels.entries import full_ring, new_ring
 from vbwmm_dask.kernels.image import Image
-from vbwmm_dask.kernels.simd import LANES
-from vbwmm_dask.kernels.solver import EXACT, PRUNED, Solver, Tile, halo_of, new_ring
+from vbwmm_dask.kernels.solver import EXACT, PRUNED, Solver, Tile, halo_of
 from vbwmm_dask.kernels.sweeps import POOL_RADIUS
 from vbwmm_dask.kernels.tile import Coefficients, Neighbourhood, Sums
 
@@ -29,27 +29,23 @@ class _Strip(Tile):
         image = Image.shaped(tuple(planes), rows, self._step)
         self.as_tiles(image.pixels)[...] = np.moveaxis(tiles, 0, -3)
         whole = slice(0, rows), slice(0, self._step)
-        super().__init__(image, whole, margin, prior, counts_all=True)
+        super().__init__(image, whole, margin, counts_all=True)
         self.clear(0)
 
     def clear(self, n_classes: int) -> None:
         self.shares = new_ring(self.image.rows, n_classes, self.image.pitch)
         self._n_classes = n_classes
 
-    def by_class(self) -> list[np.ndarray]:
-        """Views (row, class, ...) of the responsibilities, and of their lanes."""
+    def by_class(self) -> np.ndarray:
+        """A view (row, class, column) of the responsibilities."""
         rows, n, pitch = self.image.rows, self._n_classes, self.image.pitch
-        sizes = zip(self.shares, (pitch, pitch // LANES), strict=True)
-        return [part[:, : n * size].reshape(rows, n, size) for part, size in sizes]
+        return self.shares.values[:, : n * pitch].reshape(rows, n, pitch)
 
     def keep(self, classes: np.ndarray) -> None:
-        before = self.by_class()
-        self.clear(len(classes))
-        for new, old in zip(self.by_class(), before, strict=True):
-            new[...] = old[:, classes]
+        self.shares, self._n_classes = full_ring(self.by_class()[:, classes]), len(classes)
 
     def labels(self) -> np.ndarray:
-        shares = self.by_class()[0]
+        shares = self.by_class()
         return self.as_tiles(((shares.argmax(axis=1) + 1) * shares.any(axis=1)).astype(np.uint8))
 
     def as_tiles(self, pixels: np.ndarray) -> np.ndarray:

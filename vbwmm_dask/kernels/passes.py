@@ -13,7 +13,7 @@ from vbwmm_dask.kernels.solver import EXACT, PRUNED, Solver, Tile
 from vbwmm_dask.kernels.solver import halo_of as halo_of
 from vbwmm_dask.kernels.tile import Coefficients, Neighbourhood, Sums, Workspace, new_tally
 
-# Window sums take rows of at most 1024 pixels, and a tile needs room for a core beside its halos.
+# A window reaches into the next vector only, and halos must stay small beside a block.
 MAX_RADIUS = 7
 MAX_SWEEPS = 16
 # With no more classes than this, a spatial pass has too little to skip to be worth an error.
@@ -51,9 +51,8 @@ def _tiles_with_data(block: Features, rule: Rule) -> Iterator[tuple[Tile, Window
     if halo < rule.halo:
         raise ValueError(f"the rule needs a halo of {rule.halo}, and the block has {halo}")
     # Wider tiles lose less to their halos, until the rows in use no longer fit the cache.
-    side = min(max(128, 17 * halo), 1000 - 2 * halo)
-    for padded, core in tiles(image.rows, image.cols, halo, side, tallness=4):
-        tile = Tile(image, padded, halo, rule.prior)
+    for padded, core in tiles(image.rows, image.cols, halo, max(512, 16 * halo), tallness=2):
+        tile = Tile(image, padded, halo)
         if not tile.is_empty:
             yield tile, core
 

@@ -51,12 +51,16 @@ def _integers(value: int) -> ir.Constant:
     return ir.Constant(_INTEGERS, [value] * LANES)
 
 
+def _repeated(builder, scalar, kind):
+    first = builder.insert_element(ir.Constant(kind, None), scalar, ir.IntType(32)(0))
+    zeros = ir.Constant(ir.VectorType(ir.IntType(32), kind.count), None)
+    return builder.shuffle_vector(first, first, zeros)
+
+
 def _broadcast(context, builder, value, numba_type):
     if numba_type == _vector:
         return value
-    scalar = context.cast(builder, value, numba_type, types.float32)
-    first = builder.insert_element(ir.Constant(_FLOATS, None), scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _integers(0))
+    return _repeated(builder, context.cast(builder, value, numba_type, types.float32), _FLOATS)
 
 
 def _lanewise(emit, *argument_types):
@@ -83,11 +87,14 @@ def _maximum(builder, a, b):
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-def _horner(builder, x, coefficients):
-    value = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        value = _fma(builder, value, x, coefficient)
-    return value
+def _estrin(builder, x, coefficients):
+    """A polynomial by pairs of terms. Horner's one long chain would leave the processor waiting."""
+    while len(coefficients) > 1:
+        pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
+        odd = coefficients[-1:] * (len(coefficients) % 2)
+        coefficients = [_fma(builder, high, x, low) for low, high in pairs] + odd
+        x = builder.fmul(x, x)
+    return coefficients[0]
 
 
 def polynomial_fit(function, low: float, high: float, degree: int) -> np.ndarray:
@@ -108,7 +115,7 @@ def _exp2(builder, x):
     rounder = _floats(1.5 * 2**23)
     shifted = builder.fadd(x, rounder)
     fraction = builder.fsub(x, builder.fsub(shifted, rounder))
-    mantissa = _horner(builder, fraction, [_floats(c) for c in (1, *_EXP2_SLOPE)])
+    mantissa = _estrin(builder, fraction, [_floats(c) for c in (1, *_EXP2_SLOPE)])
     exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), _integers(23))
     return builder.bitcast(builder.add(builder.bitcast(mantissa, _INTEGERS), exponent), _FLOATS)
 
@@ -119,7 +126,7 @@ def _log2(builder, x):
     exponent = builder.ashr(builder.sub(bits, _integers(root_half)), _integers(23))
     mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _integers(23))), _FLOATS)
     fraction = builder.fsub(mantissa, _floats(1))
-    slope = _horner(builder, fraction, [_floats(c) for c in _LOG2_SLOPE])
+    slope = _estrin(builder, fraction, [_floats(c) for c in _LOG2_SLOPE])
     return _fma(builder, slope, fraction, builder.sitofp(exponent, _FLOATS))
 
 
@@ -165,6 +172,21 @@ def raise_to(_, array, index, value):
     return (types.none(array, types.intp, _vector), generate) if _is_flat(array) else None
 
 
+@intrinsic
+def prefetch(_, array, index):
+    """Ask for a flat index to be brought into the second-level cache. It may lie outside."""
+
+    def generate(context, builder, signature, arguments):
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        reading, level, of_data = map(cgutils.int32_t, (0, 2, 1))
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, reading, level, of_data])
+
+    return types.none(array, types.intp), generate
+
+
 def _element(context, builder, array_type, array, index):
     array = context.make_array(array_type)(context, builder, array)
     if numba.config.BOUNDSCHECK:
@@ -193,19 +215,22 @@ def poke(_, array, index, value):
 
 
 @intrinsic
-def set_flags(_, array, index):
-    """An integer whose bit i is set where array[index + i] is not zero, for `FLAGS` values."""
+def set_flags(_, array, index, mask):
+    """An integer whose bit i is set where array[index + i] & mask, for `FLAGS` values."""
 
     def generate(context, builder, signature, arguments):
         kind = ir.VectorType(context.get_value_type(array.dtype), FLAGS)
         last = builder.add(arguments[1], arguments[1].type(FLAGS - 1))
         _element(context, builder, array, arguments[0], last)
-        first = builder.bitcast(_element(context, builder, array, *arguments), kind.as_pointer())
-        values = builder.load(first, align=1, typ=kind)
+        first = builder.bitcast(
+            _element(context, builder, array, *arguments[:2]), kind.as_pointer()
+        )
+        mask = _repeated(builder, builder.trunc(arguments[2], kind.element), kind)
+        values = builder.and_(builder.load(first, align=1, typ=kind), mask)
         is_set = builder.icmp_unsigned("!=", values, ir.Constant(kind, None))
         return builder.bitcast(is_set, ir.IntType(FLAGS))
 
-    return types.int64(array, types.intp), generate
+    return types.int64(array, types.intp, types.intp), generate
 
 
 @intrinsic
@@ -216,6 +241,25 @@ def lowest_bit(_, bits):
         return builder.cttz(arguments[0], ir.IntType(1)(0))
 
     return types.int64(types.int64), generate
+
+
+@intrinsic
+def append_bits(_, listed, index, places, first):
+    """Write `first` plus each of the eight bytes of `places` to int32 values from `index` on."""
+
+    def generate(context, builder, signature, arguments):
+        array, index, places, first = arguments
+        kind = ir.VectorType(ir.IntType(32), 8)
+        values = builder.zext(builder.bitcast(places, ir.VectorType(ir.IntType(8), 8)), kind)
+        first = builder.trunc(first, kind.element)
+        values = builder.add(values, _repeated(builder, first, kind))
+        _element(context, builder, listed, array, builder.add(index, index.type(7)))
+        address = builder.bitcast(
+            _element(context, builder, listed, array, index), kind.as_pointer()
+        )
+        builder.store(values, address, align=4)
+
+    return types.none(listed, types.intp, types.int64, types.intp), generate
 
 
 @intrinsic
@@ -313,7 +357,7 @@ def polynomial(_, x, coefficients):
     def generate(context, builder, signature, arguments):
         scalars = cgutils.unpack_tuple(builder, arguments[1])
         vectors = [_broadcast(context, builder, c, coefficients.dtype) for c in scalars]
-        return _horner(builder, arguments[0], vectors)
+        return _estrin(builder, arguments[0], vectors)
 
     return _vector(_vector, coefficients), generate
 

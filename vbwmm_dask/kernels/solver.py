@@ -8,12 +8,22 @@ from functools import cache
 import numpy as np
 from scipy.special import digamma, gammaln, polygamma
 
-from vbwmm_dask.kernels import smoothing, stream
+from vbwmm_dask.kernels import stream
+from vbwmm_dask.kernels.entries import Ring, n_words, new_ring
 from vbwmm_dask.kernels.image import Image, Window, aligned_zeros, core_of, round_up
 from vbwmm_dask.kernels.mixture import CLASS_GROUP, VALID, Tally
 from vbwmm_dask.kernels.simd import FLAGS, LANES, polynomial_fit
-from vbwmm_dask.kernels.stream import Scored, Wanted
-from vbwmm_dask.kernels.sweeps import POOL_RADIUS, Masks, Ring, Scratch, Smoothing
+from vbwmm_dask.kernels.stream import Memory, Wanted
+from vbwmm_dask.kernels.sweeps import (
+    COUNTED,
+    INSIDE,
+    POOL_RADIUS,
+    SCORED_AT_ONCE,
+    Masks,
+    Scored,
+    Scratch,
+    Smoothing,
+)
 from vbwmm_dask.kernels.tile import (
     BITS_PER_NAT,
     START_GAIN,
@@ -74,38 +84,23 @@ def halo_of(prior: Neighbourhood | None, sweeps: int) -> int:
     return POOL_RADIUS + prior.radius * (2 * sweeps + 1) if prior else 0
 
 
-def new_ring(n_rows: int, n_classes: int, pitch: int) -> Ring:
-    # The spare vector keeps a column's rows in different cache sets.
-    values = aligned_zeros(n_rows, n_classes * pitch + LANES)
-    return Ring(values, np.zeros((n_rows, round_up(n_classes * pitch // LANES, FLAGS)), np.uint16))
-
-
 class Tile:
-    """A window of an image. All but its `halo` is counted, or all with `counts_all`."""
+    """A window of an image. All but its `halo` is counted; with `counts_all`, every column is."""
 
     def __init__(
-        self,
-        image: Image,
-        window: Window,
-        halo: int,
-        prior: Neighbourhood | None,
-        *,
-        counts_all: bool = False,
+        self, image: Image, window: Window, halo: int, *, counts_all: bool = False
     ) -> None:
         self.image, self.halo = image, halo
         self.corner = window[0].start * image.pitch + window[1].start
-        valid = image.pixels[..., VALID, window[0], window[1]]
-        self.frame = frame = Image.zeros(3, *valid.shape[-2:])
-        planes, counted = frame.pixels, core_of(0 if counts_all else halo)
-        planes[0] = valid if valid.ndim == 2 else valid.max(axis=0)
-        planes[1][counted] = planes[0][counted]
-        self.is_empty = not planes[1].any()
-        self.masks = Masks(*frame.data[:, : frame.size], frame.pitch)  # type: ignore[call-arg]
-        if prior and not self.is_empty:
-            taps, valid, norm = _smoothing(prior, EXACT).taps, frame.data[:1], frame.data[2:]
-            span, scratch = frame.inner(prior.radius), smoothing.column_scratch(taps)
-            smoothing.window_sums(valid, *span, frame.pitch, taps, scratch, norm)
-            np.divide(valid, np.maximum(norm, 1, out=norm), out=norm)
+        self._valid = image.pixels[..., VALID, window[0], window[1]]
+        self.rows, self.cols = self._valid.shape[-2:]
+        self.pitch = round_up(self.cols, LANES)
+        self.counted = slice(0, self.cols) if counts_all else slice(halo, self.cols - halo)
+
+    @property
+    def is_empty(self) -> bool:
+        core = self._valid[..., self.halo : self.rows - self.halo, self.counted]
+        return not (core[..., ::16, ::16].any() or core.any())
 
 
 class Solver:
@@ -127,7 +122,7 @@ class Solver:
         self._prior = _smoothing(prior, pruning) if prior else None
         self._radius, self._n_sweeps = prior.radius if prior else 0, n_sweeps
         self._last_gap = np.float32(np.log2(pruning.share))
-        self._memory: dict[int, tuple[Ring, Scratch]] = {}
+        self._memory: dict[int, Memory] = {}
 
     def sums(
         self,
@@ -143,7 +138,7 @@ class Solver:
         """
         image, used = of or (tile.image, self._coefficients)
         tally, nothing = new_tally(used), aligned_zeros(0)
-        summed, owners = self._scored(tile, image, used), np.zeros(0, np.intp)
+        summed, owners = self._scored(tile, image, used), np.zeros(0, np.int32)
         wanted = Wanted(tile.halo, summed, tally, owners, aligned_zeros(0, 0, 0), nothing, nothing)
         return Sums.of(tally, used, *self._run(tile, wanted, carried, restart))
 
@@ -151,14 +146,16 @@ class Solver:
         self, tile: Tile, owners: np.ndarray, with_shares: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The core's labels from 1, their shares, and if asked the share of every owner."""
-        frame, core = tile.frame, core_of(tile.halo)
-        labels, peaks = np.empty((2, frame.size), np.float32)
-        shares = aligned_zeros(frame.rows if with_shares else 1, owners.max() + 1, frame.pitch)
+        rows, pitch, (down, _) = tile.rows, tile.pitch, core_of(tile.halo)
+        labels, peaks = np.empty((2, rows * pitch), np.float32)
+        shares = aligned_zeros(rows if with_shares else 1, owners.max() + 1, pitch)
+        places = np.add.outer(owners * pitch, np.arange(0, pitch, LANES)).astype(np.int32).ravel()
         scored = self._scored(tile, tile.image, self._coefficients)
         no_tally = Tally(np.zeros((0, 0, 0)), aligned_zeros(0, 0, 0, 0))
-        self._run(tile, Wanted(tile.halo, scored, no_tally, owners, shares, labels, peaks))
-        by_owner = shares.swapaxes(0, 1)[..., : frame.cols][:, *core]
-        return frame.grid(labels)[core], frame.grid(peaks)[core], by_owner
+        self._run(tile, Wanted(tile.halo, scored, no_tally, places, shares, labels, peaks))
+        images = labels.reshape(rows, pitch), peaks.reshape(rows, pitch), shares.swapaxes(0, 1)
+        labels, peaks, shares = (image[..., down, tile.counted] for image in images)
+        return labels, peaks, shares
 
     def _scored(self, tile: Tile, image: Image, used: Coefficients) -> Scored:
         used.check_fits(image)
@@ -168,33 +165,39 @@ class Solver:
     def _run(
         self, tile: Tile, wanted: Wanted, carried: Ring | None = None, restart: bool = True
     ) -> tuple[float, float]:
-        pitch, scored = tile.frame.pitch, self._scored(tile, tile.image, self._coefficients)
-        if pitch not in self._memory:
-            self._memory[pitch] = self._allocate(pitch)
-        shares, scratch = self._memory[pitch]
-        common = scored, self._last_gap, carried or shares, wanted, tile.masks, scratch
+        if tile.pitch not in self._memory:
+            self._memory[tile.pitch] = self._allocate(tile.pitch)
+        memory = self._memory[tile.pitch]
+        columns = memory.masks.columns
+        columns[:], columns[INSIDE, : tile.cols], columns[COUNTED, tile.counted] = 0, 1, 1
+        memory = memory._replace(shares=carried or memory.shares)
+        scored = self._scored(tile, tile.image, self._coefficients)
+        common = scored, tile.rows, self._last_gap, wanted, memory
         if self._prior is None:
             return stream.independent_pass(*common)
         return stream.spatial_pass(*common, self._prior, self._n_sweeps, restart)
 
-    def _allocate(self, pitch: int) -> tuple[Ring, Scratch]:
+    def _allocate(self, pitch: int) -> Memory:
         n_classes, swept = self._coefficients.n_classes, 2 * self._radius * self._n_sweeps
         depth = POOL_RADIUS + max(swept, POOL_RADIUS) + 1 if self._prior else 1
-        classes, vectors = np.indices((n_classes, pitch // LANES), np.int32).reshape(2, -1)
-        n_flags = round_up(len(classes), FLAGS)
-        return new_ring(swept + 2 * self._radius + 1, n_classes, pitch), Scratch(
-            lags=aligned_zeros(depth, round_up(n_classes, CLASS_GROUP) + 1, pitch),
-            logits=aligned_zeros(n_classes, pitch),
+        columns = np.tile(np.arange(0, pitch, LANES, dtype=np.int32), n_classes)
+        words = n_words(len(columns))
+        valid, norm = aligned_zeros(2, depth + self._radius, pitch + LANES)
+        return Memory(
+            leads=new_ring(depth, n_classes, pitch),
             votes=new_ring(swept + 1, n_classes, pitch),
-            columns=vectors * LANES,
-            classes=classes,
-            top=aligned_zeros(pitch),
-            mass=aligned_zeros(pitch),
-            mean=aligned_zeros(pitch),
-            listed=np.zeros(len(classes) + 1, np.int32),
-            values=aligned_zeros(n_classes * pitch),
-            voted=np.zeros(n_flags, np.uint16),
-            flags=np.zeros(n_flags, np.uint16),
-            merged=np.zeros(len(classes) + 2, np.uint16),
+            shares=new_ring(swept + 2 * self._radius + 1, n_classes, pitch),
+            masks=Masks(aligned_zeros(2, pitch), valid, norm),
+            scratch=Scratch(
+                logits=aligned_zeros(n_classes, pitch),
+                by_pixel=aligned_zeros(4, pitch),
+                columns=columns,
+                listed=np.zeros(len(columns) + 9, np.int32),
+                reached=np.zeros(words, np.int64),
+                lanes=np.zeros(words * FLAGS + 2, np.uint16),
+                values=aligned_zeros(n_classes * pitch),
+            ),
+            scores=aligned_zeros(round_up(n_classes, CLASS_GROUP), SCORED_AT_ONCE),
+            zeros=aligned_zeros(n_classes * pitch),
             nothing=aligned_zeros(0, 0, 0, 0),
         )

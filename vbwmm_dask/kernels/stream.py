@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vbwmm_dask.kernels.entries import Ring, list_entries
 from vbwmm_dask.kernels.jit import helper, inline, lean_kernel
 from vbwmm_dask.kernels.mixture import (
     LOG_DET,
     PIXELS_PER_FLUSH,
     VALID,
-    Packed,
     Tally,
     add_to,
     flush,
@@ -23,28 +23,34 @@ from vbwmm_dask.kernels.mixture import (
 )
 from vbwmm_dask.kernels.simd import LANES, fma, if_above, load, maximum, peek, splat, store
 from vbwmm_dask.kernels.sweeps import (
+    COUNTED,
     POOL_RADIUS,
     Masks,
-    Ring,
+    Scored,
     Scratch,
     Smoothing,
     add_votes,
     cast_votes,
     dirichlet_terms,
-    list_flagged,
+    list_none,
     normalise,
-    pool_lags,
+    pool_leads,
     score_row,
+    weigh_row,
 )
 
 
-class Scored(NamedTuple):
-    """Flat planes and their coefficients. The tile's rows start at `corner`, `stride` apart."""
+class Memory(NamedTuple):
+    """What a thread's passes over tiles of one width work in."""
 
-    features: np.ndarray
-    corner: int
-    stride: int
-    packed: Packed
+    leads: Ring
+    votes: Ring
+    shares: Ring
+    masks: Masks
+    scratch: Scratch
+    scores: np.ndarray
+    zeros: np.ndarray  # A row of entries.
+    nothing: np.ndarray  # A `by_date` that keeps nothing.
 
 
 class Wanted(NamedTuple):
@@ -53,7 +59,7 @@ class Wanted(NamedTuple):
     margin: int
     summed: Scored
     tally: Tally
-    owners: np.ndarray
+    owners: np.ndarray  # Where each entry adds to a row of `shares`.
     shares: np.ndarray  # A ring (row, owner, column) of the classes' shares, added up.
     labels: np.ndarray  # Flat: the owner with the largest share, from 1,
     peaks: np.ndarray  # and that share.
@@ -83,29 +89,60 @@ def _add_textured(
 
 
 @helper
+def _add_planes(
+    features: np.ndarray, at: int, count: int, lanes: np.ndarray, to: int, scratch: Scratch
+) -> None:
+    """Add up to six planes from `at`, under the listed entries' weights, to each class's lanes."""
+    listed, plane, last, n = scratch.listed, features.shape[1], count - 1, 0
+    pitch, row = scratch.by_pixel.shape[1], lanes.shape[2] * LANES
+    f1, f2, f3 = min(1, last) * plane, min(2, last) * plane, min(3, last) * plane
+    f4, f5 = min(4, last) * plane, min(5, last) * plane
+    for k in range(len(scratch.logits)):
+        if peek(listed, n) * LANES >= (k + 1) * pitch:
+            continue
+        a, b, c, d, e, f = splat(0), splat(0), splat(0), splat(0), splat(0), splat(0)
+        while peek(listed, n) * LANES < (k + 1) * pitch:
+            weight, i = load(scratch.values, n * LANES), at + peek(listed, n) * LANES - k * pitch
+            a, b = fma(load(features, i), weight, a), fma(load(features, i + f1), weight, b)
+            c, d = fma(load(features, i + f2), weight, c), fma(load(features, i + f3), weight, d)
+            e, f = fma(load(features, i + f4), weight, e), fma(load(features, i + f5), weight, f)
+            n += 1
+        for j in range(6):
+            if j < count:
+                add_to(lanes, to + k * row + j * LANES, (a, b, c, d, e, f)[j])
+
+
+@helper
 def _add_sums(
     y: int, n_listed: int, shares: np.ndarray, wanted: Wanted, masks: Masks, scratch: Scratch
 ) -> None:
     """Add the sums of `global_pass` over the row's counted pixels."""
-    summed, lanes, row = wanted.summed, wanted.tally.lanes, y * masks.pitch
+    summed, lanes, pitch = wanted.summed, wanted.tally.lanes, masks.columns.shape[1]
     features, n_dates, plane = summed.features, len(summed.packed.tail), summed.features.shape[1]
     n_slots, n_classes, n_columns, _ = lanes.shape
+    row, step = summed.corner + y * summed.stride, n_columns * LANES
+    for n in range(n_listed):
+        entry = peek(scratch.listed, n)
+        counted = load(masks.columns, COUNTED * pitch + peek(scratch.columns, entry))
+        store(scratch.values, n * LANES, load(shares, entry * LANES) * counted)
     for date in range(n_slots):
+        first = date * n_classes * step
+        if date < n_dates and not summed.packed.tail.size:
+            for f in range(0, n_columns, 6):
+                at, count = row + (date * n_columns + f) * plane, min(6, n_columns - f)
+                _add_planes(features, at, count, lanes, first + f * LANES, scratch)
+            continue
+        k = 0
         for n in range(n_listed):
-            entry = peek(scratch.listed, n)
-            k, column = peek(scratch.classes, entry), peek(scratch.columns, entry)
-            weight = load(shares, entry * LANES) * load(masks.counted, row + column)
-            at = summed.corner + y * summed.stride + column
-            to = (date * n_classes + k) * n_columns * LANES
+            entry, weight = peek(scratch.listed, n), load(scratch.values, n * LANES)
+            while entry * LANES >= (k + 1) * pitch:
+                k += 1
             if date == n_dates:
-                add_to(lanes, to, weight)
-            elif summed.packed.tail.size:
-                _add_textured(weight, summed, at, date, k, lanes, to)
+                add_to(lanes, first + k * step, weight)
             else:
-                at += date * n_columns * plane
-                for f in range(n_columns):
-                    add_to(lanes, to + f * LANES, weight * load(features, at + f * plane))
-    if row % PIXELS_PER_FLUSH < masks.pitch:
+                at = row + peek(scratch.columns, entry)
+                _add_textured(weight, summed, at, date, k, lanes, first + k * step)
+    if y * pitch % PIXELS_PER_FLUSH < pitch:
         flush(wanted.tally)
 
 
@@ -117,8 +154,7 @@ def _label(y: int, n_listed: int, shares: np.ndarray, wanted: Wanted, scratch: S
         store(owned, at, splat(0))
     for n in range(n_listed):
         entry = peek(scratch.listed, n)
-        owner = peek(wanted.owners, peek(scratch.classes, entry))
-        add_to(owned, owner * pitch + peek(scratch.columns, entry), load(shares, entry * LANES))
+        add_to(owned, peek(wanted.owners, entry), load(shares, entry * LANES))
     for i in range(0, pitch, LANES):
         peak, label = splat(0), splat(0)
         for owner in range(len(owned)):
@@ -132,7 +168,7 @@ def _label(y: int, n_listed: int, shares: np.ndarray, wanted: Wanted, scratch: S
 @helper
 def _deliver(y: int, shares: Ring, wanted: Wanted, masks: Masks, scratch: Scratch) -> None:
     slot = y % len(shares.values)
-    n_listed = list_flagged(shares.lanes[slot], scratch.listed)
+    n_listed = list_entries(shares.held[slot], len(scratch.columns), scratch.listed)
     if wanted.tally.lanes.size:
         _add_sums(y, n_listed, shares.values[slot], wanted, masks, scratch)
     if wanted.owners.size:
@@ -142,38 +178,41 @@ def _deliver(y: int, shares: Ring, wanted: Wanted, masks: Masks, scratch: Scratc
 @lean_kernel
 def spatial_pass(
     scored: Scored,
+    n_rows: int,
     last_gap: np.float32,
-    shares: Ring,
     wanted: Wanted,
-    masks: Masks,
-    scratch: Scratch,
+    memory: Memory,
     prior: Smoothing,
     n_sweeps: int,
     restart: bool,
 ) -> tuple[float, float]:
-    """Start from the pooled lags if `restart`, and sweep. Return the parts of the bound."""
-    features, corner, stride, packed = scored
-    radius, n_rows = len(prior.taps) - 1, len(masks.valid) // masks.pitch
-    entropy, dirichlet = 0.0, 0.0
-    for lead in range(n_rows):
-        score_row(lead, features, corner + lead * stride, packed, masks, scratch)
+    """Start from the pooled leads if `restart`, and sweep. Return the parts of the bound."""
+    leads, votes, shares, masks, scratch, scores, zeros, nothing = memory
+    radius, first, end = len(prior.taps) - 1, wanted.margin, n_rows - wanted.margin
+    entropy, dirichlet, is_summed = 0.0, 0.0, wanted.tally.lanes.size > 0
+    for front in range(n_rows):
+        score_row(front, scored, prior.best_lead, leads, masks, scratch.lanes, scores, nothing)
+        if front >= 2 * radius:
+            weigh_row(front - radius, prior.taps, masks)
         for sweep in range(0 if restart else 1, n_sweeps + 1):
-            lag, n_voted = POOL_RADIUS + 2 * radius * sweep, -1
-            if sweep and lead >= 2 * (lag - radius):
-                cast_votes(lead - lag + radius, prior, shares, masks, scratch)
-            if lead < 2 * lag:
+            lag = POOL_RADIUS + 2 * radius * sweep
+            y, others, ceiling = front - lag, zeros, np.float32(0)
+            if sweep and front >= 2 * (lag - radius):
+                cast_votes(y + radius, prior, shares, votes, masks.norm, scratch)
+            if front < 2 * lag:
                 break
             if sweep:
-                n_voted = add_votes(lead - lag, prior.taps, scratch)
+                others, ceiling = leads.values[y % len(leads.values)], prior.best_lead
+                n = add_votes(y, prior, votes, others, scratch)
             else:
-                pool_lags(lead - lag, prior, scratch)
+                n = pool_leads(y, prior.gain, leads, scratch)
             gap = last_gap if sweep == n_sweeps else prior.least_gap
-            own = normalise(lead - lag, n_voted, gap, shares, masks, scratch)
-            entropy += own * (sweep == n_sweeps)
-        y = lead - POOL_RADIUS - radius * (2 * n_sweeps + 1)
-        if wanted.margin <= y < n_rows - wanted.margin:
+            counts = is_summed and sweep == n_sweeps and first <= y < end
+            entropy += normalise(y, n, others, ceiling, gap, radius, counts, shares, masks, scratch)
+        y = front - POOL_RADIUS - radius * (2 * n_sweeps + 1)
+        if first <= y < end:
             _deliver(y, shares, wanted, masks, scratch)
-            if wanted.tally.lanes.size:
+            if is_summed:
                 dirichlet += dirichlet_terms(y, prior, shares, masks, scratch)
     flush(wanted.tally)
     return entropy, dirichlet
@@ -181,20 +220,15 @@ def spatial_pass(
 
 @lean_kernel
 def independent_pass(
-    scored: Scored,
-    last_gap: np.float32,
-    shares: Ring,
-    wanted: Wanted,
-    masks: Masks,
-    scratch: Scratch,
+    scored: Scored, n_rows: int, last_gap: np.float32, wanted: Wanted, memory: Memory
 ) -> tuple[float, float]:
     """Take the softmax of the scores. Return the parts of the bound."""
-    features, corner, stride, packed = scored
-    entropy = 0.0
-    scratch.top[:] = 0
-    for y in range(wanted.margin, len(masks.valid) // masks.pitch - wanted.margin):
-        score_row(y, features, corner + y * stride, packed, masks, scratch)
-        entropy += normalise(y, np.intp(0), last_gap, shares, masks, scratch)
+    leads, _, shares, masks, scratch, scores, _, nothing = memory
+    entropy, best, is_summed = 0.0, np.float32(0), wanted.tally.lanes.size > 0
+    for y in range(wanted.margin, n_rows - wanted.margin):
+        score_row(y, scored, best, leads, masks, scratch.lanes, scores, nothing)
+        n, own = list_none(best, scratch), leads.values[0]
+        entropy += normalise(y, n, own, best, last_gap, n, is_summed, shares, masks, scratch)
         _deliver(y, shares, wanted, masks, scratch)
     flush(wanted.tally)
     return entropy, 0.0
