@@ -20,6 +20,7 @@ from vbwmm_dask.core.errors import ResourceError
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.engine import grid as grids
 from vbwmm_dask.engine.exchange import padded_blocks
+from vbwmm_dask.engine.meanwhile import Meanwhile
 from vbwmm_dask.engine.pieces import Box
 from vbwmm_dask.engine.pixels import Graph, Pixels
 from vbwmm_dask.engine.plan import Maker, plan_pass, workable
@@ -49,6 +50,7 @@ class Blocks:
     ) -> None:
         self._scenes, self._makers, self._keep = scenes, makers, keep
         self._client, self._futures = active_client(), list[Any]()
+        self._making: Meanwhile | None = None
         self._workers = set(self._client.nthreads()) if self._client else set()
         self._share_out()
 
@@ -58,6 +60,8 @@ class Blocks:
         The order of the sum does not depend on which task ends first.
         """
         self._welcome_workers()
+        if self._making:
+            self._runs = [DataNode(None, run) for run in self._making.result()]
         graph, name = dict(self._graph), uuid.uuid4().hex
         tasks: list[tuple[Any, ...]] = [
             (_total_of, __version__, function, args, run) for run in self._runs
@@ -72,11 +76,13 @@ class Blocks:
         return scheduler()(graph, keys)[0]
 
     def release(self) -> None:
+        if self._making:
+            self._making.stop()
         for future in self._futures:
             future.release()
         self._graph: Graph = {}
         self._runs: list[Any] = []
-        self._futures = []
+        self._futures, self._making = [], None
 
     def _share_out(self) -> None:
         self.release()
@@ -90,10 +96,11 @@ class Blocks:
         name = f"features-{uuid.uuid4().hex}"
         keys = [(name, i) for i in range(len(plan.runs))]
         graph = plan.graph | {k: Task(k, list, run) for k, run in zip(keys, plan.runs, strict=True)}
+        # The caller can search its sample while the features are made.
         if self._client:
             self._runs = self._futures = self._client.get(graph, keys, sync=False)
         else:
-            self._runs = [DataNode(None, run) for run in scheduler()(graph, keys)]
+            self._making = Meanwhile(graph, keys)
 
     def _welcome_workers(self) -> None:
         if self._client is None:

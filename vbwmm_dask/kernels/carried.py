@@ -8,7 +8,7 @@ from operator import add
 
 import numpy as np
 
-from vbwmm_dask.kernels.entries import full_ring, new_ring
+from vbwmm_dask.kernels.entries import Ring, full_ring, new_ring
 from vbwmm_dask.kernels.image import Image
 from vbwmm_dask.kernels.solver import EXACT, PRUNED, Solver, Tile, halo_of
 from vbwmm_dask.kernels.sweeps import POOL_RADIUS
@@ -30,23 +30,16 @@ class _Strip(Tile):
         self.as_tiles(image.pixels)[...] = np.moveaxis(tiles, 0, -3)
         whole = slice(0, rows), slice(0, self._step)
         super().__init__(image, whole, margin, counts_all=True)
-        self.clear(0)
+        self.labels = np.zeros((rows, image.pitch), np.uint8)
+        self.shares: Ring | None = None
 
-    def clear(self, n_classes: int) -> None:
-        self.shares = new_ring(self.image.rows, n_classes, self.image.pitch)
-        self._n_classes = n_classes
-
-    def by_class(self) -> np.ndarray:
-        """A view (row, class, column) of the responsibilities."""
-        rows, n, pitch = self.image.rows, self._n_classes, self.image.pitch
-        return self.shares.values[:, : n * pitch].reshape(rows, n, pitch)
-
-    def keep(self, classes: np.ndarray) -> None:
-        self.shares, self._n_classes = full_ring(self.by_class()[:, classes]), len(classes)
-
-    def labels(self) -> np.ndarray:
-        shares = self.by_class()
-        return self.as_tiles(((shares.argmax(axis=1) + 1) * shares.any(axis=1)).astype(np.uint8))
+    def keep(self, classes: np.ndarray, n_before: int) -> None:
+        numbers = np.zeros(n_before + 1, np.uint8)
+        numbers[classes + 1] = np.arange(1, len(classes) + 1)
+        self.labels = numbers[self.labels]
+        if self.shares:
+            by_class = self.shares.values[:, : n_before * self.pitch]
+            self.shares = full_ring(by_class.reshape(self.rows, n_before, -1)[:, classes])
 
     def as_tiles(self, pixels: np.ndarray) -> np.ndarray:
         """View (..., row, col) as (..., tile, row, col)."""
@@ -59,7 +52,7 @@ class CarriedSample:
 
     Tiles are (tile, feature, row, col), or (tile, date, feature, row, col) for a series. Strips
     are fixed by the tiles and summed in order, so the thread count changes nothing. With `dense`
-    off, steps skip what a pass over the scene skips. They are faster, and the bound may dip.
+    off, every step restarts, and skips what a pass over the scene skips. Only labels are kept.
     """
 
     def __init__(
@@ -71,7 +64,7 @@ class CarriedSample:
         *,
         dense: bool = True,
     ) -> None:
-        self.prior, self._pruning = prior, EXACT if dense else PRUNED
+        self.prior, self._dense = prior, dense
         step = max(1, _STRIP_PIXELS // tiles.shape[-1] ** 2)
         self._strips = [_Strip(tiles[i : i + step], prior) for i in range(0, len(tiles), step)]
         self._pool, self._n_threads = pool, min(n_threads, len(self._strips))
@@ -81,26 +74,29 @@ class CarriedSample:
         """Drop the responsibilities of all other classes."""
         if len(classes) < self.n_classes:
             for strip in self._strips:
-                strip.keep(classes)
+                strip.keep(classes, self.n_classes)
             self.n_classes = len(classes)
 
     def step(self, coefficients: Coefficients, *, restart: bool) -> Sums:
         """One VE step: a sweep from the last responsibilities, or with `restart` from scores."""
         if coefficients.n_classes != self.n_classes:
             self.n_classes, restart = coefficients.n_classes, True
-            for strip in self._strips:
-                strip.clear(self.n_classes)
+            for strip in self._strips if self._dense else ():
+                strip.shares = new_ring(strip.rows, self.n_classes, strip.pitch)
+        restart |= not self._dense
         results: dict[int, Sums] = {}
         waiting = enumerate(self._strips)
 
         def work(_: int) -> None:
-            solver = Solver(coefficients, self.prior, 1, self._pruning)
+            solver = Solver(coefficients, self.prior, 1, EXACT if self._dense else PRUNED)
             for number, strip in waiting:
-                results[number] = solver.sums(strip, carried=strip.shares, restart=restart)
+                results[number] = solver.sums(
+                    strip, carried=strip.shares, restart=restart, labels=strip.labels
+                )
 
         list(self._pool.map(work, range(self._n_threads)))
         return reduce(add, (results[number] for number in sorted(results)))
 
     def labels(self) -> np.ndarray:
         """The most responsible class of every pixel, from 1, as (tile, row, col)."""
-        return np.concatenate(list(self._pool.map(_Strip.labels, self._strips)))
+        return np.concatenate([strip.as_tiles(strip.labels) for strip in self._strips])

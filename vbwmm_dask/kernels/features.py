@@ -15,7 +15,9 @@ from vbwmm_dask.kernels.mixture import LOG_DET, VALID
 from vbwmm_dask.kernels.repair import floor_eigenvalues, rotation_scratch
 from vbwmm_dask.kernels.screening import REACH, Findings, Screen
 
-_TILE_SIDE = 144
+# Flat tiles: long rows stream from memory, and a tile's planes still fit the cache.
+_TILE_WIDTH, _TILE_TALLNESS = 528, 1 / 8
+_SAMPLE_TILES_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ def compute_features(
     weighted = Image.zeros(n_features, *shape) if recipe.similarity_radius else plain
     repaired = np.zeros(shape, bool)
     worker, findings, inner = None, Findings(), core_of(recipe.averaging_halo)
-    for padded, core in tiles(raw.shape[1], raw.shape[2], halo, _TILE_SIDE):
+    for padded, core in tiles(raw.shape[1], raw.shape[2], halo, _TILE_WIDTH, _TILE_TALLNESS):
         window = raw[:, *padded]
         if recipe.screen:
             screened = recipe.screen.apply(window, recipe.source_layout)
@@ -205,13 +207,16 @@ def valid_pixels(raw: np.ndarray, layout: Layout) -> np.ndarray:
 
 def tile_features(raw: np.ndarray, halo: int, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
     """Weighted and plain features (tile, feature, row, col) of raw tiles that have a halo."""
-    n_tiles, n_planes, padded, _ = raw.shape
-    side, reach = padded - 2 * halo, recipe.halo
-    needed = raw[..., *core_of(halo - reach)]
-    stacked = needed.swapaxes(0, 1).reshape(n_planes, -1, side + 2 * reach)
-    features = compute_features(stacked, recipe)
-    rows = np.arange(n_tiles)[:, None] * (side + 2 * reach) + np.arange(side)
-    plain = features.plain.pixels[:, rows].swapaxes(0, 1)
-    return features.weighted.pixels[:, rows].swapaxes(
-        0, 1
-    ) if recipe.similarity_radius else plain, plain
+    n_tiles, padded = len(raw), raw.shape[-1]
+    side, width = padded - 2 * halo, padded - 2 * (halo - recipe.halo)
+    plain = np.empty((n_tiles, recipe.layout.n_planes + 2, side, side), np.float32)
+    weighted = np.empty_like(plain) if recipe.similarity_radius else plain
+    for first in range(0, n_tiles, _SAMPLE_TILES_AT_ONCE):
+        needed = raw[first : first + _SAMPLE_TILES_AT_ONCE, :, *core_of(halo - recipe.halo)]
+        found = compute_features(np.concatenate(list(needed), axis=2), recipe)
+        for number in range(len(needed)):
+            columns = slice(number * width, number * width + side)
+            plain[first + number] = found.plain.pixels[..., columns]
+            if recipe.similarity_radius:
+                weighted[first + number] = found.weighted.pixels[..., columns]
+    return weighted, plain

@@ -92,7 +92,7 @@ def core_of(halo: int) -> Window:
 
 
 def tiles(
-    rows: int, cols: int, halo: int, side: int, tallness: int = 1
+    rows: int, cols: int, halo: int, side: int, tallness: float = 1
 ) -> Iterator[tuple[Window, Window]]:
     """Cut a padded array into padded tiles of about `side`, the largest first.
 

@@ -139,6 +139,8 @@ class Screen:
         """The screened planes of tiles (tile, plane, row, col), and what was found in them."""
         results = [self.apply(tile, layout) for tile in tiles]
         findings = sum((result.findings for result in results), Findings())
+        if all(np.may_share_memory(result.planes, tiles) for result in results):
+            return tiles[..., *core_of(REACH)], findings
         return np.stack([result.planes for result in results]), findings
 
     def _is_ordinary(self, raw: np.ndarray, layout: Layout) -> bool:

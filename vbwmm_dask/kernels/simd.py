@@ -377,6 +377,19 @@ def total(_, value):
 
 
 @intrinsic
+def highest(_, value):
+    """The largest lane, of which none is NaN."""
+
+    def generate(context, builder, signature, arguments):
+        kind = ir.FunctionType(ir.FloatType(), [_FLOATS])
+        name = f"llvm.vector.reduce.fmax.v{LANES}f32"
+        reduce = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(reduce, arguments, fastmath=("nnan",))
+
+    return types.float32(_vector), generate
+
+
+@intrinsic
 def zeros_for(_, weights):
     """A tuple of zero vectors, as long as the tuple `weights`. It lives in registers."""
     sums = types.UniTuple(_vector, len(weights))

@@ -131,31 +131,42 @@ class Solver:
         of: tuple[Image, Coefficients] | None = None,
         carried: Ring | None = None,
         restart: bool = True,
+        labels: np.ndarray | None = None,
     ) -> Sums:
         """The sums of the tile's own image, or `of` another that is laid out like it.
 
         `carried` keeps every row's responsibilities. Sweeps go on from them unless `restart`.
+        `labels` (row, pitch) receives the most responsible classes, from 1.
         """
         image, used = of or (tile.image, self._coefficients)
-        tally, nothing = new_tally(used), aligned_zeros(0)
-        summed, owners = self._scored(tile, image, used), np.zeros(0, np.int32)
-        wanted = Wanted(tile.halo, summed, tally, owners, aligned_zeros(0, 0, 0), nothing, nothing)
-        return Sums.of(tally, used, *self._run(tile, wanted, carried, restart))
+        owners = np.arange(0 if labels is None else used.n_classes)
+        wanted = self._wanted(tile, self._scored(tile, image, used), new_tally(used), owners, 1)
+        sums = Sums.of(wanted.tally, used, *self._run(tile, wanted, carried, restart))
+        if labels is not None:
+            inner = core_of(tile.halo)[0]
+            labels[inner] = wanted.labels[inner]
+        return sums
 
     def classify(
         self, tile: Tile, owners: np.ndarray, with_shares: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The core's labels from 1, their shares, and if asked the share of every owner."""
-        rows, pitch, (down, _) = tile.rows, tile.pitch, core_of(tile.halo)
-        labels, peaks = np.empty((2, rows * pitch), np.float32)
-        shares = aligned_zeros(rows if with_shares else 1, owners.max() + 1, pitch)
-        places = np.add.outer(owners * pitch, np.arange(0, pitch, LANES)).astype(np.int32).ravel()
         scored = self._scored(tile, tile.image, self._coefficients)
         no_tally = Tally(np.zeros((0, 0, 0)), aligned_zeros(0, 0, 0, 0))
-        self._run(tile, Wanted(tile.halo, scored, no_tally, places, shares, labels, peaks))
-        images = labels.reshape(rows, pitch), peaks.reshape(rows, pitch), shares.swapaxes(0, 1)
-        labels, peaks, shares = (image[..., down, tile.counted] for image in images)
-        return labels, peaks, shares
+        wanted = self._wanted(tile, scored, no_tally, owners, tile.rows if with_shares else 1)
+        self._run(tile, wanted)
+        core = core_of(tile.halo)[0], tile.counted
+        return wanted.labels[core], wanted.peaks[core], wanted.shares.swapaxes(0, 1)[:, *core]
+
+    @staticmethod
+    def _wanted(
+        tile: Tile, summed: Scored, tally: Tally, owners: np.ndarray, n_kept_rows: int
+    ) -> Wanted:
+        pitch, n_owners = tile.pitch, owners.max(initial=-1) + 1
+        places = np.add.outer(owners * pitch, np.arange(0, pitch, LANES)).astype(np.int32).ravel()
+        labels, peaks = np.empty((2, tile.rows * bool(n_owners), pitch), np.float32)
+        shares = aligned_zeros(n_kept_rows, n_owners, pitch)
+        return Wanted(tile.halo, summed, tally, places, shares, labels, peaks)
 
     def _scored(self, tile: Tile, image: Image, used: Coefficients) -> Scored:
         used.check_fits(image)

@@ -61,7 +61,7 @@ class Wanted(NamedTuple):
     tally: Tally
     owners: np.ndarray  # Where each entry adds to a row of `shares`.
     shares: np.ndarray  # A ring (row, owner, column) of the classes' shares, added up.
-    labels: np.ndarray  # Flat: the owner with the largest share, from 1,
+    labels: np.ndarray  # (row, column): the owner with the largest share, from 1,
     peaks: np.ndarray  # and that share.
 
 

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from vbwmm_dask.model.wishart import Normaliser
 
@@ -68,9 +67,11 @@ class IGG:
 
     @classmethod
     def with_mean(cls, mean: float, b: float, c: float) -> IGG:
-        guess = b * mean - c / mean
-        a = brentq(lambda a: cls(a, b, c).quadrature().mean - mean, guess - 2, guess + 2)
-        return cls(a, b, c)
+        # The mean rises with a. Bisection spares every command the import of scipy.optimize.
+        a = b * mean - c / mean
+        for step in 2.0 ** -np.arange(42):
+            a += step if cls(a, b, c).quadrature().mean < mean else -step
+        return cls(float(a), b, c)
 
     @property
     def mode_of_log(self) -> np.ndarray:

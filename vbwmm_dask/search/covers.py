@@ -10,8 +10,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array, diags_array, eye_array
+from scipy.sparse import coo_array, csr_array, diags_array, eye_array
 
+from vbwmm_dask.kernels import groups
+from vbwmm_dask.kernels.image import aligned_zeros, round_up
+from vbwmm_dask.kernels.simd import LANES
+from vbwmm_dask.kernels.tile import BITS_PER_NAT
 from vbwmm_dask.search import constants
 from vbwmm_dask.search.coordinates import series_shrinkage, with_field_noise
 from vbwmm_dask.search.kmeans import group_sums, kmeans
@@ -66,28 +70,30 @@ class _Energy:
         self.dim = dim = points.shape[1]
         self.pairs = first, second = np.triu_indices(dim)
         products = self.points[:, first] * self.points[:, second]
-        self.powers = np.column_stack([np.ones(len(points)), self.points, products])
-        self.weighted = np.ascontiguousarray(self.powers * self.weights[:, None])
+        powers = np.column_stack([np.ones(len(points)), self.points, products])
+        # Without zeros up to this width, the compiled loop would end with single values.
+        self.weighted = np.zeros((len(points), round_up(powers.shape[1], 2 * LANES)))
+        self.weighted[:, : powers.shape[1]] = powers * self.weights[:, None]
         # A little of every segment, so that an empty group has a mean.
         self._trace = 1e-9 * self.weighted.sum(axis=0)
         self.square = np.zeros((dim, dim), int)
         self.square[first, second] = self.square[second, first] = 1 + dim + np.arange(len(first))
+        self._padded = np.ones((round_up(len(points), 4), 1 + dim), np.float32)
+        self._padded[: len(points), 1:] = self.points
+        self._nearby, self._ties = self.near @ self.points, groups.Rows.of(self.near)
 
     def settled(self, shares: np.ndarray, n_steps: int) -> Grouping:
+        n_groups, n = shares.shape
+        own = aligned_zeros(len(self._padded), round_up(n_groups, LANES))
+        own[:n, :n_groups], (masses, gaps) = shares.T, np.empty((2, n))
         for _ in range(n_steps):
-            mean, spread = self._gaussians(self._moments(shares))
-            inverse = np.linalg.inv(spread)
-            pull = np.einsum("kij,kj->ki", inverse, mean)
-            constant = (pull * mean).sum(axis=1) + np.linalg.slogdet(spread)[1]
-            constant += constants.FLOOR * np.einsum("kii->k", inverse)
-            quadratic = (inverse * (2 - np.eye(self.dim)))[:, *self.pairs]
-            scores = np.column_stack([constant, -2 * pull, quadratic]) / -2 @ self.powers.T
-            scores += constants.COUPLING * self._around(shares)
-            shares = (scores - scores.max(axis=0)).astype(np.float32)
-            np.exp(np.maximum(shares, -30, out=shares), out=shares)
-            shares /= shares.sum(axis=0)
-        moments, touching = self._moments(shares), shares * self.weights @ self._around(shares).T
-        entropy = -(shares * np.log(shares)).sum(axis=0) @ self.weights
+            maps, offsets = self._scoring(self._moments(own[:n], n_groups))
+            own = self._around(own, constants.COUPLING * BITS_PER_NAT)
+            groups.subtract_squares(self._padded, maps, own)
+            groups.softmax(own[:n], offsets, masses, gaps)
+        shares, moments = own[:n, :n_groups].T, self._moments(own[:n], n_groups)
+        touching = shares * self.weights @ self._around(own, 1)[:n, :n_groups]
+        entropy = (np.log(masses) - gaps / BITS_PER_NAT) @ self.weights
         disagreement = constants.COUPLING / 2 * (1 - np.trace(touching))
         energy = self._loss(moments).sum() + disagreement - entropy
         return Grouping(shares, moments, touching, float(energy))
@@ -108,7 +114,7 @@ class _Energy:
         axis = np.linalg.eigh(spread)[1][..., -1]
         # An eigenvector's sign is arbitrary, and must not decide which half comes first.
         axis *= np.sign(axis.sum(axis=1, keepdims=True))
-        side = ((self.near @ self.points - mean[labels]) * axis[labels]).sum(axis=1) > 0
+        side = ((self._nearby - mean[labels]) * axis[labels]).sum(axis=1) > 0
         halves = group_sums(2 * labels + side, self.weighted, 2 * len(old)) + self._trace
         gain = self._loss(halves[::2] + halves[1::2]) - self._loss(halves).reshape(-1, 2).sum(1)
         across = np.abs(side - self.near @ side) * self.weights
@@ -117,14 +123,36 @@ class _Energy:
         shares[chosen] *= ~side
         return self.settled(shares, 2 * _STEPS_PER_MOVE)
 
-    def _moments(self, shares: np.ndarray) -> np.ndarray:
-        return shares @ self.weighted + self._trace
+    def _moments(self, shares: np.ndarray, n_groups: int) -> np.ndarray:
+        moments = np.tile(self._trace, (shares.shape[1], 1))
+        groups.add_moments(shares, self.weighted, moments)
+        return moments[:n_groups]
 
-    def _around(self, shares: np.ndarray) -> np.ndarray:
-        rings = [shares.T]
+    def _around(self, shares: np.ndarray, factor: float) -> np.ndarray:
+        """A multiple of the mean share in the rings around each segment."""
+        around, ring = aligned_zeros(*shares.shape), shares
         for _ in range(constants.REACH):
-            rings.append(self.near @ rings[-1])
-        return np.transpose(sum(rings[1:])) / constants.REACH
+            inner, ring = ring, np.empty_like(shares[: len(self.points)])
+            groups.multiply(self._ties, inner, ring)
+            around[: len(ring)] += ring
+        around *= float(factor / constants.REACH)
+        return around
+
+    def _scoring(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The groups' log densities in bits, as an offset less the square of an affine map.
+
+        Unlike the expanded quadratic, this suits float32 however far apart the covers are.
+        """
+        (mean, spread), n = self._gaussians(moments), len(moments)
+        whiten = np.linalg.inv(np.linalg.cholesky(spread))
+        cost = constants.FLOOR * (whiten**2).sum(axis=(1, 2)) / 2
+        cost -= np.log(np.diagonal(whiten, 0, 1, 2)).sum(axis=1)
+        maps = aligned_zeros(self.dim, 1 + self.dim, round_up(n, LANES))
+        affine = np.concatenate([-whiten @ mean[..., None], whiten], axis=2)
+        maps[..., :n] = np.moveaxis(affine, 0, -1) * np.sqrt(BITS_PER_NAT / 2)
+        offsets = np.full(maps.shape[-1], -np.inf, np.float32)
+        offsets[:n] = -cost * BITS_PER_NAT
+        return maps, offsets
 
     def _gaussians(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         means = moments / moments[:, :1]
@@ -146,7 +174,7 @@ def _whitened(points: np.ndarray, borders: coo_array, shrinkage: float) -> np.nd
     return points @ np.linalg.inv(np.linalg.cholesky(noise)).T
 
 
-def _ties(points: np.ndarray, borders: coo_array) -> coo_array:
+def _ties(points: np.ndarray, borders: coo_array) -> csr_array:
     """Each segment's neighbours, weighted by border and likeness. The weights sum to 1."""
     sizes = ((points[borders.row] - points[borders.col]) ** 2).sum(axis=1)
     typical = np.median(sizes) + 1e-9 if len(sizes) else 1
@@ -154,4 +182,4 @@ def _ties(points: np.ndarray, borders: coo_array) -> coo_array:
     ties = coo_array((likeness, borders.coords), borders.shape)
     # A segment without neighbours sees itself.
     ties = (ties + ties.T + 1e-12 * eye_array(len(points))).tocsr()
-    return (diags_array(1 / ties.sum(axis=1)) @ ties).astype(np.float32)
+    return csr_array(diags_array(1 / ties.sum(axis=1)) @ ties, dtype=np.float32)

@@ -1,15 +1,19 @@
-"""Seeded, weighted k-means, for the start of a fit."""
+"""Plain ways to form groups, for the start of a fit."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, csr_array, issparse
+
+from vbwmm_dask.kernels.groups import Rows
 
 _CANDIDATES = 3
 _ITERATIONS = 12
 # k-means++ has 1 here, and spends its centres on outliers.
 _SEEDING_POWER = 0.3
-# A smaller squared distance is rounding, which must not steer the choice.
 _SAME_POINT = 1e-8
 
 
@@ -20,33 +24,56 @@ def group_sums(labels: np.ndarray, values: np.ndarray, n_groups: int = 0) -> np.
     return (members @ values.reshape(n, -1)).reshape(-1, *values.shape[1:])
 
 
+def chains_of(is_linked: np.ndarray) -> np.ndarray:
+    """A number from 0 for each of a few things, shared by those that links (n, n) connect."""
+    reach = is_linked | is_linked.T | np.eye(len(is_linked), dtype=bool)
+    for _ in range(len(reach).bit_length()):
+        reach = reach @ reach
+    return np.unique(reach.argmax(axis=1), return_inverse=True)[1]
+
+
 def kmeans(
-    points: np.ndarray, weights: np.ndarray, n_centres: int, random: np.random.Generator
+    points: np.ndarray | csr_array, weights: np.ndarray, n_centres: int, random: np.random.Generator
 ) -> np.ndarray:
     """A label from 0 for each point. Points that differ too little give fewer groups."""
-    points = np.ascontiguousarray(points)
-    centres = _seeds(points, weights, n_centres, random)
-    weighted = np.column_stack([points * weights[:, None], weights])
+    times, transposed_times = _multiplier(points), _multiplier(points.T)
+    centres, labels = _seeds(points, times, weights, n_centres, random), np.full(len(weights), -1)
     for _ in range(_ITERATIONS):
-        labels = (points @ (-2 * centres.T) + (centres**2).sum(axis=1)).argmin(axis=1)
-        sums = group_sums(labels, weighted)
-        sums = sums[sums[:, -1] > 0]
-        centres = sums[:, :-1] / sums[:, -1:]
+        before, labels = labels, (times(-2 * centres.T) + (centres**2).sum(axis=1)).argmin(axis=1)
+        if np.array_equal(before, labels):
+            break
+        members, masses = np.zeros((len(labels), len(centres))), np.bincount(labels, weights)
+        members[np.arange(len(labels)), labels] = weights
+        kept = np.flatnonzero(masses)
+        centres = transposed_times(members).T[kept] / masses[kept, None]
     return np.unique(labels, return_inverse=True)[1]
 
 
+def _multiplier(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+    return Rows.of(matrix.tocsr()).times if issparse(matrix) else matrix.__matmul__
+
+
 def _seeds(
-    points: np.ndarray, weights: np.ndarray, n_centres: int, random: np.random.Generator
+    points: Any,
+    times: Callable[[np.ndarray], np.ndarray],
+    weights: np.ndarray,
+    n_centres: int,
+    random: np.random.Generator,
 ) -> np.ndarray:
-    squares = (points**2).sum(axis=1)
+    squares = (points * points).sum(axis=1)
+    # A smaller squared distance is rounding, which must not steer the choice.
+    least = max(_SAME_POINT, 100 * np.finfo(points.dtype).eps * squares.max())
+
+    def at(chosen: Any) -> np.ndarray:
+        return points[chosen].toarray() if issparse(points) else points[chosen]
 
     def draw(pulls: np.ndarray, count: int) -> np.ndarray:
         cumulative = np.cumsum(pulls)
         return np.searchsorted(cumulative, random.random(count) * cumulative[-1])
 
     def pulls_from(chosen: np.ndarray) -> np.ndarray:
-        distances = squares - 2 * points[chosen] @ points.T + squares[chosen, None]
-        return (distances > _SAME_POINT) * np.abs(distances) ** _SEEDING_POWER * weights
+        distances = squares - 2 * times(at(chosen).T).T + squares[chosen, None]
+        return (distances > least) * np.abs(distances) ** _SEEDING_POWER * weights
 
     chosen = list(draw(weights, 1))
     pulls = pulls_from(np.array(chosen))[0]
@@ -56,4 +83,4 @@ def _seeds(
         best = remaining.sum(axis=1).argmin()
         chosen.append(candidates[best])
         pulls = remaining[best]
-    return points[chosen]
+    return at(chosen)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from vbwmm_dask.model.posterior import Posterior
 from vbwmm_dask.model.wishart import log_coordinates
 from vbwmm_dask.search import constants
+from vbwmm_dask.search.kmeans import chains_of
 
 # The spatial prior lets a blend take a band up to this wide along a border.
 _WIDEST_BORDER = 6
@@ -21,7 +21,7 @@ def twin_groups(posterior: Posterior, n_samples: float) -> np.ndarray:
     """
     limit = _twin_limit(posterior, n_samples)
     apart = posterior.divergences(posterior.dated_means) / limit
-    chains = connected_components(apart < 1, directed=False)[1]
+    chains = chains_of(apart < 1)
     spread = posterior.pooled(chains).divergences(posterior.dated_means) / limit[:, None]
     spread = np.bincount(chains, spread[np.arange(len(chains)), chains] * posterior.counts)
     is_uniform = spread < np.bincount(chains, posterior.counts) / 2

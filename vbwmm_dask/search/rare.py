@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import nnls
 
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.kernels.mixture import VALID
@@ -60,6 +59,9 @@ def rare_covers(posterior: Posterior, misfits: np.ndarray, share: float, blur: i
 
 def _is_blend(layout: Layout, mean: np.ndarray, others: np.ndarray) -> bool:
     """Whether planes (date, plane) are no distinct cover beside some weighted average of others."""
+    # Slow to import, and seldom needed.
+    from scipy.optimize import nnls
+
     is_known = ~np.isnan(mean[:, 0])
     mean, others = mean[is_known], np.where(np.isnan(others), mean, others)[:, is_known]
     whiten = np.linalg.inv(np.linalg.cholesky(layout.to_matrices(mean.T)))

@@ -8,14 +8,13 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
 from vbwmm_dask.kernels.mixture import VALID
 from vbwmm_dask.model.goodness_of_fit import wishart_p_value
 from vbwmm_dask.model.point_mixture import PointMixture
 from vbwmm_dask.model.wishart import Normaliser, divergence_weights, log_coordinates
-from vbwmm_dask.search.kmeans import group_sums
+from vbwmm_dask.search.kmeans import chains_of, group_sums
 
 # Fewer pixels make no class: the test's χ² law is asymptotic, and EM would shrink on to them.
 _LEAST_PIXELS = 25
@@ -122,5 +121,5 @@ def _without_twins(mixture: PointMixture) -> PointMixture:
     """
     scores = mixture.log_densities() @ (mixture.sums / mixture.counts[:, None]).T
     losses = scores.diagonal() - scores
-    n_groups, groups = connected_components(losses + losses.T < _TWIN_DIVERGENCE)
-    return mixture.refitted(group_sums(groups, mixture.sums, n_groups))
+    groups = chains_of(losses + losses.T < _TWIN_DIVERGENCE)
+    return mixture.refitted(group_sums(groups, mixture.sums))
