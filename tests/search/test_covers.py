@@ -60,3 +60,5 @@ def test_the_energy_equals_its_definition(segments):
         expected += own.sum() * np.linalg.slogdet(spread)[1] / 2 + own @ np.log(shares)
         expected -= constants.COUPLING / 2 * own @ around @ shares
     assert found.energy == pytest.approx(expected, abs=1e-4)
+    # The price of a class counts these: a weight, a mean and a covariance.
+    assert found.moments.shape == (4, 1 + 9 + 45)

@@ -93,7 +93,8 @@ def find_components(
     groupings = group_segments(segments, min(n_components, _MOST_GROUPS), tiles.seed)
     # Segments that stay together at most levels form a component, so that few straddle a level.
     paths = hstack([_path_step(grouping) for grouping in groupings], "csr")
-    labels = kmeans(paths, segments.area, n_components, np.random.default_rng(tiles.seed))
+    random, finest = np.random.default_rng(tiles.seed), groupings[-1].shares.argmax(axis=0)
+    labels = kmeans(paths, segments.area, n_components, random, finest)
     sums = group_sums(labels, segments.sums).reshape(-1, *tiles.features.shape[1:-2])
     posterior = sample.step(Posterior.from_groups(prior, sums).anchored(constants.ANCHOR))
     posterior = sample.texture(_without_needless(posterior, sample, segments, tiles.blur))

@@ -72,8 +72,9 @@ class _Energy:
         products = self.points[:, first] * self.points[:, second]
         powers = np.column_stack([np.ones(len(points)), self.points, products])
         # Without zeros up to this width, the compiled loop would end with single values.
-        self.weighted = np.zeros((len(points), round_up(powers.shape[1], 2 * LANES)))
-        self.weighted[:, : powers.shape[1]] = powers * self.weights[:, None]
+        self._wide = np.zeros((len(points), round_up(powers.shape[1], 2 * LANES)))
+        self.weighted = self._wide[:, : powers.shape[1]]
+        self.weighted[:] = powers * self.weights[:, None]
         # A little of every segment, so that an empty group has a mean.
         self._trace = 1e-9 * self.weighted.sum(axis=0)
         self.square = np.zeros((dim, dim), int)
@@ -124,9 +125,9 @@ class _Energy:
         return self.settled(shares, 2 * _STEPS_PER_MOVE)
 
     def _moments(self, shares: np.ndarray, n_groups: int) -> np.ndarray:
-        moments = np.tile(self._trace, (shares.shape[1], 1))
-        groups.add_moments(shares, self.weighted, moments)
-        return moments[:n_groups]
+        moments = np.zeros((shares.shape[1], self._wide.shape[1]))
+        groups.add_moments(shares, self._wide, moments)
+        return moments[:n_groups, : len(self._trace)] + self._trace
 
     def _around(self, shares: np.ndarray, factor: float) -> np.ndarray:
         """A multiple of the mean share in the rings around each segment."""

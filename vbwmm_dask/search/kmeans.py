@@ -33,19 +33,31 @@ def chains_of(is_linked: np.ndarray) -> np.ndarray:
 
 
 def kmeans(
-    points: np.ndarray | csr_array, weights: np.ndarray, n_centres: int, random: np.random.Generator
+    points: np.ndarray | csr_array,
+    weights: np.ndarray,
+    n_centres: int,
+    random: np.random.Generator,
+    start: np.ndarray | None = None,
 ) -> np.ndarray:
-    """A label from 0 for each point. Points that differ too little give fewer groups."""
+    """A label from 0 for each point. Points that differ too little give fewer groups.
+
+    The first centres are those of the labels `start`, and the others are drawn.
+    """
     times, transposed_times = _multiplier(points), _multiplier(points.T)
-    centres, labels = _seeds(points, times, weights, n_centres, random), np.full(len(weights), -1)
+
+    def centres_of(labels: np.ndarray) -> np.ndarray:
+        masses = np.bincount(labels, weights)
+        members, kept = np.zeros((len(labels), len(masses))), np.flatnonzero(masses)
+        members[np.arange(len(labels)), labels] = weights
+        return transposed_times(members).T[kept] / masses[kept, None]
+
+    first = None if start is None else centres_of(start)
+    centres, labels = _seeds(points, times, weights, n_centres, random, first), np.array([])
     for _ in range(_ITERATIONS):
         before, labels = labels, (times(-2 * centres.T) + (centres**2).sum(axis=1)).argmin(axis=1)
         if np.array_equal(before, labels):
             break
-        members, masses = np.zeros((len(labels), len(centres))), np.bincount(labels, weights)
-        members[np.arange(len(labels)), labels] = weights
-        kept = np.flatnonzero(masses)
-        centres = transposed_times(members).T[kept] / masses[kept, None]
+        centres = centres_of(labels)
     return np.unique(labels, return_inverse=True)[1]
 
 
@@ -59,28 +71,26 @@ def _seeds(
     weights: np.ndarray,
     n_centres: int,
     random: np.random.Generator,
+    centres: np.ndarray | None,
 ) -> np.ndarray:
     squares = (points * points).sum(axis=1)
     # A smaller squared distance is rounding, which must not steer the choice.
     least = max(_SAME_POINT, 100 * np.finfo(points.dtype).eps * squares.max())
 
-    def at(chosen: Any) -> np.ndarray:
-        return points[chosen].toarray() if issparse(points) else points[chosen]
-
     def draw(pulls: np.ndarray, count: int) -> np.ndarray:
         cumulative = np.cumsum(pulls)
-        return np.searchsorted(cumulative, random.random(count) * cumulative[-1])
+        chosen = points[np.searchsorted(cumulative, random.random(count) * cumulative[-1])]
+        return chosen.toarray() if issparse(chosen) else chosen
 
-    def pulls_from(chosen: np.ndarray) -> np.ndarray:
-        distances = squares - 2 * times(at(chosen).T).T + squares[chosen, None]
+    def pulls_from(centres: np.ndarray) -> np.ndarray:
+        distances = squares - 2 * times(centres.T).T + (centres**2).sum(axis=1, keepdims=True)
         return (distances > least) * np.abs(distances) ** _SEEDING_POWER * weights
 
-    chosen = list(draw(weights, 1))
-    pulls = pulls_from(np.array(chosen))[0]
-    while len(chosen) < n_centres and pulls.any():
+    centres = draw(weights, 1) if centres is None else centres
+    pulls = pulls_from(centres).min(axis=0)
+    while len(centres) < n_centres and pulls.any():
         candidates = draw(pulls, _CANDIDATES)
         remaining = np.minimum(pulls, pulls_from(candidates))
         best = remaining.sum(axis=1).argmin()
-        chosen.append(candidates[best])
-        pulls = remaining[best]
-    return at(chosen)
+        centres, pulls = np.vstack([centres, candidates[best]]), remaining[best]
+    return centres
