@@ -21,13 +21,15 @@ from vbwmm_dask.search.levels import Covers
 class Variational:
     """The posterior, and the bounds that the search reached on the sample.
 
-    Without `covers`, each of its components is a class.
+    Without `covers`, each of its components is a class. `shift` is how far the last iteration
+    moved the components, in nats per pixel and date.
     """
 
     posterior: Posterior
     sample_bounds: tuple[float, ...]
     covers: Covers | None = None
     is_surveyed: bool = True
+    shift: float | None = None
 
     @property
     def n_classes(self) -> int:
@@ -42,6 +44,7 @@ class Variational:
             "sample_bounds": self.sample_bounds,
             "covers": self.covers and vars(self.covers),
             "is_surveyed": self.is_surveyed,
+            "shift": self.shift,
         }
 
     @classmethod
@@ -71,7 +74,8 @@ class Variational:
         if "beta0" in saved:
             beta0 = numbers_in(saved, "beta0", len(prior_means), low=1, high=1e16)
         posterior = Posterior.of(prior, statistics, prior_means, pixels, beta0)
-        return cls(posterior, sample_bounds, covers, bool(saved.get("is_surveyed", True)))
+        shift = None if saved.get("shift") is None else float(numbers_in(saved, "shift", low=0))
+        return cls(posterior, sample_bounds, covers, bool(saved.get("is_surveyed", True)), shift)
 
 
 @dataclass(frozen=True)

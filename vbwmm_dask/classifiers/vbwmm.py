@@ -88,6 +88,7 @@ class VBWMM(Classifier):
         The most passes over the whole scene.
     tol : float
         The fit has converged when the bound changes by less, in nats per valid pixel and date.
+        With `merge`, it is enough that the components move by less.
     sample_size : int
         About how many pixels the search for classes sees. The driver holds them.
     random_state : int or None
@@ -174,24 +175,28 @@ class VBWMM(Classifier):
     def _step(
         self, parameters: Variational, prepared: Prepared, blocks: Blocks
     ) -> tuple[Variational, float, Sums]:
-        posterior, survey = parameters.posterior, None
-        if parameters.is_surveyed:
-            sums = blocks.reduce(block_sums, self._rule(posterior))
-        else:
-            survey = Survey.of(blocks, self._rule(posterior), posterior, prepared.seed)
-            sums = survey.sums
-        posterior, sums, kept = posterior.without_empty(sums, self.n_classes or 1)
-        posterior = posterior.updated(sums)
-        bound = posterior.bound(sums) / posterior.statistics.count.sum()
+        old, rule = parameters.posterior, self._rule(parameters.posterior)
+        survey = None if parameters.is_surveyed else Survey.of(blocks, rule, old, prepared.seed)
+        sums = survey.sums if survey else blocks.reduce(block_sums, rule)
+        old, sums, sources = old.without_empty(sums, self.n_classes or 1)
+        new = old.updated(sums)
+        bound, shift = new.bound(sums) / new.statistics.count.sum(), new.shift_from(old)
         if survey:
-            widened = survey.widened(posterior, prepared)
-            new = widened.dated_means[posterior.n_classes : MAX_CLASSES]
+            new, nearest = survey.widened(new, prepared)
             # Where the levels are too coarse for a rare cover, it goes with the nearest one.
-            kept = np.append(kept, kept[posterior.divergences(new).argmin(axis=1)])
-            if len(new):
-                posterior = widened.select(np.arange(posterior.n_classes + len(new)))
-        covers = parameters.covers and parameters.covers.of(kept)
-        return Variational(posterior, parameters.sample_bounds, covers), bound, sums
+            sources = np.append(sources, sources[nearest])
+        covers = parameters.covers and parameters.covers.of(sources)
+        return Variational(new, parameters.sample_bounds, covers, shift=shift), bound, sums
+
+    def _has_converged(self, state: FitState) -> bool:
+        """Anchored components stop moving long before the bound stops rising.
+
+        Its further gain comes from components that trade pixels within a cover, which no map shows.
+        """
+        found = state.parameters
+        if found.covers and found.shift is not None and state.change is not None:
+            return min(found.shift, abs(state.change)) < self.tol
+        return super()._has_converged(state)
 
     def _finish(self, state: FitState, prepared: Prepared, blocks: Blocks) -> Fitted:
         posterior, covers = state.parameters.posterior, state.parameters.covers

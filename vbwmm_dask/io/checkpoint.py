@@ -13,7 +13,7 @@ from vbwmm_dask.io.documents import read_document, reporting_damage, write_docum
 from vbwmm_dask.io.files import is_url, without_secrets
 
 T = TypeVar("T")
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "checkpoint.json"
 # These only say when to stop, so a resumed fit may change them.
 _FREE_OPTIONS = ("max_iter", "tol")

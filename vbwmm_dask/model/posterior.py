@@ -230,6 +230,18 @@ class Posterior:
         moved = np.abs(1 / new - 1 / old.texture) / (1 / old.texture + 1 / shape)
         return replace(self, texture=new), float(np.average(moved, weights=self.statistics.count))
 
+    def shift_from(self, old: Posterior) -> float:
+        """The divergence of the classes' densities from their earlier ones, per pixel and date."""
+        g, new_looks, old_looks = self.prior.g, self.looks.mean, old.looks.mean
+        layout = self.prior.layout
+        apart = (trace_weights(layout, old.means) * self.means).sum(axis=1) - layout.dim
+        apart += log_det(layout, old.means) - log_det(layout, self.means)
+        shift = old_looks * apart + g.divergence(new_looks, old_looks)
+        if self.texture is not None and old.texture is not None:
+            # The density of u is that of one intensity, with λ looks.
+            shift += Normaliser(Layout("intensity", 1)).divergence(self.texture, old.texture)
+        return float(np.average(np.maximum(shift, 0), weights=self.statistics.count))
+
     def statistics_of(self, sums: Sums) -> Statistics:
         rows = sums.by_class if self.pixels is None else _rows(sums.by_class, sums.by_class.mean(0))
         if self.texture is None:

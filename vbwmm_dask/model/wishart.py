@@ -81,6 +81,10 @@ class Normaliser:
         exact = self.layout.dim / looks - self.n_blocks * psi
         return np.where(looks > _ASYMPTOTIC, stirling, exact)
 
+    def divergence(self, looks: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """Kullback and Leibler's, between two densities with one mean."""
+        return self(looks) - self(other) - (looks - other) * self.slope(looks)
+
     def best_looks(self, spread: np.ndarray) -> np.ndarray:
         """The maximum-likelihood looks of pixels whose ln|mean C| − mean ln|C| is `spread`."""
         spread = np.maximum(spread, self.log_weight / _ASYMPTOTIC)
