@@ -143,7 +143,7 @@ def _block_layers(block: Features, g: Normaliser, n_features: int) -> dict[str, 
     features, halo, first = block.plain.pixels, block.halo, len(_LONG_NAMES)
     layers = np.empty((first + n_features, *block.core_shape), np.float32)
     layers[first:] = features[:n_features, *core_of(halo)]
-    for padded, core in tiles(block.plain.rows, block.plain.cols, halo, _TILE_SIDE):
+    for padded, core in tiles(block.plain.rows, block.plain.cols, halo, _TILE_SIDE, _TILE_SIDE):
         layers[:first, *core] = window_looks(g, features[:, *padded], halo)
     return {"looks": layers}
 

@@ -56,6 +56,14 @@ def share_out(grid: Grid, n_threads: int) -> Grid:
     return grid
 
 
+def flattened(grid: Grid) -> Grid:
+    """Blocks of the same area, twice as wide, unless they are small or wide already."""
+    rows, cols = grid
+    if len(cols) < 2 or max(rows) < _LARGEST_SIDE // 2 or max(cols) > _LARGEST_SIDE // 2:
+        return grid
+    return _halved(rows), tuple(sum(cols[n : n + 2]) for n in range(0, len(cols), 2))
+
+
 def without_thin_blocks(grid: Grid, halo: int) -> Grid:
     """Join blocks to their neighbours until each is as thick as the halo, or fills its axis."""
 
@@ -124,9 +132,10 @@ def _sizes(edges: Iterable[int], size: int) -> tuple[int, ...]:
 
 def _halve(grid: Grid) -> Grid:
     """Halve the long blocks along the axis that has the longest."""
-    axis = int(max(grid[1]) > max(grid[0]))
-    half = math.ceil(max(grid[axis]) / 2)
-    sizes = tuple(
-        part for size in grid[axis] for part in ((half, size - half) if size > half else (size,))
-    )
-    return (grid[0], sizes) if axis else (sizes, grid[1])
+    rows, cols = grid
+    return (rows, _halved(cols)) if max(cols) > max(rows) else (_halved(rows), cols)
+
+
+def _halved(sizes: tuple[int, ...]) -> tuple[int, ...]:
+    half = math.ceil(max(sizes) / 2)
+    return tuple(p for size in sizes for p in ((half, size - half) if size > half else (size,)))

@@ -79,7 +79,10 @@ def plan_pass(
     n_threads, areas = resources.n_threads, [math.prod(pixels.shape) for pixels in scenes]
     own_grids, kept_bytes, raw_bytes = [], 0, 0
     for pixels, maker, area in zip(scenes, makers, areas, strict=True):
-        grid = grids.share_out(pixels.grid, math.ceil(n_threads * area / sum(areas)))
+        # Long rows of a plain file take half the time to read.
+        is_plain = pixels.sources and not any(source.stored_chunks for source in pixels.sources)
+        grid = grids.flattened(pixels.grid) if is_plain else pixels.grid
+        grid = grids.share_out(grid, math.ceil(n_threads * area / sum(areas)))
         own_grids.append(workable(grid, pixels, maker, 0, resources))
         padded = math.prod(sum(sizes) + 2 * maker.halo * len(sizes) for sizes in own_grids[-1])
         kept_bytes += padded * feature_bytes(pixels, maker.recipe)

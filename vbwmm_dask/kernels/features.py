@@ -10,13 +10,13 @@ import numpy as np
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.kernels import averaging, matrices, smoothing
-from vbwmm_dask.kernels.image import Image, core_of, planes_of, tiles
+from vbwmm_dask.kernels.image import Image, Strided, core_of, planes_of, tiles
 from vbwmm_dask.kernels.mixture import LOG_DET, VALID
 from vbwmm_dask.kernels.repair import floor_eigenvalues, rotation_scratch
 from vbwmm_dask.kernels.screening import REACH, Findings, Screen
 
 # Flat tiles: long rows stream from memory, and a tile's planes still fit the cache.
-_TILE_WIDTH, _TILE_TALLNESS = 528, 1 / 8
+_TILE_PIXELS, _TILE_WIDTH, _LEAST_TILE_ROWS = 2**15, 512, 16
 _SAMPLE_TILES_AT_ONCE = 8
 
 
@@ -86,15 +86,21 @@ def compute_features(
     weighted = Image.zeros(n_features, *shape) if recipe.similarity_radius else plain
     repaired = np.zeros(shape, bool)
     worker, findings, inner = None, Findings(), core_of(recipe.averaging_halo)
-    for padded, core in tiles(raw.shape[1], raw.shape[2], halo, _TILE_WIDTH, _TILE_TALLNESS):
+    # Without averaging, whole rows go straight into the block's image.
+    width = _TILE_WIDTH if recipe.blur else shape[1]
+    height = max(_TILE_PIXELS // width, _LEAST_TILE_ROWS)
+    for padded, core in tiles(raw.shape[1], raw.shape[2], halo, width, height):
         window = raw[:, *padded]
         if recipe.screen:
             screened = recipe.screen.apply(window, recipe.source_layout)
             window, findings = screened.planes, findings + screened.findings
             repaired[core] = screened.changed[inner]
         worker = worker or _TileFeatures(recipe, *window.shape[1:])
-        image = worker.filtered(window)
-        repaired[core] |= worker.repair(image)[inner]
+        if not recipe.blur:
+            repaired[core] |= worker.write_rows(window, plain, core[0])
+            continue
+        image, failed = worker.filtered(window)
+        repaired[core] |= failed[inner]
         plain.pixels[:, *core] = image.pixels[:, *inner]
         if recipe.similarity_radius:
             weighted.pixels[:, *core] = worker.weighted(image).pixels[:, *inner]
@@ -113,50 +119,54 @@ class _TileFeatures:
         self._recipe = recipe
         self._layout = recipe.layout
         self._diagonal = np.array(recipe.layout.diagonal)
-        self._raw = Image.zeros(recipe.source_layout.n_planes, rows, cols)
         self._masked, self._averaged, self._inverses, self._weighted = (
-            Image.zeros(recipe.layout.n_planes + 2, rows, cols).data for _ in range(4)
+            Image.zeros(recipe.layout.n_planes + 2, rows * bool(recipe.blur), cols).data
+            for _ in range(4)
         )
-        self._work = matrices.elimination_scratch(recipe.layout.dim)
+        self._conversion = np.array(recipe.source_layout.diagonal), recipe.change.astype(np.float32)
+        self._elements = np.array(recipe.layout.elements, np.intp)
 
-    def filtered(self, window: np.ndarray) -> Image:
-        recipe = self._recipe
-        raw = self._raw.refill(window)
-        matrices.mask_and_convert(
-            raw.data,
-            raw.size,
-            np.array(recipe.source_layout.diagonal),
-            recipe.change.astype(np.float32),
-            self._masked,
-        )
-        image = Image(self._masked, raw.rows, raw.cols)
-        if recipe.filter.kind == "none":
-            return image
-        if recipe.filter.kind == "boxcar":
-            self._box_means(image, image.data[:LOG_DET], recipe.filter.radius, self._averaged)
-        else:
-            self._refined_lee(image)
-        return Image(self._averaged, raw.rows, raw.cols)
+    def write_rows(self, window: np.ndarray, image: Image, rows: slice) -> np.ndarray:
+        """Write the features of unfiltered pixels. Return which were repaired."""
+        start, stop = rows.start * image.pitch, rows.stop * image.pitch
+        matrices.mask_and_convert(Strided.of(window), *self._conversion, image.data, start)
+        return self._repair(image.data, start, stop).reshape(-1, image.pitch)[:, : image.cols]
 
-    def repair(self, image: Image) -> np.ndarray:
+    def filtered(self, window: np.ndarray) -> tuple[Image, np.ndarray]:
+        """The features after any filter, and which were repaired."""
+        choice, image = self._recipe.filter, Image(self._masked, *window.shape[1:])
+        matrices.mask_and_convert(Strided.of(window), *self._conversion, image.data, 0)
+        if choice.kind != "none":
+            if choice.kind == "boxcar":
+                self._box_means(image, image.data[:LOG_DET], choice.radius, self._averaged)
+            else:
+                self._refined_lee(image)
+            image = Image(self._averaged, image.rows, image.cols)
+        start, stop = image.inner(choice.radius and choice.radius + 1)
+        image.data[LOG_DET, :start] = image.data[LOG_DET, stop:] = 0
+        failed = np.zeros(image.size, bool)
+        failed[start:stop] = self._repair(image.data, start, stop)
+        return image, image.grid(failed)
+
+    def _repair(self, data: np.ndarray, start: int, stop: int) -> np.ndarray:
         """Write ln|C|, flooring the eigenvalues of matrices that have none. Return where."""
-        data, radius = image.data, self._recipe.filter.radius
-        start, stop = image.inner(radius and radius + 1)
-        data[LOG_DET, :start] = data[LOG_DET, stop:] = 0
-        matrices.log_determinants(data, start, stop, self._diagonal, self._work)
-        failed = np.isnan(data[LOG_DET])
+        if self._layout.has_phase:
+            matrices.log_determinants(data, start, stop, tuple(self._diagonal))
+        else:
+            matrices.log_products(data, start, stop)
+        failed = np.isnan(data[LOG_DET, start:stop])
         if failed.any():
-            elements = np.array(self._layout.elements, np.intp)
-            scratch = rotation_scratch(self._layout.dim)
-            floor_eigenvalues(data, np.flatnonzero(failed), elements, scratch)
-        return image.grid(failed)
+            where, scratch = start + np.flatnonzero(failed), rotation_scratch(self._layout.dim)
+            floor_eigenvalues(data, where, self._elements, scratch)
+        return failed
 
     def weighted(self, image: Image) -> Image:
         radius = self._recipe.similarity_radius
         start, stop = image.inner(self._recipe.averaging_halo)
         self._box_means(image, image.data[:LOG_DET], radius, self._inverses)
         if self._layout.has_phase:
-            matrices.invert(self._inverses, start, stop, self._work)
+            work = matrices.elimination_scratch(self._layout.dim)
+            matrices.invert(self._inverses, start, stop, work)
         else:
             means = self._inverses[:VALID, start:stop]
             np.reciprocal(means, out=means, where=means > 0)
@@ -198,10 +208,9 @@ class _TileFeatures:
 def valid_pixels(raw: np.ndarray, layout: Layout) -> np.ndarray:
     """Which pixels of raw planes (plane, ...) hold data."""
     count = raw[0].size
-    flat, out = planes_of(len(raw), count), planes_of(1, count)
-    flat[:, :count] = raw.reshape(len(raw), count)
-    nothing = np.zeros((0, len(raw)), np.float32)
-    matrices.mask_and_convert(flat, count, np.array(layout.diagonal), nothing, out)
+    out, nothing = planes_of(1, count), np.zeros((0, len(raw)), np.float32)
+    flat = Strided.of(raw.reshape(len(raw), 1, count))
+    matrices.mask_and_convert(flat, np.array(layout.diagonal), nothing, out, 0)
     return out[0, :count].reshape(raw.shape[1:]) > 0
 
 

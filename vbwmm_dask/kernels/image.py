@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from vbwmm_dask.kernels.simd import LANES
 
@@ -77,13 +79,28 @@ class Image:
         """The flat range of the rows that lie `margin` inside."""
         return margin * self.pitch, self.size - margin * self.pitch
 
-    def refill(self, pixels: np.ndarray) -> Image:
-        """Reuse this image's memory for a copy of `pixels`, which must fit."""
-        image = Image(self.data, *pixels.shape[1:])
-        padded = self.data[:, : image.size].reshape(-1, image.rows, image.pitch)
-        padded[:, :, : image.cols] = pixels
-        padded[:, :, image.cols :] = 0
-        return image
+
+class Strided(NamedTuple):
+    """Raw planes as the kernels read them, from wherever they lie in a larger array."""
+
+    values: np.ndarray
+    n_planes: int
+    rows: int
+    cols: int
+    plane_step: int
+    row_step: int
+
+    @classmethod
+    def of(cls, planes: np.ndarray) -> Strided:
+        """Rows that are narrower than a vector are filled up with NaN."""
+        if (missing := LANES - planes.shape[2]) > 0:
+            planes = np.pad(planes, [(0, 0), (0, 0), (0, missing)], constant_values=np.nan)
+        is_plain = planes.dtype == np.float32 and planes.strides[2] == 4
+        if not (is_plain and planes.flags.behaved and min(planes.strides) > 0):
+            planes = planes.astype(np.float32, "C")
+        steps = [stride // 4 for stride in planes.strides]
+        size = 1 + sum((n - 1) * step for n, step in zip(planes.shape, steps, strict=True))
+        return cls(as_strided(planes, (size * bool(planes.size),), (4,)), *planes.shape, *steps[:2])
 
 
 def core_of(halo: int) -> Window:
@@ -92,16 +109,15 @@ def core_of(halo: int) -> Window:
 
 
 def tiles(
-    rows: int, cols: int, halo: int, side: int, tallness: float = 1
+    rows: int, cols: int, halo: int, width: int, height: int
 ) -> Iterator[tuple[Window, Window]]:
-    """Cut a padded array into padded tiles of about `side`, the largest first.
+    """Cut a padded array into padded tiles whose cores are about this size, the largest first.
 
     Yield each tile's window in the padded array, and its core's window in the array's core.
-    Tiles may be `tallness` times as tall.
     """
     rows, cols = rows - 2 * halo, cols - 2 * halo
-    height = math.ceil(rows / math.ceil(rows / (side * tallness)))
-    width = round_up(math.ceil(cols / math.ceil(cols / side)) + 2 * halo, LANES) - 2 * halo
+    height = math.ceil(rows / math.ceil(rows / height))
+    width = round_up(math.ceil(cols / math.ceil(cols / width)) + 2 * halo, LANES) - 2 * halo
     for top in range(0, rows, height):
         bottom = min(top + height, rows)
         for left in range(0, cols, width):

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from vbwmm_dask.kernels.jit import inline, kernel
-from vbwmm_dask.kernels.simd import LANES, fma, if_above, load, log2, splat, store
+from vbwmm_dask.kernels.image import Strided
+from vbwmm_dask.kernels.jit import helper, inline, lean_kernel
+from vbwmm_dask.kernels.pivots import pivots_of
+from vbwmm_dask.kernels.simd import LANES, fma, highest, if_above, load, log2, maximum, splat, store
 
 # Importers write 1e-30 for no data. This recognises that marker; it is no regulariser.
 ABOVE_FILL = np.float32(1e-29)
@@ -14,33 +16,86 @@ _SINGULAR_PIVOT = 5e-6
 _RUN = 128
 
 
-@kernel
-def mask_and_convert(
-    raw: np.ndarray, count: int, diagonal: np.ndarray, change: np.ndarray, out: np.ndarray
-) -> None:
-    """Write `change` · raw planes, then validity. Invalid pixels become zero.
+@lean_kernel
+def extremes(raw: Strided, lowest: np.ndarray, largest: np.ndarray) -> None:
+    """Write each plane's lowest and largest value, leaving out NaN."""
+    for plane in range(raw.n_planes):
+        negated = top = splat(-np.inf)
+        for y in range(raw.rows):
+            at = plane * raw.plane_step + y * raw.row_step
+            for i in range(0, raw.cols, LANES):
+                value = load(raw.values, at + min(i, raw.cols - LANES))
+                negated, top = maximum(value * -1, negated), maximum(value, top)
+        lowest[plane], largest[plane] = -highest(negated), highest(top)
 
-    Quantised quad-pol data can leave one weak channel at zero or below. Such a pixel is valid,
-    and is repaired later.
+
+@lean_kernel
+def mask_and_convert(
+    raw: Strided, diagonal: np.ndarray, change: np.ndarray, out: np.ndarray, start: int
+) -> None:
+    """Write `change` · raw planes, then validity, to an image's rows from the flat index `start`.
+
+    Invalid pixels become zero. Quantised quad-pol data can leave one weak channel at zero or
+    below. Such a pixel is valid, and is repaired later.
     """
-    stride, n_out = raw.shape[1], change.shape[0]
-    weak_allowed = 1.5 if diagonal.size > 2 and raw.shape[0] > diagonal.size else 0.5
-    for i in range(0, count, LANES):
-        nan_if_bad, trace, weak = splat(0), splat(0), splat(0)
-        for plane in range(raw.shape[0]):
-            nan_if_bad = fma(load(raw, plane * stride + i), 0, nan_if_bad)
-        for plane in diagonal:
-            power = load(raw, plane * stride + i)
-            trace += power
-            weak += if_above(power, ABOVE_FILL, 0, 1)
-        valid = if_above(trace + nan_if_bad, ABOVE_FILL, if_above(weak, weak_allowed, 0, 1), 0)
-        for row in range(n_out):
-            value = splat(0)
-            for plane in range(raw.shape[0]):
-                if change[row, plane] != 0:
-                    value = fma(load(raw, plane * stride + i), change[row, plane], value)
-            store(out, row * out.shape[1] + i, if_above(valid, 0, value, 0))
-        store(out, n_out * out.shape[1] + i, valid)
+    values, n_planes, rows, cols, stride, row_step = raw
+    n_out, pitch = len(change), -(-cols // LANES) * LANES
+    weak_allowed = 1.5 if diagonal.size > 2 and n_planes > diagonal.size else 0.5
+    # Most changes only scale the planes.
+    is_scaling = n_out == n_planes
+    for row in range(n_out):
+        for plane in range(n_planes):
+            is_scaling &= row == plane or change[row, plane] == 0
+    for y in range(rows):
+        for row in range(n_out + 1):
+            store(out, row * out.shape[1] + start + (y + 1) * pitch - LANES, splat(0))
+        for i in range(0, cols, LANES):
+            # The last vector overlaps the one before, so that it ends with the row.
+            column = min(i, cols - LANES)
+            at, to = y * row_step + column, start + y * pitch + column
+            nan_if_bad, trace, weak = splat(0), splat(0), splat(0)
+            for plane in range(n_planes):
+                nan_if_bad += load(values, plane * stride + at) * 0
+            for plane in diagonal:
+                power = load(values, plane * stride + at)
+                trace += power
+                weak += if_above(power, ABOVE_FILL, 0, 1)
+            valid = if_above(trace + nan_if_bad, ABOVE_FILL, if_above(weak, weak_allowed, 0, 1), 0)
+            for row in range(n_out):
+                value = splat(0)
+                if is_scaling:
+                    value = load(values, row * stride + at) * change[row, row]
+                for plane in range(0 if is_scaling else n_planes):
+                    value = fma(load(values, plane * stride + at), change[row, plane], value)
+                store(out, row * out.shape[1] + to, if_above(valid, 0, value, 0))
+            store(out, n_out * out.shape[1] + to, valid)
+
+
+@lean_kernel
+def log_determinants(features: np.ndarray, start: int, stop: int, diagonal: tuple) -> None:
+    """Write ln|C| to the last plane: 0 where invalid, NaN where not positive definite."""
+    n_planes, stride = features.shape[0] - 2, features.shape[1]
+    for at in range(start, stop, LANES):
+        bits, pivots = splat(0), pivots_of(features, at, stride, diagonal)
+        for p in range(len(diagonal)):
+            power = load(features, diagonal[p] * stride + at)
+            least = maximum(power, power * -1) * _SINGULAR_PIVOT
+            bits += if_above(pivots[p], least, log2(pivots[p]), np.nan)
+        valid = load(features, n_planes * stride + at)
+        store(features, (n_planes + 1) * stride + at, if_above(valid, 0, bits * np.log(2.0), 0))
+
+
+@lean_kernel
+def log_products(features: np.ndarray, start: int, stop: int) -> None:
+    """`log_determinants` for intensities."""
+    n_planes, stride = features.shape[0] - 2, features.shape[1]
+    for at in range(start, stop, LANES):
+        bits = splat(0)
+        for plane in range(n_planes):
+            power = load(features, plane * stride + at)
+            bits += if_above(power, 0, log2(power), np.nan)
+        valid = load(features, n_planes * stride + at)
+        store(features, (n_planes + 1) * stride + at, if_above(valid, 0, bits * np.log(2.0), 0))
 
 
 def elimination_scratch(dim: int) -> np.ndarray:
@@ -60,14 +115,14 @@ def _unpack(planes: np.ndarray, at: int, count: int, dim: int, work: np.ndarray)
                 plane += 1
 
 
-@kernel
-def _eliminate(work: np.ndarray, pivot: int, first: int) -> None:
-    """Apply the sweep operator to the upper triangle from row `first`; d sweeps give −C⁻¹."""
+@helper
+def _eliminate(work: np.ndarray, pivot: int) -> None:
+    """Apply the sweep operator to the upper triangle; d sweeps give −C⁻¹."""
     dim = work.shape[1]
     column, inverse = work[dim], work[dim, pivot, 0]
     for i in range(_RUN):
         inverse[i] = 1.0 / work[pivot, pivot, 0, i]
-    for row in range(first, dim):
+    for row in range(dim):
         if row != pivot:
             stored = work[min(row, pivot), max(row, pivot)]
             sign = 1.0 if row < pivot else -1.0
@@ -75,7 +130,7 @@ def _eliminate(work: np.ndarray, pivot: int, first: int) -> None:
                 column[row, 0, i], column[row, 1, i] = stored[0, i], sign * stored[1, i]
                 stored[0, i] *= inverse[i]
                 stored[1, i] *= inverse[i]
-    for row in range(first, dim):
+    for row in range(dim):
         for col in range(row, dim):
             if row != pivot and col != pivot:
                 a, b, target = column[row], column[col], work[row, col]
@@ -86,40 +141,7 @@ def _eliminate(work: np.ndarray, pivot: int, first: int) -> None:
         work[pivot, pivot, 0, i] = -inverse[i]
 
 
-@kernel
-def log_determinants(
-    features: np.ndarray, start: int, stop: int, diagonal: np.ndarray, work: np.ndarray
-) -> None:
-    """Write ln|C| to the last plane: 0 where invalid, NaN where not positive definite."""
-    dim, n_planes, stride = diagonal.size, features.shape[0] - 2, features.shape[1]
-    pivots = np.ones((dim, _RUN), np.float32)
-    for at in range(start, stop, _RUN):
-        count = min(_RUN, stop - at)
-        if n_planes > dim:
-            _unpack(features, at, count, dim, work)
-        for p in range(dim):
-            powers, found = features[diagonal[p], at : at + count], pivots[p]
-            if n_planes > dim:
-                remaining = work[p, p, 0]
-                for i in range(count):
-                    healthy = remaining[i] > _SINGULAR_PIVOT * abs(powers[i])
-                    found[i] = remaining[i] if healthy else 0.0
-                if p + 1 < dim:
-                    _eliminate(work, p, p + 1)
-            else:
-                for i in range(count):
-                    found[i] = powers[i]
-        for i in range(0, count, LANES):
-            bits = splat(0)
-            for p in range(dim):
-                pivot = load(pivots, p * _RUN + i)
-                bits += if_above(pivot, 0, log2(pivot), np.nan)
-            valid = load(features, n_planes * stride + at + i)
-            value = if_above(valid, 0, bits * np.log(2.0), 0)
-            store(features, (n_planes + 1) * stride + at + i, value)
-
-
-@kernel
+@lean_kernel
 def invert(planes: np.ndarray, start: int, stop: int, work: np.ndarray) -> None:
     """Replace each matrix by the weights w for which w · planes(X) = tr(C⁻¹X)."""
     dim = work.shape[1]
@@ -127,7 +149,7 @@ def invert(planes: np.ndarray, start: int, stop: int, work: np.ndarray) -> None:
         count = min(_RUN, stop - at)
         _unpack(planes, at, count, dim, work)
         for pivot in range(dim):
-            _eliminate(work, pivot, np.intp(0))
+            _eliminate(work, pivot)
         plane = 0
         for row in range(dim):
             for col in range(row, dim):

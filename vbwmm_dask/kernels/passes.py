@@ -51,7 +51,8 @@ def _tiles_with_data(block: Features, rule: Rule) -> Iterator[tuple[Tile, Window
     if halo < rule.halo:
         raise ValueError(f"the rule needs a halo of {rule.halo}, and the block has {halo}")
     # Wider tiles lose less to their halos, until the rows in use no longer fit the cache.
-    for padded, core in tiles(image.rows, image.cols, halo, max(512, 16 * halo), tallness=2):
+    width = max(512, 16 * halo)
+    for padded, core in tiles(image.rows, image.cols, halo, width, 2 * width):
         tile = Tile(image, padded, halo)
         if not tile.is_empty:
             yield tile, core

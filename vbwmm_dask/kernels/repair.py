@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vbwmm_dask.kernels.jit import inline, kernel
+from vbwmm_dask.kernels.jit import helper, inline, kernel
 from vbwmm_dask.kernels.simd import LANES, if_above, load, log2, maximum, splat, sqrt, store
 
 # As a share of the trace.
@@ -22,7 +22,7 @@ def _at(work: np.ndarray, row: int, col: int) -> int:
     return (row * work.shape[1] + col) * 2 * LANES
 
 
-@kernel
+@helper
 def _rotate(work: np.ndarray, p: int, q: int) -> None:
     """Zero element (p, q). The matrix is the upper half of `work`, its eigenvectors the lower."""
     dim = work.shape[1]

@@ -12,8 +12,8 @@ from functools import reduce
 import numpy as np
 
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.image import core_of
-from vbwmm_dask.kernels.matrices import ABOVE_FILL
+from vbwmm_dask.kernels.image import Strided, core_of
+from vbwmm_dask.kernels.matrices import ABOVE_FILL, extremes
 
 # Speckle never repeats over a square of this side, even if resampled to a grid 4 times finer.
 _FLAT_SIDE = 5
@@ -146,11 +146,11 @@ class Screen:
     def _is_ordinary(self, raw: np.ndarray, layout: Layout) -> bool:
         """A quick look that spares most tiles the rest."""
         floors = np.maximum(self.floors or (0,), self.lowest)
-        channels = (raw[plane] for plane in layout.diagonal)
+        lowest, largest = np.empty((2, len(raw)), np.float32)
+        extremes(Strided.of(raw), lowest, largest)
         return not (
-            np.fmax.reduce(raw, None) > self.cap
-            or np.fmin.reduce(raw, None) < -self.cap
-            or any(np.fmin.reduce(c, None) <= f for c, f in zip(channels, floors, strict=False))
+            max(largest.max(), -lowest.min()) > self.cap
+            or any(lowest[plane] <= f for plane, f in zip(layout.diagonal, floors, strict=False))
             or any((raw[0] == np.float32(fill[0])).any() for fill in self.fills)
             or (self.masks_flat and flat_pixels(raw[:1]).any())
         )

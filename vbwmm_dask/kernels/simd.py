@@ -25,7 +25,7 @@ intrinsic: Any = numba.extending.intrinsic
 
 LANES = 16
 FLAGS = 64
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 
 
@@ -34,17 +34,17 @@ class _VectorType(types.Type):
         super().__init__(name=f"float32x{LANES}")
 
 
-_vector = _VectorType()
+VECTOR = _VectorType()
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager, numba_type) -> None:
-        super().__init__(manager, numba_type, _FLOATS)
+        super().__init__(manager, numba_type, FLOATS)
 
 
 def _floats(value: float) -> ir.Constant:
-    return ir.Constant(_FLOATS, [float(np.float32(value))] * LANES)
+    return ir.Constant(FLOATS, [float(np.float32(value))] * LANES)
 
 
 def _integers(value: int) -> ir.Constant:
@@ -58,9 +58,9 @@ def _repeated(builder, scalar, kind):
 
 
 def _broadcast(context, builder, value, numba_type):
-    if numba_type == _vector:
+    if numba_type == VECTOR:
         return value
-    return _repeated(builder, context.cast(builder, value, numba_type, types.float32), _FLOATS)
+    return _repeated(builder, context.cast(builder, value, numba_type, types.float32), FLOATS)
 
 
 def _lanewise(emit, *argument_types):
@@ -70,11 +70,11 @@ def _lanewise(emit, *argument_types):
         pairs = zip(arguments, signature.args, strict=True)
         return emit(builder, *(_broadcast(context, builder, *pair) for pair in pairs))
 
-    return _vector(*argument_types), generate
+    return VECTOR(*argument_types), generate
 
 
 def _call(builder, operation, *vectors):
-    kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(vectors))
+    kind = ir.FunctionType(FLOATS, [FLOATS] * len(vectors))
     name = f"llvm.{operation}.v{LANES}f32"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), vectors)
 
@@ -117,17 +117,17 @@ def _exp2(builder, x):
     fraction = builder.fsub(x, builder.fsub(shifted, rounder))
     mantissa = _estrin(builder, fraction, [_floats(c) for c in (1, *_EXP2_SLOPE)])
     exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), _integers(23))
-    return builder.bitcast(builder.add(builder.bitcast(mantissa, _INTEGERS), exponent), _FLOATS)
+    return builder.bitcast(builder.add(builder.bitcast(mantissa, _INTEGERS), exponent), FLOATS)
 
 
 def _log2(builder, x):
     bits = builder.bitcast(x, _INTEGERS)
     root_half = int(np.float32(0.5**0.5).view(np.int32))
     exponent = builder.ashr(builder.sub(bits, _integers(root_half)), _integers(23))
-    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _integers(23))), _FLOATS)
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _integers(23))), FLOATS)
     fraction = builder.fsub(mantissa, _floats(1))
     slope = _estrin(builder, fraction, [_floats(c) for c in _LOG2_SLOPE])
-    return _fma(builder, slope, fraction, builder.sitofp(exponent, _FLOATS))
+    return _fma(builder, slope, fraction, builder.sitofp(exponent, FLOATS))
 
 
 def _address(context, builder, array_type, array, index):
@@ -135,7 +135,11 @@ def _address(context, builder, array_type, array, index):
     if numba.config.BOUNDSCHECK:
         for end in (index, builder.add(index, index.type(LANES - 1))):
             cgutils.do_boundscheck(context, builder, end, array.nitems)
-    return builder.bitcast(builder.gep(array.data, [index]), _FLOATS.as_pointer())
+    return builder.bitcast(builder.gep(array.data, [index]), FLOATS.as_pointer())
+
+
+def vector_at(context, builder, array_type, array, index):
+    return builder.load(_address(context, builder, array_type, array, index), align=4, typ=FLOATS)
 
 
 def _is_flat(array) -> bool:
@@ -147,9 +151,9 @@ def load(_, array, index):
     """The vector at a flat index of a contiguous float32 array."""
 
     def generate(context, builder, signature, arguments):
-        return builder.load(_address(context, builder, array, *arguments), align=4, typ=_FLOATS)
+        return vector_at(context, builder, array, *arguments)
 
-    return (_vector(array, types.intp), generate) if _is_flat(array) else None
+    return (VECTOR(array, types.intp), generate) if _is_flat(array) else None
 
 
 @intrinsic
@@ -157,7 +161,7 @@ def store(_, array, index, value):
     def generate(context, builder, signature, arguments):
         builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
 
-    return (types.none(array, types.intp, _vector), generate) if _is_flat(array) else None
+    return (types.none(array, types.intp, VECTOR), generate) if _is_flat(array) else None
 
 
 @intrinsic
@@ -166,10 +170,10 @@ def raise_to(_, array, index, value):
 
     def generate(context, builder, signature, arguments):
         address = _address(context, builder, array, *arguments[:2])
-        larger = _call(builder, "maxnum", builder.load(address, align=4, typ=_FLOATS), arguments[2])
+        larger = _call(builder, "maxnum", builder.load(address, align=4, typ=FLOATS), arguments[2])
         builder.store(larger, address, align=4)
 
-    return (types.none(array, types.intp, _vector), generate) if _is_flat(array) else None
+    return (types.none(array, types.intp, VECTOR), generate) if _is_flat(array) else None
 
 
 @intrinsic
@@ -316,7 +320,7 @@ def both_sides(_, before, here, after, distance):
         return _both_sides(builder, *arguments[:3], distance.literal_value)
 
     is_constant = isinstance(distance, types.IntegerLiteral)
-    return (_vector(before, here, after, distance), generate) if is_constant else None
+    return (VECTOR(before, here, after, distance), generate) if is_constant else None
 
 
 @intrinsic
@@ -330,7 +334,7 @@ def sum_across(_, before, here, after):
             value = builder.fadd(value, _both_sides(builder, *row, distance))
         return value
 
-    return _vector(before, here, after), generate
+    return VECTOR(before, here, after), generate
 
 
 @intrinsic
@@ -359,7 +363,7 @@ def polynomial(_, x, coefficients):
         vectors = [_broadcast(context, builder, c, coefficients.dtype) for c in scalars]
         return _estrin(builder, arguments[0], vectors)
 
-    return _vector(_vector, coefficients), generate
+    return VECTOR(VECTOR, coefficients), generate
 
 
 @intrinsic
@@ -373,7 +377,7 @@ def total(_, value):
         reduce = cgutils.get_or_insert_function(builder.module, kind, name)
         return builder.call(reduce, [ir.DoubleType()(0), doubles], fastmath=("reassoc",))
 
-    return types.float64(_vector), generate
+    return types.float64(VECTOR), generate
 
 
 @intrinsic
@@ -381,18 +385,18 @@ def highest(_, value):
     """The largest lane, of which none is NaN."""
 
     def generate(context, builder, signature, arguments):
-        kind = ir.FunctionType(ir.FloatType(), [_FLOATS])
+        kind = ir.FunctionType(ir.FloatType(), [FLOATS])
         name = f"llvm.vector.reduce.fmax.v{LANES}f32"
         reduce = cgutils.get_or_insert_function(builder.module, kind, name)
         return builder.call(reduce, arguments, fastmath=("nnan",))
 
-    return types.float32(_vector), generate
+    return types.float32(VECTOR), generate
 
 
 @intrinsic
 def zeros_for(_, weights):
     """A tuple of zero vectors, as long as the tuple `weights`. It lives in registers."""
-    sums = types.UniTuple(_vector, len(weights))
+    sums = types.UniTuple(VECTOR, len(weights))
 
     def generate(context, builder, signature, arguments):
         return context.make_tuple(builder, sums, [_floats(-0.0)] * len(weights))
@@ -412,7 +416,7 @@ def add_weighted(_, sums, weights, value):
         ]
         return context.make_tuple(builder, sums, updated)
 
-    return sums(sums, weights, _vector), generate
+    return sums(sums, weights, VECTOR), generate
 
 
 def _define_operator(instruction: str, *operators) -> None:
@@ -421,7 +425,7 @@ def _define_operator(instruction: str, *operators) -> None:
         return _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b), a, b)
 
     def implementation(a, b):
-        return (lambda a, b: apply(a, b)) if _vector in (a, b) else None
+        return (lambda a, b: apply(a, b)) if VECTOR in (a, b) else None
 
     for python_operator in operators:
         overload(python_operator, jit_options={"forceinline": True})(implementation)
