@@ -5,7 +5,9 @@ python -m benchmarks.ablation DATA [--seeds N]
 
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from functools import partial
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -14,10 +16,14 @@ import numpy as np
 
 from benchmarks.commands import parser_for, show_table
 from benchmarks.suite import CASES, load, scores_of
+from vbwmm_dask.kernels import carried, passes
+from vbwmm_dask.kernels.solver import EXACT
 from vbwmm_dask.search import constants
 
+PATCHED = constants, passes, carried
 CHANGES = {
     "The defaults": {},
+    "Dense passes, which skip nothing": {"PRUNED": EXACT},
     "No Potts term": {"COUPLING": 0},
     "One ring of neighbours": {"REACH": 1},
     "Ties ignore steps": {"CONTRAST": 0},
@@ -46,7 +52,10 @@ def case_scores(data, changes, n_seeds, name):
     (scene, truth), found = load(data, name), []
     with warnings.catch_warnings(action="ignore"), dask.config.set(num_workers=1):
         for change in changes:
-            with mock.patch.dict(vars(constants), CHANGES[change]):
+            with ExitStack() as patches:
+                for module, (key, value) in product(PATCHED, CHANGES[change].items()):
+                    if hasattr(module, key):
+                        patches.enter_context(mock.patch.object(module, key, value))
                 n = CASES[name].n_covers
                 found.append([scores_of(scene, truth, n, random_state=s) for s in range(n_seeds)])
     return np.mean(found, axis=1)

@@ -1,8 +1,10 @@
 """Measurements of single passes over a scene, for scaling.py."""
 
 import math
+import os
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
@@ -51,10 +53,13 @@ class Work:
     def iterate(self, blocks: Blocks) -> None:
         blocks.reduce(block_sums, self.fitted.rule)
 
+    def corner(self, side: int) -> np.ndarray:
+        source = Pixels.of((scene := vb.open_scene(self.path)).data, layout_of(scene)).source
+        return source.read(*(slice(0, min(side, size)) for size in source.shape))
+
     def warm_up(self) -> None:
         """Have every worker load the kernels."""
-        source = Pixels.of((scene := vb.open_scene(self.path)).data, layout_of(scene)).source
-        planes, fitted = source.read(slice(0, 64), slice(0, 64)), self.fitted
+        planes, fitted = self.corner(64), self.fitted
         block = partial(compute_features, planes, fitted.recipe, fitted.rule.halo)
         active_client().run(lambda: block_sums(block(), fitted.rule))
 
@@ -77,6 +82,30 @@ def features(work: Work, limit: str) -> None:
     title = f"Features of {work.n_pixels / 1e6:.1f} million pixels, on two workers"
     header = ["Features are", "Memory limit", "Last pass, s", f"Preparing and {PASSES} passes, s"]
     show_table(title, header, rows())
+
+
+def two_cores(work: Work, limit: str) -> None:
+    """How an iteration scales, beside what the machine gives a kernel that shares nothing."""
+    cores, rule = sorted(os.sched_getaffinity(0)), work.fitted.rule
+    planes = work.corner(1024)
+    block = compute_features(planes, work.fitted.recipe, rule.halo)
+
+    def times(n: int) -> tuple[float, float]:
+        with compute_on(n, limit), work.blocks(keep=False) as blocks:
+            # A worker reads ahead in a second thread, so one worker would use more than one core.
+            for pid in active_client().run(os.getpid).values():
+                for thread in psutil.Process(pid).threads():
+                    os.sched_setaffinity(thread.id, cores[:n])
+            work.warm_up()
+            iteration = min(seconds(lambda: work.iterate(blocks)) for _ in range(PASSES))
+        with ThreadPoolExecutor(n) as pool:
+            repeat = lambda: list(pool.map(block_sums, [block] * 20, [rule] * 20))  # noqa: E731
+            return iteration, min(seconds(repeat) for _ in range(PASSES))
+
+    names = f"An iteration of {work.n_pixels / 1e6:.0f} million pixels", "The bare kernel"
+    rows = zip(names, times(1), times(2), strict=True)
+    cells = ([name, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}"] for name, one, two in rows)
+    show_table("Two cores and one", ["What", "One, s", "Two, s", "Gain"], cells)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ A peer runs only if its option or environment variable is set. Each takes a 5×5
 iterations, and may use every core. We run with default options and compiled kernels.
 """
 
+import compileall
 import json
 import os
 import tempfile
@@ -130,7 +131,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         scene = options.scene or simulated(Path(folder, "T3"), 64 if options.toy else 1024)
         if not options.toy:
-            # This fills the cache of compiled kernels.
+            # pip compiles an installed package's modules, and a first run its kernels.
+            compileall.compile_dir(Path(vb.__file__).parent, quiet=1)
             ours(scene, (0, 0), Path(folder))
         tilings = [2] if options.toy else options.tiles
         show_table("Whole commands", header, compare(programs, scene, tilings))

@@ -107,6 +107,8 @@ def measure(folder: Path, parts: list[str], sizes: list[float], limit: str, toy:
         whole_commands("Scene size", [(scene(size), 2) for size in sizes], limit)
     if "workers" in parts:
         whole_commands("Two workers and one", [(scene(sizes[-1]), n) for n in (2, 1)], limit)
+        if not toy:
+            passes.two_cores(passes.Work(scene(40), model._result), limit)
     if "features" in parts:
         passes.features(passes.Work(scene(40), model._result), limit)
     if "scheduler" in parts:

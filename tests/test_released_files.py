@@ -111,6 +111,18 @@ def format_2_case(name, saved):
     return FORMAT_2[name], matrices
 
 
+def test_a_finished_checkpoint_of_format_3_stays_finished(saved, tmp_path):
+    folder = shutil.copytree(FOLDER.with_name("format-3"), tmp_path / "checkpoint")
+    state = json.loads((folder / "checkpoint.json").read_text())["state"]
+    # Only the shift says that it has converged.
+    tol = (state["shift"] * abs(state["bounds"][1] - state["bounds"][0])) ** 0.5
+    assert state["shift"] < tol
+    scene = format_2_case("shaded", saved)[1]
+    model = vb.VBWMM(tol=tol).fit(scene, checkpoint=folder)
+    assert model.n_iter_ == 2
+    assert np.mean(model.predict(scene).values == np.load(folder / "map.npz")["labels"]) >= 0.999
+
+
 @pytest.mark.parametrize("name", FORMAT_2)
 def test_the_files_of_format_2_give_their_maps(name, saved, tmp_path):
     folder = shutil.copytree(FOLDER.with_name("format-2") / name, tmp_path / name)

@@ -1,10 +1,14 @@
 """Misfits become a component only if they are one tight cover."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tests.kernels.harness import C3, features_of
 from tests.model.test_posterior import posterior_of
 from tests.reference import scenes
+from vbwmm_dask.model.posterior import Posterior
+from vbwmm_dask.search.needless import distinct
 from vbwmm_dask.search.rare import rare_covers
 
 SCENE = scenes.fields((60, 60), looks=8)
@@ -33,3 +37,11 @@ def test_a_cover_is_found_among_outliers():
 
 def test_the_pixels_of_a_known_cover_form_no_second_class():
     assert widened(np.array([1.3 * SCENE.means[2]] * 60)).n_classes == 3
+
+
+def test_a_few_pixels_of_a_polarised_cover_are_no_rare_cover():
+    pixels = scenes.wishart(np.random.default_rng(0), np.diag([8, 24, 0.3]), 8, (5000,))
+    parts = np.split(features_of(pixels, C3), [13])
+    prior = replace(POSTERIOR.prior, looks=8.0)
+    twins = Posterior.from_groups(prior, np.array([part.sum(axis=0) for part in parts]))
+    assert not len(distinct(twins.unanchored()))

@@ -182,7 +182,7 @@ class VBWMM(Classifier):
         new = old.updated(sums)
         bound, shift = new.bound(sums) / new.statistics.count.sum(), new.shift_from(old)
         if survey:
-            new, nearest = survey.widened(new, prepared)
+            new, nearest = survey.widened(new, prepared.recipe.blur)
             # Where the levels are too coarse for a rare cover, it goes with the nearest one.
             sources = np.append(sources, sources[nearest])
         covers = parameters.covers and parameters.covers.of(sources)

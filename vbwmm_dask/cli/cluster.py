@@ -193,6 +193,7 @@ def _connect(address: str, ca: Path | None, cert: Path | None, key: Path | None)
     import ssl
 
     from distributed import Client, Security
+    from distributed.comm.registry import get_backend
     from distributed.versions import VersionMismatchWarning
 
     if "://" not in address:
@@ -202,6 +203,10 @@ def _connect(address: str, ca: Path | None, cert: Path | None, key: Path | None)
     # Dask would take an empty host for this machine.
     if not place.partition(":")[0]:
         raise malformed
+    try:
+        get_backend(scheme)
+    except ValueError as error:
+        raise malformed from error
     if ca and scheme != "tls":
         raise InputError(f"--scheduler {address} is not encrypted. With --tls-ca, write tls://.")
     files = {"tls_ca_file": ca, "tls_client_cert": cert, "tls_client_key": key}

@@ -21,6 +21,8 @@ _ENVIRONMENT = {
 }
 # At the usual 700, the collector takes a good part of the time that imports take.
 _ALLOCATIONS_PER_COLLECTION = 50_000
+# About as many objects as the libraries make while they load. Nearly all of them stay.
+_ALLOCATIONS_AT_START = 500_000
 
 
 class Terminated(KeyboardInterrupt):
@@ -46,7 +48,8 @@ def configure(arguments: Sequence[str]) -> None:
         if number and signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, _terminate)
     sys.unraisablehook = _repeat_lost_signal
-    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+    gc.set_threshold(_ALLOCATIONS_AT_START)
+    gc.callbacks.append(_after_start)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
 
@@ -67,6 +70,11 @@ def signal_behind(error: BaseException | None) -> int | None:
     while error and not isinstance(error, KeyboardInterrupt):
         error = error.__context__
     return getattr(error, "number", signal.SIGINT) if error else None
+
+
+def _after_start(phase: str, _: object) -> None:
+    if phase == "stop":
+        gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
 
 
 def _terminate(number: int, frame: FrameType | None) -> None:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import count
+from itertools import chain, count
 from operator import add, getitem
 from typing import Any, TypeVar
 
@@ -19,6 +20,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from vbwmm_dask.core.errors import ResourceError
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.engine import grid as grids
+from vbwmm_dask.engine import kept
 from vbwmm_dask.engine.exchange import padded_blocks
 from vbwmm_dask.engine.meanwhile import Meanwhile
 from vbwmm_dask.engine.pieces import Box
@@ -51,6 +53,7 @@ class Blocks:
         self._scenes, self._makers, self._keep = scenes, makers, keep
         self._client, self._futures = active_client(), list[Any]()
         self._making: Meanwhile | None = None
+        self._runs: list[Any] = []
         self._workers = set(self._client.nthreads()) if self._client else set()
         self._share_out()
 
@@ -61,7 +64,9 @@ class Blocks:
         """
         self._welcome_workers()
         if self._making:
-            self._runs = [DataNode(None, run) for run in self._making.result()]
+            runs, self._making = self._making.result(), None
+            self._runs = [DataNode(None, run) for run in runs]
+            kept.offer(self._scenes, self._makers, chain(*runs))
         graph, name = dict(self._graph), uuid.uuid4().hex
         tasks: list[tuple[Any, ...]] = [
             (_total_of, __version__, function, args, run) for run in self._runs
@@ -81,8 +86,7 @@ class Blocks:
         for future in self._futures:
             future.release()
         self._graph: Graph = {}
-        self._runs: list[Any] = []
-        self._futures, self._making = [], None
+        self._runs, self._futures, self._making = [], [], None
 
     def _share_out(self) -> None:
         self.release()
@@ -149,20 +153,31 @@ def map_features(
     outputs: Mapping[str, ImageSpec],
 ) -> dict[str, da.Array]:
     """Lazy images, whose blocks are the arrays in `function(features, *args)` by name."""
-    sizes = (np.prod(o.leading, dtype=int) * np.dtype(o.dtype).itemsize for o in outputs.values())
+    n_bytes = sum(math.prod(o.leading) * np.dtype(o.dtype).itemsize for o in outputs.values())
     maker, resources = Maker(recipe, halo, pixels.is_dated), Resources.active()
-    grid = workable(pixels.grid, pixels, maker, int(sum(sizes)), resources)
+    chunks = workable(pixels.grid, pixels, maker, n_bytes, resources)
     # If blocks can be smaller, half of the memory is left to chunks that wait for their neighbours.
+    half = replace(resources, thread_memory=resources.thread_memory // 2)
+    found = kept.take(pixels, maker)
+    grid, runs = chunks, list[Any]()
     with suppress(ResourceError):
-        half = replace(resources, thread_memory=resources.thread_memory // 2)
-        grid = workable(grid, pixels, maker, int(sum(sizes)), half)
-    graph, tasks = padded_blocks(pixels, grid, maker.reach, resources)
+        chunks = workable(chunks, pixels, maker, n_bytes, half)
+        if found and workable(found[0], pixels, maker, n_bytes, half) == found[0]:
+            grid, runs = found[0], [DataNode(None, [block]) for block in found[1]]
+    graph: Graph = {}
+    if not runs:
+        grid = grids.share_out(chunks, resources.n_threads)
+        graph, tasks = padded_blocks(pixels, grid, maker.reach, resources)
+        boxes = map(Box.of, grids.windows(grid))
+        runs = [Task(None, maker.single, *pair) for pair in zip(boxes, tasks, strict=True)]
     # The tasks that deliver the pixels depend on the memory that is free, so they count too.
     token = tokenize(pixels, recipe, halo, grid, function, args, len(graph))
     places = list(np.ndindex(len(grid[0]), len(grid[1])))
-    for place, window, task in zip(places, grids.windows(grid), tasks, strict=True):
-        key, run = (f"classify-{token}", *place), Task(None, maker.single, Box.of(window), task)
+    for place, run in zip(places, runs, strict=True):
+        key = f"classify-{token}", *place
         graph[key] = Task(key, _total_of, __version__, function, args, run)
+    if math.prod(map(len, chunks)) < math.prod(map(len, pixels.grid)):
+        chunks = pixels.grid
     images = {}
     for field, output in outputs.items():
         name, own = f"{field}-{token}", dict(graph)
@@ -170,8 +185,7 @@ def map_features(
             part = (name, *(0 for _ in output.leading), *place)
             own[part] = Task(part, getitem, TaskRef((f"classify-{token}", *place)), field)
         image = da.Array(own, name, (*((n,) for n in output.leading), *grid), output.dtype)
-        joined = len(places) < len(pixels.grid[0]) * len(pixels.grid[1])
-        images[field] = image.rechunk((*output.leading, *pixels.grid)) if joined else image
+        images[field] = image.rechunk((*output.leading, *chunks), method="tasks")
     return images
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import dask
@@ -18,12 +19,18 @@ class Meanwhile:
     def __init__(self, graph: dict[Any, Any], keys: list[Any]) -> None:
         get, n_threads = scheduler(), local_threads()
         self._pools: list[ThreadPoolExecutor] = []
-        self.result = cache(partial(get, graph, keys))
+        self._wait: Callable[[], Any] = partial(get, graph, keys)
         if get is dask.threaded.get and n_threads > 1 and not dask.config.get("pool", None):
             tasks = ThreadPoolExecutor(n_threads, "vbwmm-block")
             scheduling = ThreadPoolExecutor(1, "vbwmm-schedule")
             self._pools = [tasks, scheduling]
-            self.result = cache(scheduling.submit(get, graph, keys, pool=tasks).result)
+            self._wait = scheduling.submit(get, graph, keys, pool=tasks).result
+
+    def result(self) -> Any:
+        try:
+            return self._wait()
+        finally:
+            self.stop()
 
     def stop(self) -> None:
         """Start no more tasks, and wait for those that run."""

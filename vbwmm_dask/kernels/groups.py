@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from vbwmm_dask.kernels.image import round_up
 from vbwmm_dask.kernels.jit import lean_kernel
 from vbwmm_dask.kernels.simd import (
     LANES,
@@ -43,14 +42,6 @@ class Rows(NamedTuple):
     def of(cls, matrix: csr_array) -> Rows:
         indices = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
         return cls(*indices, matrix.data.astype(np.float32))
-
-    def times(self, dense: np.ndarray) -> np.ndarray:
-        n_columns = dense.shape[1]
-        padded = np.zeros((len(dense), round_up(n_columns, LANES)), np.float32)
-        padded[:, :n_columns] = dense
-        out = np.empty((len(self.starts) - 1, padded.shape[1]), np.float32)
-        multiply(self, padded, out)
-        return out[:, :n_columns]
 
 
 @lean_kernel

@@ -21,11 +21,13 @@ _GOLDEN = 0x9E3779B97F4A7C15
 class Places:
     """The (row, col) of the at most `limit` places whose hashes are smallest, and their `scenes`.
 
-    They are some of `count` places, which were found among `n_valid` pixels.
+    They are some of `count` places, which were found among `n_valid` pixels. Each brings its row
+    of `values`, so that nobody has to read it again.
     """
 
     positions: np.ndarray
     scenes: np.ndarray
+    values: np.ndarray
     count: int
     n_valid: int
     limit: int
@@ -34,13 +36,15 @@ class Places:
     @classmethod
     def in_block(cls, block: Features, positions: np.ndarray, limit: int, seed: int) -> Places:
         scenes = np.full(len(positions), block.scene if isinstance(block, BlockFeatures) else 0)
-        return cls(positions, scenes, len(positions), block.n_valid, limit, seed)._chosen()
+        nothing = np.empty((len(positions), 0))
+        return cls(positions, scenes, nothing, len(positions), block.n_valid, limit, seed)._chosen()
 
     def __add__(self, other: Places) -> Places:
         return replace(
             self,
             positions=np.concatenate([self.positions, other.positions]),
             scenes=np.concatenate([self.scenes, other.scenes]),
+            values=np.concatenate([self.values, other.values]),
             count=self.count + other.count,
             n_valid=self.n_valid + other.n_valid,
         )._chosen()
@@ -48,7 +52,8 @@ class Places:
     def _chosen(self) -> Places:
         hashes = place_hashes(self.positions, self.seed, self.scenes)
         kept = np.unique(hashes, return_index=True)[1][: self.limit]
-        return replace(self, positions=self.positions[kept], scenes=self.scenes[kept])
+        positions, scenes, values = self.positions[kept], self.scenes[kept], self.values[kept]
+        return replace(self, positions=positions, scenes=scenes, values=values)
 
 
 def place_hashes(positions: np.ndarray, seed: int, scenes: np.ndarray | None = None) -> np.ndarray:
@@ -92,8 +97,9 @@ def misfit_mask(image: Image, distances: Coefficients, threshold: float, radius:
 def misfits(
     block: Features, distances: Coefficients, threshold: float, limit: int, seed: int
 ) -> Places:
-    """Pixels that no class explains. Where the block has a halo, lone pixels do not count."""
+    """Pixels that no class explains, with their features. Given a halo, lone ones do not count."""
     radius = min(block.halo, 1)
     mask = misfit_mask(block.plain, distances, threshold, radius)[core_of(block.halo - radius)]
-    found = np.argwhere(mask) + block.origin
-    return Places.in_block(block, found, limit, seed)
+    places = Places.in_block(block, np.argwhere(mask) + block.origin, limit, seed)
+    rows, cols = (places.positions - block.origin + block.halo).T
+    return replace(places, values=np.moveaxis(block.plain.pixels[..., rows, cols], -1, 0))

@@ -43,7 +43,7 @@ def pooled(components: Classes, owners: np.ndarray) -> Classes:
     if components.looks_interval is not None:
         interval = _looks_interval(g, looks, counts)
     elif np.ptp(components.looks) == 0:
-        looks = weights @ components.looks
+        looks = np.full(len(members), components.looks[0])
     result = Classes(layout, counts, weights @ own * size[:, None], looks, interval, texture)
     # A lone component is its class, to the last digit.
     lone = members.sum(axis=1) == 1

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array, hstack
+from scipy.sparse import csr_array
 
 from vbwmm_dask.kernels.mixture import VALID
 from vbwmm_dask.model.posterior import Posterior, Prior
@@ -21,8 +21,6 @@ from vbwmm_dask.search.split_merge import SplitMerge
 
 _CLUSTERED_PIXELS = 8192
 _TIDYING_ROUNDS = 3
-# A smaller share hardly moves a segment's path.
-_TELLING_SHARE = 0.01
 # Pair costs grow with the square of the groups. More components are cut from these.
 _MOST_GROUPS = 64
 
@@ -92,9 +90,8 @@ def find_components(
     segments = find_segments(prior.layout, tiles.by_date, tiles.corners, prior.textured)
     groupings = group_segments(segments, min(n_components, _MOST_GROUPS), tiles.seed)
     # Segments that stay together at most levels form a component, so that few straddle a level.
-    paths = hstack([_path_step(grouping) for grouping in groupings], "csr")
-    random, finest = np.random.default_rng(tiles.seed), groupings[-1].shares.argmax(axis=0)
-    labels = kmeans(paths, segments.area, n_components, random, finest)
+    paths = np.hstack([grouping.shares.T / len(grouping) ** 0.5 for grouping in groupings])
+    labels = kmeans(paths, segments.area, n_components, np.random.default_rng(tiles.seed))
     sums = group_sums(labels, segments.sums).reshape(-1, *tiles.features.shape[1:-2])
     posterior = sample.step(Posterior.from_groups(prior, sums).anchored(constants.ANCHOR))
     posterior = sample.texture(_without_needless(posterior, sample, segments, tiles.blur))
@@ -112,12 +109,6 @@ def find_components(
     covers = Covers(owners, _automatic(segments, groupings, owners, detail, tiles.blur))
     growth = max(tiles.scene_size / segments.of_pixel.size, 1)
     return posterior.anchored(constants.ANCHOR * growth), covers
-
-
-def _path_step(grouping: Grouping) -> csr_array:
-    shares = grouping.shares.T
-    places = np.nonzero(shares > _TELLING_SHARE)
-    return csr_array((shares[places] / len(grouping) ** 0.5, places), shares.shape)
 
 
 def without_idle(posterior: Posterior, sample: Settling) -> Posterior:

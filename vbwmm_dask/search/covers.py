@@ -131,11 +131,13 @@ class _Energy:
 
     def _around(self, shares: np.ndarray, factor: float) -> np.ndarray:
         """A multiple of the mean share in the rings around each segment."""
-        around, ring = aligned_zeros(*shares.shape), shares
-        for _ in range(constants.REACH):
-            inner, ring = ring, np.empty_like(shares[: len(self.points)])
-            groups.multiply(self._ties, inner, ring)
-            around[: len(ring)] += ring
+        around = shares
+        for ring in range(constants.REACH):
+            if ring:
+                around += shares
+            inner, around = around, np.empty_like(shares)
+            around[len(self.points) :] = 0
+            groups.multiply(self._ties, inner, around)
         around *= float(factor / constants.REACH)
         return around
 

@@ -2,13 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
-from scipy.sparse import csc_array, csr_array, issparse
-
-from vbwmm_dask.kernels.groups import Rows
+from scipy.sparse import csc_array
 
 _CANDIDATES = 3
 _ITERATIONS = 12
@@ -19,9 +14,8 @@ _SAME_POINT = 1e-8
 
 def group_sums(labels: np.ndarray, values: np.ndarray, n_groups: int = 0) -> np.ndarray:
     """Add up the rows of `values` by label."""
-    n = len(labels)
-    members = csc_array((np.ones(n), labels, np.arange(n + 1)), (n_groups or labels.max() + 1, n))
-    return (members @ values.reshape(n, -1)).reshape(-1, *values.shape[1:])
+    members = _members(labels, np.ones(len(labels)), n_groups)
+    return (members @ values.reshape(len(labels), -1)).reshape(-1, *values.shape[1:])
 
 
 def chains_of(is_linked: np.ndarray) -> np.ndarray:
@@ -33,64 +27,47 @@ def chains_of(is_linked: np.ndarray) -> np.ndarray:
 
 
 def kmeans(
-    points: np.ndarray | csr_array,
-    weights: np.ndarray,
-    n_centres: int,
-    random: np.random.Generator,
-    start: np.ndarray | None = None,
+    points: np.ndarray, weights: np.ndarray, n_centres: int, random: np.random.Generator
 ) -> np.ndarray:
-    """A label from 0 for each point. Points that differ too little give fewer groups.
-
-    The first centres are those of the labels `start`, and the others are drawn.
-    """
-    times, transposed_times = _multiplier(points), _multiplier(points.T)
-
-    def centres_of(labels: np.ndarray) -> np.ndarray:
-        masses = np.bincount(labels, weights)
-        members, kept = np.zeros((len(labels), len(masses))), np.flatnonzero(masses)
-        members[np.arange(len(labels)), labels] = weights
-        return transposed_times(members).T[kept] / masses[kept, None]
-
-    first = None if start is None else centres_of(start)
-    centres, labels = _seeds(points, times, weights, n_centres, random, first), np.array([])
+    """A label from 0 for each point. Points that differ too little give fewer groups."""
+    points = np.ascontiguousarray(points)
+    centres, labels = _seeds(points, weights, n_centres, random), np.array([])
     for _ in range(_ITERATIONS):
-        before, labels = labels, (times(-2 * centres.T) + (centres**2).sum(axis=1)).argmin(axis=1)
+        before, labels = labels, (points @ (-2 * centres.T) + (centres**2).sum(1)).argmin(axis=1)
         if np.array_equal(before, labels):
             break
-        centres = centres_of(labels)
+        masses = np.bincount(labels, weights)
+        members = _members(labels, (weights / masses[labels]).astype(points.dtype))
+        centres = (members @ points)[masses > 0]
     return np.unique(labels, return_inverse=True)[1]
 
 
-def _multiplier(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
-    return Rows.of(matrix.tocsr()).times if issparse(matrix) else matrix.__matmul__
+def _members(labels: np.ndarray, weights: np.ndarray, n_groups: int = 0) -> csc_array:
+    n = len(labels)
+    return csc_array((weights, labels, np.arange(n + 1)), (n_groups or labels.max() + 1, n))
 
 
 def _seeds(
-    points: Any,
-    times: Callable[[np.ndarray], np.ndarray],
-    weights: np.ndarray,
-    n_centres: int,
-    random: np.random.Generator,
-    centres: np.ndarray | None,
+    points: np.ndarray, weights: np.ndarray, n_centres: int, random: np.random.Generator
 ) -> np.ndarray:
-    squares = (points * points).sum(axis=1)
+    squares = np.einsum("nd,nd->n", points, points)
     # A smaller squared distance is rounding, which must not steer the choice.
     least = max(_SAME_POINT, 100 * np.finfo(points.dtype).eps * squares.max())
 
     def draw(pulls: np.ndarray, count: int) -> np.ndarray:
         cumulative = np.cumsum(pulls)
-        chosen = points[np.searchsorted(cumulative, random.random(count) * cumulative[-1])]
-        return chosen.toarray() if issparse(chosen) else chosen
+        return np.searchsorted(cumulative, random.random(count) * cumulative[-1])
 
-    def pulls_from(centres: np.ndarray) -> np.ndarray:
-        distances = squares - 2 * times(centres.T).T + (centres**2).sum(axis=1, keepdims=True)
+    def pulls_from(chosen: np.ndarray) -> np.ndarray:
+        distances = squares - 2 * (points @ points[chosen].T).T + squares[chosen, None]
         return (distances > least) * np.abs(distances) ** _SEEDING_POWER * weights
 
-    centres = draw(weights, 1) if centres is None else centres
-    pulls = pulls_from(centres).min(axis=0)
-    while len(centres) < n_centres and pulls.any():
+    chosen = list(draw(weights, 1))
+    pulls = pulls_from(np.array(chosen))[0]
+    while len(chosen) < n_centres and pulls.any():
         candidates = draw(pulls, _CANDIDATES)
         remaining = np.minimum(pulls, pulls_from(candidates))
         best = remaining.sum(axis=1).argmin()
-        centres, pulls = np.vstack([centres, candidates[best]]), remaining[best]
-    return centres
+        chosen.append(candidates[best])
+        pulls = remaining[best]
+    return points[chosen]

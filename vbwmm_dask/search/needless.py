@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from vbwmm_dask.model.posterior import Posterior
@@ -62,7 +64,9 @@ def are_traces(posterior: Posterior) -> np.ndarray:
 
 def distinct(posterior: Posterior) -> np.ndarray:
     """The tight components that are unlike all others, the largest first."""
-    apart = posterior.divergences(posterior.dated_means)
+    # The prior's pull toward I would set a few pixels of a polarised cover apart from the rest.
+    own = replace(posterior, means=posterior.statistics.means)
+    apart = own.divergences(own.dated_means)
     np.fill_diagonal(apart, np.inf)
     is_tight = posterior.scatter < constants.LOOSEST * posterior.usual_scatter
     least = max(constants.RAREST_PIXELS, constants.RAREST_SHARE * posterior.n_pixels)

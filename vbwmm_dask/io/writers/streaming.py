@@ -142,9 +142,11 @@ def _on_threads(graph: Graph, keys: list[Any]) -> Results:
     with ThreadPoolExecutor(1, "vbwmm-schedule") as background:
         try:
             scheduling = background.submit(get, graph, handovers)
-            while not (scheduling.done() and ready.empty()):
+            n_left = len(keys)
+            while n_left and not (scheduling.done() and ready.empty()):
                 with suppress(queue.Empty):
                     yield ready.get(timeout=_POLL_SECONDS)
+                    n_left -= 1
             scheduling.result()
         finally:
             # Running tasks must end before the caller removes what they write to.

@@ -1,0 +1,57 @@
+"""When the passes over a scene end."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import vbwmm_dask as vb
+from tests.kernels.harness import every_layout, features_of
+from tests.reference import densities, scenes
+from vbwmm_dask.model.posterior import Posterior, Prior
+from vbwmm_dask.model.wishart import Normaliser
+
+
+@every_layout
+def test_the_shift_is_the_mean_log_ratio_of_the_densities(layout):
+    random, phase = np.random.default_rng(0), layout.has_phase
+    means, looks = scenes.random_means(random, 2, layout.dim, phase), (9.0, 6.0)
+    pixels = scenes.wishart(random, means[0], looks[0], (40_000,), phase)
+    new, old = (
+        replace(
+            Posterior.from_groups(
+                Prior(Normaliser(layout), own, 0.1, 1.0), features_of(pixels, layout).sum(0)[None]
+            ),
+            means=layout.to_planes(mean, np.float64)[None],
+        )
+        for mean, own in zip(means, looks, strict=True)
+    )
+    ratios = np.subtract(
+        *(
+            densities.log_density(pixels, m, n, phase=phase)
+            for m, n in zip(means, looks, strict=True)
+        )
+    )
+    assert new.shift_from(old) == pytest.approx(ratios.mean(), abs=4 * ratios.std() / 200)
+    assert new.shift_from(new) == pytest.approx(0, abs=1e-9)
+
+
+@pytest.fixture(scope="module")
+def flood(data):
+    """Its bound rises for a dozen iterations."""
+    return vb.open_scene(data / "sentinel1-floods/india.tif").compute()
+
+
+def test_passes_end_when_more_would_give_the_same_map(flood):
+    model = vb.VBWMM(random_state=1).fit(flood)
+    with pytest.warns(vb.ConvergenceWarning):
+        longer = vb.VBWMM(random_state=1, tol=0, max_iter=8).fit(flood)
+    assert (model.n_iter_, model.converged_) == (2, True)
+    assert np.diff(longer.lower_bounds_)[1:].min() > model.tol
+    assert np.mean(np.equal(*(own.cut(2).predict(flood).values for own in (model, longer)))) > 0.99
+
+
+def test_a_finished_checkpoint_takes_no_further_pass(flood, tmp_path):
+    first, again = (vb.VBWMM(random_state=1).fit(flood, checkpoint=tmp_path) for _ in range(2))
+    assert abs(np.diff(first.lower_bounds_)[-1]) > first.tol
+    assert again.lower_bounds_.tolist() == first.lower_bounds_.tolist()
