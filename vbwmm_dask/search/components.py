@@ -50,12 +50,12 @@ class SampleTiles:
         tiles = self.features[:: max(len(self.features) // 32, 1)].swapaxes(0, 1)
         for own in (tiles, tiles.swapaxes(2, 3)):
             both = own[VALID, ..., 1:] * own[VALID, ..., :-1] > 0
-            first, second = own[..., 1:][:, both], own[..., :-1][:, both]
-            if both.any():
-                middle = np.median(first, axis=1, keepdims=True)
-                signs = [np.sign(values - middle) for values in (first, second)]
-                together = np.mean(signs[0] * signs[1], 1) - signs[0].mean(1) * signs[1].mean(1)
-                if together.max() > 5 / np.sqrt(both.sum()):
+            # ln|C| comes first, and mostly settles it.
+            for plane in own[::-1] if both.any() else ():
+                first, second = plane[..., 1:][both], plane[..., :-1][both]
+                middle = np.median(first)
+                first, second = np.sign(first - middle), np.sign(second - middle)
+                if np.mean(first * second) - first.mean() * second.mean() > 5 / np.sqrt(len(first)):
                     return True
         return False
 
