@@ -16,14 +16,17 @@ import numpy as np
 
 from benchmarks.commands import parser_for, show_table
 from benchmarks.suite import CASES, load, scores_of
+from vbwmm_dask import VBWMM
+from vbwmm_dask.classifiers.loop import Steps
 from vbwmm_dask.kernels import carried, passes
 from vbwmm_dask.kernels.solver import EXACT
 from vbwmm_dask.search import constants
 
-PATCHED = constants, passes, carried
+PATCHED = constants, passes, carried, VBWMM
 CHANGES = {
     "The defaults": {},
     "Dense passes, which skip nothing": {"PRUNED": EXACT},
+    "Iterations until the bound settles": {"_has_converged": Steps._has_converged},
     "No Potts term": {"COUPLING": 0},
     "One ring of neighbours": {"REACH": 1},
     "Ties ignore steps": {"CONTRAST": 0},

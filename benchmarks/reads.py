@@ -135,12 +135,15 @@ def on_s3(model: vb.VBWMM, paths: dict[str, Path], chunk: int) -> Iterator[list[
         for name, path in paths.items():
             storage.put(str(path), f"scenes/{path.name}", recursive=path.is_dir())
             scene = vb.open_scene(f"s3://scenes/{path.name}", chunks=chunk, storage_options=options)
-            taken = []
-            for latency.value in (0, LATENCY):
-                traffic[:] = 0, 0
-                taken.append(f"{seconds(lambda: one_pass(model, scene)):.1f}")  # noqa: B023
-            latency.value = 0
-            yield [name, traffic[0], f"{traffic[1] / size_of(path):.2f}", *taken]
+            labels = model.predict(scene)
+            works = {"an iteration": partial(one_pass, model, scene), "the map": labels.compute}
+            for what, work in works.items():
+                taken = []
+                for latency.value in (0, LATENCY):
+                    traffic[:] = 0, 0
+                    taken.append(f"{seconds(work):.1f}")
+                latency.value = 0
+                yield [f"{name}, {what}", traffic[0], f"{traffic[1] / size_of(path):.2f}", *taken]
 
 
 def main() -> None:
@@ -159,7 +162,7 @@ def main() -> None:
         rows = (on_disk(model, name, path, chunk) for name, path in paths.items())
         show_table("Bytes read from disk, against the scene's size", header, rows)
         header = ["Scene", "Requests", "Bytes against the size", "No latency, s", "30 ms, s"]
-        show_table("An iteration on S3", header, on_s3(model, paths, chunk))
+        show_table("On S3", header, on_s3(model, paths, chunk))
 
 
 if __name__ == "__main__":

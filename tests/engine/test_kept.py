@@ -15,6 +15,7 @@ from vbwmm_dask.core.source import lazy_matrices
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
 from vbwmm_dask.engine.kept import keeping_features
 from vbwmm_dask.engine.pixels import Pixels
+from vbwmm_dask.engine.plan import Maker
 from vbwmm_dask.io.readers.assembly import BandSource
 from vbwmm_dask.kernels.features import Recipe
 from vbwmm_dask.kernels.image import core_of
@@ -112,6 +113,27 @@ def test_an_error_meanwhile_leaves_no_thread_behind():
     ):
         raise KeyboardInterrupt
     assert set(threading.enumerate()) <= before
+
+
+def test_leaving_does_not_wait_for_the_rest_of_a_run(monkeypatch):
+    pixels, has_begun, made = pixels_of(chunks=128), threading.Event(), []
+    make = Maker.__call__
+
+    def held_up(*given):
+        has_begun.set()
+        assert blocks_ready.wait(60)
+        assert stopped.wait(60)
+        made.append(given[1])
+        return make(*given)
+
+    blocks_ready = threading.Event()
+    monkeypatch.setattr(Maker, "__call__", held_up)
+    with dask.config.set(num_workers=2), feature_blocks(pixels, recipe_of(C1)) as blocks:
+        stopped = blocks._making._stopped
+        blocks_ready.set()
+        assert has_begun.wait(60)
+    # A run has ten blocks.
+    assert 1 <= len(made) <= 4
 
 
 @pytest.mark.parametrize("n_threads", [1, 2])

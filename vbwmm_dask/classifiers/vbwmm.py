@@ -191,7 +191,7 @@ class VBWMM(Classifier):
     def _has_converged(self, state: FitState) -> bool:
         """Anchored components stop moving long before the bound stops rising.
 
-        Its further gain comes from components that trade pixels within a cover, which no map shows.
+        Its further gain comes from components that trade pixels, mostly within one cover.
         """
         found = state.parameters
         if found.covers and found.shift is not None and state.change is not None:

@@ -135,7 +135,9 @@ class MethodOptions:
     ] = None
     tol: Annotated[
         float | None,
-        _search("--tol", "X", "Stop at a smaller gain, in nats per pixel.", "0.01; H/α methods 0"),
+        _search(
+            "--tol", "X", "Stop at a smaller change, in nats per pixel.", "0.01; H/α methods 0"
+        ),
     ] = None
 
     confidence_level: Annotated[

@@ -99,7 +99,7 @@ class SceneOptions:
     ] = False
     chunks: Annotated[
         int | None,
-        _scene("--chunks", "N", "The side of a block. By default it follows from memory."),
+        _scene("--chunks", "N", "The side of a chunk. By default it follows from memory."),
     ] = None
     storage_option: StorageOption = None
 

@@ -75,6 +75,7 @@ def signal_behind(error: BaseException | None) -> int | None:
 def _after_start(phase: str, _: object) -> None:
     if phase == "stop":
         gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+        gc.callbacks.remove(_after_start)
 
 
 def _terminate(number: int, frame: FrameType | None) -> None:

@@ -96,15 +96,11 @@ class Blocks:
         if not plan.keep:
             self._graph, self._runs = plan.graph, plan.runs
             return
-        # A name of its own: the end of one fit must not release the blocks of another.
-        name = f"features-{uuid.uuid4().hex}"
-        keys = [(name, i) for i in range(len(plan.runs))]
-        graph = plan.graph | {k: Task(k, list, run) for k, run in zip(keys, plan.runs, strict=True)}
         # The caller can search its sample while the features are made.
         if self._client:
-            self._runs = self._futures = self._client.get(graph, keys, sync=False)
+            self._runs = self._futures = self._client.get(*plan.gathered(list), sync=False)
         else:
-            self._making = Meanwhile(graph, keys)
+            self._making = Meanwhile(plan)
 
     def _welcome_workers(self) -> None:
         if self._client is None:

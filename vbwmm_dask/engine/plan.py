@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, starmap
+from typing import Any
 
 import numpy as np
 from dask.task_spec import Task
@@ -57,6 +59,13 @@ class Plan:
     graph: Graph
     runs: list[Task]
     keep: bool
+
+    def gathered(self, gather: Callable[[Iterable[Any]], Any]) -> tuple[Graph, list[Any]]:
+        """A graph that applies `gather` to each run, and its keys."""
+        # A name of its own: the end of one fit must not release the blocks of another.
+        name = f"features-{uuid.uuid4().hex}"
+        tasks = {(name, n): Task((name, n), gather, run) for n, run in enumerate(self.runs)}
+        return self.graph | tasks, list(tasks)
 
 
 def feature_bytes(pixels: Pixels, recipe: Recipe) -> int:

@@ -9,6 +9,7 @@ _CANDIDATES = 3
 _ITERATIONS = 12
 # k-means++ has 1 here, and spends its centres on outliers.
 _SEEDING_POWER = 0.3
+# A smaller squared distance is rounding, which must not steer the choice.
 _SAME_POINT = 1e-8
 
 
@@ -51,8 +52,7 @@ def _seeds(
     points: np.ndarray, weights: np.ndarray, n_centres: int, random: np.random.Generator
 ) -> np.ndarray:
     squares = np.einsum("nd,nd->n", points, points)
-    # A smaller squared distance is rounding, which must not steer the choice.
-    least = max(_SAME_POINT, 100 * np.finfo(points.dtype).eps * squares.max())
+    doubtful = 1e4 * np.finfo(points.dtype).eps * squares.max()
 
     def draw(pulls: np.ndarray, count: int) -> np.ndarray:
         cumulative = np.cumsum(pulls)
@@ -60,7 +60,11 @@ def _seeds(
 
     def pulls_from(chosen: np.ndarray) -> np.ndarray:
         distances = squares - 2 * (points @ points[chosen].T).T + squares[chosen, None]
-        return (distances > least) * np.abs(distances) ** _SEEDING_POWER * weights
+        # Small distances drown in the rounding of the squares, and the power would magnify that.
+        for row, centre in zip(distances, points[chosen], strict=True):
+            near = np.flatnonzero(row < doubtful)
+            row[near] = ((points[near] - centre) ** 2).sum(axis=1)
+        return (distances > _SAME_POINT) * distances**_SEEDING_POWER * weights
 
     chosen = list(draw(weights, 1))
     pulls = pulls_from(np.array(chosen))[0]
