@@ -69,7 +69,7 @@ class Features:
 
     @cached_property
     def n_valid(self) -> int:
-        return int(np.count_nonzero(self.plain.pixels[VALID][core_of(self.halo)]))
+        return int(np.count_nonzero(self.plain.pixels[VALID][core_of(self.halo)] > 0))
 
     def __sizeof__(self) -> int:
         # Dask's workers account for memory through this.
