@@ -285,3 +285,12 @@ def test_real_decibels_and_amplitudes_are_told_apart(data, name):
         assert "--scale db" in complaint(bands(10 * np.log10(powers) + offset))
     for gain in (100, 600):
         assert "--scale amplitude" in complaint(bands(np.round(gain * np.sqrt(powers))))
+
+
+@pytest.mark.parametrize("noise", [0, 0.004])
+def test_power_that_is_read_as_decibels_gets_a_warning(noise):
+    powers = stripes(noise=noise)[0]
+    with pytest.warns(vb.InputWarning, match="linear power is read as decibels"):
+        four_classes(bands(powers), scale="db")
+    with no_warning():
+        four_classes(bands(powers), scale="power")

@@ -140,6 +140,13 @@ def check_scale(planes: np.ndarray, claims: Claims) -> bool:
                 f"{claims.name}: most values of {layout.plane_names[plane]} are negative, so "
                 f"they look like decibels, not power. {remedy('db').capitalize()}."
             )
+    if not layout.has_phase and all(map(scale_hints.were_power_already, values)):
+        warn(
+            f"{claims.name} has next to no speckle, and its powers start at 1, as when linear "
+            "power is read as decibels. If so, the map is wrong: pass --scale power "
+            "(scale='power')."
+        )
+        return False
     if claims.scale_stated or not is_diagonal:
         return True
     n_averaged = claims.multilook[0] * claims.multilook[1]

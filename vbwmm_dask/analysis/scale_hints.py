@@ -45,6 +45,14 @@ def are_negative_decibels(values: np.ndarray) -> bool:
     return len(negative) > len(values) / 2 and len(np.unique(negative)) > 4
 
 
+def were_power_already(values: np.ndarray) -> bool:
+    """Backscatter lies between 0 and 1. Taken for decibels, it turns into 1 to 1.26."""
+    if len(values) < _LEAST_CELLS * _CELL**2:
+        return False
+    low, middle = np.quantile(values, [0.01, 0.5])
+    return bool(low > 0.99 and middle < 10**0.1)
+
+
 def are_decibels(tiles: np.ndarray) -> bool:
     """Whether the values have both the range and the speckle of decibels."""
     cells = speckled_cells(tiles)
