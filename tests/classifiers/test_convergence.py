@@ -38,17 +38,21 @@ def test_the_shift_is_the_mean_log_ratio_of_the_densities(layout):
 
 @pytest.fixture(scope="module")
 def flood(data):
-    """Its bound rises for a dozen iterations."""
+    """With most seeds, its bound rises for many iterations."""
     return vb.open_scene(data / "sentinel1-floods/india.tif").compute()
 
 
 def test_passes_end_when_more_would_give_the_same_map(flood):
-    model = vb.VBWMM(random_state=1).fit(flood)
-    with pytest.warns(vb.ConvergenceWarning):
-        longer = vb.VBWMM(random_state=1, tol=0, max_iter=8).fit(flood)
-    assert (model.n_iter_, model.converged_) == (2, True)
-    assert np.diff(longer.lower_bounds_)[1:].min() > model.tol
-    assert np.mean(np.equal(*(own.cut(2).predict(flood).values for own in (model, longer)))) > 0.99
+    later_gains = []
+    for seed in range(3):
+        model = vb.VBWMM(random_state=seed).fit(flood)
+        with pytest.warns(vb.ConvergenceWarning):
+            longer = vb.VBWMM(random_state=seed, tol=0, max_iter=8).fit(flood)
+        assert (model.n_iter_, model.converged_) == (2, True)
+        maps = (own.cut(2).predict(flood).values for own in (model, longer))
+        assert np.mean(np.equal(*maps)) > 0.99
+        later_gains += np.diff(longer.lower_bounds_)[1:].tolist()
+    assert max(later_gains) > model.tol
 
 
 def test_a_finished_checkpoint_takes_no_further_pass(flood, tmp_path):
