@@ -194,9 +194,8 @@ class VBWMM(Classifier):
         Its further gain comes from components that trade pixels, mostly within one cover.
         """
         found = state.parameters
-        if found.covers and found.shift is not None and state.change is not None:
-            return min(found.shift, abs(state.change)) < self.tol
-        return super()._has_converged(state)
+        has_stopped = bool(found.covers) and found.shift is not None and found.shift < self.tol
+        return (has_stopped and state.change is not None) or super()._has_converged(state)
 
     def _finish(self, state: FitState, prepared: Prepared, blocks: Blocks) -> Fitted:
         posterior, covers = state.parameters.posterior, state.parameters.covers

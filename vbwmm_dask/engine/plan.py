@@ -88,7 +88,7 @@ def plan_pass(
     n_threads, areas = resources.n_threads, [math.prod(pixels.shape) for pixels in scenes]
     own_grids, kept_bytes, raw_bytes = [], 0, 0
     for pixels, maker, area in zip(scenes, makers, areas, strict=True):
-        # Long rows of a plain file take half the time to read.
+        # Long rows of a plain file take a third less time to read.
         is_plain = pixels.sources and not any(source.stored_chunks for source in pixels.sources)
         grid = grids.flattened(pixels.grid) if is_plain else pixels.grid
         grid = grids.share_out(grid, math.ceil(n_threads * area / sum(areas)))

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from vbwmm_dask.kernels.features import Features, Recipe, compute_features, tile_features
-from vbwmm_dask.kernels.image import Image, core_of
+from vbwmm_dask.kernels.image import Image
 from vbwmm_dask.kernels.screening import Findings
-from vbwmm_dask.kernels.tile import valid_in
 
 
 @dataclass(frozen=True)
@@ -22,14 +20,6 @@ class BlockFeatures(Features):
     """
 
     scene: int = 0
-
-    @cached_property
-    def n_valid(self) -> int:
-        return int(np.count_nonzero(valid_core(self)))
-
-
-def valid_core(block: Features) -> np.ndarray:
-    return block.plain.grid(valid_in(block.plain.data))[core_of(block.halo)] > 0
 
 
 def block_features(

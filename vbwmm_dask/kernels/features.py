@@ -14,6 +14,7 @@ from vbwmm_dask.kernels.image import Image, Strided, core_of, planes_of, tiles
 from vbwmm_dask.kernels.mixture import LOG_DET, VALID
 from vbwmm_dask.kernels.repair import floor_eigenvalues, rotation_scratch
 from vbwmm_dask.kernels.screening import REACH, Findings, Screen
+from vbwmm_dask.kernels.tile import valid_in
 
 # Flat tiles: long rows stream from memory, and a tile's planes still fit the cache.
 _TILE_PIXELS, _TILE_WIDTH, _LEAST_TILE_ROWS = 2**15, 512, 16
@@ -67,9 +68,13 @@ class Features:
     def core_shape(self) -> tuple[int, int]:
         return self.plain.rows - 2 * self.halo, self.plain.cols - 2 * self.halo
 
+    @property
+    def valid_core(self) -> np.ndarray:
+        return self.plain.grid(valid_in(self.plain.data))[core_of(self.halo)] > 0
+
     @cached_property
     def n_valid(self) -> int:
-        return int(np.count_nonzero(self.plain.pixels[VALID][core_of(self.halo)] > 0))
+        return int(np.count_nonzero(self.valid_core))
 
     def __sizeof__(self) -> int:
         # Dask's workers account for memory through this.

@@ -8,7 +8,7 @@ from operator import add
 
 import numpy as np
 
-from vbwmm_dask.kernels.block import BlockFeatures, valid_core
+from vbwmm_dask.kernels.block import BlockFeatures
 from vbwmm_dask.kernels.features import Features
 from vbwmm_dask.kernels.image import Image, core_of
 from vbwmm_dask.kernels.mixture import VALID
@@ -69,7 +69,7 @@ def place_hashes(positions: np.ndarray, seed: int, scenes: np.ndarray | None = N
 
 def valid_cells(block: Features, side: int, limit: int, seed: int) -> Places:
     """Square cells of the scene that hold a valid pixel."""
-    valid = valid_core(block)
+    valid = block.valid_core
     indices = []
     for axis, start in enumerate(block.origin):
         cells, firsts = np.unique((start + np.arange(valid.shape[axis])) // side, return_index=True)

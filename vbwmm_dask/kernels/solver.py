@@ -100,6 +100,7 @@ class Tile:
     @property
     def is_empty(self) -> bool:
         core = self._valid[..., self.halo : self.rows - self.halo, self.counted]
+        # A sparse look settles most tiles.
         return not (core[..., ::16, ::16].any() or core.any())
 
 

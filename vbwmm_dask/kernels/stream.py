@@ -59,7 +59,7 @@ class Wanted(NamedTuple):
     margin: int
     summed: Scored
     tally: Tally
-    owners: np.ndarray  # Where each entry adds to a row of `shares`.
+    places: np.ndarray  # Where each entry adds to a row of `shares`.
     shares: np.ndarray  # A ring (row, owner, column) of the classes' shares, added up.
     labels: np.ndarray  # (row, column): the owner with the largest share, from 1,
     peaks: np.ndarray  # and that share.
@@ -154,7 +154,7 @@ def _label(y: int, n_listed: int, shares: np.ndarray, wanted: Wanted, scratch: S
         store(owned, at, splat(0))
     for n in range(n_listed):
         entry = peek(scratch.listed, n)
-        add_to(owned, peek(wanted.owners, entry), load(shares, entry * LANES))
+        add_to(owned, peek(wanted.places, entry), load(shares, entry * LANES))
     for i in range(0, pitch, LANES):
         peak, label = splat(0), splat(0)
         for owner in range(len(owned)):
@@ -171,7 +171,7 @@ def _deliver(y: int, shares: Ring, wanted: Wanted, masks: Masks, scratch: Scratc
     n_listed = list_entries(shares.held[slot], len(scratch.columns), scratch.listed)
     if wanted.tally.lanes.size:
         _add_sums(y, n_listed, shares.values[slot], wanted, masks, scratch)
-    if wanted.owners.size:
+    if wanted.places.size:
         _label(y, n_listed, shares.values[slot], wanted, scratch)
 
 

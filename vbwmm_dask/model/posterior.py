@@ -16,6 +16,7 @@ from vbwmm_dask.model.pooling import power_bands
 from vbwmm_dask.model.statistics import Statistics
 from vbwmm_dask.model.wishart import (
     Normaliser,
+    divergence_weights,
     isotropic,
     log_det,
     trace_weights,
@@ -234,8 +235,8 @@ class Posterior:
         """The divergence of the classes' densities from their earlier ones, per pixel and date."""
         g, new_looks, old_looks = self.prior.g, self.looks.mean, old.looks.mean
         layout = self.prior.layout
-        apart = (trace_weights(layout, old.means) * self.means).sum(axis=1) - layout.dim
-        apart += log_det(layout, old.means) - log_det(layout, self.means)
+        own = np.column_stack([self.means, np.ones(len(self.means)), log_det(layout, self.means)])
+        apart = (divergence_weights(layout, old.means) * own).sum(axis=1)
         shift = old_looks * apart + g.divergence(new_looks, old_looks)
         if self.texture is not None and old.texture is not None:
             # The density of u is that of one intensity, with λ looks.

@@ -68,7 +68,7 @@ class _Energy:
             1 + constants.SMOOTHING
         )
         self.dim = dim = points.shape[1]
-        self.pairs = first, second = np.triu_indices(dim)
+        first, second = np.triu_indices(dim)
         products = self.points[:, first] * self.points[:, second]
         powers = np.column_stack([np.ones(len(points)), self.points, products])
         # Without zeros up to this width, the compiled loop would end with single values.
