@@ -18,8 +18,8 @@ from benchmarks.commands import parser_for, show_table
 from benchmarks.suite import CASES, load, scores_of
 from vbwmm_dask import VBWMM
 from vbwmm_dask.classifiers.loop import Steps
-from vbwmm_dask.kernels import carried, passes
-from vbwmm_dask.kernels.solver import EXACT
+from vbwmm_dask.kernels.ve_step import carried, passes
+from vbwmm_dask.kernels.ve_step.solver import EXACT
 from vbwmm_dask.search import constants
 
 PATCHED = constants, passes, carried, VBWMM

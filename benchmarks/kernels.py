@@ -23,9 +23,9 @@ from threadpoolctl import threadpool_limits
 import vbwmm_dask as vb
 from benchmarks.commands import parser_for, seconds, show_table
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.features import Features, Recipe, compute_features
-from vbwmm_dask.kernels.passes import Rule, block_labels, block_sums
-from vbwmm_dask.kernels.tile import Coefficients, Neighbourhood
+from vbwmm_dask.kernels.features.pipeline import Features, Recipe, compute_features
+from vbwmm_dask.kernels.ve_step.passes import Rule, block_labels, block_sums
+from vbwmm_dask.kernels.ve_step.tile import Coefficients, Neighbourhood
 from vbwmm_dask.model.posterior import Posterior, Prior
 from vbwmm_dask.model.wishart import Normaliser
 from vbwmm_dask.search.kmeans import group_sums

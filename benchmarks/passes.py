@@ -24,9 +24,9 @@ from vbwmm_dask.engine.blocks import Blocks, feature_blocks
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.resources import Resources, active_client
 from vbwmm_dask.io.scene import layout_of
-from vbwmm_dask.kernels.features import Recipe, compute_features
-from vbwmm_dask.kernels.passes import block_sums
-from vbwmm_dask.kernels.tile import Sums
+from vbwmm_dask.kernels.features.pipeline import Recipe, compute_features
+from vbwmm_dask.kernels.ve_step.passes import block_sums
+from vbwmm_dask.kernels.ve_step.tile import Sums
 
 PROJECTED_PIXELS = 10**10
 PROJECTED_WORKERS = 100

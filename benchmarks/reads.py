@@ -31,7 +31,7 @@ from vbwmm_dask.engine.blocks import feature_blocks
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.resources import SMALLEST_LIMIT
 from vbwmm_dask.io.scene import layout_of
-from vbwmm_dask.kernels.passes import block_sums
+from vbwmm_dask.kernels.ve_step.passes import block_sums
 
 LATENCY = 0.03
 # No credentials are looked for, and nothing leaves the machine.

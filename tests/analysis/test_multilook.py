@@ -14,7 +14,7 @@ import vbwmm_dask as vb
 from vbwmm_dask.analysis import multilook as module
 from vbwmm_dask.analysis.multilook import multilook
 from vbwmm_dask.core.source import source_of
-from vbwmm_dask.io.georef import ControlPoint, Georef
+from vbwmm_dask.geo.georef import ControlPoint, Georef
 
 SHAPE = (23, 31)
 

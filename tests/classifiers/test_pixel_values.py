@@ -11,7 +11,7 @@ from tests.classifiers.harness import easy_scene
 from tests.classifiers.stripes import LOOKS, MEANS, bands, four_classes, lazy, no_warning, stripes
 from tests.engine.harness import both_paths
 from vbwmm_dask.analysis.preparation import UNSCREENED, prepare
-from vbwmm_dask.kernels.features import compute_features
+from vbwmm_dask.kernels.features.pipeline import compute_features
 
 POWERS, TRUTH = stripes()
 ROWS, COLS = np.indices(TRUTH.shape)

@@ -7,7 +7,7 @@ import pytest
 import vbwmm_dask as vb
 from vbwmm_dask.cli.messages import command_line, one_line, with_flags
 from vbwmm_dask.cli.options import parse_storage_options
-from vbwmm_dask.io.readers.adjust import Cropped
+from vbwmm_dask.io.readers.cropped import Cropped
 
 
 @pytest.fixture

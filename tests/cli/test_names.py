@@ -9,7 +9,7 @@ import xarray as xr
 
 import vbwmm_dask as vb
 from vbwmm_dask.cli.summary import area_lines, area_records
-from vbwmm_dask.io.labels import read_labels
+from vbwmm_dask.io.tables.labels import read_labels
 
 
 @pytest.fixture(scope="module")

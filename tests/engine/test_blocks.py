@@ -14,8 +14,8 @@ from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.engine import grid
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
 from vbwmm_dask.engine.pixels import Pixels
-from vbwmm_dask.kernels.passes import Rule, block_outputs, block_sums
-from vbwmm_dask.kernels.tile import Neighbourhood
+from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
+from vbwmm_dask.kernels.ve_step.tile import Neighbourhood
 
 SCENE = scenes.fields((70, 95), 4, contrast=1.1, holes=0.05)
 SCENE.matrices[35:, :40] = np.nan

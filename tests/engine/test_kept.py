@@ -16,9 +16,9 @@ from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
 from vbwmm_dask.engine.kept import keeping_features
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.plan import Maker
-from vbwmm_dask.io.readers.assembly import BandSource
-from vbwmm_dask.kernels.features import Recipe
-from vbwmm_dask.kernels.image import core_of
+from vbwmm_dask.io.readers.bands.assembly import BandSource
+from vbwmm_dask.kernels.features.pipeline import Recipe
+from vbwmm_dask.kernels.simd.image import core_of
 
 C1, HALO = Layout("covariance", 1), 5
 POWER = np.random.default_rng(0).gamma(4, size=(1100, 2300, 1, 1)).astype(np.float32)

@@ -16,7 +16,7 @@ from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.resources import Resources
 from vbwmm_dask.engine.sampling import draw_sample
-from vbwmm_dask.kernels.image import core_of
+from vbwmm_dask.kernels.simd.image import core_of
 
 C1, HALO = Layout("covariance", 1), 16
 POWER = np.random.default_rng(0).gamma(4, size=(1024, 1280, 1, 1)).astype(np.float32)

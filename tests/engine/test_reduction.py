@@ -8,7 +8,7 @@ from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.engine.blocks import feature_blocks
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.resources import Resources
-from vbwmm_dask.kernels.features import Recipe
+from vbwmm_dask.kernels.features.pipeline import Recipe
 
 
 def powers_of(block):

@@ -14,10 +14,10 @@ from vbwmm_dask.core.source import lazy_cube
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.sampling import TILE_SIDE, draw_sample, draw_samples
-from vbwmm_dask.kernels.features import Recipe
-from vbwmm_dask.kernels.passes import Rule, block_outputs, block_sums
+from vbwmm_dask.kernels.features.pipeline import Recipe
 from vbwmm_dask.kernels.places import misfits
-from vbwmm_dask.kernels.tile import Coefficients, Neighbourhood
+from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
+from vbwmm_dask.kernels.ve_step.tile import Coefficients, Neighbourhood
 from vbwmm_dask.model.conversion import plane_change
 
 I1, I2, T3 = Layout("covariance", 1), Layout("intensity", 2), Layout("coherency", 3)

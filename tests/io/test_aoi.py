@@ -9,8 +9,8 @@ from rasterio.control import GroundControlPoint
 
 from tests.io.readers.scenes import refused, write_raster
 from vbwmm_dask.core.errors import InputWarning
-from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.readers.assembly import BandSource
+from vbwmm_dask.geo.georef import Georef
+from vbwmm_dask.io.readers.bands.assembly import BandSource
 from vbwmm_dask.io.scene import open_scene, open_scenes
 
 NUMBERS = np.arange(1, 4801, dtype="f4").reshape(60, 80)

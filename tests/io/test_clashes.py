@@ -6,10 +6,10 @@ import xarray as xr
 
 from tests.io.readers import scenes
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.clashes import check_clashes, inputs_of
-from vbwmm_dask.io.images import dataset_on_grid_of
 from vbwmm_dask.io.scene import open_scene
+from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
 from vbwmm_dask.io.writers import write_map, write_scene
+from vbwmm_dask.io.writers.images import dataset_on_grid_of
 
 
 def write(path):

@@ -24,7 +24,7 @@ from vbwmm_dask.analysis.multilook import multilook
 from vbwmm_dask.cli.options import SceneOptions
 from vbwmm_dask.core.errors import InputWarning
 from vbwmm_dask.core.source import source_of, sources_of
-from vbwmm_dask.io.readers.dates import MAX_DATES, date_in
+from vbwmm_dask.io.readers.bands.dates import MAX_DATES, date_in
 from vbwmm_dask.io.scene import open_scene, open_scenes
 
 DATES = np.array(["2020-05-01", "2020-05-13", "2020-06-06"], "M8[ns]")

@@ -1,6 +1,6 @@
 import pytest
 
-from vbwmm_dask.io.files import File
+from vbwmm_dask.io.storage.files import File
 from vbwmm_dask.io.writers.output import Output
 
 

@@ -10,7 +10,7 @@ from rasterio.control import GroundControlPoint
 from rasterio.transform import GCPTransformer, xy
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.geo.georef import Georef
 
 UPRIGHT = Affine(10, 0, 500_000, 0, -20, 5_800_000)
 DEGREES = Affine(1 / 3600, 0, -122.123456789, 0, -1 / 7000, 37.987654321)

@@ -11,9 +11,9 @@ from affine import Affine
 from rasterio.warp import transform_bounds
 
 from tests.io.readers import scenes
-from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.images import dataset_on_grid_of
+from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.scene import open_scene
+from vbwmm_dask.io.writers.images import dataset_on_grid_of
 
 GRID = Affine(20, 0, 500_000, 0, -20, 4_000_000)
 BOUNDS = (500_000, 3_999_740, 500_220, 4_000_000)

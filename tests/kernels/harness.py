@@ -5,11 +5,10 @@ import pytest
 from scipy.special import gammaln, softmax
 
 from tests.reference import densities, labels
-from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels import tile
-from vbwmm_dask.kernels.features import Recipe, compute_features
-from vbwmm_dask.kernels.mixture import VALID
-from vbwmm_dask.kernels.tile import Coefficients
+from vbwmm_dask.core.layout import VALID, Layout
+from vbwmm_dask.kernels.features.pipeline import Recipe, compute_features
+from vbwmm_dask.kernels.ve_step import tile
+from vbwmm_dask.kernels.ve_step.tile import Coefficients
 
 LAYOUTS = [Layout("covariance", d) for d in (1, 2, 3, 4)] + [Layout("intensity", d) for d in (2, 3)]
 C3 = Layout("covariance", 3)

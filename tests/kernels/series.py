@@ -7,8 +7,8 @@ import numpy as np
 from tests.kernels.harness import sums_of, true_coefficients, true_scores
 from tests.reference import scenes
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.block import block_features
-from vbwmm_dask.kernels.tile import Coefficients
+from vbwmm_dask.kernels.features.block import block_features
+from vbwmm_dask.kernels.ve_step.tile import Coefficients
 
 
 @dataclass(frozen=True)

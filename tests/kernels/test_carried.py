@@ -9,9 +9,9 @@ from scipy.special import gammaln
 
 from tests.kernels.harness import C3, features_of, tiles_of, true_coefficients, true_scores
 from tests.reference import labels, scenes
-from vbwmm_dask.kernels import tile
-from vbwmm_dask.kernels.carried import CarriedSample
-from vbwmm_dask.kernels.tile import Neighbourhood
+from vbwmm_dask.kernels.ve_step import tile
+from vbwmm_dask.kernels.ve_step.carried import CarriedSample
+from vbwmm_dask.kernels.ve_step.tile import Neighbourhood
 
 SIDE = 60
 

@@ -12,11 +12,11 @@ from tests.kernels.series import Series
 from tests.reference import densities, labels
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.block import sample_features
-from vbwmm_dask.kernels.carried import CarriedSample
-from vbwmm_dask.kernels.passes import Rule, block_outputs, block_sums
+from vbwmm_dask.kernels.features.block import sample_features
 from vbwmm_dask.kernels.places import misfits
-from vbwmm_dask.kernels.tile import Coefficients, Neighbourhood
+from vbwmm_dask.kernels.ve_step.carried import CarriedSample
+from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
+from vbwmm_dask.kernels.ve_step.tile import Coefficients, Neighbourhood
 
 I2 = Layout("intensity", 2)
 both_priors = pytest.mark.parametrize(

@@ -14,9 +14,13 @@ from tests.kernels.harness import (
 from tests.reference import filters, scenes
 from tests.reference.densities import log_det, trace
 from vbwmm_dask.core.filters import Filter
-from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.features import Recipe, compute_features, tile_features, valid_pixels
-from vbwmm_dask.kernels.mixture import LOG_DET, VALID
+from vbwmm_dask.core.layout import LOG_DET, VALID, Layout
+from vbwmm_dask.kernels.features.pipeline import (
+    Recipe,
+    compute_features,
+    tile_features,
+    valid_pixels,
+)
 from vbwmm_dask.model.conversion import plane_change
 
 EIGENVALUE_FLOOR = 1e-3

@@ -14,7 +14,7 @@ from tests.kernels.harness import (
 from tests.reference import filters, scenes
 from tests.reference.densities import log_det, trace
 from vbwmm_dask.core.filters import Filter
-from vbwmm_dask.kernels.mixture import LOG_DET
+from vbwmm_dask.core.layout import LOG_DET
 
 both_filters = pytest.mark.parametrize(
     "choice", [Filter("boxcar", 5), Filter("refined-lee", 7, 4)], ids=str

@@ -20,8 +20,8 @@ from tests.kernels.harness import (
 )
 from tests.reference import filters, labels, scenes
 from tests.reference.densities import log_det
-from vbwmm_dask.kernels.features import compute_features
-from vbwmm_dask.kernels.passes import (
+from vbwmm_dask.kernels.features.pipeline import compute_features
+from vbwmm_dask.kernels.ve_step.passes import (
     MAX_RADIUS,
     MAX_SWEEPS,
     Rule,
@@ -30,7 +30,7 @@ from vbwmm_dask.kernels.passes import (
     block_plain_sums,
     block_sums,
 )
-from vbwmm_dask.kernels.tile import Neighbourhood, Workspace
+from vbwmm_dask.kernels.ve_step.tile import Neighbourhood, Workspace
 
 SPATIAL = Neighbourhood(2, 0.1)
 both_priors = pytest.mark.parametrize("prior", [None, SPATIAL], ids=["global", "spatial"])

@@ -4,7 +4,7 @@ import xarray as xr
 from affine import Affine
 
 import vbwmm_dask as vb
-from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.geo.georef import Georef
 
 
 @pytest.fixture(scope="session")

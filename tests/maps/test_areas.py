@@ -5,7 +5,7 @@ import xarray as xr
 from affine import Affine
 
 import vbwmm_dask as vb
-from vbwmm_dask.io.georef import ControlPoint, Georef
+from vbwmm_dask.geo.georef import ControlPoint, Georef
 
 # Class 1 lies north of class 2, and the last columns hold no data.
 HALVES = np.pad(np.repeat([[1], [2]], 150, axis=0).repeat(180, axis=1), [(0, 0), (0, 20)])

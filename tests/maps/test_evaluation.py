@@ -13,7 +13,7 @@ from PIL import Image
 from sklearn import metrics
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.labels import read_labels
+from vbwmm_dask.io.tables.labels import read_labels
 from vbwmm_dask.maps.evaluation import evaluate
 
 TRUTH = np.random.default_rng(0).integers(0, 5, (300, 410)).astype(np.uint8)

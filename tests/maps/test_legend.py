@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import vbwmm_dask as vb
-from vbwmm_dask.io.flags import Flags
-from vbwmm_dask.io.legend_file import LegendFile, read_legend
+from vbwmm_dask.io.tables.flags import Flags
+from vbwmm_dask.io.tables.legend_file import LegendFile, read_legend
 from vbwmm_dask.maps.colours import TYPICAL
 from vbwmm_dask.maps.legend import relabelled
 

@@ -8,9 +8,9 @@ import shapely
 import xarray as xr
 
 import vbwmm_dask as vb
-from vbwmm_dask.io.examples import in_pixels, read_examples
-from vbwmm_dask.io.georef import ControlPoint, Georef
-from vbwmm_dask.io.label_map import LabelMap
+from vbwmm_dask.geo.georef import ControlPoint, Georef
+from vbwmm_dask.io.tables.examples import in_pixels, read_examples
+from vbwmm_dask.io.tables.label_map import LabelMap
 from vbwmm_dask.maps.naming import assign
 from vbwmm_dask.maps.votes import Votes, collect_votes
 

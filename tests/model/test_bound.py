@@ -19,9 +19,9 @@ from tests.kernels.harness import (
 from tests.reference import labels, scenes
 from tests.reference.densities import trace
 from tests.reference.variational import ClassPosterior, Model
-from vbwmm_dask.kernels.carried import CarriedSample
-from vbwmm_dask.kernels.passes import Rule, block_outputs, block_sums
-from vbwmm_dask.kernels.tile import Neighbourhood
+from vbwmm_dask.kernels.ve_step.carried import CarriedSample
+from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
+from vbwmm_dask.kernels.ve_step.tile import Neighbourhood
 from vbwmm_dask.model.looks import IGG
 from vbwmm_dask.model.posterior import Posterior, Prior
 from vbwmm_dask.model.wishart import Normaliser

@@ -4,7 +4,7 @@ import numpy as np
 
 from tests.kernels.harness import C3, every_layout, features_of
 from tests.reference import densities, scenes
-from vbwmm_dask.kernels.tile import Sums
+from vbwmm_dask.kernels.ve_step.tile import Sums
 from vbwmm_dask.model import wishart
 from vbwmm_dask.model.looks import IGG
 from vbwmm_dask.model.posterior import Posterior, Prior

@@ -8,7 +8,7 @@ from scipy.special import polygamma
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.source import source_of
-from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.simulation import simulate, true_parameters
 
 

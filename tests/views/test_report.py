@@ -11,7 +11,7 @@ from PIL import Image
 from scipy.ndimage import binary_erosion
 
 import vbwmm_dask as vb
-from vbwmm_dask.io.label_map import LabelMap
+from vbwmm_dask.io.tables.label_map import LabelMap
 from vbwmm_dask.views import decimation
 from vbwmm_dask.views.decimation import MAX_SIDE
 from vbwmm_dask.views.map_levels import small_maps

@@ -19,9 +19,9 @@ from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.resources import scheduler
 from vbwmm_dask.engine.sampling import TILE_SIDE, Sample
 from vbwmm_dask.io.scene import layout_of
-from vbwmm_dask.kernels.features import valid_pixels
-from vbwmm_dask.kernels.image import Window
-from vbwmm_dask.kernels.screening import Findings, Screen, flat_pixels
+from vbwmm_dask.kernels.features.pipeline import valid_pixels
+from vbwmm_dask.kernels.features.quality_mask import Findings, Screen, flat_pixels
+from vbwmm_dask.kernels.simd.image import Window
 from vbwmm_dask.maps.scene_labels import crop_behind
 from vbwmm_dask.model.conversion import plane_change, working_layout
 

@@ -11,14 +11,13 @@ import xarray as xr
 from vbwmm_dask.analysis.preparation import prepare
 from vbwmm_dask.analysis.series import apart
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.core.layout import VALID, Layout
 from vbwmm_dask.engine.blocks import ImageSpec, map_features
 from vbwmm_dask.engine.pixels import Pixels
-from vbwmm_dask.io.images import on_grid_of
 from vbwmm_dask.io.scene import open_scene
-from vbwmm_dask.kernels.features import Features
-from vbwmm_dask.kernels.image import tiles
-from vbwmm_dask.kernels.mixture import VALID
+from vbwmm_dask.io.writers.images import on_grid_of
+from vbwmm_dask.kernels.features.pipeline import Features
+from vbwmm_dask.kernels.simd.image import tiles
 from vbwmm_dask.model.decomposition import entropy_anisotropy_alpha
 
 _LONG_NAMES = {"entropy": "entropy", "anisotropy": "anisotropy", "alpha": "mean alpha angle"}

@@ -17,17 +17,17 @@ from vbwmm_dask.analysis.series import require_one_date
 from vbwmm_dask.core import options
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.filters import MAX_WINDOW
+from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.core.progress import Progress, Step, silent
 from vbwmm_dask.engine.blocks import ImageSpec, map_features
 from vbwmm_dask.engine.grid import windows
 from vbwmm_dask.engine.resources import scheduler
-from vbwmm_dask.io.images import on_grid_of
 from vbwmm_dask.io.scene import open_scene
-from vbwmm_dask.kernels.features import Features, compute_features
-from vbwmm_dask.kernels.image import Window, core_of, tiles
-from vbwmm_dask.kernels.mixture import VALID
+from vbwmm_dask.io.writers.images import on_grid_of
+from vbwmm_dask.kernels.features.pipeline import Features, compute_features
 from vbwmm_dask.kernels.places import place_hashes
+from vbwmm_dask.kernels.simd.image import Window, core_of, tiles
 from vbwmm_dask.maps.scene_labels import labels_for
 from vbwmm_dask.model.looks_tally import LooksTally
 from vbwmm_dask.model.window_looks import window_looks

@@ -13,12 +13,12 @@ from vbwmm_dask.analysis.samples import screened
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.sampling import TILE_SIDE, spread_corners
+from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.cubes import each_date
-from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.readers.dates import shown
+from vbwmm_dask.io.readers.bands.dates import shown
 from vbwmm_dask.io.scene import channels_of, layout_of, open_scene
-from vbwmm_dask.kernels.features import valid_pixels
-from vbwmm_dask.kernels.screening import REACH, Screen
+from vbwmm_dask.kernels.features.pipeline import valid_pixels
+from vbwmm_dask.kernels.features.quality_mask import REACH, Screen
 
 # Float32 rounding moves an eigenvalue by less than this share of the trace.
 _ROUNDING = 1e-6

@@ -15,9 +15,9 @@ import xarray as xr
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.core.source import DEFAULT_CHUNK, Source, lazy_dates, sources_behind
-from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.scene import layout_of, open_scene
-from vbwmm_dask.kernels.features import valid_pixels
+from vbwmm_dask.kernels.features.pipeline import valid_pixels
 
 Pair = tuple[int, int]
 

@@ -11,15 +11,19 @@ import xarray as xr
 
 from vbwmm_dask.analysis import checks, samples, series
 from vbwmm_dask.core.filters import Filter
-from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.core.layout import LOG_DET, VALID, Layout
 from vbwmm_dask.core.progress import Progress, Step, silent
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.sampling import TILE_SIDE, Sample
 from vbwmm_dask.io.scene import channels_of
-from vbwmm_dask.kernels.block import sample_features
-from vbwmm_dask.kernels.features import Recipe, compute_features, tile_features, valid_pixels
-from vbwmm_dask.kernels.mixture import LOG_DET, VALID
-from vbwmm_dask.kernels.screening import REACH
+from vbwmm_dask.kernels.features.block import sample_features
+from vbwmm_dask.kernels.features.pipeline import (
+    Recipe,
+    compute_features,
+    tile_features,
+    valid_pixels,
+)
+from vbwmm_dask.kernels.features.quality_mask import REACH
 from vbwmm_dask.model.conversion import plane_change
 from vbwmm_dask.model.speckle import rough_looks
 from vbwmm_dask.model.wishart import Normaliser

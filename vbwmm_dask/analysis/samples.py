@@ -15,11 +15,11 @@ from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.sampling import TILE_SIDE, Sample, draw_sample, draw_samples
 from vbwmm_dask.engine.workers import check_workers
-from vbwmm_dask.io.readers.naming import some
+from vbwmm_dask.io.readers.bands.naming import some
 from vbwmm_dask.io.scene import layout_of
-from vbwmm_dask.kernels.image import core_of
-from vbwmm_dask.kernels.matrices import ABOVE_FILL
-from vbwmm_dask.kernels.screening import REACH, Findings, Powers, Screen, holding
+from vbwmm_dask.kernels.features.matrices import ABOVE_FILL
+from vbwmm_dask.kernels.features.quality_mask import REACH, Findings, Powers, Screen, holding
+from vbwmm_dask.kernels.simd.image import core_of
 from vbwmm_dask.model.conversion import plane_change
 
 _SCREENED_TILES = 170

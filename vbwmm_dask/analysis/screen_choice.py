@@ -10,9 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.image import core_of
-from vbwmm_dask.kernels.matrices import ABOVE_FILL
-from vbwmm_dask.kernels.screening import (
+from vbwmm_dask.kernels.features.matrices import ABOVE_FILL
+from vbwmm_dask.kernels.features.quality_mask import (
     LOWEST,
     REACH,
     Powers,
@@ -21,6 +20,7 @@ from vbwmm_dask.kernels.screening import (
     holding,
     in_runs,
 )
+from vbwmm_dask.kernels.simd.image import core_of
 
 # Of the power that one pixel in a thousand exceeds. The brightest points of cities get this far.
 _CAP = 20.0

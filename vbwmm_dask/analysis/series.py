@@ -16,11 +16,11 @@ from dask.task_spec import Task, TaskRef
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.source import sources_behind
+from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.cubes import dates_of, each_date, join
-from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.label_map import date_texts
-from vbwmm_dask.io.readers.naming import some
+from vbwmm_dask.io.readers.bands.naming import some
 from vbwmm_dask.io.scene import channels_of, layout_of
+from vbwmm_dask.io.tables.label_map import date_texts
 
 Dates = tuple[str, ...]
 # Neighbouring frames of one pass are taken minutes apart, and a date may lack its time of day.

@@ -18,19 +18,20 @@ import xarray as xr
 
 from vbwmm_dask.analysis import checks, series
 from vbwmm_dask.analysis.preparation import UNSCREENED, Prepared
-from vbwmm_dask.classifiers import model_file, prediction
+from vbwmm_dask.classifiers import prediction
 from vbwmm_dask.classifiers.fitted import Fitted
 from vbwmm_dask.classifiers.loop import Steps
 from vbwmm_dask.classifiers.regrouping import Regrouping
+from vbwmm_dask.classifiers.saved import model_file
+from vbwmm_dask.classifiers.saved.checkpoint import Checkpoint
 from vbwmm_dask.core import options
 from vbwmm_dask.core.errors import ConvergenceWarning, InputError, NotFittedError
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.core.progress import Progress, Step, silent
 from vbwmm_dask.core.version import __version__
-from vbwmm_dask.io.atomic import StrPath
-from vbwmm_dask.io.checkpoint import Checkpoint
-from vbwmm_dask.io.documents import StorageOptions
 from vbwmm_dask.io.scene import open_scene, open_scenes
+from vbwmm_dask.io.storage.atomic import StrPath
+from vbwmm_dask.io.storage.documents import StorageOptions
 from vbwmm_dask.kernels.jit import announcing_compilation
 from vbwmm_dask.maps.class_table import class_table, table_html
 from vbwmm_dask.model.conversion import plane_change

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from vbwmm_dask.engine.blocks import Blocks
-from vbwmm_dask.kernels.passes import Rule, block_plain_sums, block_sums_unweighted
+from vbwmm_dask.kernels.ve_step.passes import Rule, block_plain_sums, block_sums_unweighted
 from vbwmm_dask.model.classes import Classes
 from vbwmm_dask.model.looks import IGG
 from vbwmm_dask.model.pooling import histories

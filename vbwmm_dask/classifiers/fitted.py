@@ -8,8 +8,8 @@ import numpy as np
 
 from vbwmm_dask.analysis.preparation import Prepared
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.features import Recipe
-from vbwmm_dask.kernels.passes import Rule
+from vbwmm_dask.kernels.features.pipeline import Recipe
+from vbwmm_dask.kernels.ve_step.passes import Rule
 from vbwmm_dask.model.classes import Classes
 from vbwmm_dask.model.pooling import bands, pooled
 from vbwmm_dask.search.nesting import nested_levels

@@ -18,13 +18,12 @@ from vbwmm_dask.classifiers.loop import FitState
 from vbwmm_dask.classifiers.parameters import PointEstimate
 from vbwmm_dask.core import options
 from vbwmm_dask.core.errors import ConvergenceWarning
-from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.core.layout import VALID, Layout
 from vbwmm_dask.core.progress import Progress
 from vbwmm_dask.engine.blocks import Blocks
-from vbwmm_dask.kernels.features import Features
-from vbwmm_dask.kernels.mixture import VALID
-from vbwmm_dask.kernels.passes import Rule, block_labels
-from vbwmm_dask.kernels.tile import Coefficients, Sums
+from vbwmm_dask.kernels.features.pipeline import Features
+from vbwmm_dask.kernels.ve_step.passes import Rule, block_labels
+from vbwmm_dask.kernels.ve_step.tile import Coefficients, Sums
 from vbwmm_dask.model.classes import Classes
 from vbwmm_dask.model.decomposition import N_ZONES, zone_of
 from vbwmm_dask.model.point_mixture import PointMixture

@@ -11,11 +11,11 @@ import numpy as np
 
 from vbwmm_dask.analysis.preparation import Prepared
 from vbwmm_dask.classifiers.fitted import Fitted
+from vbwmm_dask.classifiers.saved.checkpoint import Checkpoint
 from vbwmm_dask.core.progress import Progress, Step
 from vbwmm_dask.engine.blocks import Blocks, feature_blocks
-from vbwmm_dask.io.checkpoint import Checkpoint
-from vbwmm_dask.io.documents import numbers_in
-from vbwmm_dask.kernels.tile import Sums
+from vbwmm_dask.io.storage.documents import numbers_in
+from vbwmm_dask.kernels.ve_step.tile import Sums
 
 
 @dataclass(frozen=True)

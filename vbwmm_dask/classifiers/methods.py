@@ -7,13 +7,13 @@ from typing import Any
 
 from vbwmm_dask.classifiers.base import Classifier
 from vbwmm_dask.classifiers.h_alpha import HAlphaWishart
-from vbwmm_dask.classifiers.model_file import read_model
+from vbwmm_dask.classifiers.saved.model_file import read_model
 from vbwmm_dask.classifiers.vbwmm import VBWMM
 from vbwmm_dask.classifiers.wishart_em import WishartEM
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.options import check_options
-from vbwmm_dask.io.atomic import StrPath
-from vbwmm_dask.io.documents import StorageOptions
+from vbwmm_dask.io.storage.atomic import StrPath
+from vbwmm_dask.io.storage.documents import StorageOptions
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.core.options import MAX_CLASSES
-from vbwmm_dask.io.documents import numbers_in
-from vbwmm_dask.kernels.mixture import VALID
+from vbwmm_dask.io.storage.documents import numbers_in
 from vbwmm_dask.model.point_mixture import PointMixture
 from vbwmm_dask.model.posterior import Posterior, Prior
 from vbwmm_dask.model.statistics import Statistics

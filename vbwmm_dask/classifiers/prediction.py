@@ -19,12 +19,12 @@ from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.source import lazy_cube
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
 from vbwmm_dask.engine.pixels import Pixels
-from vbwmm_dask.io.images import dataset_on_grid_of
 from vbwmm_dask.io.scene import channels_of, layout_of, open_scene
-from vbwmm_dask.kernels.features import Features, Recipe
-from vbwmm_dask.kernels.passes import Rule, block_outputs, block_sums
-from vbwmm_dask.kernels.screening import Screen
-from vbwmm_dask.kernels.tile import Coefficients
+from vbwmm_dask.io.writers.images import dataset_on_grid_of
+from vbwmm_dask.kernels.features.pipeline import Features, Recipe
+from vbwmm_dask.kernels.features.quality_mask import Screen
+from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
+from vbwmm_dask.kernels.ve_step.tile import Coefficients
 from vbwmm_dask.maps.legend import flag_attrs
 
 _CHECKED_PIXELS = 100_000

@@ -17,10 +17,10 @@ import xarray as xr
 from vbwmm_dask.classifiers.fitted import Fitted
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.options import MAX_CLASSES
-from vbwmm_dask.io.atomic import StrPath
-from vbwmm_dask.io.label_map import LabelMap
-from vbwmm_dask.io.legend_file import read_legend
 from vbwmm_dask.io.scene import open_scene
+from vbwmm_dask.io.storage.atomic import StrPath
+from vbwmm_dask.io.tables.label_map import LabelMap
+from vbwmm_dask.io.tables.legend_file import read_legend
 from vbwmm_dask.maps.class_table import class_table
 from vbwmm_dask.maps.legend import flags_of, relabelled
 
@@ -102,7 +102,7 @@ class Regrouping(ABC):
         InputWarning
             Of examples that lie outside the scene or on no data, or that contradict others.
         """
-        from vbwmm_dask.io.examples import multilooked, read_examples
+        from vbwmm_dask.io.tables.examples import multilooked, read_examples
         from vbwmm_dask.maps.naming import name_components
         from vbwmm_dask.maps.votes import collect_votes
 

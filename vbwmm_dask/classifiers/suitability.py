@@ -17,12 +17,12 @@ from vbwmm_dask.analysis.multilook import multilook
 from vbwmm_dask.analysis.preparation import unrepaired_features
 from vbwmm_dask.analysis.samples import screened
 from vbwmm_dask.classifiers.fitted import Fitted, SceneFacts
+from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.core.source import Source, sources_behind
 from vbwmm_dask.engine.resources import scheduler
 from vbwmm_dask.engine.sampling import TILE_SIDE, spread_corners
-from vbwmm_dask.kernels.features import Recipe
-from vbwmm_dask.kernels.mixture import VALID
-from vbwmm_dask.kernels.screening import REACH
+from vbwmm_dask.kernels.features.pipeline import Recipe
+from vbwmm_dask.kernels.features.quality_mask import REACH
 from vbwmm_dask.model.speckle import rough_looks
 
 _SCENE_TILES = 12

@@ -8,10 +8,10 @@ import numpy as np
 
 from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.engine.blocks import Blocks
-from vbwmm_dask.kernels.features import Features
-from vbwmm_dask.kernels.passes import Rule, block_sums
+from vbwmm_dask.kernels.features.pipeline import Features
 from vbwmm_dask.kernels.places import Places, misfits
-from vbwmm_dask.kernels.tile import Coefficients, Sums
+from vbwmm_dask.kernels.ve_step.passes import Rule, block_sums
+from vbwmm_dask.kernels.ve_step.tile import Coefficients, Sums
 from vbwmm_dask.model.posterior import Posterior
 from vbwmm_dask.search.rare import INSPECTED_PIXELS, misfit_rule, rare_covers
 

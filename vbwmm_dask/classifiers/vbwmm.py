@@ -18,13 +18,13 @@ from vbwmm_dask.classifiers.parameters import Variational
 from vbwmm_dask.classifiers.survey import Survey
 from vbwmm_dask.core import options
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.core.progress import Progress, Step
 from vbwmm_dask.engine.blocks import Blocks
 from vbwmm_dask.engine.resources import local_threads
-from vbwmm_dask.kernels.mixture import VALID
-from vbwmm_dask.kernels.passes import MAX_RADIUS, MAX_SWEEPS, Rule, block_sums, halo_of
-from vbwmm_dask.kernels.tile import Neighbourhood, Sums
+from vbwmm_dask.kernels.ve_step.passes import MAX_RADIUS, MAX_SWEEPS, Rule, block_sums, halo_of
+from vbwmm_dask.kernels.ve_step.tile import Neighbourhood, Sums
 from vbwmm_dask.model.looks import IGG
 from vbwmm_dask.model.posterior import Posterior, Prior
 from vbwmm_dask.model.wishart import Normaliser

@@ -17,8 +17,8 @@ from vbwmm_dask.core import options
 from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.core.progress import Progress, Step
 from vbwmm_dask.engine.blocks import Blocks
-from vbwmm_dask.kernels.passes import Rule, block_sums
-from vbwmm_dask.kernels.tile import Coefficients, Sums
+from vbwmm_dask.kernels.ve_step.passes import Rule, block_sums
+from vbwmm_dask.kernels.ve_step.tile import Coefficients, Sums
 from vbwmm_dask.model.classes import Classes
 from vbwmm_dask.model.wishart import Normaliser
 from vbwmm_dask.search.components import random_pixels

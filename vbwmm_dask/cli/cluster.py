@@ -21,9 +21,9 @@ from vbwmm_dask.core.errors import InputError, ResourceError
 _WORKER_MODULES = [
     "distributed",
     "vbwmm_dask.engine.blocks",
-    "vbwmm_dask.io.readers.assembly",
+    "vbwmm_dask.io.readers.bands.assembly",
     "vbwmm_dask.io.writers.stack",
-    "vbwmm_dask.kernels.passes",
+    "vbwmm_dask.kernels.ve_step.passes",
 ]
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _CONNECT_SECONDS = 10

@@ -9,18 +9,18 @@ from typing import Annotated, Any
 import typer
 
 from vbwmm_dask.cli import errors, process
-from vbwmm_dask.cli.classify import classify
-from vbwmm_dask.cli.compare import compare
-from vbwmm_dask.cli.demo import demo
-from vbwmm_dask.cli.enl import enl
-from vbwmm_dask.cli.evaluate import evaluate
-from vbwmm_dask.cli.fit import fit
+from vbwmm_dask.cli.commands.classify import classify
+from vbwmm_dask.cli.commands.compare import compare
+from vbwmm_dask.cli.commands.demo import demo
+from vbwmm_dask.cli.commands.enl import enl
+from vbwmm_dask.cli.commands.evaluate import evaluate
+from vbwmm_dask.cli.commands.fit import fit
+from vbwmm_dask.cli.commands.info import info
+from vbwmm_dask.cli.commands.predict import predict
+from vbwmm_dask.cli.commands.simulate import simulate
 from vbwmm_dask.cli.groups import with_option_groups
 from vbwmm_dask.cli.help import SectionedCommand
-from vbwmm_dask.cli.info import info
 from vbwmm_dask.cli.messages import command_line, show, with_flags
-from vbwmm_dask.cli.predict import predict
-from vbwmm_dask.cli.simulate import simulate
 from vbwmm_dask.core.version import __version__
 
 COMMANDS: list[Callable[..., None]] = [

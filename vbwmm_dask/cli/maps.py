@@ -9,7 +9,7 @@ from vbwmm_dask.cli.options import Overwrite, not_empty, output_option
 from vbwmm_dask.cli.progress import writing
 from vbwmm_dask.cli.targets import Named, outputs_of
 from vbwmm_dask.core.progress import Progress
-from vbwmm_dask.io.files import without_secrets
+from vbwmm_dask.io.storage.files import without_secrets
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,8 +72,8 @@ class MapOptions:
         n_classes: int = 1,
     ) -> None:
         """Check the paths, and with a scene also the free space and the minimum mapping unit."""
-        from vbwmm_dask.io.atomic import check_target
-        from vbwmm_dask.io.documents import check_document_target
+        from vbwmm_dask.io.storage.atomic import check_target
+        from vbwmm_dask.io.storage.documents import check_document_target
         from vbwmm_dask.io.writers import check_output
 
         shape = (0, 0) if scene is None else (scene.sizes["y"], scene.sizes["x"])
@@ -90,8 +90,8 @@ class MapOptions:
         if self.report:
             check_target(self.report, self.overwrite)
         if scene is not None and (self.min_area or self.min_pixels):
-            from vbwmm_dask.io.georef import Georef
-            from vbwmm_dask.io.ground import PixelAreas
+            from vbwmm_dask.geo.georef import Georef
+            from vbwmm_dask.geo.ground import PixelAreas
             from vbwmm_dask.io.writers.patches import least_pixels
 
             least_pixels(PixelAreas.of(Georef.of(scene), shape), self.min_area, self.min_pixels)

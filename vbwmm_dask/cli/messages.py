@@ -9,7 +9,7 @@ import sys
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-from vbwmm_dask.io.files import without_secrets
+from vbwmm_dask.io.storage.files import without_secrets
 
 _LONGEST_MESSAGE = 1000
 # The library adds the Python spelling to a flag: "Pass --scale db (scale='db')."

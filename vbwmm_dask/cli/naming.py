@@ -46,7 +46,7 @@ class NamingOptions:
         if self.legend and self.examples:
             raise InputError("--legend and --examples both name the classes. Give one of them.")
         if self.legend:
-            from vbwmm_dask.io.legend_file import read_legend
+            from vbwmm_dask.io.tables.legend_file import read_legend
 
             level = read_legend(self.legend).level
             if level and n_classes not in (None, level):
@@ -55,8 +55,8 @@ class NamingOptions:
                     f"{n_classes}. Leave out --classes."
                 )
         if self.examples:
-            from vbwmm_dask.io.examples import read_examples
-            from vbwmm_dask.io.georef import Georef
+            from vbwmm_dask.geo.georef import Georef
+            from vbwmm_dask.io.tables.examples import read_examples
             from vbwmm_dask.maps.votes import check_inside
 
             shape = scene.sizes["y"], scene.sizes["x"]

@@ -65,7 +65,7 @@ def area_lines(areas: pd.DataFrame) -> str:
 
 
 def _with_date_texts(areas: pd.DataFrame) -> pd.DataFrame:
-    from vbwmm_dask.io.label_map import date_texts
+    from vbwmm_dask.io.tables.label_map import date_texts
 
     is_dated = "time" in areas and areas["time"].dtype.kind == "M"
     return areas.assign(time=date_texts(areas["time"].to_numpy())) if is_dated else areas

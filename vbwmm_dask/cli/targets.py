@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from vbwmm_dask.io.clashes import Named, check_clashes, inputs_of
+from vbwmm_dask.io.storage.clashes import Named, check_clashes, inputs_of
 
 __all__ = ["Named", "check_clashes", "inputs_of", "outputs_of"]
 

@@ -10,6 +10,8 @@ import numpy as np
 Basis = Literal["covariance", "coherency", "intensity"]
 BASES: tuple[Basis, ...] = ("covariance", "coherency", "intensity")
 MAX_DIM = 4
+# A pixel's features are its matrix planes, then 1 if it is valid, then ln|C|.
+VALID, LOG_DET = -2, -1
 
 _HALF = np.sqrt(0.5)
 # U of T = U C Uᴴ. Dual-pol has none: a C2 is rarely the HH/VV pair that a T2 is made from.

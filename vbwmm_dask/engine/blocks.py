@@ -28,7 +28,7 @@ from vbwmm_dask.engine.pixels import Graph, Pixels
 from vbwmm_dask.engine.plan import Maker, plan_pass, workable
 from vbwmm_dask.engine.resources import Resources, active_client, scheduler
 from vbwmm_dask.engine.workers import check_newcomers, require_version
-from vbwmm_dask.kernels.features import Features, Recipe
+from vbwmm_dask.kernels.features.pipeline import Features, Recipe
 
 T = TypeVar("T")
 _FAN_IN = 16

@@ -10,7 +10,7 @@ from dask.utils import format_bytes
 
 from vbwmm_dask.core.errors import ResourceError
 from vbwmm_dask.engine.resources import BASELINE_BYTES
-from vbwmm_dask.kernels.image import Window
+from vbwmm_dask.kernels.simd.image import Window
 
 Grid = tuple[tuple[int, ...], tuple[int, ...]]
 # Below this side, halos and the scheduler cost more than the pixels.

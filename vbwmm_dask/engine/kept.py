@@ -11,7 +11,7 @@ from dask.base import tokenize
 from vbwmm_dask.engine.grid import Grid
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.plan import Maker
-from vbwmm_dask.kernels.block import BlockFeatures
+from vbwmm_dask.kernels.features.block import BlockFeatures
 
 _KEPT: ContextVar[dict[str, list[BlockFeatures]] | None] = ContextVar("kept", default=None)
 

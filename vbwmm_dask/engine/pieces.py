@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbwmm_dask.kernels.image import Window
+from vbwmm_dask.kernels.simd.image import Window
 
 
 class Box(NamedTuple):

@@ -18,8 +18,8 @@ from vbwmm_dask.engine.pieces import Box, Cells
 from vbwmm_dask.engine.pixels import Graph, Pixels
 from vbwmm_dask.engine.resources import Resources
 from vbwmm_dask.engine.walks import Walk, in_runs, share_walks
-from vbwmm_dask.kernels.block import BlockFeatures, block_features
-from vbwmm_dask.kernels.features import Recipe
+from vbwmm_dask.kernels.features.block import BlockFeatures, block_features
+from vbwmm_dask.kernels.features.pipeline import Recipe
 
 # Short runs even out the threads' work, and lose little with a worker. Long ones read less.
 _RUNS_PER_THREAD = 4

@@ -11,9 +11,9 @@ import numpy as np
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.engine.blocks import feature_blocks
 from vbwmm_dask.engine.pixels import Pixels
-from vbwmm_dask.kernels.features import Recipe, valid_pixels
-from vbwmm_dask.kernels.image import core_of
+from vbwmm_dask.kernels.features.pipeline import Recipe, valid_pixels
 from vbwmm_dask.kernels.places import valid_cells
+from vbwmm_dask.kernels.simd.image import core_of
 
 # Whole cells, which with the gutter between tiles just fit four vectors.
 TILE_SIDE = 55

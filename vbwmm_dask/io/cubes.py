@@ -11,17 +11,17 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from vbwmm_dask.core.axes import INPUT_COORDS
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.source import lazy_dates, sources_behind
-from vbwmm_dask.io.aoi import Outline
-from vbwmm_dask.io.axes import INPUT_COORDS
-from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.geo.aoi import Outline
+from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.readers import memory
-from vbwmm_dask.io.readers.adjust import Cropped
-from vbwmm_dask.io.readers.assembly import BandSource
-from vbwmm_dask.io.readers.choice import Choice
+from vbwmm_dask.io.readers.bands.assembly import BandSource
+from vbwmm_dask.io.readers.bands.choice import Choice
+from vbwmm_dask.io.readers.bands.dates import shown
 from vbwmm_dask.io.readers.container import HeldArray
-from vbwmm_dask.io.readers.dates import shown
+from vbwmm_dask.io.readers.cropped import Cropped
 
 DIMS = ("time", "y", "x", "i", "j")
 

@@ -11,19 +11,22 @@ from typing import Any
 
 import xarray as xr
 
+from vbwmm_dask.core.axes import INPUT_FILES
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import BASES, Basis
+from vbwmm_dask.geo.aoi import Area, OutsideAreaError
+from vbwmm_dask.geo.georef import Georef
+from vbwmm_dask.geo.subset import Subset, resolve_subset
 from vbwmm_dask.io import cubes
-from vbwmm_dask.io.aoi import Area, OutsideAreaError
-from vbwmm_dask.io.axes import INPUT_FILES
-from vbwmm_dask.io.files import File
-from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.readers import dates, locations, memory, store
-from vbwmm_dask.io.readers.choice import Choice, choose
-from vbwmm_dask.io.readers.naming import some
-from vbwmm_dask.io.readers.product import Options, Product, warn
-from vbwmm_dask.io.readers.recipe import SCALES, Scale
-from vbwmm_dask.io.subset import Subset, resolve_subset
+from vbwmm_dask.io.readers import locations, memory
+from vbwmm_dask.io.readers.bands import dates
+from vbwmm_dask.io.readers.bands.choice import Choice, choose
+from vbwmm_dask.io.readers.bands.naming import some
+from vbwmm_dask.io.readers.bands.product import Options, Product, warn
+from vbwmm_dask.io.readers.bands.recipe import SCALES, Scale
+from vbwmm_dask.io.readers.formats import store
+from vbwmm_dask.io.storage.files import File
+from vbwmm_dask.io.tables.areas import read_area
 
 Parts = list[list[list[xr.DataArray]]]
 """For each location and each product in it, its scene or cube, or else its dates' scenes."""
@@ -131,7 +134,7 @@ def request_for(
         storage_options=dict(storage_options or {}),
     )
     area = None if bbox is None else Area.of_bbox(bbox)
-    return Request(options, subset, area if aoi is None else Area.of_aoi(aoi))
+    return Request(options, subset, area if aoi is None else read_area(aoi))
 
 
 def _is_location(source: object) -> bool:

@@ -12,12 +12,12 @@ import xarray as xr
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Basis, Layout
 from vbwmm_dask.core.source import DEFAULT_CHUNK, Chunks, check_dask, lazy_dates, sources_behind
+from vbwmm_dask.geo.subset import Subset
 from vbwmm_dask.io import cubes
-from vbwmm_dask.io.readers.dates import check_count
-from vbwmm_dask.io.readers.naming import some
-from vbwmm_dask.io.readers.recipe import Scale
+from vbwmm_dask.io.readers.bands.dates import check_count
+from vbwmm_dask.io.readers.bands.naming import some
+from vbwmm_dask.io.readers.bands.recipe import Scale
 from vbwmm_dask.io.request import DEFAULT_SCALE, Parts, request_for, shown
-from vbwmm_dask.io.subset import Subset
 
 # Each block costs milliseconds whatever its size, so a date may have few that are tiny.
 MAX_BLOCKS, MAX_TINY_BLOCKS, TINY_SIDE = 1_000_000, 2_500, 32

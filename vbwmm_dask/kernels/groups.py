@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from vbwmm_dask.kernels.jit import lean_kernel
-from vbwmm_dask.kernels.simd import (
+from vbwmm_dask.kernels.simd.vector import (
     LANES,
     SMALLEST_EXPONENT,
     exp2,

@@ -25,7 +25,7 @@ _HELPER_OPTIONS: dict[str, Any] = _LEAN_OPTIONS | {"no_cpython_wrapper": True}
 
 def _sources_digest() -> str:
     digest = hashlib.sha256(str(vars(numba.config)["BOUNDSCHECK"]).encode())
-    for path in sorted(Path(__file__).parent.glob("*.py")):
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:10]
 

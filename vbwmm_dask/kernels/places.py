@@ -8,11 +8,11 @@ from operator import add
 
 import numpy as np
 
-from vbwmm_dask.kernels.block import BlockFeatures
-from vbwmm_dask.kernels.features import Features
-from vbwmm_dask.kernels.image import Image, core_of
-from vbwmm_dask.kernels.mixture import VALID
-from vbwmm_dask.kernels.tile import Coefficients, Workspace
+from vbwmm_dask.core.layout import VALID
+from vbwmm_dask.kernels.features.block import BlockFeatures
+from vbwmm_dask.kernels.features.pipeline import Features
+from vbwmm_dask.kernels.simd.image import Image, core_of
+from vbwmm_dask.kernels.ve_step.tile import Coefficients, Workspace
 
 _GOLDEN = 0x9E3779B97F4A7C15
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vbwmm_dask.io.flags import Flags
-from vbwmm_dask.io.label_map import LabelMap
-from vbwmm_dask.io.labels import opened_labels
+from vbwmm_dask.io.tables.flags import Flags
+from vbwmm_dask.io.tables.label_map import LabelMap
+from vbwmm_dask.io.tables.labels import opened_labels
 from vbwmm_dask.io.writers.census import Census
 from vbwmm_dask.io.writers.maps import map_stack
 from vbwmm_dask.io.writers.stack import Stack

@@ -12,8 +12,8 @@ import dask.array as da
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.labels import BLOCK, MAX_LABELS, Labels, as_label_image, read_labels
-from vbwmm_dask.io.subset import Subset, resolve_subset
+from vbwmm_dask.geo.subset import Subset, resolve_subset
+from vbwmm_dask.io.tables.labels import BLOCK, MAX_LABELS, Labels, as_label_image, read_labels
 
 FAN_IN = 16
 # Pixels by (true class, cluster).

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.flags import Flags, clean_name, unnamed
-from vbwmm_dask.io.legend_file import hex_colour
+from vbwmm_dask.io.tables.flags import Flags, clean_name, unnamed
+from vbwmm_dask.io.tables.legend_file import hex_colour
 from vbwmm_dask.maps.colours import TYPICAL, colours_for, completed, look_alike
 from vbwmm_dask.maps.mechanisms import mechanisms_of
 from vbwmm_dask.model.classes import Classes

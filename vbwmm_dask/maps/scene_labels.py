@@ -10,9 +10,9 @@ import numpy as np
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.source import sources_behind
-from vbwmm_dask.io.labels import BLOCK, as_label_image, read_labels
-from vbwmm_dask.io.readers.adjust import Cropped
-from vbwmm_dask.io.subset import Subset, resolve_subset
+from vbwmm_dask.geo.subset import Subset, resolve_subset
+from vbwmm_dask.io.readers.cropped import Cropped
+from vbwmm_dask.io.tables.labels import BLOCK, as_label_image, read_labels
 
 
 def labels_for(scene: Any, labels: Any, subset: Subset | None = None) -> da.Array:

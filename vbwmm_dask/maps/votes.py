@@ -17,9 +17,9 @@ import shapely
 
 from vbwmm_dask.core.errors import InputError, InputWarning
 from vbwmm_dask.engine.resources import scheduler
-from vbwmm_dask.io.examples import Example, in_pixels
-from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.label_map import LabelMap, date_texts
+from vbwmm_dask.geo.georef import Georef
+from vbwmm_dask.io.tables.examples import Example, in_pixels
+from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
 
 # A point also speaks for the pixels around it, by a Gaussian of this deviation in pixels.
 SURROUNDINGS = 4.0

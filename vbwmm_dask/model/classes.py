@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.tile import Coefficients
+from vbwmm_dask.kernels.ve_step.tile import Coefficients
 from vbwmm_dask.model.wishart import Normaliser, log_det, trace, trace_weights
 
 

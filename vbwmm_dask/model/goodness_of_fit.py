@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtrc, polygamma
 
-from vbwmm_dask.kernels.mixture import LOG_DET, VALID
+from vbwmm_dask.core.layout import LOG_DET, VALID
 from vbwmm_dask.model.wishart import Normaliser, log_det
 
 

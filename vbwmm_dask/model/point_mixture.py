@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vbwmm_dask.kernels.mixture import LOG_DET, VALID
+from vbwmm_dask.core.layout import LOG_DET, VALID
 from vbwmm_dask.model.wishart import Normaliser, divergence_weights, log_det
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import digamma, ndtri, zeta
 
-from vbwmm_dask.kernels.tile import Coefficients
+from vbwmm_dask.kernels.ve_step.tile import Coefficients
 from vbwmm_dask.model.classes import Classes
 from vbwmm_dask.model.texture import TEXTURE_RANGE
 from vbwmm_dask.model.wishart import Normaliser, log_det, unit_size

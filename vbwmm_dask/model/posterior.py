@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import digamma, gammaln
 
-from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.mixture import VALID
-from vbwmm_dask.kernels.tile import Coefficients, Sums
+from vbwmm_dask.core.layout import VALID, Layout
+from vbwmm_dask.kernels.ve_step.tile import Coefficients, Sums
 from vbwmm_dask.model import texture as g0
 from vbwmm_dask.model.looks import IGG, Quadrature, looks_posterior
 from vbwmm_dask.model.pooling import power_bands

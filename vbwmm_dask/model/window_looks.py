@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.ndimage import correlate1d
 
-from vbwmm_dask.kernels.image import core_of
-from vbwmm_dask.kernels.mixture import LOG_DET, VALID
+from vbwmm_dask.core.layout import LOG_DET, VALID
+from vbwmm_dask.kernels.simd.image import core_of
 from vbwmm_dask.model.wishart import Normaliser, log_det
 
 # A window of equal pixels has no finite estimate.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from vbwmm_dask.kernels.mixture import VALID
+from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.model.posterior import Posterior, Prior
 from vbwmm_dask.search import constants
 from vbwmm_dask.search.coordinates import coordinates

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.mixture import VALID
+from vbwmm_dask.core.layout import VALID, Layout
 from vbwmm_dask.model.wishart import log_coordinates
 
 # Full covariances cost the square of this, and in more directions every field is a cover.

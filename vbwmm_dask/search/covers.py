@@ -13,9 +13,9 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array, eye_array
 
 from vbwmm_dask.kernels import groups
-from vbwmm_dask.kernels.image import aligned_zeros, round_up
-from vbwmm_dask.kernels.simd import LANES
-from vbwmm_dask.kernels.tile import BITS_PER_NAT
+from vbwmm_dask.kernels.simd.image import aligned_zeros, round_up
+from vbwmm_dask.kernels.simd.vector import LANES
+from vbwmm_dask.kernels.ve_step.tile import BITS_PER_NAT
 from vbwmm_dask.search import constants
 from vbwmm_dask.search.coordinates import series_shrinkage, with_field_noise
 from vbwmm_dask.search.kmeans import group_sums, kmeans

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.mixture import VALID
-from vbwmm_dask.kernels.tile import Coefficients
+from vbwmm_dask.core.layout import VALID, Layout
+from vbwmm_dask.kernels.ve_step.tile import Coefficients
 from vbwmm_dask.model.posterior import Posterior
 from vbwmm_dask.model.wishart import divergence_weights
 from vbwmm_dask.search import constants

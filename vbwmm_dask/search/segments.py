@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.mixture import LOG_DET, VALID
+from vbwmm_dask.core.layout import LOG_DET, VALID, Layout
 from vbwmm_dask.model.wishart import log_det
 from vbwmm_dask.search import constants
 from vbwmm_dask.search.coordinates import coordinates

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from vbwmm_dask.core.progress import Progress, Step, silent
-from vbwmm_dask.kernels.carried import CarriedSample
-from vbwmm_dask.kernels.tile import Neighbourhood
+from vbwmm_dask.kernels.ve_step.carried import CarriedSample
+from vbwmm_dask.kernels.ve_step.tile import Neighbourhood
 from vbwmm_dask.model.posterior import Posterior
 
 _MOST_CARRIED_ITERATIONS = 200

@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import logsumexp
 
-from vbwmm_dask.kernels.mixture import VALID
+from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.model.goodness_of_fit import wishart_p_value
 from vbwmm_dask.model.point_mixture import PointMixture
 from vbwmm_dask.model.wishart import Normaliser, divergence_weights, log_coordinates

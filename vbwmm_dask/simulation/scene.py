@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import MAX_DIM, Layout
 from vbwmm_dask.core.source import Chunks, lazy_matrices
-from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.simulation.covers import random_covariances
 from vbwmm_dask.simulation.fields import Landscape, Objects, Parcels, Shape
 from vbwmm_dask.simulation.parameters import (

@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from vbwmm_dask.classifiers.comparison import Comparison, Result
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.options import MAX_CLASSES
-from vbwmm_dask.io.atomic import StrPath, atomic_write, check_target
-from vbwmm_dask.io.writers.palette import class_colours
+from vbwmm_dask.io.storage.atomic import StrPath, atomic_write, check_target
+from vbwmm_dask.io.tables.palette import class_colours
 from vbwmm_dask.maps.evaluation import evaluate
 from vbwmm_dask.views.plots import plot_map, plot_pauli
 

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from vbwmm_dask.classifiers.methods import METHODS
-from vbwmm_dask.io.ground import is_placed, pixel_sides, to_map
-from vbwmm_dask.io.label_map import LabelMap, date_texts
+from vbwmm_dask.geo.ground import is_placed, pixel_sides, to_map
 from vbwmm_dask.io.scene import layout_of
+from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
 
 if TYPE_CHECKING:
     from vbwmm_dask.classifiers.base import Classifier

@@ -14,8 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.flags import Flags
-from vbwmm_dask.io.label_map import LabelMap
+from vbwmm_dask.io.tables.flags import Flags
+from vbwmm_dask.io.tables.label_map import LabelMap
 from vbwmm_dask.io.writers.census import Census, count_block
 from vbwmm_dask.io.writers.maps import map_stack
 from vbwmm_dask.io.writers.patches import LEAST_PIXELS_ATTR

@@ -18,10 +18,10 @@ from matplotlib.ticker import MaxNLocator
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.io.atomic import StrPath, atomic_write, check_target
-from vbwmm_dask.io.label_map import LabelMap, date_texts
-from vbwmm_dask.io.labels import opened_labels
 from vbwmm_dask.io.scene import open_scene
+from vbwmm_dask.io.storage.atomic import StrPath, atomic_write, check_target
+from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
+from vbwmm_dask.io.tables.labels import opened_labels
 from vbwmm_dask.maps.legend import flags_of
 from vbwmm_dask.model.conversion import plane_change
 from vbwmm_dask.views.pictures import (

@@ -16,10 +16,10 @@ from PIL import Image
 
 from vbwmm_dask.classifiers.prediction import scene_for
 from vbwmm_dask.core.version import __version__
-from vbwmm_dask.io.atomic import StrPath, atomic_write, check_target
-from vbwmm_dask.io.label_map import LabelMap, date_texts
-from vbwmm_dask.io.labels import opened_labels
 from vbwmm_dask.io.scene import open_scene
+from vbwmm_dask.io.storage.atomic import StrPath, atomic_write, check_target
+from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
+from vbwmm_dask.io.tables.labels import opened_labels
 from vbwmm_dask.maps.colours import TYPICAL
 from vbwmm_dask.views.facts import fit_facts, pixel_metres, scene_facts
 from vbwmm_dask.views.map_levels import (

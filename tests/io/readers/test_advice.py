@@ -30,7 +30,7 @@ from tests.io.readers.scenes import (
 from tests.io.readers.test_meaning import PAIR, STORED, VH, VV, write_pair
 from tests.io.readers.test_missions import cross_products, write_nisar
 from vbwmm_dask.core.errors import InputError, InputWarning
-from vbwmm_dask.io.readers import arrays
+from vbwmm_dask.io.readers.formats import arrays
 from vbwmm_dask.io.scene import open_scene, open_scenes
 
 pytestmark = [

@@ -23,7 +23,7 @@ from tests.io.readers.scenes import (
 from tests.io.readers.test_missions import write_nisar
 from tests.io.readers.test_snap import write_dimap
 from vbwmm_dask.core.errors import InputError, InputWarning
-from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.scene import open_scene
 
 VV, VH = powers()

@@ -7,7 +7,7 @@ import xarray as xr
 from tests.io.readers import scenes
 from tests.io.readers.scenes import UTM, assert_holds, elements, matrices, refused
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.scene import layout_of, open_scene
 
 DIMS = ("y", "x", "i", "j")

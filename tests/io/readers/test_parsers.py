@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import BASES, Layout
-from vbwmm_dask.io.readers import envi
-from vbwmm_dask.io.readers.naming import recipe_for
-from vbwmm_dask.io.readers.polsarpro import parse_config
-from vbwmm_dask.io.readers.text import decode
-from vbwmm_dask.io.readers.uavsar import parse_annotation
-from vbwmm_dask.io.subset import resolve_subset
+from vbwmm_dask.geo.subset import resolve_subset
+from vbwmm_dask.io.readers.bands.naming import recipe_for
+from vbwmm_dask.io.readers.formats import envi
+from vbwmm_dask.io.readers.formats.polsarpro import parse_config
+from vbwmm_dask.io.readers.formats.uavsar import parse_annotation
+from vbwmm_dask.io.storage.text import decode
 
 sizes = st.integers(1, 10**6)
 gaps = st.text(" \t\xa0", max_size=3)

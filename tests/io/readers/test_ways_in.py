@@ -28,10 +28,10 @@ from vbwmm_dask.analysis.multilook import multilook
 from vbwmm_dask.cli.targets import check_clashes, inputs_of
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.source import source_of
-from vbwmm_dask.io import zips
-from vbwmm_dask.io.files import File
-from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.scene import open_scene
+from vbwmm_dask.io.storage import zips
+from vbwmm_dask.io.storage.files import File
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 MAP_INFO = "map info = {UTM, 1, 1, 500000, 4000000, 30, 20, 33, North, WGS-84}"

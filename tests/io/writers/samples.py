@@ -8,7 +8,7 @@ import rioxarray
 import xarray as xr
 from affine import Affine
 
-from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.geo.georef import Georef
 
 SUFFIXES = [".tif", ".zarr", ".nc"]
 TRANSFORM = Affine(10, 0, 500_000, 0, -20, 5_800_000)

@@ -9,7 +9,7 @@ import xarray as xr
 
 import vbwmm_dask as vb
 from tests.io.writers.samples import SUFFIXES, TRANSFORM, make_result, reopen
-from vbwmm_dask.io.labels import read_labels
+from vbwmm_dask.io.tables.labels import read_labels
 
 DATES = np.array(["2016-05-16", "2016-06-09T17:45:03", "2016-07-03"], "datetime64[ns]")
 every_format = pytest.mark.parametrize("suffix", SUFFIXES)

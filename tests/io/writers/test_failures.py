@@ -9,8 +9,9 @@ import pytest
 
 from tests.io.writers.samples import SUFFIXES, assert_written, contents, make_result
 from vbwmm_dask.core.errors import InputError, ResourceError
-from vbwmm_dask.io.atomic import atomic_write, atomic_write_all
-from vbwmm_dask.io.writers import check_output, gdal_copy, write_map
+from vbwmm_dask.io.storage.atomic import atomic_write, atomic_write_all
+from vbwmm_dask.io.writers import check_output, write_map
+from vbwmm_dask.io.writers.formats import gdal_copy
 
 every_format = pytest.mark.parametrize("suffix", SUFFIXES)
 

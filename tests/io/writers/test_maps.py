@@ -22,7 +22,7 @@ from tests.io.writers.samples import (
     reopen,
 )
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.georef import ControlPoint, Georef
+from vbwmm_dask.geo.georef import ControlPoint, Georef
 from vbwmm_dask.io.writers import write_map
 from vbwmm_dask.maps.evaluation import evaluate
 from vbwmm_dask.simulation import simulate, true_parameters

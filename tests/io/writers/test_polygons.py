@@ -10,8 +10,9 @@ from scipy import ndimage
 import vbwmm_dask as vb
 from tests.io.writers.samples import TRANSFORM, UTM, make_result, reopen
 from tests.io.writers.test_maps import GEOREFS
-from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.writers import geopackage, patches
+from vbwmm_dask.geo.georef import Georef
+from vbwmm_dask.io.writers import patches
+from vbwmm_dask.io.writers.formats import geopackage
 
 NAMES = {"flag_values": [1, 2, 3], "flag_meanings": "open_water forêt 007"}
 

@@ -13,8 +13,8 @@ from odc.geo.xr import xr_coords
 import vbwmm_dask as vb
 from tests.io.test_images import by_odc_in_degrees, by_stackstac, items, result_for  # noqa: F401
 from tests.io.writers.samples import SUFFIXES, TRANSFORM, make_result, reopen
-from vbwmm_dask.io.flags import Flags
-from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.geo.georef import Georef
+from vbwmm_dask.io.tables.flags import Flags
 
 NAMES = {1: "open water", 2: '<b>R&D, "forêt"', 3: "水田_2"}
 

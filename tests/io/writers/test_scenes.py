@@ -6,7 +6,7 @@ from affine import Affine
 
 from tests.io.writers.samples import contents
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.georef import ControlPoint, Georef
+from vbwmm_dask.geo.georef import ControlPoint, Georef
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.writers import check_scene_output, write_scene
 from vbwmm_dask.simulation import simulate

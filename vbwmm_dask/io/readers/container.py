@@ -13,9 +13,9 @@ from typing import Any, Literal
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.files import File, Stream
-from vbwmm_dask.io.readers.band import Band, BandStore
-from vbwmm_dask.io.readers.handles import borrowed
+from vbwmm_dask.io.readers.bands.band import Band, BandStore
+from vbwmm_dask.io.storage.files import File, Stream
+from vbwmm_dask.io.storage.handles import borrowed
 
 Kind = Literal["hdf5", "netcdf3", "zarr", "npy"]
 Axis = Literal["y", "x", "band", "i", "j", "time", "single"]

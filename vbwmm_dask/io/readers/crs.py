@@ -8,7 +8,7 @@ import numpy as np
 from affine import Affine
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.georef import ControlPoint, Georef
+from vbwmm_dask.geo.georef import ControlPoint, Georef
 
 if TYPE_CHECKING:
     from rasterio.crs import CRS

@@ -9,13 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.files import RASTER_SUFFIXES, File
-from vbwmm_dask.io.readers import envi, store
-from vbwmm_dask.io.readers.choice import choose
-from vbwmm_dask.io.readers.dates import check_count, date_in, shown
-from vbwmm_dask.io.readers.formats import FORMATS, reader_of
-from vbwmm_dask.io.readers.naming import UnnamedBandsError, some
-from vbwmm_dask.io.readers.product import Options, Product, warn
+from vbwmm_dask.io.readers.bands.choice import choose
+from vbwmm_dask.io.readers.bands.dates import check_count, date_in, shown
+from vbwmm_dask.io.readers.bands.naming import UnnamedBandsError, some
+from vbwmm_dask.io.readers.bands.product import Options, Product, warn
+from vbwmm_dask.io.readers.formats import envi, store
+from vbwmm_dask.io.readers.formats.table import FORMATS, reader_of
+from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, File
 
 ARCHIVE_SUFFIXES = (".zip", ".tar", ".gz", ".tgz", ".7z", ".rar")
 # PolSARpro keeps the forms of one scene in sub-folders with these names. The first is preferred.

@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.files import File, Stream, first_line
-from vbwmm_dask.io.georef import Georef
-from vbwmm_dask.io.rasters import open_quietly
-from vbwmm_dask.io.readers.band import Band, BandStore, Coding, declared_fills
+from vbwmm_dask.geo.georef import Georef
+from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, declared_fills
+from vbwmm_dask.io.readers.bands.product import check_size, warn
+from vbwmm_dask.io.readers.bands.roles import is_known_name, role_of
 from vbwmm_dask.io.readers.crs import MAX_POINTS, thinned_control_points, tidy_crs
-from vbwmm_dask.io.readers.handles import borrowed
-from vbwmm_dask.io.readers.product import check_size, warn
 from vbwmm_dask.io.readers.raw import RawPlanes
-from vbwmm_dask.io.readers.roles import is_known_name, role_of
+from vbwmm_dask.io.storage.files import File, Stream, first_line
+from vbwmm_dask.io.storage.handles import borrowed
+from vbwmm_dask.io.storage.rasters import open_quietly
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 _TIFF_DRIVERS = ("GTiff", "SNAP_TIFF")

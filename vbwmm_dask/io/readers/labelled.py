@@ -12,9 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.layout import BASES, MAX_DIM, Basis, Layout
-from vbwmm_dask.io.axes import (
+from vbwmm_dask.core.axes import (
     BAND_DIMS,
     COL_DIMS,
     INPUT_DIMS,
@@ -24,17 +22,19 @@ from vbwmm_dask.io.axes import (
     image_dims,
     time_dim,
 )
-from vbwmm_dask.io.clashes import input_files
-from vbwmm_dask.io.georef import Georef, grid_mapping_of
-from vbwmm_dask.io.readers.band import Band, BandStore, Coding, declared_fills
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.layout import BASES, MAX_DIM, Basis, Layout
+from vbwmm_dask.geo.georef import Georef, grid_mapping_of
+from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, declared_fills
+from vbwmm_dask.io.readers.bands.dates import date_in
+from vbwmm_dask.io.readers.bands.naming import BASIS_LETTERS, layout_named
+from vbwmm_dask.io.readers.bands.product import Options, Product, warn
+from vbwmm_dask.io.readers.bands.recipe import Part
+from vbwmm_dask.io.readers.bands.roles import is_known_name, role_of
 from vbwmm_dask.io.readers.container import Axis
 from vbwmm_dask.io.readers.crs import grid_control_points, java_georef, spread
-from vbwmm_dask.io.readers.dates import date_in
-from vbwmm_dask.io.readers.envi import MAX_BANDS
-from vbwmm_dask.io.readers.naming import BASIS_LETTERS, layout_named
-from vbwmm_dask.io.readers.product import Options, Product, warn
-from vbwmm_dask.io.readers.recipe import Part
-from vbwmm_dask.io.readers.roles import is_known_name, role_of
+from vbwmm_dask.io.readers.formats.envi import MAX_BANDS
+from vbwmm_dask.io.storage.clashes import input_files
 
 # In the encoding of a bare array, whose dimensions xarray has named.
 UNNAMED = "unnamed"

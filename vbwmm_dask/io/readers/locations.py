@@ -11,14 +11,14 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from vbwmm_dask.core.errors import InputError, VBWMMError
-from vbwmm_dask.io.files import RASTER_SUFFIXES, File, first_line, is_url
-from vbwmm_dask.io.readers import channel_files, raster, sentinel1
-from vbwmm_dask.io.readers.dates import date_in
+from vbwmm_dask.io.readers.bands.dates import date_in
+from vbwmm_dask.io.readers.bands.naming import layout_named
+from vbwmm_dask.io.readers.bands.product import Options, Product
+from vbwmm_dask.io.readers.bands.roles import is_known_name, role_of
 from vbwmm_dask.io.readers.folders import ARCHIVE_SUFFIXES, dated, products_at
-from vbwmm_dask.io.readers.formats import reader_of
-from vbwmm_dask.io.readers.naming import layout_named
-from vbwmm_dask.io.readers.product import Options, Product
-from vbwmm_dask.io.readers.roles import is_known_name, role_of
+from vbwmm_dask.io.readers.formats import channel_files, raster, sentinel1
+from vbwmm_dask.io.readers.formats.table import reader_of
+from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, File, first_line, is_url
 
 Location = str | os.PathLike | File
 

@@ -10,16 +10,16 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from vbwmm_dask.core.axes import BAND_DIMS, COL_DIMS, ROW_DIMS, TIME_DIMS, dim_named
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import MAX_DIM
 from vbwmm_dask.core.source import DEFAULT_CHUNK
-from vbwmm_dask.io.axes import BAND_DIMS, COL_DIMS, ROW_DIMS, TIME_DIMS, dim_named
 from vbwmm_dask.io.readers import labelled
-from vbwmm_dask.io.readers.assembly import BandSource, by_store
-from vbwmm_dask.io.readers.band import Band, Coding
+from vbwmm_dask.io.readers.bands.assembly import BandSource, by_store
+from vbwmm_dask.io.readers.bands.band import Band, Coding
+from vbwmm_dask.io.readers.bands.product import Options, Product
+from vbwmm_dask.io.readers.bands.roles import is_known_name, role_of
 from vbwmm_dask.io.readers.container import Axis, HeldArray
-from vbwmm_dask.io.readers.product import Options, Product
-from vbwmm_dask.io.readers.roles import is_known_name, role_of
 
 ORIGIN = "The array"
 _CUBE_AXES = ("time", "y", "x", "i", "j")

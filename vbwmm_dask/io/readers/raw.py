@@ -11,8 +11,8 @@ from io import FileIO
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.files import File
-from vbwmm_dask.io.readers.band import Band, BandStore
+from vbwmm_dask.io.readers.bands.band import Band, BandStore
+from vbwmm_dask.io.storage.files import File
 
 # Mapped pages count as resident memory, so a window is mapped this much at a time.
 STRIPE_BYTES = 16 * 2**20

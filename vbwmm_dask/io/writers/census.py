@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vbwmm_dask.core.options import MAX_CLASSES
-from vbwmm_dask.io.ground import SQUARE_METRES_PER_HECTARE, PixelAreas
+from vbwmm_dask.geo.ground import SQUARE_METRES_PER_HECTARE, PixelAreas
 
 if TYPE_CHECKING:
     from vbwmm_dask.io.writers.stack import Block, Stack

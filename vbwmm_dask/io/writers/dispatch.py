@@ -12,8 +12,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.atomic import StrPath
-from vbwmm_dask.io.clashes import check_clashes, inputs_of
+from vbwmm_dask.io.storage.atomic import StrPath
+from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
 from vbwmm_dask.io.writers.output import BlockProgress, Output
 
 if TYPE_CHECKING:
@@ -158,7 +158,7 @@ def map_locations(location: str, layers: Iterable[str]) -> dict[str, str]:
     """Where each layer of a map goes: to a GeoTIFF of its own, or all to one file or store."""
     if _MAP_FORMATS.get(_suffix(Output(location))) != "geotiff":
         return dict.fromkeys(layers, location)
-    from vbwmm_dask.io.writers.geotiff import layer_path
+    from vbwmm_dask.io.writers.formats.geotiff import layer_path
 
     return {name: str(layer_path(Path(location), name)) for name in layers}
 
@@ -185,4 +185,4 @@ def _load(name: str, output: Output) -> ModuleType:
     """A format's module, which has `check(output, sizes)` and `write(stack, output)`."""
     if output.is_remote and name != "zarr_store":
         raise InputError(f"{output}: only Zarr is written to a URL. Use .zarr or a local path.")
-    return importlib.import_module(f"{__package__}.{name}")
+    return importlib.import_module(f"{__package__}.formats.{name}")

@@ -9,8 +9,8 @@ import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.version import __version__
-from vbwmm_dask.io.flags import FLAG_KEYS
-from vbwmm_dask.io.label_map import DATES_TAG, LabelMap, arranged, lazy
+from vbwmm_dask.io.tables.flags import FLAG_KEYS
+from vbwmm_dask.io.tables.label_map import DATES_TAG, LabelMap, arranged, lazy
 from vbwmm_dask.io.writers.stack import Layer, Stack, pixel_axes, plain_attrs
 
 _LONG_NAMES = {

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from vbwmm_dask.io.files import is_url, without_secrets
+from vbwmm_dask.io.storage.files import is_url, without_secrets
 
 # Takes how many blocks are done, and how many there are.
 BlockProgress = Callable[[int, int], object]

@@ -13,7 +13,7 @@ from dask.base import tokenize
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import BASES, MAX_DIM, Layout
 from vbwmm_dask.core.source import DEFAULT_CHUNK, Source, source_of
-from vbwmm_dask.io.georef import Georef
+from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.writers.stack import Layer, Stack, pixel_axes
 
 _INTENSITY_NAMES = {"HH": "I11", "HV": "I12", "VH": "I21", "VV": "I22"}

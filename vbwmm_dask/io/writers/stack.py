@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from vbwmm_dask.io.georef import GRID_MAPPING, Georef
+from vbwmm_dask.geo.georef import GRID_MAPPING, Georef
 
 if TYPE_CHECKING:
     from vbwmm_dask.io.writers.census import Census

@@ -1,0 +1,251 @@
+"""A fitted model as JSON. It holds the scores' coefficients, so labels never change on reading."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from vbwmm_dask.classifiers.fitted import Fitted, History, SceneFacts
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.filters import Filter
+from vbwmm_dask.core.layout import BASES, MAX_DIM, Layout
+from vbwmm_dask.core.options import MAX_CLASSES
+from vbwmm_dask.io.storage.atomic import StrPath
+from vbwmm_dask.io.storage.documents import (
+    StorageOptions,
+    groups_in,
+    numbers_in,
+    read_document,
+    reporting_damage,
+    write_document,
+)
+from vbwmm_dask.io.storage.files import without_secrets
+from vbwmm_dask.kernels.features.pipeline import Recipe
+from vbwmm_dask.kernels.features.quality_mask import Powers, Screen
+from vbwmm_dask.kernels.ve_step.passes import MAX_RADIUS, MAX_SWEEPS, Rule
+from vbwmm_dask.kernels.ve_step.tile import Coefficients, Neighbourhood
+from vbwmm_dask.model.classes import Classes
+from vbwmm_dask.model.conversion import plane_change
+from vbwmm_dask.search.nesting import nested_levels
+
+FORMAT_VERSION = 2
+_TINY = float(np.finfo(float).tiny)
+_LARGEST = float(np.finfo(np.float32).max)
+# Format 1 has one number for a scene's looks. Those of its covers lie about this far around it.
+_SPREAD = 1.35
+
+
+def write_model(
+    path: StrPath,
+    overwrite: bool,
+    estimator: str,
+    params: dict[str, Any],
+    fitted: Fitted,
+    storage_options: StorageOptions = None,
+) -> None:
+    recipe, rule = fitted.recipe, fitted.rule
+    content = {
+        "estimator": estimator,
+        "options": params,
+        "scene": {"layout": asdict(recipe.source_layout)} | asdict(fitted.scene),
+        "features": {
+            "layout": asdict(recipe.layout),
+            "scale": fitted.scale,
+            "filter": str(recipe.filter),
+            "filter_looks": recipe.filter.looks,
+            "similarity_radius": recipe.similarity_radius,
+            "screen": recipe.screen and asdict(recipe.screen),
+        },
+        "classes": _columns(fitted.classes),
+        "components": _columns(fitted.components)
+        | {"owners": fitted.owners, "levels": fitted.levels},
+        "rule": asdict(rule.coefficients)
+        | {"neighbourhood": rule.prior and asdict(rule.prior), "sweeps": rule.sweeps},
+        "history": asdict(fitted.history),
+    }
+    write_document(path, overwrite, "model", FORMAT_VERSION, content, storage_options)
+
+
+def _columns(classes: Classes) -> dict[str, Any]:
+    columns = {key: value for key, value in vars(classes).items() if key != "layout"}
+    if classes.dated_means is None:
+        return {key: value for key, value in columns.items() if not key.startswith("date")}
+    # JSON has no NaN.
+    return columns | {"dated_means": np.nan_to_num(classes.dated_means)}
+
+
+def read_model(
+    path: StrPath, estimators: Sequence[Any], storage_options: StorageOptions = None
+) -> Any:
+    """The fitted estimator in a file, which must be one of `estimators`."""
+    document = read_document(path, "model", FORMAT_VERSION, storage_options)
+    path = without_secrets(os.fspath(path))
+    for estimator in estimators:
+        if document.get("estimator") == estimator.__name__:
+            with reporting_damage(path):
+                return estimator._restored(dict(document["options"]), _fitted(document))
+    raise InputError(
+        f"{path} holds a model of type {document.get('estimator')!r}, not "
+        f"{' or '.join(e.__name__ for e in estimators)}. Open it with vbwmm_dask.load."
+    )
+
+
+def _fitted(document: dict[str, Any]) -> Fitted:
+    scene, features, history = document["scene"], document["features"], document["history"]
+    source, layout = _layout(scene["layout"]), _layout(features["layout"])
+    scale = float(numbers_in(features, "scale", low=1e-30))
+    filter_looks = float(numbers_in(features, "filter_looks", low=1e-30))
+    recipe = Recipe(
+        source,
+        layout,
+        plane_change(source, layout) / scale,
+        replace(Filter.parse(features["filter"]), looks=filter_looks),
+        _whole(features, "similarity_radius", 0, MAX_RADIUS),
+        _screen(features.get("screen"), source, scale),
+    )
+    classes = _classes(document["classes"], layout)
+    if document["format_version"] == 1:
+        components, owners, levels = classes, None, nested_levels(classes)
+    else:
+        section = document["components"]
+        components = _classes(section, layout)
+        n = len(components)
+        if classes.dates != components.dates:
+            raise ValueError("its classes and components differ in their dates")
+        owners = tuple(groups_in(section, "owners", [len(classes)], n)[0].tolist())
+        levels = groups_in(section, "levels", range(1, n + 1), n)
+    return Fitted(
+        recipe,
+        scale,
+        replace(_rule(document["rule"], components), owners=owners),
+        classes,
+        components,
+        levels,
+        History(
+            _whole(history, "n_iter"),
+            bool(history["converged"]),
+            *(
+                tuple(numbers_in(history, key, -1).tolist())
+                for key in ("lower_bounds", "sample_bounds")
+            ),
+        ),
+        _scene_facts(scene),
+    )
+
+
+def _scene_facts(section: dict[str, Any]) -> SceneFacts:
+    looks = float(numbers_in(section, "input_looks", low=_TINY))
+    section = {"multilook": [1, 1], "looks_range": [looks / _SPREAD, looks * _SPREAD], **section}
+    rows, cols = (_whole({"multilook": n}, "multilook", 1) for n in section["multilook"])
+    low, high = numbers_in(section, "looks_range", 2, low=0).tolist()
+    counts = {key: _whole(section, key) for key in ("n_valid", "n_masked", "n_repaired")}
+    channels = tuple(map(str, section["channels"]))
+    return SceneFacts(channels, looks, **counts, multilook=(rows, cols), looks_range=(low, high))
+
+
+def _screen(section: dict[str, Any] | None, source: Layout, scale: float) -> Screen | None:
+    if section is None:
+        return None
+
+    # The scale is a median power too.
+    typical = float(numbers_in(section, "typical", low=scale / 100, high=scale * 100))
+
+    def powers(key: str, values: Any) -> Powers:
+        found = numbers_in({key: values}, key, source.dim, low=-_LARGEST, high=_LARGEST)
+        return tuple(found.tolist())
+
+    has_floors = bool(section["floors"])
+    return Screen(
+        typical,
+        float(numbers_in(section, "cap", low=typical, high=_LARGEST)),
+        tuple(powers("fills", value) for value in section["fills"]),
+        bool(section["masks_flat"]),
+        tuple(powers("plateaus", value) for value in section["plateaus"]),
+        powers("floors", section["floors"]) if has_floors else (),
+        powers("stand_ins", section["stand_ins"]) if has_floors else (),
+        bool(section["keeps_blank"]),
+    )
+
+
+def _classes(section: dict[str, Any], layout: Layout) -> Classes:
+    counts = numbers_in(section, "counts", -1, low=0)
+    n = len(counts)
+    if not 1 <= n <= MAX_CLASSES:
+        raise ValueError(f"it has {n} classes")
+    means = numbers_in(section, "means", n, layout.n_planes)
+    numbers_in({"means": means[:, layout.diagonal]}, "means", n, -1, low=1e-60)
+    classes = Classes(
+        layout,
+        counts,
+        means,
+        numbers_in(section, "looks", n, low=_TINY),
+        _optional(section, "looks_interval", n, 2),
+        _optional(section, "texture", n),
+        _texts(section, "names", n, r".*\S.*"),
+        _texts(section, "colours", n, r"#[0-9a-f]{6}"),
+    )
+    return classes if section.get("dates") is None else _with_history(classes, section)
+
+
+def _with_history(classes: Classes, section: dict[str, Any]) -> Classes:
+    dates, layout = tuple(section["dates"]), classes.layout
+    if dates != tuple(map(str, range(len(dates)))):
+        _texts(section, "dates", len(dates), r"\d{4}-\d\d-\d\d(T[\d:]{8})?")
+        np.array(dates, "M8[s]")  # This raises a ValueError for a day that does not exist.
+    shape = len(classes), len(dates)
+    means = numbers_in(section, "dated_means", *shape, layout.n_planes)
+    is_known = np.abs(means).max(axis=2) > 0
+    numbers_in(
+        {"dated_means": means[is_known][:, layout.diagonal]}, "dated_means", -1, -1, low=1e-60
+    )
+    has_texture = classes.texture is not None
+    return replace(
+        classes,
+        dates=dates,
+        dated_means=np.where(is_known[..., None], means, np.nan),
+        dated_counts=numbers_in(section, "dated_counts", *shape, low=0),
+        dated_looks=numbers_in(section, "dated_looks", *shape, low=_TINY),
+        dated_texture=numbers_in(section, "dated_texture", *shape, low=0) if has_texture else None,
+    )
+
+
+def _rule(section: dict[str, Any], components: Classes) -> Rule:
+    rows = (len(components.dates), len(components)) if components.dates else (len(components),)
+    linear = numbers_in(section, "linear", *rows, components.layout.n_planes + 2)
+    offset = None if section.get("offset") is None else numbers_in(section, "offset", rows[-1])
+    prior = None
+    if (window := section["neighbourhood"]) is not None:
+        alpha0 = float(numbers_in(window, "alpha0", low=1e-6, high=1e6))
+        prior = Neighbourhood(_whole(window, "radius", 1, MAX_RADIUS), alpha0)
+    coefficients = Coefficients(linear, _optional(section, "tail", *rows), offset)
+    return Rule(coefficients, prior, _whole(section, "sweeps", 0, MAX_SWEEPS))
+
+
+def _layout(section: dict[str, Any]) -> Layout:
+    if section["basis"] not in BASES:
+        raise ValueError(f"the basis {section['basis']!r} is unknown")
+    return Layout(section["basis"], _whole(section, "dim", 1, MAX_DIM))
+
+
+def _whole(section: dict[str, Any], key: str, low: int = 0, high: float = np.inf) -> int:
+    value = section[key]
+    if not isinstance(value, int) or not low <= value <= high:
+        raise ValueError(f"{key} is {value!r}")
+    return value
+
+
+def _texts(section: dict[str, Any], key: str, count: int, pattern: str) -> np.ndarray | None:
+    if (texts := section.get(key)) is None:
+        return None
+    if len(texts) != count or not all(re.fullmatch(pattern, text, re.DOTALL) for text in texts):
+        raise ValueError(f"{key} has the wrong length or an impossible value")
+    return np.array(texts, object)
+
+
+def _optional(section: dict[str, Any], key: str, *shape: int) -> np.ndarray | None:
+    return None if section[key] is None else numbers_in(section, key, *shape, low=0)

@@ -1,0 +1,64 @@
+"""`vbwmm demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vbwmm_dask.cli.messages import one_line, show, table
+from vbwmm_dask.cli.options import Overwrite, Quiet
+from vbwmm_dask.cli.progress import showing_progress
+from vbwmm_dask.core.errors import InputError
+
+_SHAPE = (480, 640)
+_LOOKS = (4, 5, 6.5, 8, 12, 16)
+
+
+def demo(
+    folder: Annotated[
+        Path, typer.Argument(metavar="FOLDER", help="Where the files go. It is made if need be.")
+    ] = Path("demo"),
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Simulate a scene, classify it, and write a map and a picture."""
+    import vbwmm_dask as vb
+    from vbwmm_dask.io.storage.atomic import check_target
+    from vbwmm_dask.io.writers import check_output, check_scene_output
+
+    folder = folder.expanduser()
+    scene_path, truth_path, map_path, picture = (
+        folder / name for name in ("scene", "truth.tif", "map.tif", "overview.png")
+    )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"The folder {folder} cannot be made: {error.strerror}. Choose another one."
+        ) from error
+    check_output(map_path, overwrite)
+    check_output(truth_path, overwrite)
+    check_scene_output(scene_path, overwrite)
+    check_target(picture, overwrite)
+
+    from vbwmm_dask.views.plots import save_overview
+
+    with showing_progress(quiet) as progress:
+        simulated, truth = vb.simulate(_SHAPE, looks=_LOOKS)
+        vb.write_scene(simulated, scene_path, overwrite=overwrite)
+        vb.write_map(truth, truth_path, overwrite=overwrite)
+        scene = vb.open_scene(scene_path)
+        model = vb.VBWMM().fit(scene, progress=progress)
+        labels = model.predict(scene).compute()
+        vb.write_map(labels, map_path, overwrite=overwrite)
+        save_overview(picture, scene, labels, overwrite=overwrite)
+
+    scores = vb.evaluate(labels, truth)
+    looks = [
+        (label, _LOOKS[true_class - 1], f"{model.looks_[label - 1]:.2f}")
+        for label, true_class in scores.matching.items()
+    ]
+    show(f"Simulated {len(_LOOKS)} classes, and found {model.n_classes_}.")
+    show(table([("Label", "True looks", "Estimated"), *looks]))
+    show(f"Accuracy: {scores.accuracy:.2%}")
+    show(one_line(f"The map is {map_path}, and the picture {picture}."))

@@ -1,0 +1,57 @@
+"""`vbwmm fit`."""
+
+from typing import Annotated
+
+from vbwmm_dask.cli.messages import one_line, say, show_json
+from vbwmm_dask.cli.method_options import CheckpointFolder, MethodOptions
+from vbwmm_dask.cli.options import (
+    AsJson,
+    ClusterOptions,
+    Overwrite,
+    Quiet,
+    SceneOptions,
+    not_empty,
+    output_option,
+)
+from vbwmm_dask.cli.progress import showing_progress
+from vbwmm_dask.cli.summary import facts_of, summary_of
+
+
+def fit(
+    *,
+    output: Annotated[
+        str,
+        output_option("--output -o", "MODEL.json", "The model, for predict.", callback=not_empty),
+    ],
+    overwrite: Overwrite = False,
+    checkpoint: CheckpointFolder = None,
+    as_json: AsJson = False,
+    quiet: Quiet = False,
+    method: MethodOptions,
+    source: SceneOptions,
+    cluster: ClusterOptions,
+) -> None:
+    """Find one legend for any number of scenes, and save the model.
+
+    The scenes may lie on different grids. Those that all share one grid are dates of one place.
+    """
+    from vbwmm_dask.classifiers.saved.checkpoint import FILE_NAME
+    from vbwmm_dask.cli.targets import check_clashes, inputs_of
+    from vbwmm_dask.io.storage.documents import check_document_target
+    from vbwmm_dask.io.storage.files import without_secrets
+
+    storage_options = source.storage_options
+    outputs = [("--output", output), ("--checkpoint", checkpoint and checkpoint / FILE_NAME)]
+    check_clashes(outputs, inputs_of(source.paths))
+    check_document_target(output, overwrite, storage_options)
+
+    with cluster.connect():
+        scenes, model = source.open_all(), method.classifier()
+        check_clashes(outputs, inputs_of(source.paths, *scenes))
+        with showing_progress(quiet) as progress:
+            model.fit(scenes, progress=progress, checkpoint=checkpoint)
+    model.save(output, overwrite=overwrite, storage_options=storage_options)
+    if not quiet:
+        say(f"{summary_of(model)}\nWrote {one_line(without_secrets(output))}.")
+    if as_json:
+        show_json({"method": method.method} | facts_of(model))

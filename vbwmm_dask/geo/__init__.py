@@ -1,0 +1,1 @@
+"""Georeferencing, areas of interest and ground areas. Knows neither files nor dask."""

@@ -1,0 +1,151 @@
+"""The `bbox` and `aoi` options: an area on the ground, and the pixels that it covers."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.geo.georef import Georef
+from vbwmm_dask.geo.ground import is_placed, to_map, to_pixels
+
+DEGREES = "EPSG:4326"
+# A straight edge bends in another CRS, so it is cut into pieces of this share of the area's size.
+_EDGE_SHARE = 1 / 200
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Polygons in a scene's columns and rows."""
+
+    wkb: bytes
+
+    def touches(self, rows: slice, cols: slice) -> bool:
+        import shapely
+
+        window = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
+        return shapely.from_wkb(self.wkb).intersects(window)
+
+    def excludes(self, rows: slice, cols: slice) -> np.ndarray:
+        """The pixels of a window whose centres lie outside."""
+        import shapely
+
+        y, x = np.arange(rows.start, rows.stop) + 0.5, np.arange(cols.start, cols.stop) + 0.5
+        polygons = shapely.from_wkb(self.wkb)
+        shapely.prepare(polygons)
+        window = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
+        if polygons.contains(window) or not polygons.intersects(window):
+            return np.full((len(y), len(x)), not polygons.contains(window))
+        return ~shapely.intersects_xy(polygons, x, y[:, None])
+
+
+@dataclass(frozen=True)
+class Area:
+    """Polygons in a CRS. A box only cuts the scene, and leaves its corners as they are."""
+
+    polygons: Any
+    crs: Any
+    name: str
+    is_box: bool = False
+    files: tuple[str, ...] = ()
+
+    @classmethod
+    def of_bbox(cls, bbox: Any) -> Area:
+        import shapely
+
+        try:
+            west, south, east, north = map(
+                float, bbox.split(",") if isinstance(bbox, str) else bbox
+            )
+            if not (
+                -90 <= south < north <= 90
+                and -180 <= west != east <= 360
+                and west <= 360
+                and east >= -180
+            ):
+                raise ValueError(bbox)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The bbox {bbox!r} is not understood. Give west, south, east and north in "
+                "degrees, such as 4.1,50.7,4.3,50.8. For another CRS, use the aoi option."
+            ) from None
+        # A box across the antimeridian has its west beyond its east.
+        if west > east and not west > 0 > east:
+            raise InputError(f"The bbox {bbox!r} has its west beyond its east. Swap them.")
+        box = shapely.box(west, south, east + 360 * (west > east), north)
+        return cls(box, DEGREES, "The bbox", is_box=True)
+
+    def within(
+        self, georef: Georef, shape: tuple[int, int], rows: slice, cols: slice, origin: object
+    ) -> tuple[slice, slice, Outline | None]:
+        """The part of a window that the area touches, and the area in the scene's pixels."""
+        import shapely
+
+        if not is_placed(georef):
+            raise InputError(
+                f"{origin} has no map position, so no area can be found in it. "
+                "Use the subset option, which counts rows and columns."
+            )
+        frame = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
+        on_map = _mapped(frame, partial(to_map, georef))
+        footprint = _reprojected(on_map, georef.crs, self.crs)
+        # Far from the scene, its projection and its control points mean nothing.
+        west, south, east, north = footprint.bounds
+        near = footprint.envelope.buffer(max(east - west, north - south) / 20, join_style="mitre")
+        turns = (0, 360, -360) if is_geographic(self.crs) else (0,)
+        copies = [
+            shapely.transform(self.polygons, lambda xy, t=t: xy + np.array([t, 0])) for t in turns
+        ]
+        polygons = shapely.union_all(shapely.intersection(copies, near))
+        if polygons.area:
+            polygons = _reprojected(polygons, self.crs, georef.crs)
+            polygons = _mapped(polygons, partial(to_pixels, georef, shape))
+            polygons = shapely.make_valid(polygons)
+        if not (inside := polygons.intersection(frame)).area > 1e-6:
+            extent = _reprojected(on_map, georef.crs, DEGREES).bounds
+            raise OutsideAreaError(
+                f"{self.name} lies outside {origin}, which spans "
+                f"{','.join(f'{value:.5f}' for value in extent)} (west, south, east, north). "
+                "Give an area within that."
+            )
+        left, top, right, bottom = np.round(inside.bounds, 4)
+        return (
+            slice(math.floor(top), max(math.ceil(bottom), math.floor(top) + 1)),
+            slice(math.floor(left), max(math.ceil(right), math.floor(left) + 1)),
+            None if self.is_box else Outline(inside.buffer(0).wkb),
+        )
+
+
+class OutsideAreaError(InputError):
+    """The area misses a scene."""
+
+
+def is_geographic(crs: Any) -> bool:
+    import pyproj
+
+    return pyproj.CRS.from_user_input(crs).is_geographic
+
+
+def _mapped(polygons: Any, convert: Any) -> Any:
+    import shapely
+
+    west, south, east, north = polygons.bounds
+    polygons = shapely.segmentize(polygons, max(east - west, north - south) * _EDGE_SHARE)
+    return shapely.transform(polygons, lambda xy: np.column_stack(convert(*xy.T)))
+
+
+def _reprojected(polygons: Any, source: Any, target: Any) -> Any:
+    import pyproj
+
+    transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+    def convert(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, y = transformer.transform(x, y)
+        # Longitudes must not jump at the antimeridian.
+        return x - 360 * np.round((x - x[0]) / 360) if is_geographic(target) else x, y
+
+    return _mapped(polygons, convert)

@@ -1,0 +1,154 @@
+"""The source that puts stored bands together as matrix planes."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from vbwmm_dask.core.source import Source
+from vbwmm_dask.io.readers.bands.band import Band, Mask
+from vbwmm_dask.io.readers.bands.recipe import PlaneRecipe, Term
+
+_CROSS_POLS = ("HV", "VH")
+
+
+@dataclass
+class BandSource(Source):
+    """A band for each of the recipe's terms. A pixel that lacks one band loses them all."""
+
+    recipe: PlaneRecipe
+    bands: tuple[Band, ...]
+    masks: tuple[Mask, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.layout, self.shape = self.recipe.layout, self.bands[0].shape
+        if chunks := [band.store.chunks for band in self.bands if band.store.chunks]:
+            self.stored_chunks = max(rows for rows, _ in chunks), max(cols for _, cols in chunks)
+
+    @property
+    def inputs(self) -> list[Band]:
+        return [*self.bands, *(mask.band for mask in self.masks)]
+
+    def with_inputs(self, inputs: Sequence[Band]) -> BandSource:
+        count = len(self.bands)
+        masks = (replace(m, band=band) for m, band in zip(self.masks, inputs[count:], strict=True))
+        return BandSource(self.recipe, tuple(inputs[:count]), tuple(masks))
+
+    def __dask_tokenize__(self) -> object:
+        return repr(self)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        shape = (rows.stop - rows.start, cols.stop - cols.start)
+        planes = np.empty((self.layout.n_planes, *shape), np.float32)
+        terms = self.recipe.terms
+        # A band that is a plane already is read into its place.
+        images = [
+            planes[self._places[n]]
+            if n < len(terms) and not (band.is_complex or self.recipe.single_look)
+            else np.empty(shape, np.complex64 if band.is_complex else np.float32)
+            for n, band in enumerate(self.inputs)
+        ]
+        _fetch(self.inputs, images, rows, cols)
+        images, flags = images[: len(terms)], images[len(terms) :]
+        gaps = [mask.rejects(values) for mask, values in zip(self.masks, flags, strict=True)]
+        for term, band, values in zip(terms, self.bands, images, strict=True):
+            zero_is_data = self._zero_is_data(term)
+            if zero_is_data and band.coding.hides_zeros:
+                values[np.isnan(values)] = 0
+            fills = [fill for fill in band.coding.fills if fill or not zero_is_data]
+            gaps += [values.real == np.float32(fill) for fill in fills]
+            band.coding.decode(values)
+        gaps += _to_power(terms, images)
+        (self._multiply if self.recipe.single_look else self._place)(images, planes)
+        if gaps := [gap for gap in gaps if gap.any()]:
+            np.copyto(planes, np.float32(np.nan), where=np.logical_or.reduce(gaps))
+        return planes
+
+    @cached_property
+    def _places(self) -> list[int]:
+        """The first plane of each term."""
+        elements = self.layout.elements
+        corners = [
+            (min(t.row, t.col), max(t.row, t.col), t.part == "imag") for t in self.recipe.terms
+        ]
+        return [elements.index(corner) for corner in corners]
+
+    def _zero_is_data(self, term: Term) -> bool:
+        """Even where 0 is the fill. Noise removal leaves it in the weak channel of dark water."""
+        if self.layout.has_phase:
+            return term.part != "modulus" and (self.recipe.single_look or term.row != term.col)
+        channels = self.recipe.channels
+        is_weak = term.row > 0 and bool(channels) and channels[term.row] in _CROSS_POLS
+        return is_weak and self.recipe.keeps_weak_zeros and term.scale != "db"
+
+    def _place(self, images: Sequence[np.ndarray], planes: np.ndarray) -> None:
+        for term, plane, values in zip(self.recipe.terms, self._places, images, strict=True):
+            if term.weight != 1:
+                values *= np.float32(term.weight)
+            if np.iscomplexobj(values):
+                planes[plane] = values.real
+                if term.row != term.col and term.part == "whole":
+                    plane += 1
+                    planes[plane] = values.imag
+            if term.row > term.col and term.part != "real":
+                planes[plane] *= -1
+
+    def _multiply(self, images: Sequence[np.ndarray], planes: np.ndarray) -> None:
+        """Single-look complex bands give the rank-one matrices k kᴴ."""
+        vector = np.zeros((self.layout.dim, *planes.shape[1:]), np.complex64)
+        for number, (term, values) in enumerate(zip(self.recipe.terms, images, strict=True)):
+            component = vector[term.row]
+            if term.part == "phase":
+                values = images[number - 1] * (np.cos(values) + 1j * np.sin(values))
+            if term.part != "modulus":
+                target = {"real": component.real, "imag": component.imag}.get(term.part, component)
+                target += values if term.weight == 1 else values * np.float32(term.weight)
+        for plane, (row, col, imaginary) in enumerate(self.layout.elements):
+            if not imaginary:
+                product = vector[row] * vector[col].conj()
+            planes[plane] = product.imag if imaginary else product.real
+
+
+def by_store(bands: Sequence[Band]) -> list[list[int]]:
+    """The numbers of the bands that are stored together."""
+    groups = defaultdict(list)
+    for number, band in enumerate(bands):
+        groups[id(band.store)].append(number)
+    return list(groups.values())
+
+
+def _fetch(bands: Sequence[Band], images: Sequence[np.ndarray], rows: slice, cols: slice) -> None:
+    def fetch(group: list[int]) -> None:
+        store = bands[group[0]].store
+        store.read([bands[n] for n in group], [images[n] for n in group], rows, cols)
+
+    groups = by_store(bands)
+    if len(groups) > 1 and bands[0].store.is_remote:
+        with ThreadPoolExecutor(len(groups)) as pool:
+            list(pool.map(fetch, groups))
+    else:
+        for group in groups:
+            fetch(group)
+
+
+def _to_power(terms: Sequence[Term], images: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Convert in place, and return the undeclared borders, which would turn into data."""
+    decibels, amplitudes = (
+        [values.real for term, values in zip(terms, images, strict=True) if term.scale == scale]
+        for scale in ("db", "amplitude")
+    )
+    borders = [values < 0 for values in amplitudes]
+    if decibels:
+        borders.append(np.logical_and.reduce([np.abs(values) < 1e-29 for values in decibels]))
+    for values in decibels:
+        values *= np.float32(np.log(10) / 10)
+        np.exp(values, out=values)
+    for values in amplitudes:
+        np.square(values, out=values)
+    return borders

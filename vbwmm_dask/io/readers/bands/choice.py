@@ -1,0 +1,169 @@
+"""Choose a product's scene: its bands, their scale, its masks and its dates."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from math import radians
+from typing import Any
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.layout import MAX_DIM, Basis, Layout
+from vbwmm_dask.io.readers.bands.band import Band, Mask, declared_fills
+from vbwmm_dask.io.readers.bands.dates import date_in
+from vbwmm_dask.io.readers.bands.naming import layout_named, recipe_for, some
+from vbwmm_dask.io.readers.bands.product import Options, Product, check_same_shape, check_size, warn
+from vbwmm_dask.io.readers.bands.recipe import PlaneRecipe, Scale, Term
+from vbwmm_dask.io.readers.bands.roles import role_of
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A recipe with a band for each of its terms."""
+
+    product: Product
+    recipe: PlaneRecipe
+    bands: tuple[Band, ...]
+    masks: tuple[Mask, ...]
+    attrs: Mapping[str, Any]
+
+
+def choose(product: Product, options: Options) -> list[Choice]:
+    """One choice, or one for each date where the bands' names hold several."""
+    if options.frequency and not product.format.startswith("NISAR"):
+        raise InputError(
+            f"{product.origin} is not a NISAR product, and has no sub-bands. "
+            "Leave out the frequency option."
+        )
+    if ",".join(options.bands or ()).upper() in map(str.upper, product.aliases):
+        options = replace(options, bands=None)
+    wanted = {band.upper() for band in options.bands or ()}
+    listed = {name: band for name, band in product.bands.items() if name.upper() in wanted}
+    is_listed = bool(wanted) and len(listed) == len(wanted)
+    dates = _by_date(replace(product, bands=listed) if is_listed else product)
+    if is_listed and len(dates) > 1 and len(listed) > MAX_DIM:
+        return [_choose(date, replace(options, bands=tuple(date.bands))) for date in dates]
+    is_renamed = len(wanted) > 1 and len(options.bands or ()) == len(product.bands)
+    if len(dates) > 1 and (is_listed or is_renamed):
+        return [_choose(replace(product, times=(None,)), options)]
+    if is_listed:
+        return [_choose(replace(product, times=dates[0].times), options)]
+    return [_choose(date, options) for date in dates]
+
+
+def _by_date(product: Product) -> list[Product]:
+    """Split a stack such as SNAP's, whose bands are named like Sigma0_VV_slv1_13May2020."""
+    groups: dict[Any, dict[str, Band]] = defaultdict(dict)
+    for name, band in product.bands.items():
+        groups[date_in(name)][name] = band
+    shared = groups.pop(None, {})
+    dated = {d: bands for d, bands in groups.items() if any(role_of(n).is_signal for n in bands)}
+    if len(product.times) > 1 or not dated or any(role_of(name).is_signal for name in shared):
+        return [product]
+    return [replace(product, bands=bands | shared, times=(d,)) for d, bands in dated.items()]
+
+
+def _choose(product: Product, options: Options) -> Choice:
+    origin, named = product.origin, layout_named(options.bands)
+    recipe = recipe_for(
+        {name: band.is_complex for name, band in product.bands.items()},
+        origin,
+        bands=options.bands or product.selection,
+        reciprocal=options.reciprocal,
+        scale=options.scale,
+        units={name: band.unit for name, band in product.bands.items()},
+    )
+    for remark in recipe.remarks:
+        warn(f"{origin} {remark}")
+    for name in product.faults.keys() & set(recipe.bands):
+        raise InputError(product.faults[name])
+    layout = recipe.layout
+    is_unstated = product.lacks_basis and layout.has_phase and not named
+    basis = basis_of(None if is_unstated else layout.basis, options, origin)
+    terms = _scaled(recipe, options.scale, origin)
+    if basis == "intensity":
+        terms = tuple(term for term in terms if term.row == term.col)
+    is_news = role_of(recipe.bands[0]).key[1:] == "11" or (named and not recipe.channels)
+    is_news = is_news and len(product.channels) == layout.dim
+    recipe = replace(
+        recipe,
+        layout=Layout(basis or layout.basis, layout.dim),
+        terms=terms,
+        keeps_weak_zeros=options.nodata != 0,
+        channels=product.channels if is_news else recipe.channels if basis else (),
+    )
+
+    bands = [_coded(product.bands[term.band], term, options.nodata) for term in recipe.terms]
+    shapes = {name: band.shape for name, band in zip(recipe.bands, bands, strict=True)}
+    check_same_shape(
+        shapes | {f"mask {n}": m.band.shape for n, m in enumerate(product.masks, 1)}, origin
+    )
+    check_size(bands[0].shape, origin)
+    attrs = {
+        "basis": basis,
+        "basis_guessed": int(not basis),
+        "channels": " ".join(recipe.channels),
+        "format": product.format,
+        "nominal_looks": 1 if recipe.single_look else product.nominal_looks,
+        "scale_stated": int(all(term.scale for term in terms if term.row == term.col)),
+    }
+    masks = (*product.masks, *_named_masks(product, recipe))
+    return Choice(product, recipe, tuple(bands), masks, {k: v for k, v in attrs.items() if v})
+
+
+def _coded(band: Band, term: Term, nodata: float | None) -> Band:
+    """With the user's fill, and a phase in radians."""
+    coding = replace(band.coding, fills=band.coding.fills + declared_fills(nodata))
+    if term.part == "phase" and band.unit.lower().startswith("deg"):
+        coding = replace(coding, gain=radians(coding.gain), offset=radians(coding.offset))
+    return replace(band, coding=coding)
+
+
+def basis_of(declared: Basis | None, options: Options, origin: object) -> Basis | None:
+    """The basis that the scene declares, else the user's."""
+    if declared and options.basis and declared != options.basis:
+        raise InputError(
+            f"{origin} is in the {declared} basis, not {options.basis}. "
+            "Leave out the basis option, which names a basis and does not convert."
+        )
+    return declared or options.basis
+
+
+def _scaled(recipe: PlaneRecipe, scale: Scale | None, origin: object) -> tuple[Term, ...]:
+    """The user's scale wins, except that "power", once the default, yields to a band's name."""
+    stated = {term.scale for term in recipe.terms if term.row == term.col}
+    if recipe.layout.has_phase and scale not in (None, "power") and stated != {scale}:
+        raise InputError(
+            f"{origin} holds {recipe.layout.name} matrices, and the scale '{scale}' applies only "
+            "to intensities. Export the matrices as linear power, or pick the diagonal with the "
+            "bands option."
+        )
+    if scale is None or recipe.layout.has_phase:
+        return recipe.terms
+    terms = []
+    for term in recipe.terms:
+        is_named = scale == "power" and term.scale and role_of(term.band).scale
+        if term.scale not in (None, scale) and not is_named:
+            warn(
+                f"{origin} states that {term.band} holds {term.scale}, but it is read as {scale}. "
+                "Leave out the scale option, unless the product is wrong."
+            )
+        terms.append(term if is_named else replace(term, scale=scale))
+    return tuple(terms)
+
+
+def _named_masks(product: Product, recipe: PlaneRecipe) -> list[Mask]:
+    masks, unused, shape = [], [], product.bands[recipe.bands[0]].shape
+    for name, band in product.bands.items():
+        if (role := role_of(name)).kind == "mask" and name not in recipe.bands:
+            if role.good and band.shape == shape and name not in product.faults:
+                masks.append(Mask(band, *role.good))
+            else:
+                unused.append(name)
+    if unused:
+        warn(
+            f"{product.origin} has the mask {some(unused)}, which was not applied: its meaning or "
+            "its grid is unknown. Set the pixels that it rejects to NaN, if they must be left out."
+        )
+    return masks

@@ -1,0 +1,180 @@
+"""Benchmarks as they circulate: MATLAB's .mat, and NumPy's .npy and .npz. Nothing is unpickled."""
+
+from __future__ import annotations
+
+import math
+import re
+import zipfile
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.layout import MAX_DIM, Layout
+from vbwmm_dask.io.readers import container, labelled, memory
+from vbwmm_dask.io.readers.bands.band import Band
+from vbwmm_dask.io.readers.bands.naming import layout_named
+from vbwmm_dask.io.readers.bands.product import Options, Product, warn
+from vbwmm_dask.io.readers.bands.roles import is_known_name, role_of
+from vbwmm_dask.io.readers.formats import store
+from vbwmm_dask.io.storage.files import File
+
+# Old .mat files and .npz files cannot be read in windows, so they are loaded on opening.
+MAX_LOADED_BYTES = 4 * 2**30
+_SAMPLED_SIDE = 32
+
+
+def claims(file: File) -> bool:
+    return file.suffix in (".mat", ".npy", ".npz") and not file.is_dir()
+
+
+def open_product(file: File, options: Options) -> Product:
+    file, format = file.stamped(), "MATLAB" if file.suffix == ".mat" else "NumPy"
+    with file.reading():
+        if file.read(0, 10) == b"MATLAB 7.3":
+            dataset = _dataset(dict(_hdf5_variables(file)), file)
+            product = store.list_stored(dataset, file, "hdf5", "", options, format, True)
+        elif file.suffix == ".npy" and file.is_on_disk:
+            array = np.load(file.location, "r", allow_pickle=False)
+            dataset = _dataset({file.stem: store.placeholder(array.shape, array.dtype)}, file)
+            product = store.list_stored(dataset, file, "npy", "", options, format)
+        else:
+            variables = {
+                name: store.placeholder(values.shape, values.dtype).copy(data=values)
+                for name, values in _loaded(file)
+            }
+            dataset = _dataset(variables, file)
+            product = labelled.list_dataset(dataset, memory.held, options, file, format)
+    return _with_stack_named(replace(product, files=[file], frame=None), dataset, options)
+
+
+def _dataset(variables: Mapping[str, xr.Variable], file: File) -> xr.Dataset:
+    """The images, with the basis that their names or the file's give. Ground truth is left out."""
+    images = {
+        name: v for name, v in variables.items() if v.ndim > 1 and min(v.shape) and v.size > 16
+    }
+    stacks = {name: v for name, v in images.items() if v.ndim > 2 and v.dtype.kind in "fc"}
+    if not any(is_known_name(name) for name in images):
+        images = {name: v for name, v in stacks.items() if _letter_in(name)} or stacks or images
+    for name, variable in images.items():
+        if variable.ndim == 3 and variable.shape[1] == variable.shape[2] <= MAX_DIM:
+            raise InputError(
+                f"{file} holds a list of matrices {variable.shape}, which has no rows and columns. "
+                "Reshape it to (rows, columns, d, d)."
+            )
+        if letter := _letter_in(name) or _letter_in(file.stem):
+            variable.attrs["basis"] = letter
+    return xr.Dataset(images)
+
+
+def _letter_in(name: str) -> str | None:
+    """T or C, if the name says coherency or covariance, and not C-band or land cover."""
+    pattern = r"(?<![A-Z])(?:([TC])[2-4]?(?![A-Z\d]|.BAND)|(COH)|COV(?!ER))"
+    found = re.search(pattern, name.upper())
+    return found and (found[1] or ("T" if found[2] else "C"))
+
+
+def _hdf5_variables(file: File) -> Iterator[tuple[str, xr.Variable]]:
+    with container.open_hdf5(file) as root:
+        for name, node in root.items():
+            if getattr(node, "shape", None) and node.dtype.kind in "iufV":
+                dtype = np.complex64 if node.dtype.names else node.dtype
+                chunks = node.chunks and node.chunks[::-1]
+                yield name, store.placeholder(node.shape[::-1], dtype, chunks=chunks)
+
+
+def _loaded(file: File) -> Iterator[tuple[str, np.ndarray]]:
+    from scipy.io import loadmat, whosmat
+
+    with file.open() as stream:
+        size = file.size()
+        if file.suffix == ".mat":
+            size = 8 * sum(math.prod(shape) for _, shape, _ in whosmat(stream))
+        elif file.suffix == ".npz":
+            size = sum(info.file_size for info in zipfile.ZipFile(stream).infolist())
+        if size > MAX_LOADED_BYTES:
+            raise InputError(
+                f"{file} would take {size / 2**30:.0f} GiB to load, and the limit is "
+                f"{MAX_LOADED_BYTES / 2**30:.0f}. Save it as .npy, or with MATLAB's -v7.3."
+            )
+        stream.seek(0)
+        content = loadmat(stream) if file.suffix == ".mat" else np.load(stream, allow_pickle=False)
+        for name, value in content.items() if hasattr(content, "items") else [(file.stem, content)]:
+            yield from _numeric(name, value)
+
+
+def _numeric(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """An array, the fields of a MATLAB structure, or a cell array whose cells are alike."""
+    if not isinstance(value, np.ndarray) or not value.size:
+        return
+    if value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _numeric(field, value[field].item())
+    elif value.dtype == object and len({np.shape(cell) for cell in value.flat}) == 1:
+        if (cells := np.array(value.tolist())).dtype != object:
+            yield from _numeric(name, cells.squeeze())
+    elif value.dtype.kind in "iufc":
+        yield name, value
+
+
+def _with_stack_named(product: Product, dataset: xr.Dataset, options: Options) -> Product:
+    """A matrix's elements come in several orders. Only the right one makes it positive."""
+    bands, named = list(product.bands.values()), layout_named(options.bands)
+    orders = _orders(len(bands), bands[0].is_complex) if len(dataset.data_vars) == 1 else []
+    is_named = options.bands not in (None, product.aliases) and not (named and named.has_phase)
+    if not orders or len(bands[0].index) != 1 or is_named:
+        return product
+    sample = _sample(bands)
+    shares = [_positive_share(sample, order) for order in orders]
+    if max(shares) < 0.5:
+        return product
+    stated = next(iter(dataset.data_vars.values())).attrs.get("basis")
+    letter = named.name[0] if named else stated or ("T" if options.basis == "coherency" else "C")
+    names = [letter + name[1:] for name in orders[int(np.argmax(shares))]]
+    warn(
+        f"{product.origin} does not name its {len(names)} bands. By their values they were read "
+        f"as {','.join(names)}. If that is wrong, list them in the bands option."
+    )
+    renamed = dict(zip(names, bands, strict=True))
+    return replace(product, bands=renamed, lacks_basis=not (named or stated))
+
+
+def _orders(count: int, is_complex: bool) -> list[list[str]]:
+    orders = []
+    for dim in (3, 4):
+        planes = Layout("covariance", dim).plane_names
+        if is_complex:
+            planes = [name.removesuffix("_real") for name in planes if "imag" not in name]
+            orders.append([f"C{row + 1}{col + 1}" for row, col in np.ndindex(dim, dim)])
+        diagonal = [name for name in planes if role_of(name).is_diagonal]
+        others = [name for name in planes if name not in diagonal]
+        orders += [planes, diagonal + others, diagonal + others[::2] + others[1::2]]
+    return [order for order in orders if len(order) == count]
+
+
+def _sample(bands: list[Band]) -> np.ndarray:
+    """Values (band, pixel) from the middle of the image."""
+    spans = [
+        slice(max(n // 2 - _SAMPLED_SIDE, 0), min(n // 2 + _SAMPLED_SIDE, n))
+        for n in bands[0].shape
+    ]
+    held: Any = bands[0].store
+    held = replace(held, values=held.values.data) if hasattr(held, "values") else held
+    values = held.window(bands, *spans).reshape(-1, len(bands)).T
+    values = values["real"] + 1j * values["imag"] if values.dtype.names else values
+    return values[:, np.isfinite(values).all(axis=0) & values.any(axis=0)]
+
+
+def _positive_share(sample: np.ndarray, order: list[str]) -> float:
+    dim = int(max(name[2] for name in order))
+    matrices = np.zeros((sample.shape[1], dim, dim), complex)
+    for name, values in zip(order, sample, strict=True):
+        matrices[:, int(name[1]) - 1, int(name[2]) - 1] += values * (1j if "imag" in name else 1)
+    diagonal = np.diagonal(matrices, axis1=1, axis2=2)
+    trace = diagonal.real.sum(axis=1)
+    is_real = np.abs(diagonal.imag).sum(axis=1) <= 1e-3 * trace
+    is_positive = np.linalg.eigvalsh(matrices, "U")[:, 0] > -1e-3 * trace
+    return float(np.mean(is_real & is_positive)) if len(trace) else 0.0

@@ -1,0 +1,53 @@
+"""ESA BIOMASS level 1: an amplitude GeoTIFF and, for complex products, a phase GeoTIFF."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.readers.bands.band import Coding
+from vbwmm_dask.io.readers.bands.product import Options, Product
+from vbwmm_dask.io.readers.bands.roles import is_known_name
+from vbwmm_dask.io.readers.gdal import (
+    band_names,
+    is_raster,
+    open_raster,
+    raster_bands,
+    raster_georef,
+)
+from vbwmm_dask.io.storage.files import File
+
+_NAME = re.compile(r"(.*)_i_(?:abs|phase)\.tiff|(bio_.*)_i\.vrt")
+_USUAL_CHANNELS = {3: "HH HV VV", 4: "HH HV VH VV"}
+_FILL = -9999.0
+
+
+def claims(file: File) -> bool:
+    return _NAME.fullmatch(file.name) is not None
+
+
+def open_product(file: File, options: Options) -> Product:
+    stem = _NAME.sub(r"\1\2", file.name)
+    files = {"Amplitude": file.parent / f"{stem}_i_abs.tiff"}
+    phase = file.parent / f"{stem}_i_phase.tiff"
+    if re.search("_(scs|sta)_", stem.lower()) or is_raster(phase):
+        files["Phase"] = phase
+    bands = {}
+    for part, image in files.items():
+        if not (image.is_remote or image.exists()):
+            raise InputError(f"{image} is missing from the BIOMASS product. Copy it again.")
+        with open_raster(image) as raster:
+            names = band_names(raster, image)
+            if not all(map(is_known_name, names)):
+                usual = _USUAL_CHANNELS.get(raster.count, "")
+                names = raster.tags().get("PolarisationsSequence", usual).split()
+            if len(names) != raster.count:
+                raise InputError(f"{image} does not name its {raster.count} bands. Copy it again.")
+            for name, band in zip(names, raster_bands(raster, image), strict=True):
+                bands[f"{part}_{name}"] = replace(band, coding=Coding((_FILL,)), unit="")
+            if part == "Amplitude":
+                georef = raster_georef(raster, image)
+    format = f"BIOMASS {'SCS' if 'Phase' in files else 'DGM'}"
+    own = [*files.values(), file.parent / f"{stem}_i.vrt"]
+    return Product(files["Amplitude"], format, bands, georef, own)

@@ -1,0 +1,117 @@
+"""One file for each polarisation or element, as OPERA, HyP3 and most portals deliver."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.readers.bands.dates import date_in
+from vbwmm_dask.io.readers.bands.product import Options, Product, warn
+from vbwmm_dask.io.readers.bands.roles import Role, role_of, words_of
+from vbwmm_dask.io.readers.formats import arrays, envi, raster, store
+from vbwmm_dask.io.readers.gdal import TIFF_SUFFIXES, is_raster
+from vbwmm_dask.io.storage.files import File
+
+# The formats that hold a band without saying what product it belongs to.
+PLAIN_FORMATS = (arrays, store, envi, raster)
+_OTHER_SUFFIXES = (".img", ".bin", ".dat", ".nc", ".nc4", ".npy", ".mat")
+_POLS = ("HH", "HV", "VH", "VV")
+
+
+def claims(file: File) -> bool:
+    role, is_tiff = role_of(file.stem), file.suffix in TIFF_SUFFIXES
+    if not role.is_signal or not (is_tiff or file.suffix in _OTHER_SUFFIXES) or file.is_dir():
+        return False
+    if (role.is_mixed or not is_tiff) and len(_family(file)) < 2:
+        return False
+    with suppress(*([] if is_tiff else [InputError])):  # Its own format may need the options.
+        product = open_alone(file, Options())
+        return len(product.bands) == 1 or (
+            raster.is_split_complex(product) and len(_family(file)) > 1
+        )
+    return False
+
+
+def open_product(file: File, options: Options) -> Product:
+    return join_channels(_family(file), file, options)
+
+
+def open_alone(file: File, options: Options) -> Product:
+    reader: Any = next((format for format in PLAIN_FORMATS if format.claims(file)), raster)
+    return reader.open_product(file, options)
+
+
+def join_channels(files: Mapping[str, File], origin: object, options: Options) -> Product:
+    """The product of these files, with the masks that lie beside the first."""
+    product = raster.join_bands({n: open_alone(f, options) for n, f in files.items()}, origin)
+    first = max(files.values(), key=lambda file: role_of(file.stem).is_signal)
+    if re.match(r"s1\w-\w+-slc-", first.name):
+        warn(f"{first} is read as stored: its bursts are not joined, and it is not calibrated.")
+    if not role_of(first.stem).is_signal:
+        return product
+    is_opera = first.name.upper().startswith("OPERA")
+    for other in _neighbours(first):
+        if _is_mask_of(other, first):
+            mask = open_alone(other, options)
+            if mask.georef and not mask.georef.is_same_grid(product.georef):
+                warn(f"{other} was not applied as a mask: it is not on the grid of {first.name}.")
+                continue
+            name = f"{other.stem}_layover_shadow_mask" if is_opera else other.stem
+            bands = {key: band for key, band in product.bands.items() if key != other.stem}
+            bands[name] = next(iter(mask.bands.values()))
+            product = replace(product, bands=bands, files=[*product.files, *mask.files])
+    return replace(product, format="OPERA RTC") if is_opera else product
+
+
+def _is_mask_of(mask: File, channel: File) -> bool:
+    """A mask is named as its channels are, with a word of its own in place of the polarisation."""
+    if role_of(mask.stem).kind != "mask" or date_in(mask.stem) not in (None, date_in(channel.stem)):
+        return False
+    words, start = words_of(mask.stem), role_of(channel.stem).family.partition("*")[0]
+    others = {*words} - {"MASK", "LS", "MAP"}
+    is_within = others <= {*words_of(channel.stem)} and bool(others or not date_in(start))
+    return is_within or "_".join(words).startswith(start)
+
+
+def _family(file: File) -> dict[str, File]:
+    """The files whose names differ from this one's in the polarisation, and at most in a number."""
+
+    def traits(role: Role) -> object:
+        return role.kind, re.sub(r"\d+", "", role.family), date_in(role.family)
+
+    own = role_of(file.stem)
+    roles = {other: role_of(other.stem) for other in _neighbours(file)}
+    alike = {other: role for other, role in roles.items() if traits(role) == traits(own)}
+    exact = [other for other, role in alike.items() if role.family == own.family]
+    is_numbered = len(exact) < len(alike) == len({role.key for role in alike.values()})
+    # A number may as well tell tiles apart.
+    if is_numbered and all(_is_on_grid_of(other, file) for other in alike):
+        exact = list(alike)
+    return {other.stem: other for other in exact} | {file.stem: file}
+
+
+def _is_on_grid_of(file: File, other: File) -> bool:
+    one, two = (open_alone(each, Options()) for each in (file, other))
+    shapes = {band.shape for product in (one, two) for band in product.bands.values()}
+    return len(shapes) == 1 and (not one.georef.transform or one.georef.is_same_grid(two.georef))
+
+
+def _neighbours(file: File) -> list[File]:
+    """The files of its format in its folder. Where that cannot be listed, usual names are tried."""
+    suffixes = TIFF_SUFFIXES if file.suffix in TIFF_SUFFIXES else (file.suffix,)
+    is_listed = not file.is_remote or file.member
+    if is_listed or not file.location.startswith("http"):
+        with suppress(*([] if is_listed else [Exception])):  # GDAL may reach what fsspec cannot.
+            return [other for other in file.parent.children().values() if other.suffix in suffixes]
+    if suffixes != TIFF_SUFFIXES:
+        return [file]
+    key = role_of(file.stem).key
+    before, found, after = file.name.upper().rpartition(key)
+    before, after = file.name[: len(before)], file.name[len(before + found) :]
+    words = [pol if key in file.name else pol.lower() for pol in _POLS] + ["mask", "ls_map"]
+    guesses = [file.parent / f"{before}{word}{after}" for word in words]
+    return [guess for guess in guesses if guess == file or is_raster(guess)]

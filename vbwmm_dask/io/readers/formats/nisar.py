@@ -1,0 +1,171 @@
+"""HDF5 products of ISCE3: NISAR's GCOV, GSLC and RSLC, and OPERA's CSLC."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from affine import Affine
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.geo.georef import Georef
+from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, Mask, declared_fills
+from vbwmm_dask.io.readers.bands.dates import date_in
+from vbwmm_dask.io.readers.bands.product import Options, Product
+from vbwmm_dask.io.readers.container import StoredArray, container_kind, open_hdf5
+from vbwmm_dask.io.readers.crs import grid_control_points
+from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, File
+
+# Early samples call the RSLC group SLC.
+_IMAGES = ("GCOV/grids", "GSLC/grids", "RSLC/swaths", "SLC/swaths")
+_BAND_NAME = re.compile("([HVRL][HV]){1,2}")
+# In inputDataExceptionMask the low byte flags anomalies, of which only this one is documented to
+# spoil a pixel. A high byte, where there is one, has a bit for each fully focused channel.
+_SAMPLE_SLIP = 2
+_FOCUSED = {"HH": 256, "HV": 512, "VH": 1024, "VV": 2048}
+
+
+def claims(file: File) -> bool:
+    if file.suffix in (*RASTER_SUFFIXES, ".zarr") or container_kind(file) != "hdf5":
+        return False
+    with file.reading(), open_hdf5(file) as root:
+        # OPERA RTC's .h5 has the same grid, but is only the metadata of the rasters beside it.
+        is_opera = "data/projection" in root and any(map(_BAND_NAME.fullmatch, root["data"]))
+        return is_opera or "science/LSAR" in root or "science/SSAR" in root
+
+
+def open_product(file: File, options: Options) -> Product:
+    file = file.stamped()
+    with file.reading(), open_hdf5(file) as root:
+        if "science" in root:
+            return _nisar(root, file, options)
+        group = root["data"]
+        start = _text(root, "identification/zero_doppler_start_time")
+        georef = _map_grid(group, "{}_coordinates", "{}_spacing")
+        return Product(file, "OPERA HDF5", _bands(file, group), georef, [file], [date_in(start)])
+
+
+def _text(group: Any, path: str) -> str:
+    return str(np.array(group[path][()], "S").astype(str)) if path in group else ""
+
+
+def _nisar(root: Any, file: File, options: Options) -> Product:
+    paths = [f"science/{radar}/{images}" for radar in ("LSAR", "SSAR") for images in _IMAGES]
+    path = next((path for path in paths if path in root), None)
+    if path is None:
+        raise InputError(f"{file} is a NISAR product without backscatter. Use GCOV, GSLC or RSLC.")
+    images, kind = root[path], path.split("/")[2]
+    present = [letter for letter in "AB" if f"frequency{letter}" in images]
+    letter = options.frequency or (present or ["A"])[0]
+    if letter not in present:
+        raise InputError(
+            f"{file} has no frequency {letter}. Set the frequency option to one that it has: "
+            f"{', '.join(present) or 'none'}."
+        )
+    group = images[f"frequency{letter}"]
+    bands = _bands(file, group)
+    listed = group.get("listOfCovarianceTerms" if kind == "GCOV" else "listOfPolarizations", ())
+    missing = [name for name in np.array(listed, "S").astype(str) if name not in bands]
+    if not bands or (missing and not options.bands):
+        raise InputError(
+            f"{file} lacks {', '.join(missing) or 'the images'} of frequency {letter}. "
+            "Download it again, or pick what it has with the bands option."
+        )
+    is_mapped = "xCoordinates" in group
+    radar = images.parent.parent
+    wanted = "".join(options.bands or bands).upper()
+    return Product(
+        file,
+        f"NISAR {kind} (frequency {letter})",
+        bands,
+        _map_grid(group, "{}Coordinates", "{}CoordinateSpacing")
+        if is_mapped
+        else _control_points(images, group),
+        [file],
+        [date_in(_text(radar, "identification/zeroDopplerStartTime"))],
+        _masks(file, group, next(iter(bands.values())).shape, {*re.findall("..", wanted)}),
+    )
+
+
+def _bands(file: File, group: Any) -> dict[str, Band]:
+    return {name: _band(file, group[name]) for name in group if _BAND_NAME.fullmatch(name)}
+
+
+def _band(file: File, dataset: Any) -> Band:
+    fill = np.ravel(dataset.attrs.get("_FillValue", np.nan))[0]
+    is_complex = dataset.dtype.kind in "cV"
+    return Band(
+        StoredArray(("y", "x"), dataset.shape, dataset.chunks, file, "hdf5", dataset.name),
+        (),
+        is_complex,
+        Coding(declared_fills(fill.real) if isinstance(fill, np.number) else ()),
+        "" if is_complex else "power",
+    )
+
+
+def _masks(file: File, group: Any, shape: tuple[int, int], channels: set[str]) -> list[Mask]:
+    # 0 is partly focused, 255 is outside the image, and the rest number the sub-swaths.
+    masks = [Mask(_band(file, group["mask"]), 1, 254)] if "mask" in group else []
+    if (flags := group.get("inputDataExceptionMask")) is not None and flags.shape == shape:
+        stored = "".join(filter(_BAND_NAME.fullmatch, group))
+        present = {*re.findall("..", stored)}
+        bits = [_FOCUSED.get(pol, 0) for pol in channels & present or present]
+        focused = sum(bits) if flags.dtype.itemsize > 1 else 0
+        masks.append(Mask(_band(file, flags), set_bits=focused, clear_bits=_SAMPLE_SLIP))
+    count = int(group["numberOfSubSwaths"][()]) if "numberOfSubSwaths" in group else 5
+    tables = [group.get(f"validSamplesSubSwath{n}") for n in range(1, min(count, 5) + 1)]
+    spans = [_band(file, t) for t in tables if t is not None and t.shape == (shape[0], 2)]
+    return [*masks, Mask(Band(_ValidSamples(shape, tuple(spans))), 1)] if spans else masks
+
+
+@dataclass(frozen=True)
+class _ValidSamples(BandStore):
+    """1 within any sub-swath. Each table has the first and the end column of every row."""
+
+    shape: tuple[int, int]
+    tables: tuple[Band, ...]
+
+    def read(
+        self, bands: Sequence[Band], outs: Sequence[np.ndarray], rows: slice, cols: slice
+    ) -> None:
+        columns, spans = np.arange(cols.start, cols.stop), np.empty((len(outs[0]), 2), np.float32)
+        outs[0][...] = 0
+        for table in self.tables:
+            table.store.read([table], [spans], rows, slice(0, 2))
+            outs[0][(spans[:, :1] <= columns) & (columns < spans[:, 1:])] = 1
+
+
+def _map_grid(group: Any, coordinates: str, spacing: str) -> Georef:
+    def edge_and_step(axis: str) -> tuple[float, float]:
+        centres = group[coordinates.format(axis)][:2]
+        step = centres[1] - centres[0] if len(centres) > 1 else group[spacing.format(axis)][()]
+        return float(centres[0] - step / 2), float(step)
+
+    (left, width), (top, height) = edge_and_step("x"), edge_and_step("y")
+    projection = group["projection"]
+    code = int(np.ravel(projection.attrs.get("epsg_code", projection[()]))[0])
+    return Georef(f"EPSG:{code}", Affine(width, 0, left, 0, height, top))
+
+
+def _control_points(swaths: Any, group: Any) -> Georef:
+    """From the layer of the geolocation cube that is nearest to the ellipsoid."""
+    cube = swaths.parent.get("metadata/geolocationGrid")
+    if cube is None or "coordinateX" not in cube:
+        return Georef()
+
+    def pixel_positions(axis: Any, nodes: Any) -> np.ndarray:
+        return 0.5 + (nodes[()] - axis[0]) * (len(axis) - 1) / ((axis[-1] - axis[0]) or 1)
+
+    heights = cube["heightAboveEllipsoid"][()]
+    layer = int(np.abs(heights).argmin())
+    return grid_control_points(
+        pixel_positions(swaths["zeroDopplerTime"], cube["zeroDopplerTime"]),
+        pixel_positions(group["slantRange"], cube["slantRange"]),
+        cube["coordinateX"][layer],
+        cube["coordinateY"][layer],
+        f"EPSG:{int(cube['epsg'][()])}",
+        heights[layer],
+    )

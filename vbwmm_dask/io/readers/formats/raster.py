@@ -1,0 +1,88 @@
+"""What GDAL reads: one raster of many bands, or several that share a grid."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.readers.bands.band import Band
+from vbwmm_dask.io.readers.bands.dates import date_in
+from vbwmm_dask.io.readers.bands.product import Options, Product, warn
+from vbwmm_dask.io.readers.container import HeldArray
+from vbwmm_dask.io.readers.formats import snap
+from vbwmm_dask.io.readers.gdal import (
+    band_names,
+    open_raster,
+    raster_bands,
+    raster_files,
+    raster_georef,
+)
+from vbwmm_dask.io.storage.files import File
+
+_FORMATS = {"GTiff": "GeoTIFF", "AirSAR": "AIRSAR compressed Stokes"}
+# TIFFTAG_DATETIME is not among them: it tells when the file was written.
+_DATE_TAGS = ("ZERO_DOPPLER_START_TIME", "ACQUISITION_START_TIME", "ACQUISITION_DATE", "datetime")
+
+
+def claims(file: File) -> bool:
+    return not file.is_dir()
+
+
+def open_product(file: File, options: Options | None = None) -> Product:
+    with open_raster(file) as raster:
+        bands, georef = raster_bands(raster, file), raster_georef(raster, file)
+        names, driver, files = band_names(raster, file), raster.driver, raster_files(raster, file)
+        date = date_in([raster.tags().get(tag) for tag in _DATE_TAGS])
+        dimap = snap.embedded_dimap(raster, file)
+    format, looks = _FORMATS.get(driver, f"{driver} raster"), None
+    if dimap and len(infos := dimap.stored_bands()) == len(bands):
+        names, format, looks, date = list(infos), "SNAP GeoTIFF", dimap.nominal_looks(), dimap.date
+        bands = list(map(snap.described, bands, infos.values()))
+    named = dict(zip(names, bands, strict=True))
+    return Product(file, format, named, georef, files, [date], nominal_looks=looks)
+
+
+def join_rasters(files: Mapping[str, File], origin: object) -> Product:
+    return join_bands({name: open_product(file) for name, file in files.items()}, origin)
+
+
+def join_bands(rasters: Mapping[str, Product], origin: object) -> Product:
+    """Products of one band, or of an I and a Q band, under the names of the mapping."""
+    bands: dict[str, Band] = {}
+    for name, raster in rasters.items():
+        labels = {1: [name], 2: [f"i_{name}", f"q_{name}"]}.get(len(raster.bands))
+        if not labels or (len(labels) == 2 and not is_split_complex(raster)):
+            raise InputError(
+                f"{raster.origin} has {len(raster.bands)} bands, not one. Open it on its own."
+            )
+        bands |= zip(labels, raster.bands.values(), strict=True)
+    if len({isinstance(band.store, HeldArray) for band in bands.values()}) > 1:
+        raise InputError(f"{origin} mixes formats that cannot be joined. Save all in one format.")
+    if len(bands) > len(rasters):
+        warn(f"{origin}: the two bands of each file were read as I and Q, with no calibration.")
+    mapped = [raster for raster in rasters.values() if raster.georef.transform]
+    first = (mapped or list(rasters.values()))[0]
+    for raster in mapped[1:]:
+        if not first.georef.is_same_grid(raster.georef):
+            raise InputError(
+                f"{raster.origin} is not on the same map grid as {first.origin}. "
+                "Resample them to one grid."
+            )
+    for raster in rasters.values():
+        if len(first.times) + len(raster.times) > 2 and list(raster.times) != list(first.times):
+            raise InputError(
+                f"{raster.origin} has other dates than {first.origin}. Give all the same dates."
+            )
+    own = [file for raster in rasters.values() for file in raster.files]
+    faults = {name: fault for name, r in rasters.items() for fault in r.faults.values()}
+    format = "one raster per band"
+    return Product(origin, format, bands, first.georef, own, first.times, faults=faults)
+
+
+def is_split_complex(product: Product) -> bool:
+    """Whether its two bands are I and Q: by their names, or as unnamed signed integers."""
+    names = ",".join(product.bands).lower()
+    if names == "1,2" and product.format == _FORMATS["GTiff"]:
+        with open_raster(product.files[0]) as raster:
+            return raster.dtypes[0].startswith("int")
+    return names in ("i,q", "real,imag", "real,imaginary")

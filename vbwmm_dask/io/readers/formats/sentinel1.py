@@ -1,0 +1,142 @@
+"""Sentinel-1 GRD in the SAFE layout, calibrated to σ⁰ from its tables."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.geo.georef import ControlPoint, Georef
+from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding
+from vbwmm_dask.io.readers.bands.dates import date_in
+from vbwmm_dask.io.readers.bands.product import Options, Product, warn
+from vbwmm_dask.io.readers.bands.roles import role_of
+from vbwmm_dask.io.readers.formats import raster
+from vbwmm_dask.io.readers.gdal import TIFF_SUFFIXES
+from vbwmm_dask.io.storage.files import File
+from vbwmm_dask.io.storage.text import parse_xml, read_text
+
+_MANIFEST = "manifest.safe"
+_POINT_TAGS = ("line", "pixel", "longitude", "latitude", "height")
+
+
+def _root_of(file: File) -> File | None:
+    if file.name.lower() == _MANIFEST:
+        return file.parent
+    if file.parent.name == "measurement" and "-slc-" not in file.name:
+        file = file.parent.parent
+    elif file.suffix != ".safe":
+        return None
+    # Beside a GeoTIFF on the web, files are not looked for that only fsspec could fetch.
+    if file.location.startswith("http") and file.member is None:
+        return None
+    names = file.children()
+    return (
+        file if "measurement" in names and (_MANIFEST in names or file.suffix == ".safe") else None
+    )
+
+
+def claims(file: File) -> bool:
+    return _root_of(file) is not None
+
+
+def open_product(file: File, options: Options) -> Product:
+    root = _root_of(file) or file
+    images = {
+        role_of(image.stem).key: image
+        for image in (root / "measurement").children().values()
+        if image.suffix in TIFF_SUFFIXES and role_of(image.stem).kind == "channel"
+    }
+    if "_SLC_" in root.name or any("-slc-" in image.name for image in images.values()):
+        raise InputError(
+            f"{root} is a Sentinel-1 SLC, whose bursts need preprocessing. In SNAP: apply the "
+            "orbit, calibrate with complex output, deburst, generate the C2 matrix, multilook "
+            "and correct the terrain; then give the .dim file. Or use the GRD product."
+        )
+    if not images:
+        raise InputError(f"{root} has no Sentinel-1 images in measurement/. Download it again.")
+    manifest = read_text(root / _MANIFEST) if (root / _MANIFEST).exists() else ""
+    listed = {role_of(name).key for name in re.findall(r"measurement/([\w-]+)\.tiff", manifest)}
+    if (missing := sorted(listed - images.keys())) and not options.bands:
+        warn(f"{root} lacks its image of {', '.join(missing)}. Download it to use all channels.")
+
+    product, tables = raster.join_rasters(images, root), root / "annotation" / "calibration"
+    files = {pol: tables / f"calibration-{image.stem}.xml" for pol, image in images.items()}
+    is_calibrated = all(file.exists() and _vectors(file.stamped()) for file in files.values())
+    if not is_calibrated:
+        warn(
+            f"{tables} lacks a calibration table, so powers are squared pixel numbers, not σ⁰, "
+            "and drift with range. Download the whole product."
+        )
+    bands = {}
+    for pol, band in product.bands.items():
+        store = _Calibrated(band.store, files[pol].stamped()) if is_calibrated else band.store
+        bands[pol] = replace(band, store=store, coding=Coding((0.0,)), unit="amplitude")
+    first = next(iter(images.values()))
+    return Product(
+        root,
+        f"Sentinel-1 GRD ({'sigma0' if is_calibrated else 'uncalibrated'})",
+        bands,
+        _control_points(root / "annotation" / f"{first.stem}.xml") or product.georef,
+        [root / _MANIFEST, root / "annotation", root / "measurement", *images.values()],
+        [date_in(first.name) or date_in(root.name)],
+    )
+
+
+def _control_points(annotation: File) -> Georef:
+    if not annotation.exists():
+        return Georef()
+    points = parse_xml(annotation.read(), annotation).iterfind(".//geolocationGridPoint")
+    try:
+        gcps = [ControlPoint(*(float(p.findtext(tag, "")) for tag in _POINT_TAGS)) for p in points]
+    except ValueError:
+        raise InputError(
+            f"{annotation} has a damaged geolocation grid. Download it again."
+        ) from None
+    return Georef("EPSG:4326", gcps=gcps) if gcps else Georef()
+
+
+@lru_cache(maxsize=64)
+def _vectors(table: File) -> list[tuple[float, np.ndarray, np.ndarray]]:
+    """The table's rows: each a line, some pixels, and the number that is σ⁰ = 1 at them."""
+    vectors = []
+    for vector in parse_xml(table.read(), table).iterfind(".//calibrationVector"):
+        try:
+            pixels, gains = (
+                np.array(vector.findtext(tag, "").split(), float)
+                for tag in ("pixel", "sigmaNought")
+            )
+            if not 0 < len(pixels) == len(gains) or not (gains > 0).all():
+                raise ValueError(gains)
+            vectors.append((float(vector.findtext("line", "")), pixels, gains))
+        except ValueError:
+            raise InputError(f"{table} has a damaged vector. Download it again.") from None
+    return sorted(vectors, key=lambda vector: vector[0])
+
+
+@dataclass
+class _Calibrated(BandStore):
+    """Amplitudes divided by the table, which is interpolated between its lines and pixels."""
+
+    numbers: BandStore
+    file: File
+
+    def __post_init__(self) -> None:
+        self.shape, self.chunks = self.numbers.shape, self.numbers.chunks
+
+    def read(
+        self, bands: Sequence[Band], outs: Sequence[np.ndarray], rows: slice, cols: slice
+    ) -> None:
+        self.numbers.read(bands, outs, rows, cols)
+        with self.file.reading():
+            vectors = _vectors(self.file)
+        columns, lines = np.arange(cols.start, cols.stop), [line for line, _, _ in vectors]
+        across = np.array([np.interp(columns, *vector[1:]) for vector in vectors], np.float32)
+        places = np.interp(np.arange(rows.start, rows.stop), lines, np.arange(len(lines)))
+        above, share = places.astype(int), (places % 1).astype(np.float32)[:, None]
+        below = np.minimum(above + 1, len(lines) - 1)
+        outs[0][...] /= across[above] * (1 - share) + across[below] * share

@@ -1,0 +1,169 @@
+"""SNAP's BEAM-DIMAP products, and the same XML inside its GeoTIFFs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import PurePosixPath
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.geo.georef import Georef
+from vbwmm_dask.io.readers.bands.band import Band, Coding, declared_fills
+from vbwmm_dask.io.readers.bands.dates import date_in
+from vbwmm_dask.io.readers.bands.product import Options, Product, check_same_shape, warn
+from vbwmm_dask.io.readers.crs import grid_control_points, java_georef
+from vbwmm_dask.io.readers.formats import envi
+from vbwmm_dask.io.readers.gdal import tiff_tag
+from vbwmm_dask.io.readers.raw import RawPlanes, raw_band
+from vbwmm_dask.io.storage.files import File
+from vbwmm_dask.io.storage.text import Fields, normal_key, parse_xml
+
+DIMAP_TIFF_TAG = 65000
+
+
+def _fields(element: Element | None, origin: object) -> Fields:
+    children = [] if element is None else list(element)
+    return Fields(origin, {normal_key(c.tag): (c.text or "").strip() for c in children})
+
+
+class Dimap:
+    """A product's XML description."""
+
+    def __init__(self, xml: bytes | str, origin: object) -> None:
+        self.origin, self.root = origin, parse_xml(xml, origin)
+        self.date = date_in(self.root.findtext("Production/PRODUCT_SCENE_RASTER_START_TIME"))
+
+    def stored_bands(self) -> dict[str, Fields]:
+        """The bands that have pixels of their own, in stored order."""
+        found = self.root.iterfind("Image_Interpretation/Spectral_Band_Info")
+        infos = sorted(
+            (_fields(info, self.origin) for info in found), key=lambda i: i.whole("BAND_INDEX")
+        )
+        return {
+            info.get("BAND_NAME"): info
+            for info in infos
+            if info.get("VIRTUAL_BAND").lower() != "true" and "filter_band_info" not in info.values
+        }
+
+    def nominal_looks(self) -> float | None:
+        values: dict[str, str] = {}
+        for item in self.root.iterfind(".//MDElem[@name='Abstracted_Metadata']/MDATTR"):
+            values.setdefault(item.get("name", ""), item.text or "")
+        try:
+            looks = float(values["azimuth_looks"]) * float(values["range_looks"])
+        except (KeyError, ValueError):
+            return None
+        # SNAP writes 99999 for a number that it does not know.
+        return looks if 1 <= looks < 99999 else None
+
+    def georef(self, data: File) -> Georef:
+        wkt = self.root.findtext("Coordinate_Reference_System/WKT")
+        numbers = self.root.findtext("Geoposition/IMAGE_TO_MODEL_TRANSFORM")
+        if wkt and numbers:
+            return java_georef(wkt, numbers, self.origin)
+        return self._tie_points(data / "tie_point_grids")
+
+    def _tie_points(self, folder: File) -> Georef:
+        grids, is_listed = {}, False
+        for element in self.root.iterfind("Tie_Point_Grids/Tie_Point_Grid_Info"):
+            info = _fields(element, self.origin)
+            name = info.get("TIE_POINT_GRID_NAME")
+            is_listed |= name == "latitude"
+            if name in ("latitude", "longitude") and (path := folder / f"{name}.img").exists():
+                height, width = info.shape("NROWS", "NCOLS")
+                raw_band(path, (height, width), ">f4", stated_by="the .dim file")
+                grids[name] = np.frombuffer(path.read(), ">f4").reshape(height, width)
+                rows = info.number("OFFSET_Y") + info.number("STEP_Y") * np.arange(height)
+                cols = info.number("OFFSET_X") + info.number("STEP_X") * np.arange(width)
+        if len(grids) < 2 or grids["latitude"].shape != grids["longitude"].shape:
+            if is_listed:
+                warn(f"{folder} lacks a grid, so results will have no position. Copy it again.")
+            return Georef()
+        return grid_control_points(rows, cols, grids["longitude"], grids["latitude"], "EPSG:4326")
+
+
+def described(band: Band, info: Fields) -> Band:
+    """The band with the coding and the unit that the XML gives it."""
+    has_fill = info.get("NO_DATA_VALUE_USED").lower() == "true"
+    coding = Coding(
+        declared_fills(info.number("NO_DATA_VALUE", 0) if has_fill else None),
+        info.number("SCALING_FACTOR", 1),
+        info.number("SCALING_OFFSET", 0),
+        info.get("LOG10_SCALED").lower() == "true",
+    )
+    return replace(band, coding=coding, unit=info.get("PHYSICAL_UNIT"))
+
+
+def _header_of(file: File) -> File | None:
+    """SNAP's own header has the no-data values, and the ENVI ones can misstate the pixel size."""
+    for data in (file, file.parent):
+        if data.suffix == ".data" and (header := data.parent / f"{data.stem}.dim").exists():
+            return header
+    return file if file.suffix == ".dim" else None
+
+
+def claims(file: File) -> bool:
+    return _header_of(file) is not None
+
+
+def open_product(file: File, options: Options) -> Product:
+    path = _header_of(file) or file
+    dimap = Dimap(path.read(), path)
+    hrefs = {
+        entry.findtext("BAND_INDEX", "").strip(): link.get("href", "").replace("\\", "/")
+        for entry in dimap.root.iterfind("Data_Access/Data_File")
+        for link in entry.iterfind("DATA_FILE_PATH")
+    }
+    # People rename the pair of NAME.dim and NAME.data, which leaves the links stale.
+    data = path.parent / f"{path.stem}.data"
+    if not data.is_dir() and hrefs:
+        data = path.parent / PurePosixPath(next(iter(hrefs.values()))).parent.name
+    files = data.children()
+    shape = _fields(dimap.root.find("Raster_Dimensions"), path).shape("NROWS", "NCOLS")
+
+    def band_of(stem: str, info: Fields) -> Band:
+        image = files.get(f"{stem.lower()}.img")
+        if image is None:
+            raise InputError(
+                f"{data / stem}.img is missing. Copy {path.name} together with its .data folder."
+            )
+        if header := envi.header_of(image, files):
+            band = envi.envi_band(image, header)
+            check_same_shape({path.name: shape, stem: band.shape}, path)
+            return band
+        return raw_band(image, shape, _big_endian(info), stated_by=path.name)
+
+    bands, faults = {}, {}
+    for name, info in dimap.stored_bands().items():
+        stem = PurePosixPath(hrefs.get(info.get("BAND_INDEX")) or f"{name}.hdr").stem
+        try:
+            band = band_of(stem, info)
+        except InputError as error:
+            band, faults[name] = Band(RawPlanes(path, shape, "f4")), str(error)
+        bands[name] = described(band, info)
+    return Product(
+        path,
+        "SNAP BEAM-DIMAP",
+        bands,
+        dimap.georef(data),
+        [path, data, *files.values()],
+        [dimap.date],
+        faults=faults,
+        nominal_looks=dimap.nominal_looks(),
+    )
+
+
+def _big_endian(info: Fields) -> str:
+    known = ("int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64")
+    if info.get("DATA_TYPE") not in known:
+        raise info.refusal("DATA_TYPE", "a type such as float32")
+    return np.dtype(info.get("DATA_TYPE")).newbyteorder(">").str
+
+
+def embedded_dimap(raster: Any, file: File) -> Dimap | None:
+    """The description in a GeoTIFF's private tag, which alone has the bands' names."""
+    xml = tiff_tag(raster, file, DIMAP_TIFF_TAG)
+    return Dimap(xml, file) if isinstance(xml, str) and "<Dimap_Document" in xml[:500] else None

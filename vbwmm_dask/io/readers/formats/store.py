@@ -1,0 +1,197 @@
+"""Zarr, netCDF and other HDF5 files: named bands, a stack, or whole matrices."""
+
+from __future__ import annotations
+
+import gc
+import hashlib
+import uuid
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.readers import container, labelled
+from vbwmm_dask.io.readers.bands.product import Options, Product, check_size
+from vbwmm_dask.io.readers.bands.roles import is_known_name
+from vbwmm_dask.io.readers.container import Axis, Kind, StoredArray
+from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, File
+from vbwmm_dask.io.storage.text import MAX_SIDE
+
+ZARR_MARKERS = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
+# The fills and scales are left to us: xarray would blank an off-diagonal equal to a fill of 0.
+_UNDECODED: dict = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
+_LONE_ARRAY = "/"
+_FILE_SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".dim", ".ann", ".mat", ".npy", ".npz")
+
+
+def claims(file: File) -> bool:
+    if file.suffix in RASTER_SUFFIXES:
+        return False
+    return _marker_of(file) is not None or container.container_kind(file) is not None
+
+
+def is_object(file: File) -> bool:
+    return container.STORE_OBJECT in file.storage_options
+
+
+def _marker_of(file: File) -> File | None:
+    if is_object(file):
+        return file
+    # A web server may not show that an address is a folder.
+    is_folder = file.suffix not in _FILE_SUFFIXES if file.is_remote else file.is_dir()
+    return next(
+        (file / name for name in ZARR_MARKERS if is_folder and (file / name).exists()), None
+    )
+
+
+def located(source: Any) -> Any:
+    """A Zarr store, group or array, or an fsspec mapper, as a file. Anything else as it is."""
+    library = {cls.__module__.partition(".")[0] for cls in type(source).__mro__}
+    if "fsspec" in library and isinstance(source, Mapping):
+        filesystem, root = source.fs, source.root  # type: ignore[attr-defined]
+        if "file" in np.ravel(filesystem.protocol):
+            return root
+        return File(filesystem.unstrip_protocol(root), storage_options=filesystem.storage_options)
+    if "zarr" not in library:
+        return source
+    import zarr
+
+    place = getattr(source, "store_path", source)
+    store = getattr(place, "store", place)
+    if isinstance(store, zarr.storage.LocalStore):
+        return store.root / (place.path if place is not store else "")
+    # Nothing tells whether such a store has changed, so it is new each time.
+    return File(f"zarr://{type(store).__name__}", uuid.uuid4().hex, {container.STORE_OBJECT: place})
+
+
+def open_product(file: File, options: Options) -> Product:
+    with file.reading():
+        if marker := _marker_of(file):
+            return _open_zarr(replace(file, stamp=_zarr_stamp(file, marker)), options)
+        product = _open_netcdf(file.stamped(), options)
+    if not file.is_on_disk:
+        # Were fsspec's thread to collect these h5py objects, it would wait for the lock that a
+        # reader holds while waiting for that thread.
+        gc.collect()
+    return product
+
+
+def _zarr_stamp(file: File, marker: File) -> str:
+    if not file.is_on_disk:
+        return marker.stamped().stamp
+    # Rewriting a store touches its metadata and its arrays' folders.
+    times = sorted((path.name, path.stat().st_mtime_ns) for path in Path(file.location).iterdir())
+    return hashlib.sha256(repr(times).encode()).hexdigest()
+
+
+def _open_netcdf(file: File, options: Options) -> Product:
+    kind, group = container.container_kind(file) or "hdf5", ""
+    engine: dict = {"engine": "scipy"}
+    if kind == "hdf5":
+        with container.open_hdf5(file) as root:
+            nodes: dict[str, Any] = {}
+            root.visititems(nodes.__setitem__)
+            shapes = {
+                path: node.shape or () for path, node in nodes.items() if hasattr(node, "shape")
+            }
+        group = _group_with_images(shapes, file)
+        engine = {"engine": "h5netcdf", "phony_dims": "sort", "group": group or None}
+    target = file.location if file.is_on_disk else file.open()
+    with xr.open_dataset(target, **engine, **_UNDECODED) as dataset:
+        return list_stored(dataset, file, kind, group, options, "netCDF")
+
+
+def _open_zarr(file: File, options: Options) -> Product:
+    import zarr
+
+    node, group = container.open_zarr(file), ""
+    arrays = {_LONE_ARRAY: node} if isinstance(node, zarr.Array) else dict(node.arrays())
+    if not any(array.ndim > 1 for array in arrays.values()) and isinstance(node, zarr.Group):
+        members = node.members(max_depth=None)
+        group = _group_with_images({p: m.shape for p, m in members if hasattr(m, "shape")}, file)
+        node = node[group] if group else node
+        container.refuse_pickles(node, file)
+        arrays = dict(node.arrays())  # type: ignore[union-attr]
+    _group_with_images({name.strip("/"): array.shape for name, array in arrays.items()}, file)
+    if _LONE_ARRAY not in arrays and all(
+        not array.ndim or _dimension_names(array) for array in arrays.values()
+    ):
+        is_consolidated = not node.path and node.metadata.consolidated_metadata is not None
+        dataset = xr.open_zarr(
+            node.store, node.path or None, chunks=None, consolidated=is_consolidated, **_UNDECODED
+        )
+    else:
+        # xarray refuses arrays without dimension names.
+        variables = {
+            name: placeholder(
+                array.shape, array.dtype, _dimension_names(array), array.chunks, array.attrs
+            )
+            for name, array in arrays.items()
+            if array.ndim > 1
+        }
+        dataset = xr.Dataset(variables, attrs=dict(node.attrs))
+    return list_stored(dataset, file, "zarr", group, options, "Zarr")
+
+
+def placeholder(
+    shape: Sequence[int], dtype: Any, dims: Any = None, chunks: Any = None, attrs: Any = ()
+) -> xr.Variable:
+    """A variable with no values of its own, for listing an array that xarray cannot open."""
+    dims = dims or [f"axis{n}_{size}" for n, size in enumerate(shape)]
+    encoding = {"dtype": dtype, "preferred_chunks": dict(zip(dims, chunks or (), strict=False))}
+    return xr.Variable(dims, np.broadcast_to(np.zeros((), dtype), shape), dict(attrs), encoding)
+
+
+def _dimension_names(array: Any) -> Sequence[str] | None:
+    return getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+
+
+def _group_with_images(shapes: Mapping[str, tuple[int, ...]], file: File) -> str:
+    """The root if it has images, else the only group with a scene. Sizes are checked first."""
+    for shape in shapes.values():
+        if max(shape, default=0) > MAX_SIDE:
+            check_size((*shape, 1)[: max(len(shape), 2)], file)
+    images = [path.rpartition("/") for path, shape in shapes.items() if len(shape) > 1]
+    groups = sorted({group for group, _, name in images if not group or is_known_name(name)})
+    if len(groups) > 1 and groups[0]:
+        raise InputError(
+            f"{file} holds scenes in several groups ({', '.join(groups[:6])}). "
+            "Open one with xarray's `group` argument, and give that dataset."
+        )
+    return groups[0] if groups else ""
+
+
+def list_stored(
+    dataset: xr.Dataset,
+    file: File,
+    kind: Kind,
+    group: str,
+    options: Options,
+    format: str,
+    is_reversed: bool = False,
+) -> Product:
+    """`is_reversed` if the file has the dataset's dimensions in the opposite order."""
+
+    def stored(array: xr.DataArray, axes: tuple[Axis, ...], shape: tuple[int, int]) -> StoredArray:
+        sizes = array.encoding.get("preferred_chunks") or dict(
+            zip(array.dims, array.encoding.get("chunksizes") or (), strict=False)
+        )
+        rows, cols = (sizes.get(array.dims[axes.index(axis)]) for axis in ("y", "x"))
+        path = f"{group}/{array.name}".strip("/")
+        axes = axes[::-1] if is_reversed else axes
+        return StoredArray(axes, shape, (rows, cols) if rows and cols else None, file, kind, path)
+
+    for name, coord in dataset.coords.items():
+        if " since " in str(coord.attrs.get("units")):
+            with suppress(ValueError, OverflowError):
+                times = xr.coders.CFDatetimeCoder().decode(coord.variable.to_base_variable())
+                dataset = dataset.assign_coords({name: times})
+    product = labelled.list_dataset(dataset, stored, options, file, format)
+    # Results from a file keep a scene's dimension names, and none of the file's attributes.
+    frame = None if product.frame is None else product.frame.load().drop_attrs(deep=False)
+    return replace(product, files=[file], frame=frame)

@@ -1,0 +1,1 @@
+"""Files, zips and URLs; atomic writes. Knows no format of scene or map."""

@@ -1,0 +1,71 @@
+"""Refuse outputs that would overwrite each other or an input."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterable
+from itertools import combinations, product
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from vbwmm_dask.core.axes import INPUT_FILES
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.storage.atomic import StrPath
+from vbwmm_dask.io.storage.files import is_url, without_secrets
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# What the user calls a file or folder, and its path if they gave one.
+Named = tuple[str, StrPath | None]
+
+
+def check_clashes(outputs: Iterable[Named], inputs: Iterable[Named] = ()) -> None:
+    """`--overwrite` does not lift these refusals."""
+    written, read = (
+        [(f"{name} {_shown(path)}", _place(path)) for name, path in paths if path is not None]
+        for paths in (outputs, inputs)
+    )
+    for name, place in written:
+        if place.suffix.lower() in (".tif", ".tiff", ".gpkg") and re.search(
+            "[\udc80-\udcff]", str(place)
+        ):
+            raise InputError(
+                f"{name} has a name that is not UTF-8, which GDAL needs. Choose another."
+            )
+    for (name, place), (other, other_place) in combinations(written, 2):
+        if place.is_relative_to(other_place) or other_place.is_relative_to(place):
+            raise InputError(f"{name} clashes with {other}. Give each output a path of its own.")
+    for (name, place), (other, source) in product(written, read):
+        is_in_store = place.is_relative_to(source) and _is_store(source)
+        if is_in_store or source.is_relative_to(place):
+            raise InputError(f"{name} would write over {other}. Choose another name.")
+
+
+def inputs_of(paths: Iterable[str], *scenes: xr.DataArray | xr.Dataset | None) -> list[Named]:
+    """The paths that name a scene, and once it is open, every file of its products."""
+    own = sorted({path for scene in scenes if scene is not None for path in input_files(scene)})
+    folders = [path for path in map(Path, own) if path.is_dir() and not _is_store(path)]
+    inside = [file for folder in folders for file in folder.rglob("*")]
+    return [("the scene", path) for path in (*paths, *own, *map(str, inside))]
+
+
+def input_files(result: xr.DataArray | xr.Dataset) -> list[str]:
+    """The files behind a scene, or behind what was made from one."""
+    parts = [result, *result.coords.values(), *getattr(result, "data_vars", {}).values()]
+    return list({path: None for part in parts for path in part.encoding.get(INPUT_FILES, ())})
+
+
+def _is_store(path: Path) -> bool:
+    markers = ("zarr.json", ".zgroup", ".zarray")
+    return path.suffix.lower() == ".zarr" or any(os.path.lexists(path / name) for name in markers)
+
+
+def _shown(path: StrPath) -> str:
+    return without_secrets(os.fspath(path))
+
+
+def _place(path: StrPath) -> Path:
+    text = _shown(path).removeprefix("file://")
+    return Path(text if is_url(text) else os.path.realpath(Path(text).expanduser()))

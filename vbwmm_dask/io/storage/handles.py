@@ -1,0 +1,39 @@
+"""The open files that a worker keeps between reads."""
+
+from __future__ import annotations
+
+import atexit
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from vbwmm_dask.io.storage.files import File
+
+MAX_IDLE_HANDLES = 64
+
+_idle: list[tuple[tuple[File, Callable], Any]] = []
+_idle_lock = threading.Lock()
+
+
+@contextmanager
+def borrowed(file: File, opener: Callable[[File], Any]) -> Iterator[Any]:
+    """Lend one thread a handle that is slow to open, and keep it for the next read."""
+    key = (file, opener)
+    with _idle_lock:
+        position = next((n for n, (other, _) in enumerate(_idle) if other == key), None)
+        handle = None if position is None else _idle.pop(position)[1]
+    if handle is None:
+        handle = opener(file)
+    yield handle
+    with _idle_lock:
+        _idle.append((key, handle))
+        del _idle[:-MAX_IDLE_HANDLES]
+
+
+# HDF5 crashes if it closes a file object after the interpreter has gone.
+atexit.register(_idle.clear)
+if hasattr(os, "register_at_fork"):
+    # A child would share each handle's file position with its parent.
+    os.register_at_fork(after_in_child=_idle.clear)

@@ -1,0 +1,92 @@
+"""The small text files that describe rasters, as any editor may have saved them."""
+
+from __future__ import annotations
+
+import codecs
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from xml.etree import ElementTree
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.storage.files import File
+
+MAX_TEXT_BYTES = 4 * 2**20
+# Far beyond any sensor, and small enough that a grid of chunks can be listed.
+MAX_SIDE = 10_000_000
+
+
+def encoding_of(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if content[:4:2] == b"\0\0":
+        return "utf-16-be"
+    return "utf-16-le" if content[1:4:2] == b"\0\0" else "utf-8"
+
+
+def decode(content: bytes) -> str:
+    """Text with Unix line ends. Keys and numbers are ASCII, so the code page does not matter."""
+    if (encoding := encoding_of(content)) == "utf-8":
+        content = content.replace(b"\xc2\xa0", b" ").replace(b"\xa0", b" ")
+    text = content.decode(encoding, errors="replace")
+    return re.sub("\r+\n|\r", "\n", re.sub("[\0\x1a\ufeff]", "", text))
+
+
+def read_text(file: File) -> str:
+    if file.size() > MAX_TEXT_BYTES:
+        raise InputError(f"{file} is too large to be a header. Restore it from the product.")
+    return decode(file.read())
+
+
+def parse_xml(xml: bytes | str, origin: object) -> ElementTree.Element:
+    try:
+        return ElementTree.fromstring(xml.lstrip() if xml[1:2] != b"\0" else xml)
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
+        raise InputError(f"{origin} has damaged XML ({error}). Export it again.") from error
+
+
+def normal_key(key: str) -> str:
+    return " ".join(key.lower().split())
+
+
+@dataclass(frozen=True)
+class Fields:
+    """A header's values under their normal keys, with errors that name the file and the key."""
+
+    origin: object
+    values: Mapping[str, str]
+
+    def get(self, key: str, default: str = "") -> str:
+        return self.values.get(normal_key(key), default)
+
+    def number(self, key: str, default: float | None = None) -> float:
+        text = self.get(key)
+        if not text:
+            if default is None:
+                raise InputError(f"{self.origin} does not give '{key}'. Add it, or copy it again.")
+            return default
+        try:
+            return float(text)
+        except ValueError:
+            raise self.refusal(key, "a number") from None
+
+    def whole(self, key: str, default: int | None = None) -> int:
+        value = self.number(key, default)
+        if not (math.isfinite(value) and value >= 0 and value == int(value)):
+            raise self.refusal(key, "a whole number")
+        return int(value)
+
+    def shape(self, rows_key: str, cols_key: str) -> tuple[int, int]:
+        for key in (rows_key, cols_key):
+            if not 1 <= self.whole(key) <= MAX_SIDE:
+                raise self.refusal(key, f"a size from 1 to {MAX_SIDE:,}")
+        return self.whole(rows_key), self.whole(cols_key)
+
+    def refusal(self, key: str, expected: str) -> InputError:
+        return InputError(
+            f"{self.origin} gives {self.get(key)[:40]!r} for '{key}', which must be {expected}. "
+            "Correct it."
+        )

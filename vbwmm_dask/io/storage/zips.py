@@ -1,0 +1,80 @@
+"""Any bytes of a zip's members, without unpacking it."""
+
+from __future__ import annotations
+
+import struct
+import threading
+import zipfile
+import zlib
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+from vbwmm_dask.core.errors import InputError
+
+if TYPE_CHECKING:
+    from vbwmm_dask.io.storage.files import File
+
+# Inflating can resume after each piece of this size, at a cost of 40 kB a piece.
+_PIECE_BYTES = 4 * 2**20
+_FEED_BYTES = 2**20
+_LOCAL_HEADER = struct.Struct("<26xHH")
+
+
+@lru_cache(maxsize=512)
+def members(archive: File) -> dict[str, zipfile.ZipInfo]:
+    """The files in a zip, by their paths."""
+    try:
+        with archive.open() as stream, zipfile.ZipFile(stream) as opened:
+            infos = opened.infolist()
+    except zipfile.BadZipFile as error:
+        raise InputError(
+            f"{archive} is not a whole zip file. Unpack what it holds, or download it again."
+        ) from error
+    if any(info.flag_bits & 1 or info.compress_type not in (0, 8) for info in infos):
+        raise InputError(f"{archive} is encrypted, or not compressed by deflate. Unpack it.")
+    return {info.filename.replace("\\", "/"): info for info in infos if not info.is_dir()}
+
+
+class Member:
+    """Deflate has no index, so this keeps the decoder's state at the places that it has passed."""
+
+    def __init__(self, archive: File, name: str) -> None:
+        self.archive, self.info = archive, members(archive)[name]
+        header = self.info.header_offset
+        lengths = _LOCAL_HEADER.unpack(archive.read(header, header + _LOCAL_HEADER.size))
+        self.start = header + _LOCAL_HEADER.size + sum(lengths)
+        self.marks = [(self.start, zlib.decompressobj(-zlib.MAX_WBITS), 0)]
+        self.lock = threading.Lock()
+
+    def read(self, start: int, stop: int) -> bytes:
+        stop = min(stop, self.info.file_size)
+        if self.info.compress_type == zipfile.ZIP_STORED:
+            return self.archive.read(self.start + start, self.start + stop)
+        first, end = start // _PIECE_BYTES, -(-stop // _PIECE_BYTES)
+        with self.lock:
+            while len(self.marks) <= first:
+                self._inflate(len(self.marks) - 1)
+            content = b"".join(map(self._inflate, range(first, end)))
+        return content[start - first * _PIECE_BYTES : stop - first * _PIECE_BYTES]
+
+    def _inflate(self, number: int) -> bytes:
+        position, decoder, checksum = self.marks[number]
+        decoder, piece = decoder.copy(), b""
+        wanted = min(_PIECE_BYTES, self.info.file_size - number * _PIECE_BYTES)
+        while len(piece) < wanted:
+            feed = decoder.unconsumed_tail
+            if not feed:
+                feed = self.archive.read(position, position + _FEED_BYTES)
+                position += len(feed)
+            if decoder.eof or not feed:
+                raise zlib.error("it ends early")
+            piece += decoder.decompress(feed, wanted - len(piece))
+        if len(self.marks) == number + 1:
+            checksum = zlib.crc32(piece, checksum)
+            if number * _PIECE_BYTES + wanted == self.info.file_size and checksum != self.info.CRC:
+                raise zlib.error("its checksum is wrong")
+            self.marks.append((position, decoder, checksum))
+        return piece
+
+
+member = lru_cache(maxsize=256)(Member)

@@ -1,0 +1,1 @@
+"""Label images, examples and legends."""

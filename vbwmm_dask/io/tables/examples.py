@@ -1,0 +1,222 @@
+"""Named points and polygons, from a vector file, a CSV or a table in memory."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from vbwmm_dask.core.errors import InputError, InputWarning
+from vbwmm_dask.geo.georef import Georef
+from vbwmm_dask.geo.ground import is_placed, to_pixels
+from vbwmm_dask.io.storage.files import first_line
+from vbwmm_dask.io.tables.delimited import Row, column_key, read_table
+from vbwmm_dask.io.tables.flags import check_spelling, clean_name
+
+# What an example's coordinates are, if not those of a CRS.
+PIXELS, SCENE, UNSTATED = "pixels", "scene", "unstated"
+# The columns of a table's coordinates, across and down. The first pair that it has counts.
+_PAIRS = {("col", "row"): PIXELS, ("lon", "lat"): "EPSG:4326", ("x", "y"): SCENE}
+_LAYOUTS = [("name", "row", "col"), ("name", "x", "y"), ("name", "lon", "lat")]
+_SYNONYMS = {"column": "col", "longitude": "lon", "long": "lon", "lng": "lon", "latitude": "lat"}
+_SYNONYMS |= {"easting": "x", "northing": "y", "date": "time"}
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods")
+# Straight edges bend in another CRS, so they are followed in so many steps.
+_EDGE_STEPS = 64
+
+
+@dataclass(frozen=True)
+class Example:
+    """`where` names it in messages. `time` is the text of its date, if it has one."""
+
+    name: str
+    geometry: Any
+    frame: str
+    where: str
+    time: str | None = None
+
+
+def read_examples(source: Any) -> list[Example]:
+    origin = "The examples"
+    if isinstance(source, str | os.PathLike):
+        origin = os.fspath(source)
+        if Path(origin).suffix.lower() in _TEXT_SUFFIXES:
+            examples = [_point(row) for row in read_table(origin, _LAYOUTS, _SYNONYMS)]
+        else:
+            examples = _from_vector_file(origin)
+    else:
+        examples = _from_table(source)
+    if len(names := {example.name for example in examples}) < 2:
+        found = f"only the name {names.pop()!r}" if names else "no named point or polygon"
+        raise InputError(
+            f"{origin}: there is {found}. Every class takes one of the names, so give examples of "
+            "the other covers too, if only as 'other'."
+        )
+    check_spelling((example.name for example in examples), origin)
+    return examples
+
+
+def multilooked(examples: list[Example], cell: tuple[int, int]) -> list[Example]:
+    """With rows and columns counted in cells of so many."""
+    return [
+        replace(example, geometry=shapely.transform(example.geometry, lambda xy: xy / cell[::-1]))
+        if example.frame == PIXELS
+        else example
+        for example in examples
+    ]
+
+
+def in_pixels(examples: list[Example], georef: Georef, shape: tuple[int, int]) -> list[Example]:
+    """With columns and rows for x and y. What has no place in the grid's CRS becomes empty."""
+    geometries = np.array([example.geometry for example in examples], object)
+    frames = np.array([example.frame for example in examples])
+    for frame in dict.fromkeys(frames.tolist()):
+        own = frames == frame
+        where = examples[own.argmax()].where
+        geometries[own] = _placed(geometries[own], frame, georef, shape, where)
+    placed = zip(examples, geometries, strict=True)
+    return [replace(example, geometry=geometry, frame=PIXELS) for example, geometry in placed]
+
+
+def _placed(
+    geometries: np.ndarray, frame: str, georef: Georef, shape: tuple[int, int], where: str
+) -> np.ndarray:
+    import pyproj
+
+    if frame == PIXELS:
+        return geometries
+    if frame == UNSTATED and georef.crs is not None:
+        warnings.warn(
+            f"{where}: the examples state no CRS, and are taken to be in the scene's.",
+            InputWarning,
+            stacklevel=2,
+        )
+    change = None
+    if frame not in (SCENE, UNSTATED):
+        if not is_placed(georef):
+            raise InputError(f"{where}: the scene has no CRS. Give the examples as name,row,col.")
+        change = pyproj.Transformer.from_crs(frame, georef.crs.to_wkt(), always_xy=True)
+
+    def move(points: np.ndarray) -> np.ndarray:
+        x, y = change.transform(*points.T) if change else points.T
+        is_known = np.isfinite(x) & np.isfinite(y)
+        moved = np.full_like(points, np.nan)
+        if is_known.any():
+            moved[is_known] = np.column_stack(to_pixels(georef, shape, x[is_known], y[is_known]))
+        return moved
+
+    steps = np.maximum(np.nan_to_num(shapely.length(geometries)) / _EDGE_STEPS, 1e-9)
+    geometries = shapely.segmentize(geometries, steps)
+    points, owners = shapely.get_coordinates(geometries, return_index=True)
+    moved = move(points)
+    geometries = shapely.set_coordinates(geometries, np.nan_to_num(moved, posinf=0, neginf=0))
+    geometries[owners[~np.isfinite(moved).all(axis=1)]] = shapely.Point()
+    return geometries
+
+
+def _point(row: Row) -> Example:
+    pair = next((pair for pair in _PAIRS if {*pair} <= {*row.cells}), None)
+    if pair is None or "name" not in row.cells:
+        raise InputError(f"{row.where} lacks its name or a coordinate. Fill it in, or remove it.")
+    if _PAIRS[pair] == PIXELS:
+        point = shapely.Point([_index(row, column) + 0.5 for column in pair])
+    else:
+        point = shapely.Point([*map(row.number, pair)])
+    name = clean_name(row.cells["name"], row.where)
+    return Example(name, point, _PAIRS[pair], row.where, row.cells.get("time"))
+
+
+def _index(row: Row, column: str) -> int:
+    """A click gives fractions. But 1,200 and 1.200 may be thousands, which `whole` refuses."""
+    text = row.cells[column]
+    return row.whole(column) if text[-4:-3] in (",", ".") else math.floor(row.number(column))
+
+
+def _from_table(source: Any) -> list[Example]:
+    if not isinstance(source, pd.DataFrame):
+        try:
+            is_arrow = hasattr(source, "to_pandas")
+            source = source.to_pandas() if is_arrow else pd.DataFrame(source)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"The examples are no table: {first_line(error)}. "
+                "Give a path, a GeoDataFrame, a DataFrame, or a dict of columns."
+            ) from error
+    columns = {column_key(key, _SYNONYMS): list(values) for key, values in source.items()}
+    places = [f"example {index}" for index in source.index]
+    if (geometries := getattr(source, "geometry", None)) is not None and "name" in columns:
+        crs = getattr(source, "crs", None)
+        return _shapes(columns, geometries, crs.to_wkt() if crs else UNSTATED, places)
+    if not any({*layout} <= {*columns} for layout in _LAYOUTS):
+        raise InputError(
+            f"The examples have the columns {', '.join(columns) or 'none'}. "
+            "Give name with a geometry, or with row,col or x,y or lon,lat."
+        )
+    rows = ({k: t for k, v in columns.items() if (t := _text(v[n]))} for n in range(len(places)))
+    return [_point(Row(where, cells)) for where, cells in zip(places, rows, strict=True)]
+
+
+def _text(value: Any) -> str:
+    if np.ndim(value) or pd.isna(value):
+        return ""
+    # Seventeen digits are exact, and never look like thousands.
+    if isinstance(value, float | np.floating):
+        return str(int(value)) if value % 1 == 0 else f"{value:.16e}"
+    return str(value).strip()
+
+
+def _shapes(
+    columns: Mapping[str, Any], geometries: Iterable[Any], frame: str, places: list[str]
+) -> list[Example]:
+    examples, times = [], columns.get("time", [None] * len(places))
+    for name, geometry, time, where in zip(columns["name"], geometries, times, places, strict=True):
+        if not _text(name):
+            raise InputError(f"{where} has no name. Fill it in, or remove it.")
+        shape = geometry if isinstance(geometry, shapely.Geometry) else shapely.Point()
+        name, shape = clean_name(_text(name), where), shapely.force_2d(shape)
+        # Each point counts as one example, however they were grouped.
+        parts = shapely.get_parts(shape) if shape.geom_type == "MultiPoint" else [shape]
+        examples += [Example(name, part, frame, where, _text(time) or None) for part in parts]
+    return examples
+
+
+def _from_vector_file(location: str) -> list[Example]:
+    import pyogrio
+    from pyogrio.raw import read
+
+    file = Path(location).expanduser()
+    if not file.exists():
+        raise InputError(f"{location} does not exist. Check the path.")
+    examples, seen = [], []
+    try:
+        layers = [name for name, kind in pyogrio.list_layers(file) if kind]
+        for layer in layers:
+            meta, numbers, shapes, values = read(
+                file, layer=layer, return_fids=True, datetime_as_string=True
+            )
+            keys = [column_key(field, _SYNONYMS) for field in meta["fields"]]
+            seen += keys
+            if "name" in keys:
+                prefix = f"{location}, {layer}" if len(layers) > 1 else location
+                places = [f"{prefix}, feature {number}" for number in numbers]
+                columns, frame = dict(zip(keys, values, strict=True)), meta["crs"] or UNSTATED
+                examples += _shapes(columns, shapely.from_wkb(shapes), frame, places)
+    except (RuntimeError, UnicodeError, shapely.errors.ShapelyError) as error:
+        raise InputError(
+            f"Cannot read examples from {location}: {first_line(error)}. "
+            "Give a GeoPackage, GeoJSON, shapefile or .csv."
+        ) from error
+    if "name" not in seen:
+        raise InputError(
+            f"{location} has no field `name`, only {', '.join(seen) or 'geometry'}. "
+            "Add or rename one, with each example's cover."
+        )
+    return examples

@@ -1,0 +1,120 @@
+"""A map's legend, and the attributes that carry it: CF flags, and the names as they were given."""
+
+from __future__ import annotations
+
+import json
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from vbwmm_dask.core.errors import InputError, InputWarning
+from vbwmm_dask.core.options import MAX_CLASSES
+from vbwmm_dask.io.tables.palette import class_colours, default_colour
+
+FLAG_KEYS = ("flag_values", "flag_meanings", "flag_colors", "class_names")
+
+
+@dataclass(frozen=True)
+class Flags:
+    """The labels that a map declares. Some have a name, and the others may have a hint."""
+
+    labels: tuple[int, ...] = ()
+    names: Mapping[int, str] = field(default_factory=dict)
+    hints: Mapping[int, str] = field(default_factory=dict)
+    colours: Mapping[int, str] = field(default_factory=dict)
+
+    def name(self, label: int) -> str:
+        return self.names.get(label, unnamed(label))
+
+    def colour(self, label: int) -> str:
+        return self.colours.get(label) or default_colour(label)
+
+    @property
+    def palette(self) -> list[str]:
+        """The colours of all labels from 1."""
+        return [self.colour(label) for label in range(1, MAX_CLASSES + 1)]
+
+    @classmethod
+    def of(cls, attrs: Mapping[Any, Any]) -> Flags:
+        # GeoTIFF tags come back as text, or as numbers if they look like one.
+        words, given = (str(attrs.get(key, "")).split() for key in ("flag_meanings", "flag_colors"))
+        declared = " ".join(map(str, np.ravel(attrs.get("flag_values", ()))))
+        values = [int(value) for value in re.findall(r"(-?\d+)(?:\.\d*)?", declared)]
+        values = values or list(range(1, len(words) + 1))
+        if words and len(words) != len(values):
+            raise InputError(
+                f"The map's flag_meanings has {len(words)} words for {len(values)} classes. Give "
+                "one word for each, with _ for a space, or name them with model.relabel."
+            )
+        painted = values if len(given) == len(values) else range(1, len(given) + 1)
+        colours = dict(zip(painted, class_colours(" ".join(given), len(given)), strict=True))
+        labels = tuple(value for value in values if 1 <= value <= MAX_CLASSES)
+        names, hints, exact = {}, {}, _exact_names(attrs)
+        for position, (label, word) in enumerate(zip(values, words, strict=False)):
+            # The exact name counts only while the word beside it has not been changed.
+            if position < len(exact) and _word(exact[position]) == word:
+                names[label] = exact[position]
+            elif match := re.fullmatch(rf"class_{label}(?:_(.*))?", word):
+                hints[label] = (match[1] or "").replace("_", " ")
+            else:
+                names[label] = word.replace("_", " ")
+        names = {k: name for k, name in names.items() if k in labels and name != unnamed(k)}
+        return cls(labels, names, hints, colours)
+
+    def to_attrs(self) -> dict[str, Any]:
+        """An unnamed class's meaning reads `class_3_double_bounce`."""
+        attrs: dict[str, Any] = {}
+        if self.labels:
+            texts = (
+                self.names.get(label) or f"{unnamed(label)} {self.hints.get(label, '')}"
+                for label in self.labels
+            )
+            attrs["flag_values"] = np.array(self.labels, np.uint8)
+            attrs["flag_meanings"] = " ".join(map(_word, texts))
+        if count := min(max(self.labels or self.colours, default=0), MAX_CLASSES):
+            attrs["flag_colors"] = " ".join(self.palette[:count])
+        if self.names:
+            attrs["class_names"] = json.dumps([*map(self.name, self.labels)], ensure_ascii=False)
+        return attrs
+
+
+def unnamed(label: int) -> str:
+    """What stands for the name of a class that has none."""
+    return f"class {label}"
+
+
+def clean_name(name: object, origin: object) -> str:
+    """A name on one line, with each letter in its usual Unicode form."""
+    text = " ".join(unicodedata.normalize("NFC", name).split()) if isinstance(name, str) else ""
+    if not text or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in text):
+        raise InputError(f"{origin}: {name!r} is no name. Give text, such as 'water'.")
+    return text
+
+
+def check_spelling(names: Iterable[str], origin: object) -> None:
+    """Warn of names that were probably meant as one."""
+    first: dict[str, str] = {}
+    for name in names:
+        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        if first.setdefault(key, name) != name:
+            problem = f"{origin}: {first[key]!r} and {name!r} are two classes."
+            warnings.warn(f"{problem} Spell them alike to join them.", InputWarning, stacklevel=3)
+            return
+
+
+def _word(name: str) -> str:
+    """CF parts meanings by spaces, and allows five signs in them."""
+    kept = (c if unicodedata.category(c)[0] in "LMN" or c in "_-.+@" else " " for c in name)
+    return "_".join("".join(kept).split()) or "_"
+
+
+def _exact_names(attrs: Mapping[Any, Any]) -> list[str]:
+    with suppress(TypeError, ValueError):
+        return [str(name) for name in json.loads(attrs.get("class_names", "[]"))]
+    return []

@@ -1,0 +1,173 @@
+"""Labels as users hand them over: under any dimension names, masked, recoded or read back."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from vbwmm_dask.core.axes import TIME_DIMS, dim_named, image_dims, time_dim
+from vbwmm_dask.core.errors import InputError, InputWarning
+from vbwmm_dask.core.options import MAX_CLASSES
+from vbwmm_dask.core.source import DEFAULT_CHUNK
+from vbwmm_dask.geo.georef import GRID_MAPPING, Georef
+from vbwmm_dask.io.tables.flags import Flags
+
+# The GeoTIFF tag that gives each band's date.
+DATES_TAG = "vbwmm_dates"
+
+
+@dataclass(frozen=True, eq=False)
+class LabelMap:
+    """`array` holds labels (y, x) or (time, y, x), with its own names for y and x."""
+
+    array: xr.DataArray
+    flags: Flags
+
+    @classmethod
+    def of(cls, labels: Any, name: str = "The map") -> LabelMap:
+        if isinstance(labels, LabelMap):
+            return labels
+        if isinstance(labels, xr.Dataset):
+            labels = _labels_in(labels, name)
+        if not isinstance(labels, xr.DataArray):
+            is_lazy = isinstance(labels, da.Array)
+            labels = xr.DataArray(labels if is_lazy else np.ma.filled(labels, 0))
+        array = arranged(labels, name)
+        # A comparison keeps the attributes of the classes that it compared.
+        return cls(array, Flags() if array.dtype == bool else Flags.of(array.attrs))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.array.shape[-2], self.array.shape[-1]
+
+    @property
+    def is_dated(self) -> bool:
+        return self.array.ndim == 3
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """Dates or numbers: one for each map, or without dimensions that of a single map."""
+        if "time" not in self.array.coords or self.array["time"].ndim != self.is_dated:
+            return np.arange(len(self.array)) if self.is_dated else None
+        values = self.array["time"].values
+        if values.dtype.kind in "iufM":
+            return values
+        with suppress(ValueError):
+            return values.astype(str).astype("datetime64[ns]")
+        return np.arange(values.size) if self.is_dated else None
+
+    @cached_property
+    def data(self) -> da.Array:
+        """Lazy uint8 labels, with 0 for whatever marks no data."""
+        declared = (self.array.attrs.get(key) for key in ("_FillValue", "missing_value", "nodata"))
+        fills = [fill for fill in declared if isinstance(fill, numbers.Real) and fill]
+        data = lazy(self.array)
+        if data.dtype == np.uint8 and not fills:
+            return data
+        return data.map_blocks(_as_labels, fills, meta=np.empty((0,) * data.ndim, np.uint8))
+
+    @cached_property
+    def georef(self) -> Georef:
+        georef = Georef.of(self.array)
+        if georef or GRID_MAPPING not in self.array.coords:
+            return georef
+        warnings.warn(
+            f"The map's {GRID_MAPPING} has lost its attributes, as after xr.where, so the map has "
+            f"no CRS. Restore it with .assign_coords({GRID_MAPPING}=labels.{GRID_MAPPING}), or "
+            "recode with labels.where or model.relabel.",
+            InputWarning,
+            stacklevel=4,
+        )
+        # Under any CRS, the coordinates give the grid.
+        with suppress(InputError):
+            return replace(Georef.of(self.array.assign_attrs(crs="EPSG:3857")), crs=None)
+        return georef
+
+
+def arranged(array: xr.DataArray, name: str, *, layered: bool = False) -> xr.DataArray:
+    """An image as ([time], y, x), or if `layered` as ([time], class, y, x)."""
+    array = _with_time(array)
+    dates = [dim for dim in array.dims if dim == "time"]
+    layers: list[Hashable] = [dim for dim in array.dims if dim == "class" and layered]
+    if array.ndim - len(dates + layers) >= 2 and array.size and array.dtype.kind in "biuf":
+        image = image_dims(array, besides=(*dates, *layers))
+        others = [dim for dim in array.dims if dim not in (*dates, *image)]
+        layers = (layers or others[:1]) if layered else []
+        spare = [dim for dim in others if dim not in layers]
+        if len(layers) == layered and all(array.sizes[dim] == 1 for dim in spare):
+            return array.squeeze(spare, drop=True).transpose(*dates, *layers, *image)
+    raise InputError(
+        f"{name} holds {array.dtype} values with the dimensions {dict(array.sizes)}. Give numbers "
+        f"as ({'class, ' * layered}y, x), with time before them or not, none of them empty."
+    )
+
+
+def lazy(array: xr.DataArray) -> da.Array:
+    if isinstance(array.data, da.Array):
+        return array.data
+    return array.variable.chunk(dict.fromkeys(array.dims[-2:], DEFAULT_CHUNK)).data
+
+
+def date_texts(times: np.ndarray) -> list[str]:
+    """ISO dates, with the time of day only if one has any; or numbers."""
+    times = np.atleast_1d(times)
+    if times.dtype.kind != "M":
+        return [str(time) for time in times.tolist()]
+    unit: Any = next(u for u in ("D", "s", "ns") if np.all(~(times.astype(f"M8[{u}]") < times)))
+    return np.datetime_as_string(times, unit).tolist()
+
+
+def _labels_in(dataset: xr.Dataset, name: str) -> xr.DataArray:
+    images = [key for key, array in dataset.data_vars.items() if array.ndim > 1]
+    if "labels" not in dataset and (len(images) != 1 or images[0] in ("confidence", "probability")):
+        raise InputError(f"{name} has no labels. Pass a DataArray, or a Dataset with `labels`.")
+    labels = dataset["labels" if "labels" in dataset else images[0]]
+    return with_scalars_of(dataset, labels)
+
+
+def with_scalars_of(dataset: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
+    """A variable with its dataset's date and georeferencing, which selection may drop."""
+    scalars = {key: value for key, value in dataset.variables.items() if value.ndim == 0}
+    placement = {key: dataset.attrs[key] for key in ("crs", "transform") if key in dataset.attrs}
+    return array.assign_coords(scalars).assign_attrs(placement | array.attrs)
+
+
+def _with_time(array: xr.DataArray) -> xr.DataArray:
+    """Call the dates `time`, be they another dimension's or the bands of one of our GeoTIFFs."""
+    if "time" in array.dims:
+        return array
+    if DATES_TAG in array.attrs and "band" in array.coords:
+        texts = np.array(str(array.attrs[DATES_TAG]).split())
+        is_date = any("-" in text[1:] for text in texts)
+        times = texts.astype("datetime64[ns]" if is_date else float)
+        times = times if is_date or np.any(times % 1) else times.astype(int)
+        if array["band"].max() <= len(times):
+            array = array.assign_coords(band=times[array["band"].values - 1])
+            array = array.drop_vars("time", errors="ignore").rename(band="time")
+            return array.squeeze("time") if len(times) == 1 and "time" in array.dims else array
+    scalars = [name for name, coord in array.coords.items() if not coord.ndim]
+    own = (time_dim(array) if array.ndim > 2 else None) or dim_named(scalars, TIME_DIMS)
+    if own in (None, "time"):
+        return array
+    return array.drop_vars("time", errors="ignore").rename({own: "time"})
+
+
+def _as_labels(block: np.ndarray, fills: list[float]) -> np.ndarray:
+    values = np.ma.filled(block, 0)
+    values = np.where(np.isin(values, fills) | (values != values), 0, values)
+    labels = values.clip(0, MAX_CLASSES).astype(np.uint8)
+    if (wrong := values[labels != values]).size:
+        raise InputError(
+            f"The map holds {block.dtype} values that are no labels, such as {wrong[0]:g}. "
+            f"Give whole numbers from 1 to {MAX_CLASSES}, with 0 or NaN for no data."
+        )
+    return labels

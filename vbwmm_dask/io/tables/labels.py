@@ -1,0 +1,226 @@
+"""Read class maps and ground truth: rasters, pictures, NumPy, MATLAB, Zarr and netCDF."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from vbwmm_dask.core.errors import InputError, VBWMMError
+from vbwmm_dask.geo.georef import Georef
+from vbwmm_dask.io.storage.files import first_line, is_url, without_secrets
+from vbwmm_dask.io.storage.rasters import open_quietly
+from vbwmm_dask.io.tables.flags import FLAG_KEYS
+from vbwmm_dask.io.tables.label_map import DATES_TAG, arranged, with_scalars_of
+
+BLOCK = 2048
+MAX_LABELS = 4096
+_WITH_VARIABLE = re.compile(r"(.+\.(?:mat|npz|nc|zarr)):(\w+)", re.IGNORECASE)
+_LABEL_NAME = re.compile(r"label|truth|class|(^|_)gt($|_)", re.IGNORECASE)
+
+Labels = np.ndarray | da.Array
+
+
+def read_labels(path: str | os.PathLike[str], *, dated: bool = False) -> Labels:
+    """Read a label image, lazily where the format allows. If `dated`, it may be (time, y, x).
+
+    Where a file holds several images, `FILE:NAME` picks one. In a colour picture, black and
+    transparent pixels become 0, and the other colours are numbered from 1 by rising #rrggbb.
+    """
+    return as_label_image(opened_labels(path), os.fspath(path), dated=dated)
+
+
+def opened_labels(path: Any) -> Any:
+    """What a file holds, with its legend, dates and place if it has any. An array is passed on."""
+    if not isinstance(path, str | os.PathLike):
+        return path
+    location, variable = os.fspath(path), None
+    if is_url(location):
+        raise InputError(f"{without_secrets(location)} is a URL. Open it and pass the array.")
+    if match := _WITH_VARIABLE.fullmatch(location):
+        location, variable = match.groups()
+    file = Path(location).expanduser()
+    try:
+        if not file.exists():
+            raise InputError(f"{location} does not exist. Check the path.")
+        return _read(file, variable)
+    except (VBWMMError, MemoryError):
+        raise
+    except Exception as error:  # Every format's library has its own exceptions.
+        raise InputError(
+            f"Cannot read labels from {location}: {first_line(error)}. "
+            "Give a whole raster, PNG, .npy, .mat, .zarr or .nc file of class numbers."
+        ) from error
+
+
+def as_label_image(array: Any, name: str, *, dated: bool = False) -> Labels:
+    """The (rows, cols) values of an array, DataArray or Dataset, with declared no-data as 0."""
+    if hasattr(array, "data_vars"):
+        array = array[_choose({str(k): v.shape for k, v in array.data_vars.items()}, None, name)]
+    if hasattr(array, "dims"):
+        with suppress(InputError):
+            array = arranged(array, name)
+        dated = dated and array.dims[:1] == ("time",)
+        fill = array.attrs.get("_FillValue", array.attrs.get("nodata"))
+        array = (array.where(array != fill, 0) if fill else array).data
+    else:
+        dated = False
+    if not isinstance(array, da.Array):
+        array = np.ma.filled(array, 0) if np.ma.isMaskedArray(array) else np.asarray(array)
+    if array.ndim == 3 and 1 in (array.shape[0], array.shape[2]):
+        array = array[0] if array.shape[0] == 1 else array[..., 0]
+    if array.ndim not in (2, 2 + dated) or array.dtype.kind not in "biuf" or not array.size:
+        raise InputError(
+            f"{name} holds {array.dtype} values of shape {array.shape}. "
+            "Give one band of class numbers, as (rows, columns)."
+        )
+    return array
+
+
+def _read(file: Path, variable: str | None) -> Any:
+    suffix = file.suffix.lower()
+    if suffix in (".jpg", ".jpeg"):
+        raise InputError(f"{file} is a JPEG, which alters pixel values. Give the labels as PNG.")
+    if suffix in (".png", ".bmp", ".gif"):
+        return _read_picture(file)
+    if suffix == ".npy":
+        return np.lib.format.open_memmap(file, mode="r")
+    if suffix == ".npz":
+        with np.load(file, allow_pickle=False) as archive:
+            return archive[_choose({k: archive[k].shape for k in archive}, variable, file)]
+    if suffix == ".mat":
+        return _read_matlab(file, variable)
+    if suffix in (".zarr", ".nc"):
+        return _read_dataset(file, variable)
+    return _read_raster(file)
+
+
+def _choose(shapes: dict[str, tuple[int, ...]], variable: str | None, file: object) -> str:
+    """The variable that was asked for, or else the only one that looks like labels."""
+    if variable in shapes:
+        return str(variable)
+    images = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) == 2]
+    if variable is None:
+        for candidates in ({"labels"} & set(shapes), images, filter(_LABEL_NAME.search, images)):
+            if len(found := list(candidates)) == 1:
+                return found[0]
+    if not images:
+        raise InputError(f"{file} holds no two-dimensional array. Give a file of class numbers.")
+    problem = f"has no variable {variable}" if variable else "holds several images"
+    raise InputError(f"{file} {problem}. Name one of {', '.join(images)}, as {file}:{images[0]}.")
+
+
+def _read_matlab(file: Path, variable: str | None) -> np.ndarray:
+    import h5py
+    import scipy.io
+
+    if h5py.is_hdf5(file):
+        with h5py.File(file) as matlab:
+            shapes = {k: v.shape for k, v in matlab.items() if isinstance(v, h5py.Dataset)}
+            # Version 7.3 stores columns first.
+            return matlab[_choose(shapes, variable, file)][()].T
+    name = _choose({name: shape for name, shape, _ in scipy.io.whosmat(file)}, variable, file)
+    values = scipy.io.loadmat(file, variable_names=[name])[name]
+    return values.toarray() if hasattr(values, "toarray") else values
+
+
+def _read_dataset(file: Path, variable: str | None) -> Any:
+    import h5py
+
+    options: dict[str, Any] = {"engine": "zarr", "consolidated": False}
+    if not file.is_dir():
+        options = {"engine": "h5netcdf" if h5py.is_hdf5(file) else "scipy"}
+    # Blocks reopen the file when they are read.
+    with xr.open_dataset(file, decode_times=False, **options) as dataset:
+        shapes = {str(name): array.shape for name, array in dataset.data_vars.items()}
+        array = with_scalars_of(dataset, dataset[_choose(shapes, variable, file)])
+        if "time" in array.coords:
+            with suppress(ValueError, OverflowError):
+                array["time"] = xr.decode_cf(dataset[["time"]])["time"].variable
+        return array.chunk({dim: 1 if dim == "time" else BLOCK for dim in array.dims})
+
+
+def _read_picture(file: Path) -> np.ndarray:
+    from PIL import Image
+
+    with Image.open(file) as picture:
+        if picture.mode not in ("P", "PA", "LA", "RGB", "RGBA"):
+            return np.asarray(picture)
+        colours = _packed(np.moveaxis(np.asarray(picture.convert("RGBA")), -1, 0))
+        if picture.mode == "P":
+            indices = np.asarray(picture)
+            # Optimisers reorder palettes. Index 0 then is a class, and black lies elsewhere.
+            reordered = (colours == 0).any() and (colours[indices == 0] % 0xFFFFFF).any()
+            if not reordered:
+                return indices
+    return _number_colours(colours, file)
+
+
+def _packed(bands: Iterable[np.ndarray]) -> np.ndarray:
+    """0xrrggbb for each pixel, or 0 where it is transparent."""
+    red, green, blue, *alpha = bands
+    colours = red.astype(np.uint32) << 16 | green.astype(np.uint32) << 8 | blue
+    return colours * (alpha[0] > 0) if alpha else colours
+
+
+def _number_colours(colours: np.ndarray, file: Path) -> np.ndarray:
+    used = np.union1d(colours, np.zeros(1, colours.dtype))
+    if not (used % 0x010101).any():
+        return (colours & 0xFF).astype(np.uint8)  # Greys are class numbers already.
+    if len(used) > 256:
+        raise InputError(
+            f"{file} has {len(used) - 1:,} colours, too many for classes. "
+            "Give a picture with one flat colour per class and no smoothing."
+        )
+    return np.searchsorted(used, colours).astype(np.uint8)
+
+
+def _read_raster(file: Path) -> Any:
+    with open_quietly(file) as raster:
+        tags = raster.tags()
+        if len(tags.get(DATES_TAG, "").split()) != raster.count:
+            tags.pop(DATES_TAG, None)
+            if raster.count in (3, 4) and raster.dtypes[0] == "uint8":
+                return _number_colours(_packed(raster.read()), file)
+            if raster.count != 1:
+                raise InputError(
+                    f"{file} has {raster.count} bands. Give one band of class numbers."
+                )
+        shape, dtype = (raster.count, *raster.shape), np.dtype(raster.dtypes[0])
+        points, points_crs = raster.gcps
+        georef = Georef(raster.crs or points_crs, raster.transform, points)
+    bands = da.map_blocks(
+        _RasterBlocks(file.absolute()),
+        name=f"read-labels-{tokenize(str(file.absolute()), file.stat().st_mtime_ns)}",
+        chunks=da.core.normalize_chunks((1, BLOCK, BLOCK), shape),
+        dtype=dtype,
+        meta=np.empty((0, 0, 0), dtype),
+    )
+    attrs = {key: text for key, text in tags.items() if key in (*FLAG_KEYS, DATES_TAG)}
+    coords = {"band": np.arange(1, len(bands) + 1)}
+    return georef.attach(xr.DataArray(bands, coords, ("band", "y", "x"), attrs=attrs))
+
+
+@dataclass(frozen=True)
+class _RasterBlocks:
+    file: Path
+
+    def __call__(self, block_info: dict) -> np.ndarray:
+        try:
+            with open_quietly(self.file) as raster:
+                (band, _), *window = block_info[None]["array-location"]
+                return raster.read([band + 1], window=tuple(window), masked=True).filled(0)
+        except OSError as error:
+            raise InputError(
+                f"Cannot read labels from {self.file}: {first_line(error.__cause__ or error)}. "
+                "Check that the file is whole and that the workers can see it."
+            ) from error

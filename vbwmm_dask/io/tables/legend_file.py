@@ -1,0 +1,60 @@
+"""The CSV that joins, names and colours classes."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.storage.atomic import StrPath
+from vbwmm_dask.io.tables.delimited import read_table
+from vbwmm_dask.io.tables.flags import check_spelling, clean_name
+
+_SYNONYMS = {"color": "colour"}
+
+
+@dataclass(frozen=True)
+class LegendFile:
+    """Names and colours by label. With a `level`, the labels are those of that cut."""
+
+    names: dict[int, str]
+    colours: dict[int, str]
+    level: int | None
+
+
+def read_legend(path: StrPath) -> LegendFile:
+    names: dict[int, str] = {}
+    colours, levels = {}, set()
+    for row in read_table(path, [("label", "name")], _SYNONYMS, ("label", "name", "colour")):
+        label = row.whole("label")
+        if "name" in row.cells:
+            name = clean_name(row.cells["name"], row.where)
+            if names.setdefault(label, name) != name:
+                raise InputError(
+                    f"{row.where} names label {label} {name!r}, and an earlier line "
+                    f"{names[label]!r}. Keep one."
+                )
+        if "colour" in row.cells:
+            colours[label] = hex_colour(row.cells["colour"], row.where)
+        if "level" in row.cells:
+            levels.add(row.whole("level"))
+    if not names and not colours:
+        raise InputError(f"{path} names no class. Add lines such as 1,water.")
+    if len(levels) > 1:
+        raise InputError(f"{path} mixes the levels {sorted(levels)}. Keep the lines of one.")
+    check_spelling(names.values(), path)
+    return LegendFile(names, colours, levels.pop() if levels else None)
+
+
+def hex_colour(colour: object, origin: object) -> str:
+    """#rrggbb from that, #rgb, or a CSS name."""
+    from PIL import ImageColor
+
+    text = str(colour).strip()
+    try:
+        rgb = ImageColor.getrgb("#" + text if re.fullmatch("[0-9a-fA-F]{6}", text) else text)
+        return "#" + bytes(rgb[:3]).hex()
+    except ValueError:
+        raise InputError(
+            f"{origin}: {text[:40]!r} is no colour. Give #rrggbb, or a name such as navy."
+        ) from None

@@ -1,0 +1,210 @@
+"""GeoPackage: a polygon for each patch of a map, traced strip by strip from a scratch raster."""
+
+from __future__ import annotations
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.storage.atomic import atomic_write, check_free_space, check_target
+from vbwmm_dask.io.writers.formats import geotiff
+from vbwmm_dask.io.writers.output import Output, Sizes
+
+if TYPE_CHECKING:
+    from vbwmm_dask.io.writers.stack import Stack
+
+LAYER = "classes"
+STRIP_PIXELS = 2**20
+
+
+@dataclass(frozen=True)
+class _Patches:
+    """Polygons in pixel coordinates. `sums` has their pixels, m², and two for each float band."""
+
+    labels: np.ndarray
+    polygons: np.ndarray
+    sums: np.ndarray
+
+
+def check(output: Output, sizes: Sizes) -> None:
+    if "labels" not in sizes:
+        raise InputError(f"{output}: only classes make polygons. End it in .tif, .zarr or .nc.")
+    check_target(output.path, output.overwrite)
+    check_free_space(output.path, sum(sizes.values()) + sizes["labels"])
+
+
+def write(stack: Stack, output: Output) -> None:
+    import rasterio
+
+    from vbwmm_dask.io.storage.rasters import open_quietly
+
+    with (
+        atomic_write(output.path, output.overwrite) as scratch,
+        rasterio.Env(**geotiff.gdal_settings()),
+        ExitStack() as closing,
+    ):
+        plain = {name: scratch.with_name(f"{name}.plain") for name in stack.layers}
+        geotiff.fill(stack, plain, output)
+        with geotiff.explained(output):
+            rasters = [closing.enter_context(open_quietly(path)) for path in plain.values()]
+            for date in range(stack.n_dates):
+                for patches in _joined(_strips(stack, rasters, date)):
+                    _append(scratch, stack, patches, date)
+    # SQLite would apply the journal of an earlier file to this one.
+    for suffix in ("-wal", "-shm", "-journal"):
+        Path(f"{output.path}{suffix}").unlink(missing_ok=True)
+
+
+def _strips(stack: Stack, rasters: list[Any], date: int) -> Iterator[tuple[_Patches, np.ndarray]]:
+    """The patches of each strip of rows, and the numbers of those in its first and last row."""
+    from vbwmm_dask.geo.ground import PixelAreas
+    from vbwmm_dask.io.writers.patches import patches_of
+
+    (height, width), areas = stack.shape, PixelAreas.of(stack.georef, stack.shape)
+    n_rows = max(STRIP_PIXELS // width, 1)
+    for top in range(0, height, n_rows):
+        window = ((top, min(top + n_rows, height)), (0, width))
+        bands = (
+            raster.read(int(band), window=window)
+            for raster in rasters
+            for band in np.arange(1, raster.count + 1).reshape(stack.n_dates, -1)[date]
+        )
+        numbers, labels = patches_of(next(bands))
+        pixels = np.bincount(numbers.ravel(), minlength=len(labels))
+        sums = [pixels, areas.sums(numbers, top, 0, pixels) if areas else pixels * np.nan]
+        for band in bands:
+            is_known = np.isfinite(band)
+            sums += [np.bincount(numbers[is_known], w, len(labels)) for w in (band[is_known], None)]
+        polygons = _traced(numbers, len(labels), top)
+        yield _Patches(labels[1:], polygons[1:], np.transpose(sums)[1:]), numbers[[0, -1]] - 1
+
+
+def _traced(numbers: np.ndarray, count: int, top: int) -> np.ndarray:
+    import shapely
+    from affine import Affine
+    from rasterio.features import shapes
+
+    rings: list[np.ndarray] = []
+    owners = []
+    # GDAL takes the identity for no transform.
+    for shape, number in shapes(numbers, numbers > 0, transform=Affine.translation(0, top + 1)):
+        rings += map(np.array, shape["coordinates"])
+        owners += [int(number)] * len(shape["coordinates"])
+    polygons = np.empty(count, object)
+    if rings:
+        ring_of = np.repeat(np.arange(len(rings)), [len(ring) for ring in rings])
+        closed = shapely.linearrings(np.concatenate(rings) - (0, 1), indices=ring_of)
+        order = np.argsort(owners, kind="stable")
+        shapely.polygons(closed[order], indices=np.take(owners, order), out=polygons)
+    return polygons
+
+
+def _joined(strips: Iterator[tuple[_Patches, np.ndarray]]) -> Iterator[_Patches]:
+    """Whole patches, as soon as a strip no longer continues them. Only open ones are held."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    held: list[list[Any]] = []
+    sums: np.ndarray
+    labels = sums = above = np.empty(0, int)
+    for strip, (first_row, last_row) in strips:
+        if not above.size:
+            above, sums = np.full_like(first_row, -1), strip.sums[:0]
+        labels, sums = np.concatenate([labels, strip.labels]), np.concatenate([sums, strip.sums])
+        meets = (above >= 0) & (first_row >= 0)
+        pairs = np.array([above[meets], first_row[meets] + len(held)])
+        pairs = pairs[:, labels[pairs[0]] == labels[pairs[1]]]
+        links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(labels),) * 2)
+        count, groups = connected_components(links, directed=False)
+        pieces: dict[Any, list[Any]] = defaultdict(list)
+        for group, own in zip(groups, [*held, *([p] for p in strip.polygons)], strict=True):
+            pieces[group] += own
+        totals = np.zeros((count, sums.shape[1]))
+        np.add.at(totals, groups, sums)
+        owners = labels[np.unique(groups, return_index=True)[1]]
+        reaching = groups[last_row[last_row >= 0] + len(held)]
+        is_open = np.isin(np.arange(count), reaching)
+        closed = [pieces[group] for group in np.flatnonzero(~is_open)]
+        yield _Patches(owners[~is_open], _united(closed), totals[~is_open])
+        held = [pieces[group] for group in np.flatnonzero(is_open)]
+        labels, sums, above = owners[is_open], totals[is_open], np.full_like(last_row, -1)
+        above[last_row >= 0] = (np.cumsum(is_open) - 1)[reaching]
+    yield _Patches(labels, _united(held), sums)
+
+
+def _united(groups: list[list[Any]]) -> np.ndarray:
+    """Corners are whole numbers, so unions are exact. Holes lie within strips, and can wait."""
+    import shapely
+
+    polygons = np.empty(len(groups), object)
+    for index, pieces in enumerate(groups):
+        polygons[index] = pieces[0]
+        if len(pieces) > 1:
+            shells = shapely.polygons(shapely.get_exterior_ring(pieces))
+            outline = shapely.union_all(shells).simplify(0, preserve_topology=False)
+            holes = [ring for part in (outline, *pieces) for ring in shapely.get_rings(part)[1:]]
+            polygons[index] = shapely.polygons(outline.exterior, holes or None)
+    return polygons
+
+
+def _append(path: Path, stack: Stack, patches: _Patches, date: int) -> None:
+    import shapely
+    from pyogrio.raw import write as write_features
+
+    from vbwmm_dask.geo.ground import has_grid, to_map
+
+    if not len(patches.labels) and path.exists():
+        return
+    georef, polygons, fields = stack.georef, patches.polygons, _fields(stack, patches, date)
+    if georef.transform is None and has_grid(georef):
+        # Lines bend between control points, so neighbours must share every corner.
+        polygons = shapely.segmentize(polygons, 1)
+    if len(polygons):
+        polygons = shapely.transform(polygons, lambda xy: np.column_stack(to_map(georef, *xy.T)))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        write_features(
+            str(path),
+            shapely.to_wkb(polygons),
+            list(fields.values()),
+            list(fields),
+            layer=LAYER,
+            driver="GPKG",
+            geometry_type="Polygon",
+            crs=georef.crs.to_wkt() if georef.crs and has_grid(georef) else None,
+            append=path.exists(),
+            # Newer versions make the GDAL of many a GIS warn.
+            dataset_options={"VERSION": "1.2"},
+            layer_metadata={key: str(value) for key, value in stack.attrs.items()},
+        )
+
+
+def _fields(stack: Stack, patches: _Patches, date: int) -> dict[str, np.ndarray]:
+    from vbwmm_dask.geo.ground import SQUARE_METRES_PER_HECTARE
+    from vbwmm_dask.io.tables.flags import Flags
+
+    flags, labels = Flags.of(stack.layers["labels"].attrs), patches.labels.tolist()
+    pixels, area, *layers = patches.sums.T
+    fields = {
+        "label": np.array(labels, np.int32),
+        "name": np.array([*map(flags.name, labels)], object),
+        "area": area,
+        "hectares": area / SQUARE_METRES_PER_HECTARE,
+        "pixels": pixels.astype(np.int64),
+        "colour": np.array([*map(flags.colour, labels)], object),
+    }
+    if "time" in stack.coords:
+        time = np.atleast_1d(stack.coords["time"])[date]
+        fields["time"] = np.full(len(labels), time, "M8[ms]" if time.dtype.kind == "M" else None)
+    names = ["confidence"] * ("confidence" in stack.layers)
+    names += [f"probability_{label}" for label in stack.coords.get("class", ())]
+    with np.errstate(invalid="ignore"):
+        means = [total / count for total, count in zip(layers[::2], layers[1::2], strict=True)]
+    return fields | dict(zip(names, means, strict=True))

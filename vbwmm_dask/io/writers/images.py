@@ -1,0 +1,71 @@
+"""Images that were made from a scene: put them on its grid, and write them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vbwmm_dask.core.axes import INPUT_COORDS, INPUT_DIMS, INPUT_FILES
+from vbwmm_dask.geo.georef import Georef
+from vbwmm_dask.io.storage.clashes import input_files
+from vbwmm_dask.io.writers.dispatch import map_format
+from vbwmm_dask.io.writers.output import Output
+from vbwmm_dask.io.writers.stack import Layer, Stack, pixel_axes, plain_attrs
+
+
+def on_grid_of(
+    scene: xr.DataArray,
+    images: Mapping[str, Any],
+    long_names: Mapping[str, str],
+    attrs: Mapping[str, Any],
+) -> xr.Dataset:
+    """A Dataset of images (y, x) or (time, y, x) with long names, on the scene's grid."""
+    layers = {
+        name: (("time", "y", "x")[-image.ndim :], image, {"long_name": long_names[name]})
+        for name, image in images.items()
+    }
+    return dataset_on_grid_of(scene, layers, attrs)
+
+
+def dataset_on_grid_of(
+    scene: xr.DataArray, layers: Mapping[str, Any], attrs: Mapping[str, Any] | None = None
+) -> xr.Dataset:
+    """A Dataset that fits the data from which the scene was opened.
+
+    The layers' dimensions `time`, `y` and `x` get that data's names and coordinates. The dates
+    of a cube are left out if no layer has them.
+    """
+    result, georef = xr.Dataset(layers, attrs=attrs), Georef.of(scene)
+    dims = {"time", "y", "x"} & {*result.dims}
+    coords = {name: c.variable for name, c in scene.coords.items() if {*c.dims} <= dims}
+    for dim, name in INPUT_COORDS.items():
+        if name in coords:
+            coords[dim] = coords.pop(name)
+    result = georef.declare(result.assign_coords(coords)).copy()
+    # Masking or recoding drops a layer's encoding, but not its coordinates'.
+    for variable in result.variables.values() if (files := input_files(scene)) else ():
+        variable.encoding = variable.encoding | {INPUT_FILES: files}
+    names = zip(("time", "y", "x"), scene.attrs.get(INPUT_DIMS, ()), strict=False)
+    present = {*result.dims, *result.coords}
+    return result.rename({own: name for own, name in names if own in present and own != name})
+
+
+def check_images_output(output: Output, names: Iterable[str]) -> None:
+    """Raise now what `write_images` would raise about its path."""
+    map_format(output).check(output, dict.fromkeys(names, 0))
+
+
+def write_images(images: xr.Dataset, output: Output) -> None:
+    """Write lazy images in a map's formats. For X.tif, each goes to a file X_NAME.tif."""
+    layers = {
+        str(name): Layer(image.data, plain_attrs(image.attrs) | {"_FillValue": np.nan})
+        for name, image in images.items()
+    }
+    first = next(iter(images.values()))
+    stack = Stack(layers, Georef.of(first), plain_attrs(images.attrs), pixel_axes(first))
+    writer = map_format(output)
+    writer.check(output, stack.sizes)
+    writer.write(stack, output)

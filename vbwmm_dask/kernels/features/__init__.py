@@ -1,0 +1,1 @@
+"""From a block's matrix planes to its features: mask, filter, repair and ln|C|."""

@@ -1,0 +1,171 @@
+"""Masking, determinants and inverses of each pixel's matrix."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vbwmm_dask.kernels.features.pivots import pivots_of
+from vbwmm_dask.kernels.jit import helper, inline, lean_kernel
+from vbwmm_dask.kernels.simd.image import Strided
+from vbwmm_dask.kernels.simd.vector import (
+    LANES,
+    fma,
+    highest,
+    if_above,
+    load,
+    log2,
+    maximum,
+    splat,
+    store,
+)
+
+# Importers write 1e-30 for no data. This recognises that marker; it is no regulariser.
+ABOVE_FILL = np.float32(1e-29)
+# A pivot below this share of its diagonal element is float32 rounding: the matrix is singular.
+_SINGULAR_PIVOT = 5e-6
+_RUN = 128
+
+
+@lean_kernel
+def extremes(raw: Strided, lowest: np.ndarray, largest: np.ndarray) -> None:
+    """Write each plane's lowest and largest value, leaving out NaN."""
+    for plane in range(raw.n_planes):
+        negated = top = splat(-np.inf)
+        for y in range(raw.rows):
+            at = plane * raw.plane_step + y * raw.row_step
+            for i in range(0, raw.cols, LANES):
+                value = load(raw.values, at + min(i, raw.cols - LANES))
+                negated, top = maximum(value * -1, negated), maximum(value, top)
+        lowest[plane], largest[plane] = -highest(negated), highest(top)
+
+
+@lean_kernel
+def mask_and_convert(
+    raw: Strided, diagonal: np.ndarray, change: np.ndarray, out: np.ndarray, start: int
+) -> None:
+    """Write `change` · raw planes, then validity, to an image's rows from the flat index `start`.
+
+    Invalid pixels become zero. Quantised quad-pol data can leave one weak channel at zero or
+    below. Such a pixel is valid, and is repaired later.
+    """
+    values, n_planes, rows, cols, stride, row_step = raw
+    n_out, pitch = len(change), -(-cols // LANES) * LANES
+    weak_allowed = 1.5 if diagonal.size > 2 and n_planes > diagonal.size else 0.5
+    # Most changes only scale the planes.
+    is_scaling = n_out == n_planes
+    for row in range(n_out):
+        for plane in range(n_planes):
+            is_scaling &= row == plane or change[row, plane] == 0
+    for y in range(rows):
+        for row in range(n_out + 1):
+            store(out, row * out.shape[1] + start + (y + 1) * pitch - LANES, splat(0))
+        for i in range(0, cols, LANES):
+            # The last vector overlaps the one before, so that it ends with the row.
+            column = min(i, cols - LANES)
+            at, to = y * row_step + column, start + y * pitch + column
+            nan_if_bad, trace, weak = splat(0), splat(0), splat(0)
+            for plane in range(n_planes):
+                nan_if_bad += load(values, plane * stride + at) * 0
+            for plane in diagonal:
+                power = load(values, plane * stride + at)
+                trace += power
+                weak += if_above(power, ABOVE_FILL, 0, 1)
+            valid = if_above(trace + nan_if_bad, ABOVE_FILL, if_above(weak, weak_allowed, 0, 1), 0)
+            for row in range(n_out):
+                value = splat(0)
+                if is_scaling:
+                    value = load(values, row * stride + at) * change[row, row]
+                for plane in range(0 if is_scaling else n_planes):
+                    value = fma(load(values, plane * stride + at), change[row, plane], value)
+                store(out, row * out.shape[1] + to, if_above(valid, 0, value, 0))
+            store(out, n_out * out.shape[1] + to, valid)
+
+
+@lean_kernel
+def log_determinants(features: np.ndarray, start: int, stop: int, diagonal: tuple) -> None:
+    """Write ln|C| to the last plane: 0 where invalid, NaN where not positive definite."""
+    n_planes, stride = features.shape[0] - 2, features.shape[1]
+    for at in range(start, stop, LANES):
+        bits, pivots = splat(0), pivots_of(features, at, stride, diagonal)
+        for p in range(len(diagonal)):
+            power = load(features, diagonal[p] * stride + at)
+            least = maximum(power, power * -1) * _SINGULAR_PIVOT
+            bits += if_above(pivots[p], least, log2(pivots[p]), np.nan)
+        valid = load(features, n_planes * stride + at)
+        store(features, (n_planes + 1) * stride + at, if_above(valid, 0, bits * np.log(2.0), 0))
+
+
+@lean_kernel
+def log_products(features: np.ndarray, start: int, stop: int) -> None:
+    """`log_determinants` for intensities."""
+    n_planes, stride = features.shape[0] - 2, features.shape[1]
+    for at in range(start, stop, LANES):
+        bits = splat(0)
+        for plane in range(n_planes):
+            power = load(features, plane * stride + at)
+            bits += if_above(power, 0, log2(power), np.nan)
+        valid = load(features, n_planes * stride + at)
+        store(features, (n_planes + 1) * stride + at, if_above(valid, 0, bits * np.log(2.0), 0))
+
+
+def elimination_scratch(dim: int) -> np.ndarray:
+    """Real and imaginary parts of a run of matrices, and of one spare column."""
+    return np.zeros((dim + 1, dim, 2, _RUN))
+
+
+@inline
+def _unpack(planes: np.ndarray, at: int, count: int, dim: int, work: np.ndarray) -> None:
+    plane = 0
+    for row in range(dim):
+        for col in range(row, dim):
+            for part in range(1 if row == col else 2):
+                source, target = planes[plane, at : at + count], work[row, col, part]
+                for i in range(count):
+                    target[i] = source[i]
+                plane += 1
+
+
+@helper
+def _eliminate(work: np.ndarray, pivot: int) -> None:
+    """Apply the sweep operator to the upper triangle; d sweeps give −C⁻¹."""
+    dim = work.shape[1]
+    column, inverse = work[dim], work[dim, pivot, 0]
+    for i in range(_RUN):
+        inverse[i] = 1.0 / work[pivot, pivot, 0, i]
+    for row in range(dim):
+        if row != pivot:
+            stored = work[min(row, pivot), max(row, pivot)]
+            sign = 1.0 if row < pivot else -1.0
+            for i in range(_RUN):
+                column[row, 0, i], column[row, 1, i] = stored[0, i], sign * stored[1, i]
+                stored[0, i] *= inverse[i]
+                stored[1, i] *= inverse[i]
+    for row in range(dim):
+        for col in range(row, dim):
+            if row != pivot and col != pivot:
+                a, b, target = column[row], column[col], work[row, col]
+                for i in range(_RUN):
+                    target[0, i] -= (a[0, i] * b[0, i] + a[1, i] * b[1, i]) * inverse[i]
+                    target[1, i] -= (a[1, i] * b[0, i] - a[0, i] * b[1, i]) * inverse[i]
+    for i in range(_RUN):
+        work[pivot, pivot, 0, i] = -inverse[i]
+
+
+@lean_kernel
+def invert(planes: np.ndarray, start: int, stop: int, work: np.ndarray) -> None:
+    """Replace each matrix by the weights w for which w · planes(X) = tr(C⁻¹X)."""
+    dim = work.shape[1]
+    for at in range(start, stop, _RUN):
+        count = min(_RUN, stop - at)
+        _unpack(planes, at, count, dim, work)
+        for pivot in range(dim):
+            _eliminate(work, pivot)
+        plane = 0
+        for row in range(dim):
+            for col in range(row, dim):
+                factor = -1.0 if row == col else -2.0
+                for part in range(1 if row == col else 2):
+                    source, target = work[row, col, part], planes[plane, at : at + count]
+                    for i in range(count):
+                        target[i] = factor * source[i]
+                    plane += 1

@@ -1,0 +1,236 @@
+"""From a block of raw planes to its features: screen, filter, repair, weigh."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from vbwmm_dask.core.filters import Filter
+from vbwmm_dask.core.layout import LOG_DET, VALID, Layout
+from vbwmm_dask.kernels.features import averaging, matrices
+from vbwmm_dask.kernels.features.quality_mask import REACH, Findings, Screen
+from vbwmm_dask.kernels.features.repair import floor_eigenvalues, rotation_scratch
+from vbwmm_dask.kernels.simd import smoothing
+from vbwmm_dask.kernels.simd.image import Image, Strided, core_of, planes_of, tiles
+from vbwmm_dask.kernels.ve_step.tile import valid_in
+
+# Flat tiles: long rows stream from memory, and a tile's planes still fit the cache.
+_TILE_PIXELS, _TILE_WIDTH, _LEAST_TILE_ROWS = 2**15, 512, 16
+_SAMPLE_TILES_AT_ONCE = 8
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that turns a scene's planes into features.
+
+    `change` takes the scene's planes to the working basis and scale, which `layout` describes.
+    Without a `screen`, only pixels that are plainly empty are masked.
+    """
+
+    source_layout: Layout
+    layout: Layout
+    change: np.ndarray
+    filter: Filter = field(default_factory=Filter)
+    similarity_radius: int = 0
+    screen: Screen | None = None
+
+    @property
+    def blur(self) -> int:
+        """How far the averaging reaches."""
+        return self.filter.radius + self.similarity_radius
+
+    @property
+    def averaging_halo(self) -> int:
+        return self.blur and self.blur + 1
+
+    @property
+    def halo(self) -> int:
+        return self.averaging_halo + (REACH if self.screen else 0)
+
+
+@dataclass(frozen=True)
+class Features:
+    """A block's features, as the model sees them and before similarity weighting.
+
+    The images reach `halo` pixels beyond the block's core, which starts at `origin` in the scene.
+    """
+
+    weighted: Image
+    plain: Image
+    n_repaired: int
+    halo: int
+    origin: tuple[int, int]
+    findings: Findings = field(default_factory=Findings)
+
+    @property
+    def core_shape(self) -> tuple[int, int]:
+        return self.plain.rows - 2 * self.halo, self.plain.cols - 2 * self.halo
+
+    @property
+    def valid_core(self) -> np.ndarray:
+        return self.plain.grid(valid_in(self.plain.data))[core_of(self.halo)] > 0
+
+    @cached_property
+    def n_valid(self) -> int:
+        return int(np.count_nonzero(self.valid_core))
+
+    def __sizeof__(self) -> int:
+        # Dask's workers account for memory through this.
+        return sum({id(i): i.data.nbytes for i in (self.weighted, self.plain)}.values())
+
+
+def compute_features(
+    raw: np.ndarray, recipe: Recipe, kept_halo: int = 0, origin: tuple[int, int] = (0, 0)
+) -> Features:
+    """Turn raw planes into features, which are smaller by the recipe's halo on every side."""
+    halo, n_features = recipe.halo, recipe.layout.n_planes + 2
+    shape = raw.shape[1] - 2 * halo, raw.shape[2] - 2 * halo
+    plain = Image.zeros(n_features, *shape)
+    weighted = Image.zeros(n_features, *shape) if recipe.similarity_radius else plain
+    repaired = np.zeros(shape, bool)
+    worker, findings, inner = None, Findings(), core_of(recipe.averaging_halo)
+    # Without averaging, whole rows go straight into the block's image.
+    width = _TILE_WIDTH if recipe.blur else shape[1]
+    height = max(_TILE_PIXELS // width, _LEAST_TILE_ROWS)
+    for padded, core in tiles(raw.shape[1], raw.shape[2], halo, width, height):
+        window = raw[:, *padded]
+        if recipe.screen:
+            screened = recipe.screen.apply(window, recipe.source_layout)
+            window, findings = screened.planes, findings + screened.findings
+            repaired[core] = screened.changed[inner]
+        worker = worker or _TileFeatures(recipe, *window.shape[1:])
+        if not recipe.blur:
+            repaired[core] |= worker.write_rows(window, plain, core[0])
+            continue
+        image, failed = worker.filtered(window)
+        repaired[core] |= failed[inner]
+        plain.pixels[:, *core] = image.pixels[:, *inner]
+        if recipe.similarity_radius:
+            weighted.pixels[:, *core] = worker.weighted(image).pixels[:, *inner]
+    n_repaired = np.count_nonzero(repaired[core_of(kept_halo)])
+    return Features(weighted, plain, int(n_repaired), kept_halo, origin, findings)
+
+
+def _box_taps(radius: int) -> smoothing.Taps:
+    return ((np.float32(1),) * (radius + 1),) * (radius + 1)
+
+
+class _TileFeatures:
+    """The steps on one tile, with the scratch memory that all tiles of a block share."""
+
+    def __init__(self, recipe: Recipe, rows: int, cols: int) -> None:
+        self._recipe = recipe
+        self._layout = recipe.layout
+        self._diagonal = np.array(recipe.layout.diagonal)
+        self._masked, self._averaged, self._inverses, self._weighted = (
+            Image.zeros(recipe.layout.n_planes + 2, rows * bool(recipe.blur), cols).data
+            for _ in range(4)
+        )
+        self._conversion = np.array(recipe.source_layout.diagonal), recipe.change.astype(np.float32)
+        self._elements = np.array(recipe.layout.elements, np.intp)
+
+    def write_rows(self, window: np.ndarray, image: Image, rows: slice) -> np.ndarray:
+        """Write the features of unfiltered pixels. Return which were repaired."""
+        start, stop = rows.start * image.pitch, rows.stop * image.pitch
+        matrices.mask_and_convert(Strided.of(window), *self._conversion, image.data, start)
+        return self._repair(image.data, start, stop).reshape(-1, image.pitch)[:, : image.cols]
+
+    def filtered(self, window: np.ndarray) -> tuple[Image, np.ndarray]:
+        """The features after any filter, and which were repaired."""
+        choice, image = self._recipe.filter, Image(self._masked, *window.shape[1:])
+        matrices.mask_and_convert(Strided.of(window), *self._conversion, image.data, 0)
+        if choice.kind != "none":
+            if choice.kind == "boxcar":
+                self._box_means(image, image.data[:LOG_DET], choice.radius, self._averaged)
+            else:
+                self._refined_lee(image)
+            image = Image(self._averaged, image.rows, image.cols)
+        start, stop = image.inner(choice.radius and choice.radius + 1)
+        image.data[LOG_DET, :start] = image.data[LOG_DET, stop:] = 0
+        failed = np.zeros(image.size, bool)
+        failed[start:stop] = self._repair(image.data, start, stop)
+        return image, image.grid(failed)
+
+    def _repair(self, data: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """Write ln|C|, flooring the eigenvalues of matrices that have none. Return where."""
+        if self._layout.has_phase:
+            matrices.log_determinants(data, start, stop, tuple(self._diagonal))
+        else:
+            matrices.log_products(data, start, stop)
+        failed = np.isnan(data[LOG_DET, start:stop])
+        if failed.any():
+            where, scratch = start + np.flatnonzero(failed), rotation_scratch(self._layout.dim)
+            floor_eigenvalues(data, where, self._elements, scratch)
+        return failed
+
+    def weighted(self, image: Image) -> Image:
+        radius = self._recipe.similarity_radius
+        start, stop = image.inner(self._recipe.averaging_halo)
+        self._box_means(image, image.data[:LOG_DET], radius, self._inverses)
+        if self._layout.has_phase:
+            work = matrices.elimination_scratch(self._layout.dim)
+            matrices.invert(self._inverses, start, stop, work)
+        else:
+            means = self._inverses[:VALID, start:stop]
+            np.reciprocal(means, out=means, where=means > 0)
+        shifts = averaging.window_offsets(radius) @ [image.pitch, 1]
+        averaging.similarity_means(image.data, self._inverses, start, stop, shifts, self._weighted)
+        return Image(self._weighted, image.rows, image.cols)
+
+    @staticmethod
+    def _box_means(image: Image, planes: np.ndarray, radius: int, out: np.ndarray) -> None:
+        """Average over valid pixels only. The last of `planes` is validity, and is kept."""
+        taps, (start, stop), last = _box_taps(radius), image.inner(radius), len(planes) - 1
+        scratch = smoothing.column_scratch(taps)
+        smoothing.window_sums(planes, start, stop, image.pitch, taps, scratch, out)
+        valid = planes[last, start:stop]
+        out[:last, start:stop] *= valid / np.maximum(out[last, start:stop], 1)
+        out[last, start:stop] = valid
+
+    def _refined_lee(self, image: Image) -> None:
+        choice = self._recipe.filter
+        # Three overlapping sub-windows span the window: 3 pixels wide and 2 apart in a 7×7 one.
+        sub_radius = max((choice.radius - 1) // 2, 1)
+        span = np.stack([image.data[self._diagonal].sum(axis=0), image.data[VALID]])
+        local, taps = np.zeros_like(span), _box_taps(sub_radius)
+        scratch = smoothing.column_scratch(taps)
+        smoothing.window_sums(span, *image.inner(sub_radius), image.pitch, taps, scratch, local)
+        averaging.refined_lee(
+            image.data,
+            span[0],
+            local[0] / np.maximum(local[1], 1),
+            *image.inner(choice.radius + 1),
+            image.pitch,
+            averaging.window_offsets(choice.radius),
+            choice.radius - sub_radius,
+            np.float32(1 / choice.looks),
+            self._averaged,
+        )
+
+
+def valid_pixels(raw: np.ndarray, layout: Layout) -> np.ndarray:
+    """Which pixels of raw planes (plane, ...) hold data."""
+    count = raw[0].size
+    out, nothing = planes_of(1, count), np.zeros((0, len(raw)), np.float32)
+    flat = Strided.of(raw.reshape(len(raw), 1, count))
+    matrices.mask_and_convert(flat, np.array(layout.diagonal), nothing, out, 0)
+    return out[0, :count].reshape(raw.shape[1:]) > 0
+
+
+def tile_features(raw: np.ndarray, halo: int, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted and plain features (tile, feature, row, col) of raw tiles that have a halo."""
+    n_tiles, padded = len(raw), raw.shape[-1]
+    side, width = padded - 2 * halo, padded - 2 * (halo - recipe.halo)
+    plain = np.empty((n_tiles, recipe.layout.n_planes + 2, side, side), np.float32)
+    weighted = np.empty_like(plain) if recipe.similarity_radius else plain
+    for first in range(0, n_tiles, _SAMPLE_TILES_AT_ONCE):
+        needed = raw[first : first + _SAMPLE_TILES_AT_ONCE, :, *core_of(halo - recipe.halo)]
+        found = compute_features(np.concatenate(list(needed), axis=2), recipe)
+        for number in range(len(needed)):
+            columns = slice(number * width, number * width + side)
+            plain[first + number] = found.plain.pixels[..., columns]
+            if recipe.similarity_radius:
+                weighted[first + number] = found.weighted.pixels[..., columns]
+    return weighted, plain

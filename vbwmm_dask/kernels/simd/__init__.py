@@ -1,0 +1,1 @@
+"""Vector arithmetic for numba, and the memory layout that it needs."""

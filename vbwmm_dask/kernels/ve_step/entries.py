@@ -1,0 +1,139 @@
+"""Rows that are mostly zeros, and their window sums.
+
+An *entry* is one vector of one class in a row. A *set* of entries is an array of words, with a bit
+for each. A step lists the entries that can matter, and loops over that list without a branch. Since
+only zeros are skipped, it makes no difference how the pixels fall into vectors, tiles or blocks.
+
+In a window sum, an entry takes its neighbours in the list for its neighbours in the row. That is
+right because an entry with a value near its edge always brings the next one into the list.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vbwmm_dask.kernels.jit import helper, inline
+from vbwmm_dask.kernels.simd.image import aligned_zeros, round_up
+from vbwmm_dask.kernels.simd.smoothing import Taps
+from vbwmm_dask.kernels.simd.vector import (
+    FLAGS,
+    LANES,
+    add_weighted,
+    append_bits,
+    load,
+    lowest_bit,
+    peek,
+    poke,
+    set_flags,
+    splat,
+    store,
+    zeros_for,
+)
+
+_ALL_LANES = 2**LANES - 1
+# For each byte: how many of its bits are set, and their numbers as the first bytes of a word.
+_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], 1, bitorder="little")
+_COUNTS = _BITS.sum(axis=1, dtype=np.uint8)
+_PLACES = np.argsort(1 - _BITS, kind="stable").astype(np.uint8).view(np.int64).ravel()
+
+
+class Ring(NamedTuple):
+    """The latest rows, each at its number modulo the ring's length.
+
+    Every row ends with a spare entry of zeros, and so does every list.
+    """
+
+    values: np.ndarray
+    held: np.ndarray  # For each row, the set that is not all zeros,
+    reach: np.ndarray  # and the set that has such a value within a window's width.
+
+
+def n_words(n_entries: int) -> int:
+    return round_up(n_entries + 1, FLAGS) // FLAGS
+
+
+def new_ring(n_rows: int, n_classes: int, pitch: int) -> Ring:
+    held, reach = np.zeros((2, n_rows, n_words(n_classes * pitch // LANES)), np.int64)
+    return Ring(aligned_zeros(n_rows, n_classes * pitch + LANES), held, reach)
+
+
+def full_ring(values: np.ndarray) -> Ring:
+    """Of values (row, class, column), none of which will be skipped."""
+    ring, size = new_ring(*values.shape), values[0].size
+    ring.values[:, :size] = values.reshape(len(values), size)
+    is_entry = np.arange(ring.held.shape[1] * FLAGS) < size // LANES
+    ring.held[:] = ring.reach[:] = np.packbits(is_entry, bitorder="little").view("<i8")
+    return ring
+
+
+@inline
+def note(lanes: np.ndarray, entry: int, nonzero: int) -> None:
+    """Keep a bit for each of an entry's values, until `mark` takes them."""
+    poke(lanes, entry + 1, nonzero)
+
+
+@helper
+def mark(y: int, lanes: np.ndarray, radius: int, ring: Ring, wipes: bool) -> None:
+    """Turn the notes into row y's sets. With `wipes`, zero what the ring held before beside."""
+    slot, left = y % len(ring.values), (1 << radius) - 1
+    values, held, reach = ring.values[slot], ring.held[slot], ring.reach[slot]
+    for word in range(len(held)):
+        first = word * FLAGS
+        own = set_flags(lanes, first + 1, _ALL_LANES)
+        stale = peek(held, word) & ~own if wipes else 0
+        while stale:
+            store(values, (first + lowest_bit(stale)) * LANES, splat(0))
+            stale &= stale - 1
+        beside = set_flags(lanes, first, left << LANES - radius) | set_flags(lanes, first + 2, left)
+        poke(held, word, own)
+        poke(reach, word, own | beside)
+    for entry in range(len(lanes)):
+        poke(lanes, entry, 0)
+
+
+@helper
+def list_entries(entries: np.ndarray, spare: int, listed: np.ndarray) -> int:
+    n_listed = 0
+    for word in range(len(entries)):
+        bits = peek(entries, word)
+        # A byte at a time, even if it is 0: a mispredicted branch costs more.
+        for shift in range(0, FLAGS * (bits != 0), 8):
+            byte = bits >> shift & 255
+            append_bits(listed, n_listed, peek(_PLACES, byte), word * FLAGS + shift)
+            n_listed += peek(_COUNTS, byte)
+    n_listed -= n_listed > 0 and peek(listed, n_listed - 1) == spare
+    poke(listed, n_listed, spare)
+    return n_listed
+
+
+@helper
+def list_reached(
+    y: int, radius: int, step: int, ring: Ring, reached: np.ndarray, listed: np.ndarray
+) -> int:
+    """The entries of row y whose windows, of rows `step` apart, hold more than zeros."""
+    for word in range(len(reached)):
+        poke(reached, word, 0)
+    for dy in range(-radius, radius + 1, step):
+        first = (y + dy) % len(ring.reach) * len(reached)
+        for word in range(len(reached)):
+            poke(reached, word, peek(reached, word) | peek(ring.reach, first + word))
+    return list_entries(reached, ring.values.shape[1] // LANES - 1, listed)
+
+
+@inline
+def row_at(ring: np.ndarray, y: int) -> int:
+    return y % len(ring) * ring.shape[1]
+
+
+@inline
+def sum_down(ring: np.ndarray, row: int, entry: int, taps: Taps) -> tuple:
+    """For each dx, the taps' sum down the entry's columns. Its row starts at `row`."""
+    at, step = entry * LANES, ring.shape[1]
+    sums = add_weighted(zeros_for(taps[0]), taps[0], load(ring, row + at))
+    for dy in range(1, len(taps)):
+        above, below = row - dy * step, row + dy * step
+        above, below = above + ring.size * (above < 0), below - ring.size * (below >= ring.size)
+        sums = add_weighted(sums, taps[dy], load(ring, above + at) + load(ring, below + at))
+    return sums

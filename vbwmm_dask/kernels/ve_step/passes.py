@@ -1,0 +1,114 @@
+"""VE passes over one block. Each is a pure function of the block's features and the rule."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vbwmm_dask.kernels.features.pipeline import Features
+from vbwmm_dask.kernels.simd.image import Image, Window, tiles
+from vbwmm_dask.kernels.ve_step.solver import EXACT, PRUNED, Solver, Tile
+from vbwmm_dask.kernels.ve_step.solver import halo_of as halo_of
+from vbwmm_dask.kernels.ve_step.tile import Coefficients, Neighbourhood, Sums, Workspace, new_tally
+
+# A window reaches into the next vector only, and halos must stay small beside a block.
+MAX_RADIUS = 7
+MAX_SWEEPS = 16
+# With no more classes than this, a spatial pass has too little to skip to be worth an error.
+_FEW_CLASSES = 8
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How a pass finds responsibilities.
+
+    Without `prior` they follow from each pixel's scores. With it they start from the scores of
+    a wide neighbourhood, and take `sweeps` sweeps, in which a pixel drops the classes that have
+    next to no share in it, unless `dense`. `owners` gives each of the coefficients' rows the class
+    that it counts for in a map; by default each is a class.
+    """
+
+    coefficients: Coefficients
+    prior: Neighbourhood | None = None
+    sweeps: int = 0
+    owners: tuple[int, ...] | None = None
+    dense: bool = False
+
+    @property
+    def halo(self) -> int:
+        return halo_of(self.prior, self.sweeps)
+
+    def solver(self) -> Solver:
+        is_pruned = self.prior and not self.dense and self.coefficients.n_classes > _FEW_CLASSES
+        return Solver(self.coefficients, self.prior, self.sweeps, PRUNED if is_pruned else EXACT)
+
+
+def _tiles_with_data(block: Features, rule: Rule) -> Iterator[tuple[Tile, Window]]:
+    """Each tile with its window in the block's core."""
+    image, halo = block.weighted, block.halo
+    if halo < rule.halo:
+        raise ValueError(f"the rule needs a halo of {rule.halo}, and the block has {halo}")
+    # Wider tiles lose less to their halos, until the rows in use no longer fit the cache.
+    width = max(512, 16 * halo)
+    for padded, core in tiles(image.rows, image.cols, halo, width, 2 * width):
+        tile = Tile(image, padded, halo)
+        if not tile.is_empty:
+            yield tile, core
+
+
+def _sums_of(block: Features, rule: Rule, image: Image, used: Coefficients) -> Sums:
+    solver, nothing = rule.solver(), Sums.of(new_tally(used), used, 0.0)
+    parts = (solver.sums(tile, of=(image, used)) for tile, _ in _tiles_with_data(block, rule))
+    return sum(parts, nothing)
+
+
+def block_sums(block: Features, rule: Rule) -> Sums:
+    """The statistics of a block's core, and its parts of the bound."""
+    if block.halo == rule.halo == 0:
+        sums = Workspace(rule.coefficients).independent_sums(block.weighted)
+    else:
+        sums = _sums_of(block, rule, block.weighted, rule.coefficients)
+    return replace(sums.totalling(block.n_valid), n_repaired=block.n_repaired)
+
+
+def block_plain_sums(block: Features, rule: Rule, plain: Coefficients) -> Sums:
+    """The statistics of the unweighted pixels, under the responsibilities that `rule` gives.
+
+    Only a texture's statistics depend on `plain`, the classes as unweighted pixels see them.
+    """
+    return replace(_sums_of(block, rule, block.plain, plain), entropy=0.0, dirichlet=0.0)
+
+
+def block_sums_unweighted(block: Features, rule: Rule) -> Sums:
+    """A pass as if there were no covariance similarity."""
+    return block_sums(replace(block, weighted=block.plain), rule)
+
+
+def block_labels(block: Features, rule: Rule) -> np.ndarray:
+    """Each pixel's most probable class from 1, or 0 where it is invalid."""
+    return block_outputs(block, rule, with_confidence=False, with_probability=False)["labels"]
+
+
+def block_outputs(
+    block: Features, rule: Rule, with_confidence: bool, with_probability: bool
+) -> dict[str, np.ndarray]:
+    """`labels`; and as asked `confidence` and `probability` (class, y, x), NaN where invalid."""
+    shape, solver = block.core_shape, rule.solver()
+    owners = np.array(rule.owners or range(rule.coefficients.n_classes))
+    labels = np.zeros(shape, np.uint8)
+    confidence = np.empty(shape if with_confidence else (0, 0), np.float32)
+    probability = np.empty(((owners.max() + 1) * with_probability, *shape), np.float32)
+    for tile, core in _tiles_with_data(block, rule):
+        labels[core], peaks, shares = solver.classify(tile, owners, with_probability)
+        if with_confidence:
+            confidence[core] = peaks
+        if with_probability:
+            probability[:, *core] = shares
+    outputs: dict[str, np.ndarray] = {"labels": labels}
+    for name, values in (("confidence", confidence), ("probability", probability)):
+        if values.size:
+            np.copyto(values, np.nan, where=labels == 0)
+            outputs[name] = values
+    return outputs

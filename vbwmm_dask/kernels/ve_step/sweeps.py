@@ -1,0 +1,336 @@
+"""The steps of a spatial pass on one row, for only those classes that have a share in a place.
+
+Each pixel sets its negligible responsibilities and votes to zero, and the steps skip the entries
+that hold nothing else.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vbwmm_dask.core.layout import VALID
+from vbwmm_dask.kernels.jit import helper, inline
+from vbwmm_dask.kernels.simd.smoothing import Taps
+from vbwmm_dask.kernels.simd.vector import (
+    FLAGS,
+    LANES,
+    SMALLEST_EXPONENT,
+    both_sides,
+    exp2,
+    fma,
+    if_above,
+    lanes_above,
+    load,
+    log2,
+    lowest_bit,
+    maximum,
+    peek,
+    polynomial,
+    prefetch,
+    raise_to,
+    splat,
+    store,
+    sum_across,
+    total,
+    zeros_for,
+)
+from vbwmm_dask.kernels.ve_step.entries import (
+    Ring,
+    list_entries,
+    list_reached,
+    mark,
+    note,
+    row_at,
+    sum_down,
+)
+from vbwmm_dask.kernels.ve_step.mixture import Packed, add_to, score
+
+# The pooled start takes five taps this far apart in each direction.
+_POOL_STEP = 3
+POOL_RADIUS = 2 * _POOL_STEP
+# The pixels of a row whose scores stay in the first-level cache.
+SCORED_AT_ONCE = 4 * LANES
+INSIDE, COUNTED = 0, 1
+_TOP, _FLOOR, _MASS, _MEAN = range(4)
+
+
+class Scored(NamedTuple):
+    """Flat planes and their coefficients. The tile's rows start at `corner`, `stride` apart."""
+
+    features: np.ndarray
+    corner: int
+    stride: int
+    packed: Packed
+
+
+class Masks(NamedTuple):
+    """Rings of the latest rows, like those of a single class."""
+
+    columns: np.ndarray  # 1 for those `INSIDE` the tile, and for those `COUNTED` in the sums.
+    valid: np.ndarray
+    norm: np.ndarray  # 1 / Σ taps over a valid pixel's valid neighbours, else 0.
+
+
+class Scratch(NamedTuple):
+    """What the steps hand to each other."""
+
+    logits: np.ndarray
+    by_pixel: np.ndarray  # Rows of the highest logit, the lowest kept, Σ 2^gap and Σ gap · 2^gap.
+    columns: np.ndarray  # Each entry's first column.
+    listed: np.ndarray
+    reached: np.ndarray  # The set that has logits.
+    lanes: np.ndarray
+    values: np.ndarray  # A vector for each listed entry.
+
+
+class Smoothing(NamedTuple):
+    """The spatial prior, in bits and float32."""
+
+    taps: Taps
+    alpha0: np.float32
+    digamma: tuple  # The polynomial for ψ(α0 + 1 + s) − ψ(α0 + 1), on 0 ≤ s ≤ 1,
+    log_gamma: tuple  # and that for lnΓ.
+    best_lead: np.float32
+    gain: np.float32
+    least_share: np.float32  # A window's share casts no vote up to this,
+    least_gap: np.float32  # and a logit this far from the top has no responsibility.
+
+
+@helper
+def score_row(
+    y: int,
+    scored: Scored,
+    best_lead: np.float32,
+    leads: Ring,
+    masks: Masks,
+    lanes: np.ndarray,
+    scores: np.ndarray,
+    nothing: np.ndarray,
+) -> None:
+    """Write the row's validity, and its *leads*: scores shifted so that the best is `best_lead`.
+
+    Where there is no data, they are 0.
+    """
+    features, corner, stride, packed = scored
+    pitch, width, plane = masks.columns.shape[1], scores.shape[1], features.shape[1]
+    at, last, n_features = (
+        corner + y * stride,
+        packed.n_classes - 1,
+        len(features) // len(packed.tail),
+    )
+    out, own_valid = leads.values[y % len(leads.values)], row_at(masks.valid, y)
+    for run in range(0, pitch, SCORED_AT_ONCE):
+        count = min(SCORED_AT_ONCE, pitch - run)
+        score(features, at + run, count, packed, scores, nothing)
+        for i in range(0, count, LANES):
+            column, valid = run + i, splat(0)
+            for f in range(n_features + VALID, len(features), n_features):
+                valid = maximum(load(features, f * plane + at + column), valid)
+            valid *= load(masks.columns, INSIDE * pitch + column)
+            store(masks.valid, own_valid + column, valid)
+            # A tile's rows are too short for the processor to see the next one coming.
+            for f in range(len(features)):
+                prefetch(features, f * plane + at + stride + column)
+            even = odd = load(scores, last * width + i)
+            for k in range(0, last, 2):
+                even = maximum(load(scores, k * width + i), even)
+                odd = maximum(load(scores, (k + 1) * width + i), odd)
+            best, ceiling = if_above(valid, 0, maximum(even, odd), -np.inf), valid * best_lead
+            for k in range(last + 1):
+                own = load(scores, k * width + i)
+                lead = if_above(best, own, own - best, 0) + ceiling
+                store(out, k * pitch + column, lead)
+                note(lanes, (k * pitch + column) >> 4, lanes_above(lead, 0))
+    mark(y, lanes, np.intp(POOL_RADIUS), leads, np.bool_(False))
+
+
+@helper
+def weigh_row(y: int, taps: Taps, masks: Masks) -> None:
+    """Write the row's `norm`."""
+    valid, row = masks.valid, row_at(masks.valid, y)
+    before, here = zeros_for(taps[0]), sum_down(valid, row, 0, taps)
+    for vector in range(masks.columns.shape[1] // LANES):
+        after, at = sum_down(valid, row, vector + 1, taps), row + vector * LANES
+        store(masks.norm, at, load(valid, at) / maximum(sum_across(before, here, after), 1))
+        before, here = here, after
+
+
+@inline
+def _fill(by_pixel: np.ndarray, row: int, value: object) -> None:
+    for i in range(0, by_pixel.shape[1], LANES):
+        store(by_pixel, row * by_pixel.shape[1] + i, splat(value))
+
+
+@inline
+def _pool_down(ring: np.ndarray, rows: tuple, entry: int) -> object:
+    at = entry * LANES
+    near = maximum(load(ring, rows[1] + at), 0) + maximum(load(ring, rows[3] + at), 0)
+    far = maximum(load(ring, rows[0] + at), 0) + maximum(load(ring, rows[4] + at), 0)
+    return fma(far, 0.75, maximum(load(ring, rows[2] + at), 0)) + near
+
+
+@helper
+def pool_leads(y: int, gain: np.float32, leads: Ring, scratch: Scratch) -> int:
+    """Write a multiple of the wide window's mean lead as logits. Return how many are listed.
+
+    A lead counts as 0 at least, so that one bright pixel cannot claim its neighbourhood.
+    """
+    ring, listed, scale = leads.values, scratch.listed, np.float32(gain / 4.5**2)
+    n_listed = list_reached(
+        y, np.intp(POOL_RADIUS), np.intp(_POOL_STEP), leads, scratch.reached, listed
+    )
+    rows = (
+        row_at(ring, y - POOL_RADIUS),
+        row_at(ring, y - _POOL_STEP),
+        row_at(ring, y),
+        row_at(ring, y + _POOL_STEP),
+        row_at(ring, y + POOL_RADIUS),
+    )
+    _fill(scratch.by_pixel, _TOP, 0)
+    before, here = splat(0), _pool_down(ring, rows, peek(listed, 0))
+    for n in range(n_listed):
+        entry, after = peek(listed, n), _pool_down(ring, rows, peek(listed, n + 1))
+        far = both_sides(before, here, after, POOL_RADIUS)
+        logit = (fma(far, 0.75, here) + both_sides(before, here, after, _POOL_STEP)) * scale
+        store(scratch.logits, entry * LANES, logit)
+        raise_to(scratch.by_pixel, peek(scratch.columns, entry), logit)
+        before, here = here, after
+    return n_listed
+
+
+@helper
+def list_none(best_lead: np.float32, scratch: Scratch) -> int:
+    """Leave each class with its lead as its logit."""
+    scratch.reached[:] = 0
+    _fill(scratch.by_pixel, _TOP, best_lead)
+    return 0
+
+
+@helper
+def normalise(
+    y: int,
+    n_reached: int,
+    others: np.ndarray,
+    ceiling: np.float32,
+    least_gap: np.float32,
+    radius: int,
+    with_entropy: bool,
+    shares: Ring,
+    masks: Masks,
+    scratch: Scratch,
+) -> float:
+    """Write the softmax of a row's logits. Return the entropy of its counted pixels, if asked.
+
+    The listed entries have logits. Those of the rest are in `others`, and never above `ceiling`.
+    """
+    logits, by_pixel, columns, listed, reached, lanes, values = scratch
+    pitch, n_entries, row = by_pixel.shape[1], len(columns), row_at(masks.valid, y)
+    floors, masses, means = _FLOOR * pitch, _MASS * pitch, _MEAN * pitch
+    for i in range(0, pitch, LANES):
+        floor = if_above(load(masks.valid, row + i), 0, load(by_pixel, i) + least_gap, np.inf)
+        store(by_pixel, floors + i, floor)
+        store(by_pixel, masses + i, splat(0))
+        store(by_pixel, means + i, splat(0))
+        if lanes_above(ceiling, floor):
+            for entry in range(i // LANES, n_entries, pitch // LANES):
+                note(lanes, entry, lanes_above(load(others, entry * LANES), floor))
+    for n in range(n_reached):
+        entry = peek(listed, n)
+        floor = load(by_pixel, floors + peek(columns, entry))
+        note(lanes, entry, lanes_above(load(logits, entry * LANES), floor))
+    mark(y, lanes, radius, shares, np.bool_(True))
+    out, held = shares.values[y % len(shares.values)], shares.held[y % len(shares.values)]
+    for word in range(len(held)):
+        unreached = peek(held, word) & ~peek(reached, word)
+        while unreached:
+            at = (word * FLAGS + lowest_bit(unreached)) * LANES
+            store(logits, at, load(others, at))
+            unreached &= unreached - 1
+
+    n_listed = list_entries(held, n_entries, listed)
+    for n in range(n_listed):
+        entry = peek(listed, n)
+        column, logit = peek(columns, entry), load(logits, entry * LANES)
+        gap = maximum(logit - load(by_pixel, column), SMALLEST_EXPONENT)
+        power = if_above(logit, load(by_pixel, floors + column), exp2(gap), 0)
+        store(values, n * LANES, power)
+        add_to(by_pixel, masses + column, power)
+        if with_entropy:
+            store(by_pixel, means + column, fma(power, gap, load(by_pixel, means + column)))
+    entropy = splat(0)
+    for i in range(0, pitch, LANES):
+        mass, valid = maximum(load(by_pixel, masses + i), 1), load(masks.valid, row + i)
+        scale = valid / mass
+        store(by_pixel, masses + i, scale)
+        if with_entropy:
+            own = valid * log2(mass) - load(by_pixel, means + i) * scale
+            entropy = fma(load(masks.columns, COUNTED * pitch + i), own, entropy)
+    for n in range(n_listed):
+        entry = peek(listed, n)
+        scale = load(by_pixel, masses + peek(columns, entry))
+        store(out, entry * LANES, load(values, n * LANES) * scale)
+    return total(entropy) * np.log(2.0)
+
+
+@helper
+def cast_votes(
+    y: int, prior: Smoothing, shares: Ring, votes: Ring, norms: np.ndarray, scratch: Scratch
+) -> None:
+    """Write (ψ(α0 + s) − ψ(α0)) · norm, s being each class's share of the window."""
+    ring, listed, taps, alpha0 = shares.values, scratch.listed, prior.taps, prior.alpha0
+    n_listed = list_reached(y, len(taps) - 1, np.intp(1), shares, scratch.reached, listed)
+    out, row, own_norms = votes.values[y % len(votes.values)], row_at(ring, y), row_at(norms, y)
+    before, here = zeros_for(taps[0]), sum_down(ring, row, peek(listed, 0), taps)
+    for n in range(n_listed):
+        entry, after = peek(listed, n), sum_down(ring, row, peek(listed, n + 1), taps)
+        norm = load(norms, own_norms + peek(scratch.columns, entry))
+        share = sum_across(before, here, after) * norm
+        vote = share / fma(share, alpha0, alpha0 * alpha0) + polynomial(share, prior.digamma)
+        store(out, entry * LANES, if_above(share, prior.least_share, vote * norm, 0))
+        note(scratch.lanes, entry, lanes_above(share, prior.least_share))
+        before, here = here, after
+    mark(y, scratch.lanes, len(taps) - 1, votes, np.bool_(True))
+
+
+@helper
+def add_votes(y: int, prior: Smoothing, votes: Ring, leads: np.ndarray, scratch: Scratch) -> int:
+    """Write lead plus the window's votes as logits. Return how many are listed."""
+    ring, listed, taps, row = votes.values, scratch.listed, prior.taps, row_at(votes.values, y)
+    n_listed = list_reached(y, len(taps) - 1, np.intp(1), votes, scratch.reached, listed)
+    # No vote is negative, so the best class has at least this.
+    _fill(scratch.by_pixel, _TOP, prior.best_lead)
+    before, here = zeros_for(taps[0]), sum_down(ring, row, peek(listed, 0), taps)
+    for n in range(n_listed):
+        entry, after = peek(listed, n), sum_down(ring, row, peek(listed, n + 1), taps)
+        logit = fma(sum_across(before, here, after), 1 / np.log(2.0), load(leads, entry * LANES))
+        store(scratch.logits, entry * LANES, logit)
+        raise_to(scratch.by_pixel, peek(scratch.columns, entry), logit)
+        before, here = here, after
+    return n_listed
+
+
+@helper
+def dirichlet_terms(
+    y: int, prior: Smoothing, shares: Ring, masks: Masks, scratch: Scratch
+) -> float:
+    """Σ over classes and counted pixels of lnΓ(α0 + s) − lnΓ(α0), s being the window's share."""
+    ring, listed, taps, row = shares.values, scratch.listed, prior.taps, row_at(shares.values, y)
+    n_listed = list_reached(y, len(taps) - 1, np.intp(1), shares, scratch.reached, listed)
+    inverse, own_norms = np.float32(1) / prior.alpha0, row_at(masks.norm, y)
+    counted = COUNTED * masks.columns.shape[1]
+    smooth, logs, product = splat(0), splat(0), splat(1)
+    before, here = zeros_for(taps[0]), sum_down(ring, row, peek(listed, 0), taps)
+    for n in range(n_listed):
+        column = peek(scratch.columns, peek(listed, n))
+        after = sum_down(ring, row, peek(listed, n + 1), taps)
+        norm = load(masks.norm, own_norms + column) * load(masks.columns, counted + column)
+        share = sum_across(before, here, after) * norm
+        smooth += polynomial(share, prior.log_gamma)
+        product *= fma(share, inverse, 1)
+        # One logarithm serves as many factors as cannot overflow.
+        if n & 7 == 7:
+            logs, product = logs + log2(product), splat(1)
+        before, here = here, after
+    return total(smooth) - total(logs + log2(product)) * np.log(2.0)
