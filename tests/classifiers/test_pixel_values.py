@@ -10,7 +10,7 @@ import vbwmm_dask as vb
 from tests.classifiers.harness import easy_scene
 from tests.classifiers.stripes import LOOKS, MEANS, bands, four_classes, lazy, no_warning, stripes
 from tests.engine.harness import both_paths
-from vbwmm_dask.analysis.preparation import UNSCREENED, prepare
+from vbwmm_dask.analysis.preparation import NO_QUALITY_MASK, prepare
 from vbwmm_dask.kernels.features.pipeline import compute_features
 
 POWERS, TRUTH = stripes()
@@ -192,7 +192,7 @@ def test_units_do_not_change_what_is_masked(unit):
 
 def test_a_checkpoint_from_before_the_screen_ends_as_it_began(tmp_path):
     scene = vb.open_scene(bands(stripes(noise=0.004)[0]))
-    old = vb.VBWMM().fit(scene.assign_attrs({UNSCREENED: 1}), checkpoint=tmp_path)
+    old = vb.VBWMM().fit(scene.assign_attrs({NO_QUALITY_MASK: 1}), checkpoint=tmp_path)
     saved = json.loads((path := tmp_path / "checkpoint.json").read_text())
     del saved["screened"]
     path.write_text(json.dumps(saved))

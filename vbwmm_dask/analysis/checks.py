@@ -20,7 +20,7 @@ from vbwmm_dask.engine.resources import scheduler
 from vbwmm_dask.engine.sampling import TILE_SIDE, Sample
 from vbwmm_dask.io.scene import layout_of
 from vbwmm_dask.kernels.features.pipeline import valid_pixels
-from vbwmm_dask.kernels.features.quality_mask import Findings, Screen, flat_pixels
+from vbwmm_dask.kernels.features.quality_mask import Findings, QualityMask, flat_pixels
 from vbwmm_dask.kernels.simd.image import Window
 from vbwmm_dask.maps.scene_labels import crop_behind
 from vbwmm_dask.model.conversion import plane_change, working_layout
@@ -198,12 +198,12 @@ def check_masked(n_valid: float, n_pixels: float, claims: Claims) -> None:
         )
 
 
-def check_empty_channels(planes: np.ndarray, screen: Screen, claims: Claims) -> None:
+def check_empty_channels(planes: np.ndarray, quality_mask: QualityMask, claims: Claims) -> None:
     """Scattered zeros come from noise removal. Whole patches may be that, or a channel's border."""
-    if not screen.floors:
+    if not quality_mask.floors:
         return
     powers = planes[claims.layout.diagonal]
-    is_lit = np.isfinite(powers).all(axis=0) & (powers.max(axis=0) > screen.lowest)
+    is_lit = np.isfinite(powers).all(axis=0) & (powers.max(axis=0) > quality_mask.lowest)
     for channel in powers:
         if (empty := is_lit & (channel == 0)).any() and (flat_pixels(channel[None]) & empty).any():
             warn(
@@ -213,7 +213,7 @@ def check_empty_channels(planes: np.ndarray, screen: Screen, claims: Claims) -> 
             return
 
 
-def report(findings: Findings, screen: Screen, name: str) -> None:
+def report(findings: Findings, quality_mask: QualityMask, name: str) -> None:
     """Say what the screen masked on its own judgement."""
     if findings.fill:
         warn(
@@ -222,8 +222,8 @@ def report(findings: Findings, screen: Screen, name: str) -> None:
         )
     if findings.has_wild:
         warn(
-            f"{name}: pixels with wild powers, outside {screen.lowest:.0e} to "
-            f"{screen.highest:.0e}, are masked. Check that the scene is whole, and its units."
+            f"{name}: pixels with wild powers, outside {quality_mask.lowest:.0e} to "
+            f"{quality_mask.highest:.0e}, are masked. Check that the scene is whole, and its units."
         )
 
 

@@ -125,7 +125,9 @@ def estimate_looks(
 
 def _has_full_rank(prepared: Prepared) -> bool:
     probe = prepared.sample.thinned(_PROBED_TILES).planes
-    recipe = replace(prepared.recipe, screen=None)  # A floored power has no bearing on the rank.
+    recipe = replace(
+        prepared.recipe, quality_mask=None
+    )  # A floored power has no bearing on the rank.
     found = [compute_features(tile, recipe) for tile in probe]
     return sum(f.n_repaired for f in found) < _SINGULAR_SHARE * sum(f.n_valid for f in found)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from vbwmm_dask.analysis.preparation import DEFAULT_SAMPLE_SIZE, Prepared, prepare
-from vbwmm_dask.analysis.samples import screened
+from vbwmm_dask.analysis.samples import masked_planes
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.sampling import TILE_SIDE, spread_corners
@@ -18,7 +18,7 @@ from vbwmm_dask.io.cubes import each_date
 from vbwmm_dask.io.readers.bands.dates import shown
 from vbwmm_dask.io.scene import channels_of, layout_of, open_scene
 from vbwmm_dask.kernels.features.pipeline import valid_pixels
-from vbwmm_dask.kernels.features.quality_mask import REACH, Screen
+from vbwmm_dask.kernels.features.quality_mask import REACH, QualityMask
 
 # Float32 rounding moves an eigenvalue by less than this share of the trace.
 _ROUNDING = 1e-6
@@ -101,7 +101,7 @@ def scene_info(scene: Any, *, sample_size: int = DEFAULT_SAMPLE_SIZE) -> SceneIn
     ]
     counts = [_count_valid(tiles, None, layout) for tiles in dates]
     prepared = prepare(scenes[np.argmax(counts)], sample_size=sample_size)
-    n_kept = sum(_count_valid(tiles, prepared.recipe.screen, layout) for tiles in dates)
+    n_kept = sum(_count_valid(tiles, prepared.recipe.quality_mask, layout) for tiles in dates)
     pixels = prepared.pixels
     indefinite, singular = _defective_shares(prepared)
     return SceneInfo(
@@ -125,8 +125,10 @@ def scene_info(scene: Any, *, sample_size: int = DEFAULT_SAMPLE_SIZE) -> SceneIn
     )
 
 
-def _count_valid(tiles: np.ndarray, screen: Screen | None, layout: Layout) -> int:
-    return int(valid_pixels(screened(tiles, screen, layout)[0].swapaxes(0, 1), layout).sum())
+def _count_valid(tiles: np.ndarray, quality_mask: QualityMask | None, layout: Layout) -> int:
+    return int(
+        valid_pixels(masked_planes(tiles, quality_mask, layout)[0].swapaxes(0, 1), layout).sum()
+    )
 
 
 def _defective_shares(prepared: Prepared) -> tuple[float, float]:

@@ -34,7 +34,7 @@ _PROBED_TILES = 48
 # Covers alone move a scene's rough looks by less than this factor.
 _UNLIKE_LOOKS = 2.5
 # A scene with this attribute is prepared as release 0.1.0 did, whose checkpoints need that.
-UNSCREENED = "vbwmm_unscreened"
+NO_QUALITY_MASK = "vbwmm_unscreened"
 # Quantisation leaves some matrices indefinite; too few looks leave nearly all singular.
 _SINGULAR_SHARE = 0.25
 _SINGLE_LOOK = 1.5
@@ -104,11 +104,11 @@ def prepare(
     series.check_alike(scenes)
     progress(Step("sample"))
     halo = (chosen or _AUTOMATIC_FILTERS[-1]).radius + similarity_radius + 1 + REACH
-    found, screen = samples.checked_samples(scenes, sample_size, halo, seed), None
-    if UNSCREENED not in scenes[0].attrs:
-        found, screen = samples.with_screen(found, sample_size, seed)
+    found, quality_mask = samples.checked_samples(scenes, sample_size, halo, seed), None
+    if NO_QUALITY_MASK not in scenes[0].attrs:
+        found, quality_mask = samples.with_quality_mask(found, sample_size, seed)
     first, source_layout = found[0].scene, found[0].pixels.layout
-    pairs = (samples.without_masked_tiles(own, screen, source_layout) for own in found)
+    pairs = (samples.without_masked_tiles(own, quality_mask, source_layout) for own in found)
     raw, cleaned = zip(*pairs, strict=True)
 
     probe = samples.single_tiles(cleaned, source_layout, _PROBED_TILES)
@@ -134,7 +134,7 @@ def prepare(
     return Prepared(
         tuple(own.pixels for own in found),
         raw,
-        replace(recipe, screen=screen),
+        replace(recipe, quality_mask=quality_mask),
         scale,
         *sample_features(clean.planes, clean.halo, recipe),
         clean.corners,

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from vbwmm_dask.analysis import checks
-from vbwmm_dask.analysis.screen_choice import choose_screen, commonest_fills
+from vbwmm_dask.analysis.mask_thresholds import choose_quality_mask, commonest_fills
 from vbwmm_dask.analysis.series import dates_in
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.engine.pixels import Pixels
@@ -18,11 +18,11 @@ from vbwmm_dask.engine.workers import check_workers
 from vbwmm_dask.io.readers.bands.naming import some
 from vbwmm_dask.io.scene import layout_of
 from vbwmm_dask.kernels.features.matrices import ABOVE_FILL
-from vbwmm_dask.kernels.features.quality_mask import REACH, Findings, Powers, Screen, holding
+from vbwmm_dask.kernels.features.quality_mask import REACH, Findings, Powers, QualityMask, holding
 from vbwmm_dask.kernels.simd.image import core_of
 from vbwmm_dask.model.conversion import plane_change
 
-_SCREENED_TILES = 170
+_MASK_TILES = 170
 _MOST_DRAWS = 3
 
 
@@ -105,9 +105,9 @@ def single_tiles(samples: Sequence[Sample], layout: Layout, most: int) -> Sample
     return Sample(planes.reshape(-1, *first.planes.shape[-3:]), corners, first.halo)
 
 
-def with_screen(
+def with_quality_mask(
     found: Sequence[Sampled], n_pixels: int, seed: int
-) -> tuple[list[Sampled], Screen | None]:
+) -> tuple[list[Sampled], QualityMask | None]:
     """One screen for all. Where undeclared fill takes up much of a sample, it is drawn again."""
     areas = np.array([np.prod(own.pixels.shape) for own in found], float)
     shares = np.ceil(n_pixels * (areas / areas.sum())).astype(int).tolist()
@@ -116,11 +116,11 @@ def with_screen(
     if not drawn:
         return list(found), None
     layout = drawn[0].pixels.layout
-    tiles = single_tiles([own.sample for own in drawn], layout, _SCREENED_TILES)
+    tiles = single_tiles([own.sample for own in drawn], layout, _MASK_TILES)
     planes = tiles.planes[..., *core_of(tiles.halo - REACH)]
-    if screen := choose_screen(planes, layout):
-        checks.check_empty_channels(planes.swapaxes(0, 1), screen, drawn[0].claims)
-        return drawn, screen
+    if quality_mask := choose_quality_mask(planes, layout):
+        checks.check_empty_channels(planes.swapaxes(0, 1), quality_mask, drawn[0].claims)
+        return drawn, quality_mask
     return list(found), None
 
 
@@ -131,7 +131,7 @@ def _beside_fill(own: Sampled, n_pixels: int, seed: int) -> Sample | None:
     fills: tuple[Powers, ...] = ()
     n_tiles = np.prod(-(-np.array(pixels.shape) // TILE_SIDE))
     for _ in range(_MOST_DRAWS * (len(sample.corners) < n_tiles)):
-        found = commonest_fills(single_tiles([sample], layout, _SCREENED_TILES).cores, layout)
+        found = commonest_fills(single_tiles([sample], layout, _MASK_TILES).cores, layout)
         if not found:
             break
         fills += found
@@ -149,29 +149,29 @@ def _without(matrices: np.ndarray, fills: tuple[Powers, ...]) -> np.ndarray:
     return np.where(holding(powers, fills)[..., None, None], np.float32(np.nan), matrices)
 
 
-def screened(
-    tiles: np.ndarray, screen: Screen | None, layout: Layout
+def masked_planes(
+    tiles: np.ndarray, quality_mask: QualityMask | None, layout: Layout
 ) -> tuple[np.ndarray, Findings]:
     """Tiles (..., plane, row, col), smaller by the screen's reach even if there is none."""
-    if screen is None:
+    if quality_mask is None:
         return tiles[..., *core_of(REACH)], Findings()
-    planes, findings = screen.apply_to_tiles(tiles.reshape(-1, *tiles.shape[-3:]), layout)
+    planes, findings = quality_mask.apply_to_tiles(tiles.reshape(-1, *tiles.shape[-3:]), layout)
     return planes.reshape(*tiles.shape[:-2], *planes.shape[-2:]), findings
 
 
 def without_masked_tiles(
-    own: Sampled, screen: Screen | None, layout: Layout
+    own: Sampled, quality_mask: QualityMask | None, layout: Layout
 ) -> tuple[Sample, Sample]:
     """The tiles that keep a valid pixel: as they were read, and screened in the basis `layout`."""
     sample, source = own.sample, own.pixels.layout
-    planes, findings = screened(sample.planes, screen, source)
+    planes, findings = masked_planes(sample.planes, quality_mask, source)
     if source != layout:
         change = plane_change(source, layout).astype(np.float32)
         planes = np.einsum("qp,...pyx->...qyx", change, planes)
     clean = Sample(planes, sample.corners, sample.halo - REACH)
-    if screen is None:
+    if quality_mask is None:
         return sample, clean
-    checks.report(findings, screen, own.claims.name)
+    checks.report(findings, quality_mask, own.claims.name)
     used = _is_lit(clean.cores, layout).reshape(len(planes), -1).any(axis=1)
     if used.all():
         return sample, clean

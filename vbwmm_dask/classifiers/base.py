@@ -17,7 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from vbwmm_dask.analysis import checks, series
-from vbwmm_dask.analysis.preparation import UNSCREENED, Prepared
+from vbwmm_dask.analysis.preparation import NO_QUALITY_MASK, Prepared
 from vbwmm_dask.classifiers import prediction
 from vbwmm_dask.classifiers.fitted import Fitted
 from vbwmm_dask.classifiers.loop import Steps
@@ -109,8 +109,8 @@ class Classifier(Steps, Regrouping):
         scenes = self._arranged(open_scenes(scene, **scene_options), report)
         seed = secrets.randbits(63) if self.random_state is None else int(self.random_state)
         saved = Checkpoint(checkpoint, identity, seed)
-        if not saved.is_screened:
-            scenes = [own.assign_attrs({UNSCREENED: 1}) for own in scenes]
+        if not saved.has_quality_mask:
+            scenes = [own.assign_attrs({NO_QUALITY_MASK: 1}) for own in scenes]
         with announcing_compilation(lambda: report(Step("compile", note=_COMPILING))):
             prepared = self._prepare(scenes, saved.seed, report)
             self._fitted = self._iterate(prepared, saved, report)

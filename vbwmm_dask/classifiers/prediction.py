@@ -22,7 +22,7 @@ from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.io.scene import channels_of, layout_of, open_scene
 from vbwmm_dask.io.writers.images import dataset_on_grid_of
 from vbwmm_dask.kernels.features.pipeline import Features, Recipe
-from vbwmm_dask.kernels.features.quality_mask import Screen
+from vbwmm_dask.kernels.features.quality_mask import QualityMask
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
 from vbwmm_dask.kernels.ve_step.tile import Coefficients
 from vbwmm_dask.maps.legend import flag_attrs
@@ -97,7 +97,7 @@ def classify(
         outputs["confidence"] = ImageSpec(np.float32)
     if probability:
         outputs["probability"] = ImageSpec(np.float32, (n_classes,))
-    arguments = recipe.screen, name, rule, confidence, probability
+    arguments = recipe.quality_mask, name, rule, confidence, probability
     maps = [
         map_features(pixels, recipe, rule.halo, _reported_outputs, arguments, outputs)
         for pixels in parts
@@ -117,10 +117,10 @@ def classify(
 
 
 def _reported_outputs(
-    block: Features, screen: Screen | None, name: str, *args: Any
+    block: Features, quality_mask: QualityMask | None, name: str, *args: Any
 ) -> dict[str, np.ndarray]:
-    if screen:
-        checks.report(block.findings, screen, name)
+    if quality_mask:
+        checks.report(block.findings, quality_mask, name)
     return block_outputs(block, *args)
 
 
@@ -157,7 +157,9 @@ def recipe_for(fitted: Fitted, scene: xr.DataArray) -> Recipe:
             f"The model was fitted to the channels {', '.join(own)}, and this scene holds "
             f"{', '.join(given)}. Fit a model to a scene with these channels."
         )
-    screen = known.screen
-    if screen and layout.dim != known.source_layout.dim:
-        screen = Screen(screen.typical, screen.cap, masks_flat=screen.masks_flat)
-    return replace(recipe, screen=screen)
+    quality_mask = known.quality_mask
+    if quality_mask and layout.dim != known.source_layout.dim:
+        quality_mask = QualityMask(
+            quality_mask.typical, quality_mask.cap, masks_flat=quality_mask.masks_flat
+        )
+    return replace(recipe, quality_mask=quality_mask)

@@ -15,7 +15,7 @@ import xarray as xr
 from vbwmm_dask.analysis import checks
 from vbwmm_dask.analysis.multilook import multilook
 from vbwmm_dask.analysis.preparation import unrepaired_features
-from vbwmm_dask.analysis.samples import screened
+from vbwmm_dask.analysis.samples import masked_planes
 from vbwmm_dask.classifiers.fitted import Fitted, SceneFacts
 from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.core.source import Source, sources_behind
@@ -76,7 +76,7 @@ class Inspection:
         return planes
 
     def features(self, planes: np.ndarray) -> np.ndarray:
-        cores, _ = screened(planes, self.recipe.screen, self.claims.layout)
+        cores, _ = masked_planes(planes, self.recipe.quality_mask, self.claims.layout)
         return unrepaired_features(cores, self.recipe)
 
 

@@ -47,7 +47,7 @@ class Checkpoint:
         return self._path is not None
 
     @property
-    def is_screened(self) -> bool:
+    def has_quality_mask(self) -> bool:
         """False for a fit that began before pixels were screened. It must end as it began."""
         return not self._saved or bool(self._saved.get("screened"))
 
@@ -75,7 +75,7 @@ class Checkpoint:
     def save(self, state: dict[str, Any]) -> None:
         if self._path:
             run = {"options": self._options, "seed": self.seed, "scene": self._scene}
-            content = run | {"screened": self.is_screened, "state": state}
+            content = run | {"screened": self.has_quality_mask, "state": state}
             write_document(self._path, True, "checkpoint", FORMAT_VERSION, content)
 
     def _refusal(self, difference: str) -> InputError:

@@ -26,7 +26,7 @@ from vbwmm_dask.io.storage.documents import (
 )
 from vbwmm_dask.io.storage.files import without_secrets
 from vbwmm_dask.kernels.features.pipeline import Recipe
-from vbwmm_dask.kernels.features.quality_mask import Powers, Screen
+from vbwmm_dask.kernels.features.quality_mask import Powers, QualityMask
 from vbwmm_dask.kernels.ve_step.passes import MAX_RADIUS, MAX_SWEEPS, Rule
 from vbwmm_dask.kernels.ve_step.tile import Coefficients, Neighbourhood
 from vbwmm_dask.model.classes import Classes
@@ -59,7 +59,7 @@ def write_model(
             "filter": str(recipe.filter),
             "filter_looks": recipe.filter.looks,
             "similarity_radius": recipe.similarity_radius,
-            "screen": recipe.screen and asdict(recipe.screen),
+            "screen": recipe.quality_mask and _mask_section(recipe.quality_mask),
         },
         "classes": _columns(fitted.classes),
         "components": _columns(fitted.components)
@@ -69,6 +69,10 @@ def write_model(
         "history": asdict(fitted.history),
     }
     write_document(path, overwrite, "model", FORMAT_VERSION, content, storage_options)
+
+
+def _mask_section(mask: QualityMask) -> dict[str, Any]:
+    return {"stand_ins" if key == "imputed" else key: value for key, value in vars(mask).items()}
 
 
 def _columns(classes: Classes) -> dict[str, Any]:
@@ -106,7 +110,7 @@ def _fitted(document: dict[str, Any]) -> Fitted:
         plane_change(source, layout) / scale,
         replace(Filter.parse(features["filter"]), looks=filter_looks),
         _whole(features, "similarity_radius", 0, MAX_RADIUS),
-        _screen(features.get("screen"), source, scale),
+        _quality_mask(features.get("screen"), source, scale),
     )
     classes = _classes(document["classes"], layout)
     if document["format_version"] == 1:
@@ -148,7 +152,9 @@ def _scene_facts(section: dict[str, Any]) -> SceneFacts:
     return SceneFacts(channels, looks, **counts, multilook=(rows, cols), looks_range=(low, high))
 
 
-def _screen(section: dict[str, Any] | None, source: Layout, scale: float) -> Screen | None:
+def _quality_mask(
+    section: dict[str, Any] | None, source: Layout, scale: float
+) -> QualityMask | None:
     if section is None:
         return None
 
@@ -160,7 +166,7 @@ def _screen(section: dict[str, Any] | None, source: Layout, scale: float) -> Scr
         return tuple(found.tolist())
 
     has_floors = bool(section["floors"])
-    return Screen(
+    return QualityMask(
         typical,
         float(numbers_in(section, "cap", low=typical, high=_LARGEST)),
         tuple(powers("fills", value) for value in section["fills"]),

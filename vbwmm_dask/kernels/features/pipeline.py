@@ -10,7 +10,7 @@ import numpy as np
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.layout import LOG_DET, VALID, Layout
 from vbwmm_dask.kernels.features import averaging, matrices
-from vbwmm_dask.kernels.features.quality_mask import REACH, Findings, Screen
+from vbwmm_dask.kernels.features.quality_mask import REACH, Findings, QualityMask
 from vbwmm_dask.kernels.features.repair import floor_eigenvalues, rotation_scratch
 from vbwmm_dask.kernels.simd import smoothing
 from vbwmm_dask.kernels.simd.image import Image, Strided, core_of, planes_of, tiles
@@ -34,7 +34,7 @@ class Recipe:
     change: np.ndarray
     filter: Filter = field(default_factory=Filter)
     similarity_radius: int = 0
-    screen: Screen | None = None
+    quality_mask: QualityMask | None = None
 
     @property
     def blur(self) -> int:
@@ -47,7 +47,7 @@ class Recipe:
 
     @property
     def halo(self) -> int:
-        return self.averaging_halo + (REACH if self.screen else 0)
+        return self.averaging_halo + (REACH if self.quality_mask else 0)
 
 
 @dataclass(frozen=True)
@@ -96,10 +96,10 @@ def compute_features(
     height = max(_TILE_PIXELS // width, _LEAST_TILE_ROWS)
     for padded, core in tiles(raw.shape[1], raw.shape[2], halo, width, height):
         window = raw[:, *padded]
-        if recipe.screen:
-            screened = recipe.screen.apply(window, recipe.source_layout)
-            window, findings = screened.planes, findings + screened.findings
-            repaired[core] = screened.changed[inner]
+        if recipe.quality_mask:
+            masked_planes = recipe.quality_mask.apply(window, recipe.source_layout)
+            window, findings = masked_planes.planes, findings + masked_planes.findings
+            repaired[core] = masked_planes.changed[inner]
         worker = worker or _TileFeatures(recipe, *window.shape[1:])
         if not recipe.blur:
             repaired[core] |= worker.write_rows(window, plain, core[0])

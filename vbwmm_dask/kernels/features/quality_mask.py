@@ -45,7 +45,7 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class Screened:
+class Masked:
     """Planes that are NaN where masked, and where their values were changed."""
 
     planes: np.ndarray
@@ -54,7 +54,7 @@ class Screened:
 
 
 @dataclass(frozen=True)
-class Screen:
+class QualityMask:
     """Limits in the scene's units. A `Powers` has a value for each channel.
 
     Attributes
@@ -67,8 +67,8 @@ class Screen:
         Values that are masked wherever they occur.
     masks_flat, plateaus
         Whether squares of one value are masked, and the values at which real data is clipped.
-    floors, stand_ins
-        A power from its floor down to a little below zero is lost in noise, and takes its stand-in.
+    floors, imputed
+        A power from its floor down to a little below zero is lost in noise, and is imputed.
     keeps_blank
         Whether that holds for a lone pixel with no power in any channel, too.
     """
@@ -79,7 +79,7 @@ class Screen:
     masks_flat: bool = True
     plateaus: tuple[Powers, ...] = ()
     floors: Powers = ()
-    stand_ins: Powers = ()
+    imputed: Powers = ()
     keeps_blank: bool = False
 
     @property
@@ -94,11 +94,11 @@ class Screen:
     def deepest(self) -> float:
         return min(_DEEPEST * self.typical, _LARGEST)
 
-    def apply(self, raw: np.ndarray, layout: Layout) -> Screened:
+    def apply(self, raw: np.ndarray, layout: Layout) -> Masked:
         """The result is smaller by `REACH` on every side. `raw` is left as it is."""
         core = (..., *core_of(REACH))
         if self._is_ordinary(raw, layout):
-            return Screened(raw[core], np.zeros(raw[core].shape[1:], bool), Findings())
+            return Masked(raw[core], np.zeros(raw[core].shape[1:], bool), Findings())
         powers, peak = raw[layout.diagonal], np.abs(raw).max(axis=0)
         is_finite, strongest = np.isfinite(peak), powers.max(axis=0)
         fill = holding(powers, self.fills)
@@ -124,16 +124,16 @@ class Screen:
         changed = ((weak.any(axis=0) | bright) & is_finite & ~masked)[core]
         planes, masked = raw[core], masked[core]
         if not (masked.any() or changed.any()):
-            return Screened(planes, changed, Findings())
+            return Masked(planes, changed, Findings())
         planes = np.where(masked, np.float32(np.nan), planes)
-        for plane, is_weak, stand_in in zip(layout.diagonal, weak, self.stand_ins, strict=False):
-            planes[plane][is_weak[core] & changed] = stand_in
+        for plane, is_weak, value in zip(layout.diagonal, weak, self.imputed, strict=False):
+            planes[plane][is_weak[core] & changed] = value
         if (dimmed := bright[core] & changed).any():
             planes[:, dimmed] *= caps[core][dimmed] / peak[core][dimmed]
         has_power = (is_finite & (strongest > ABOVE_FILL))[core]
         filled = strongest[core][fill[core] & has_power]
         first = float(filled[0]) if len(filled) else None
-        return Screened(planes, changed, Findings(first, bool((wild[core] & has_power).any())))
+        return Masked(planes, changed, Findings(first, bool((wild[core] & has_power).any())))
 
     def apply_to_tiles(self, tiles: np.ndarray, layout: Layout) -> tuple[np.ndarray, Findings]:
         """The screened planes of tiles (tile, plane, row, col), and what was found in them."""

@@ -15,7 +15,7 @@ from vbwmm_dask.kernels.features.quality_mask import (
     LOWEST,
     REACH,
     Powers,
-    Screen,
+    QualityMask,
     flat_pixels,
     holding,
     in_runs,
@@ -32,7 +32,7 @@ _MANY = 20
 _FEW = 8
 
 
-def choose_screen(tiles: np.ndarray, layout: Layout) -> Screen | None:
+def choose_quality_mask(tiles: np.ndarray, layout: Layout) -> QualityMask | None:
     """For raw tiles (tile, plane, row, col). None if they show no speckle to judge by."""
     powers = tiles.swapaxes(0, 1)[layout.diagonal]
     usable = _usable(powers)
@@ -54,20 +54,22 @@ def choose_screen(tiles: np.ndarray, layout: Layout) -> Screen | None:
             fills.append(value)
         elif _is_level(own & flat, own):
             plateaus.append(value)
-    screen = Screen(
+    quality_mask = QualityMask(
         float(np.median(strongest)),
         fills=tuple(fills),
         masks_flat=not _is_coarse(powers, flat & others),
         plateaus=tuple(plateaus),
     )
-    masked = screen.apply_to_tiles(tiles, layout)[0].swapaxes(0, 1)[layout.diagonal]
+    masked = quality_mask.apply_to_tiles(tiles, layout)[0].swapaxes(0, 1)[layout.diagonal]
     bright = masked.max(axis=0)[_usable(masked)]
     if not len(bright):
         return None
-    screen = replace(screen, cap=min(_CAP * float(np.quantile(bright, 0.999)), screen.highest))
+    quality_mask = replace(
+        quality_mask, cap=min(_CAP * float(np.quantile(bright, 0.999)), quality_mask.highest)
+    )
     if layout.has_phase and layout.dim > 2:
-        return screen  # The other channels say enough for the repair of eigenvalues.
-    return _with_floors(screen, masked, powers[..., *core_of(REACH)])
+        return quality_mask  # The other channels say enough for the repair of eigenvalues.
+    return _with_floors(quality_mask, masked, powers[..., *core_of(REACH)])
 
 
 def commonest_fills(tiles: np.ndarray, layout: Layout) -> tuple[Powers, ...]:
@@ -137,20 +139,20 @@ def _is_level(flat: np.ndarray, own: np.ndarray) -> bool:
     return bool(flat.sum() < 0.8 * own.sum())
 
 
-def _with_floors(screen: Screen, masked: np.ndarray, raw: np.ndarray) -> Screen:
+def _with_floors(quality_mask: QualityMask, masked: np.ndarray, raw: np.ndarray) -> QualityMask:
     """Noise removal scatters dark powers about zero, where logarithms are worthless.
 
     The floor lies as far into the positive ones as half the number that fell to the bottom.
     """
-    deepest, usable = screen.deepest, _usable(masked)
-    blank = (raw.max(axis=0) <= screen.lowest) & (raw.min(axis=0) >= -deepest)
+    deepest, usable = quality_mask.deepest, _usable(masked)
+    blank = (raw.max(axis=0) <= quality_mask.lowest) & (raw.min(axis=0) >= -deepest)
     lone = blank & ~in_runs(blank | np.isnan(raw).any(axis=0))
     keeps_blank = _lie_in_the_dark(lone, masked, usable)
-    floors, stand_ins = [], []
+    floors, imputed = [], []
     for channel in masked:
         ordered = np.sort(channel[usable & (channel > ABOVE_FILL)])
         if not len(ordered):
-            return screen
+            return quality_mask
         least = LOWEST * float(ordered[len(ordered) // 2])
         # Some processors write a tiny constant in place of zero.
         n_lowest = int(np.searchsorted(ordered, ordered[0], "right"))
@@ -160,10 +162,10 @@ def _with_floors(screen: Screen, masked: np.ndarray, raw: np.ndarray) -> Screen:
         ordered = ordered[ordered > bottom]
         rank = min(int((lost & ~in_runs(lost)).sum()), len(ordered)) // 2
         floors.append(float(ordered[rank - 1]) if rank else bottom)
-        stand_ins.append(float(ordered[max(rank, int(_DARK_SHARE * len(ordered)))]))
+        imputed.append(float(ordered[max(rank, int(_DARK_SHARE * len(ordered)))]))
     return replace(
-        screen,
+        quality_mask,
         floors=tuple(floors),
-        stand_ins=tuple(stand_ins),
+        imputed=tuple(imputed),
         keeps_blank=keeps_blank,
     )
