@@ -1,4 +1,7 @@
-"""All that a user's program can depend on, as a set of lines."""
+"""All that a user's program can depend on, as a set of lines.
+
+`python -m tests.public_surface` prints them, for a release's file in fixtures/surface.
+"""
 
 import inspect
 import json
@@ -6,6 +9,8 @@ from contextlib import redirect_stdout
 from dataclasses import fields, is_dataclass
 from importlib import import_module
 from io import StringIO
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import vbwmm_dask as vb
 from vbwmm_dask.cli.main import build, run
@@ -16,6 +21,8 @@ DOCUMENTED_PATHS = [
     "views.accessor.Accessor",
     "core.progress.Step",
 ]
+# The manual uses these without giving them an entry.
+MENTIONED_PATHS = ["simulation.true_parameters", "simulation.TrueParameters"]
 
 
 def surface(folder):
@@ -23,7 +30,7 @@ def surface(folder):
     lines = {*_commands(), *_json_keys(folder)}
     for name in vb.__all__:
         lines |= {*_described(name, getattr(vb, name))}
-    for path in DOCUMENTED_PATHS:
+    for path in DOCUMENTED_PATHS + MENTIONED_PATHS:
         module, _, name = path.rpartition(".")
         lines |= {*_described(path, getattr(import_module(f"vbwmm_dask.{module}"), name))}
     return lines
@@ -72,12 +79,20 @@ def _json_keys(folder):
     scene, truth = vb.simulate(64, n_classes=2, field_size=32)
     vb.write_scene(scene, folder / "scene.zarr")
     vb.write_map(truth, folder / "truth.tif")
+    (folder / "series").mkdir()
+    for date in ("2020-01-01", "2020-02-01"):
+        vb.write_scene(scene, folder / "series" / date)
     for line in (
         "classify {0}/scene.zarr -o {0}/map.tif",
         "info {0}/scene.zarr",
         "evaluate {0}/map.tif {0}/truth.tif",
         "enl {0}/scene.zarr --labels {0}/truth.tif",
         "compare {0}/scene.zarr --truth {0}/truth.tif --methods vbwmm",
+        "fit {0}/scene.zarr -o {0}/model.json",
+        "predict {0}/model.json {0}/scene.zarr -o {0}/again.tif",
+        "info {0}/series",
+        "classify {0}/series -o {0}/dates.tif --dates apart",
+        "predict {0}/model.json {0}/series -o {0}/dates-again.tif",
     ):
         words = [word.format(folder) for word in line.split()]
         with redirect_stdout(StringIO()) as printed:
@@ -93,3 +108,8 @@ def _keys(route, node):
         for key, value in node.items():
             yield f"{route}.{key}"
             yield from _keys(f"{route}.{key}", value)
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as scratch:
+        print("\n".join(sorted(surface(Path(scratch)))))  # noqa: T201
