@@ -31,7 +31,7 @@ spec:
         fsGroup: 1000
       containers:
         - name: driver
-          image: vbwmm-dask:0.1.0
+          image: vbwmm-dask:0.2.0
           args:
             - vbwmm
             - classify
@@ -61,7 +61,7 @@ spec:
             fsGroup: 1000
           containers:
             - name: worker
-              image: vbwmm-dask:0.1.0
+              image: vbwmm-dask:0.2.0
               args:
                 - dask
                 - worker
@@ -85,7 +85,7 @@ spec:
             fsGroup: 1000
           containers:
             - name: scheduler
-              image: vbwmm-dask:0.1.0
+              image: vbwmm-dask:0.2.0
               args: [dask, scheduler, --no-dashboard]
               resources:
                 requests: {cpu: "1", memory: 2Gi}
