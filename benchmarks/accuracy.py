@@ -16,7 +16,7 @@ import vbwmm_dask as vb
 from benchmarks.commands import parser_for, show_table
 from benchmarks.naming import BOXCAR, score_naming
 from benchmarks.suite import CASES, load, scores_of
-from vbwmm_dask.io.scene import layout_of
+from vbwmm_dask.io.attributes import layout_of
 from vbwmm_dask.model.wishart import log_coordinates
 
 SEEDS = range(3)

@@ -21,8 +21,8 @@ from benchmarks.commands import parser_for, peak_bytes, seconds, show_table
 from vbwmm_dask.cli.cluster import compute_on
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
-from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.resources import active_client
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.features.pipeline import Recipe
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
 from vbwmm_dask.kernels.ve_step.tile import Coefficients, Neighbourhood
@@ -54,8 +54,8 @@ def measure(paths: list[Path], means: np.ndarray, truth: np.ndarray) -> tuple[fl
     """The seconds of an iteration and of the map, and the map's accuracy."""
     linear = np.array([-LOOKS * divergence_weights(LAYOUT, own.astype(float)) for own in means])
     rule = Rule(Coefficients(linear), Neighbourhood(2, 0.1), 2)
-    pixels = Pixels.of(vb.open_scene(paths).data, LAYOUT)
-    with feature_blocks(pixels, RECIPE, rule.halo, keep=False) as blocks:
+    pixels = Scene.of(vb.open_scene(paths).data, LAYOUT)
+    with feature_blocks(pixels, RECIPE, rule.halo, cache=False) as blocks:
         iteration = seconds(lambda: blocks.reduce(block_sums, rule))
     outputs, found = {"labels": ImageSpec(np.uint8)}, np.zeros_like(truth)
     images = map_features(pixels, RECIPE, rule.halo, block_outputs, (rule, False, False), outputs)

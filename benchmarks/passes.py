@@ -19,11 +19,11 @@ from benchmarks.commands import seconds, show_table
 from vbwmm_dask.classifiers.fitted import Fitted
 from vbwmm_dask.cli.cluster import compute_on
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.core.source import DEFAULT_CHUNK, Source, lazy_matrices
+from vbwmm_dask.core.source import DEFAULT_CHUNK, Source
 from vbwmm_dask.engine.blocks import Blocks, feature_blocks
-from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.resources import Resources, active_client
-from vbwmm_dask.io.scene import layout_of
+from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.io.attributes import layout_of
 from vbwmm_dask.kernels.features.pipeline import Recipe, compute_features
 from vbwmm_dask.kernels.ve_step.passes import block_sums
 from vbwmm_dask.kernels.ve_step.tile import Sums
@@ -45,16 +45,16 @@ class Work:
     def n_pixels(self) -> int:
         return int(np.prod(vb.open_scene(self.path).shape[:2]))
 
-    def blocks(self, keep: bool) -> AbstractContextManager[Blocks]:
+    def blocks(self, cache: bool) -> AbstractContextManager[Blocks]:
         scene = vb.open_scene(self.path)
-        pixels = Pixels.of(scene.data, layout_of(scene))
-        return feature_blocks(pixels, self.fitted.recipe, self.fitted.rule.halo, keep=keep)
+        pixels = Scene.of(scene.data, layout_of(scene))
+        return feature_blocks(pixels, self.fitted.recipe, self.fitted.rule.halo, cache=cache)
 
     def iterate(self, blocks: Blocks) -> None:
         blocks.reduce(block_sums, self.fitted.rule)
 
     def corner(self, side: int) -> np.ndarray:
-        source = Pixels.of((scene := vb.open_scene(self.path)).data, layout_of(scene)).source
+        source = Scene.of((scene := vb.open_scene(self.path)).data, layout_of(scene)).source
         return source.read(*(slice(0, min(side, size)) for size in source.shape))
 
     def warm_up(self) -> None:
@@ -91,7 +91,7 @@ def two_cores(work: Work, limit: str) -> None:
     block = compute_features(planes, work.fitted.recipe, rule.halo)
 
     def times(n: int) -> tuple[float, float]:
-        with compute_on(n, limit), work.blocks(keep=False) as blocks:
+        with compute_on(n, limit), work.blocks(cache=False) as blocks:
             # A worker reads ahead in a second thread, so one worker would use more than one core.
             for pid in active_client().run(os.getpid).values():
                 for thread in psutil.Process(pid).threads():
@@ -127,7 +127,7 @@ def scheduling(work: Work, n_pixels: int) -> None:
     """A real iteration, and the very graph of a huge one with small blocks that do no work."""
     side = math.ceil(math.sqrt(n_pixels) / DEFAULT_CHUNK) * STAND_IN_SIDE
     source, rule = StandIn((side, side)), work.fitted.rule
-    pixels = Pixels.of(lazy_matrices(source, STAND_IN_SIDE), source.layout)
+    pixels = Scene.of(Scene.from_sources([source], STAND_IN_SIDE).array, source.layout)
     recipe, shape = Recipe(source.layout, source.layout, np.eye(1)), rule.coefficients.sums_shape
     cluster = Resources(PROJECTED_WORKERS, 0, 10**9)
 
@@ -138,11 +138,11 @@ def scheduling(work: Work, n_pixels: int) -> None:
 
     with compute_on(2):
         work.warm_up()
-        with work.blocks(keep=False) as blocks:
+        with work.blocks(cache=False) as blocks:
             real = seconds(lambda: work.iterate(blocks))
         with (
             mock.patch.object(Resources, "active", return_value=cluster),
-            feature_blocks(pixels, recipe, rule.halo, keep=False) as blocks,
+            feature_blocks(pixels, recipe, rule.halo, cache=False) as blocks,
         ):
             before = counters()
             blocks.reduce(lambda block, rule: Sums(np.ones(shape)), rule)

@@ -28,9 +28,9 @@ import xarray as xr
 import vbwmm_dask as vb
 from benchmarks.commands import parser_for, seconds, show_table
 from vbwmm_dask.engine.blocks import feature_blocks
-from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.resources import SMALLEST_LIMIT
-from vbwmm_dask.io.scene import layout_of
+from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.io.attributes import layout_of
 from vbwmm_dask.kernels.ve_step.passes import block_sums
 
 LATENCY = 0.03
@@ -61,8 +61,8 @@ def size_of(path: Path) -> int:
 
 def one_pass(model: vb.VBWMM, scene: xr.DataArray) -> None:
     recipe, rule = model._result.recipe, model._result.rule
-    pixels = Pixels.of(scene.data, layout_of(scene))
-    with feature_blocks(pixels, recipe, rule.halo, keep=False) as blocks:
+    pixels = Scene.of(scene.data, layout_of(scene))
+    with feature_blocks(pixels, recipe, rule.halo, cache=False) as blocks:
         blocks.reduce(block_sums, rule)
 
 

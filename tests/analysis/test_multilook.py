@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vbwmm_dask as vb
+from tests.engine.harness import source_of
 from vbwmm_dask.analysis import multilook as module
 from vbwmm_dask.analysis.multilook import multilook
-from vbwmm_dask.core.source import source_of
 from vbwmm_dask.geo.georef import ControlPoint, Georef
 
 SHAPE = (23, 31)

@@ -21,6 +21,7 @@ from tests.reference.draws import wishart
 from vbwmm_dask.analysis.preparation import prepare
 from vbwmm_dask.core.layout import PAULI_FROM_LEXICOGRAPHIC
 from vbwmm_dask.engine.sampling import TILE_SIDE
+from vbwmm_dask.io.attributes import as_scene
 
 MEANS = np.array([[[0.004, 0.001], [0.06, 0.012], [0.3, 0.03]]])
 # Only the middle cover is in both.
@@ -39,7 +40,7 @@ def test_each_scene_brings_its_covers_and_all_pixels_count():
 
 
 def test_tiles_of_different_scenes_are_no_neighbours():
-    prepared = prepare(SCENES)
+    prepared = prepare([as_scene(scene) for scene in SCENES])
     first, second = np.split(prepared.corners, [len(prepared.sample.corners)])
     assert np.abs(first[:, None] - second).max(axis=2).min() > TILE_SIDE
 

@@ -10,7 +10,9 @@ import vbwmm_dask as vb
 from tests.classifiers.harness import easy_scene
 from tests.classifiers.stripes import LOOKS, MEANS, bands, four_classes, lazy, no_warning, stripes
 from tests.engine.harness import both_paths
-from vbwmm_dask.analysis.preparation import NO_QUALITY_MASK, prepare
+from vbwmm_dask.analysis import preparation
+from vbwmm_dask.classifiers.saved.checkpoint import Checkpoint
+from vbwmm_dask.io.attributes import as_scene
 from vbwmm_dask.kernels.features.pipeline import compute_features
 
 POWERS, TRUTH = stripes()
@@ -30,6 +32,10 @@ def model():
         return four_classes(bands(POWERS))
 
 
+def prepare(scene, *options, **named):
+    return preparation.prepare([as_scene(scene)], *options, **named)
+
+
 def assert_right(model, scene, gaps=False, **options):
     labels, gaps = model.predict(scene, **options).values, np.broadcast_to(gaps, TRUTH.shape)
     np.testing.assert_array_equal(labels == 0, gaps)
@@ -44,8 +50,8 @@ def assert_unbent(model):
 def valid_in(scene):
     """The pixels that a fit would use."""
     prepared = prepare(vb.open_scene(scene), "none")
-    pixels, halo = prepared.pixels, prepared.recipe.halo
-    raw = pixels.layout.to_planes(pixels.matrices.compute())
+    pixels, halo = prepared.scene, prepared.recipe.halo
+    raw = pixels.layout.to_planes(pixels.array.compute())
     raw = np.pad(raw, [(0, 0), (halo, halo), (halo, halo)], constant_values=np.nan)
     return compute_features(raw, prepared.recipe).plain.pixels[-2] > 0
 
@@ -190,9 +196,11 @@ def test_units_do_not_change_what_is_masked(unit):
     assert np.mean(first.values == second.values) > 0.999
 
 
-def test_a_checkpoint_from_before_the_screen_ends_as_it_began(tmp_path):
+def test_a_checkpoint_from_before_the_quality_mask_ends_as_it_began(tmp_path, monkeypatch):
     scene = vb.open_scene(bands(stripes(noise=0.004)[0]))
-    old = vb.VBWMM().fit(scene.assign_attrs({NO_QUALITY_MASK: 1}), checkpoint=tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "has_quality_mask", False)
+        old = vb.VBWMM().fit(scene, checkpoint=tmp_path)
     saved = json.loads((path := tmp_path / "checkpoint.json").read_text())
     del saved["screened"]
     path.write_text(json.dumps(saved))

@@ -20,7 +20,7 @@ from tests.classifiers.cubes import (
     write_dates,
 )
 from tests.reference.draws import SIGMA, wishart
-from vbwmm_dask.analysis.series import apart
+from vbwmm_dask.io.attributes import as_scene
 
 MEANS, TRUTH = histories(), fields()
 VALUES = powers(MEANS, TRUTH)
@@ -182,8 +182,8 @@ def test_dates_may_be_texts_or_have_a_time_zone(cube, together):
 
 
 def test_a_date_taken_apart_does_not_carry_the_tasks_of_the_others():
-    few, many = (apart([cube_of(powers(histories(n), TRUTH))])[1] for n in (2, 20))
-    assert len(many.data.dask) == len(few.data.dask)
+    few, many = (as_scene(cube_of(powers(histories(n), TRUTH))).each_date()[1] for n in (2, 20))
+    assert len(many.array.dask) == len(few.array.dask)
 
 
 def test_the_score_is_the_likelihood_of_a_date(cube, together):

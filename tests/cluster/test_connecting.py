@@ -14,10 +14,10 @@ from tests.cluster.support import assert_same_map, loopback_cluster, started, wa
 from tests.kernels.harness import recipe_of
 from vbwmm_dask.cli.cluster import compute_on
 from vbwmm_dask.engine.blocks import feature_blocks
-from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.resources import active_client
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.engine.workers import check_workers
-from vbwmm_dask.io.scene import layout_of
+from vbwmm_dask.io.attributes import layout_of
 
 WORKER = """
 import asyncio, sys
@@ -73,8 +73,8 @@ def test_a_late_worker_with_the_wrong_installation_is_named(setup, message):
 
 def test_a_worker_that_joins_a_fit_is_checked_too(client, scene):
     script = WORKER.format("import vbwmm_dask; vbwmm_dask.__version__ = '0.0.1'")
-    pixels = Pixels.of(scene.data, layout_of(scene))
-    with feature_blocks(pixels, recipe_of(pixels.layout), keep=False) as blocks:
+    pixels = Scene.of(scene.data, layout_of(scene))
+    with feature_blocks(pixels, recipe_of(pixels.layout), cache=False) as blocks:
         assert blocks.reduce(attrgetter("n_valid")) == 250 * 280
         with started([sys.executable, "-c", script, client.scheduler.address]):
             client.wait_for_workers(3, timeout=120)
@@ -85,7 +85,7 @@ def test_a_worker_that_joins_a_fit_is_checked_too(client, scene):
 
 def test_a_task_of_another_release_refuses_to_run(scene, monkeypatch):
     monkeypatch.setattr("vbwmm_dask.engine.blocks.__version__", "9.9")
-    pixels = Pixels.of(scene.data, layout_of(scene))
+    pixels = Scene.of(scene.data, layout_of(scene))
     with (
         feature_blocks(pixels, recipe_of(pixels.layout)) as blocks,
         pytest.raises(vb.ResourceError, match=r"Install vbwmm-dask 9\.9"),
@@ -96,11 +96,11 @@ def test_a_task_of_another_release_refuses_to_run(scene, monkeypatch):
 def test_workers_that_cannot_see_the_file_say_so(client, scene, on_threads, tmp_path):
     vb.write_scene(scene, tmp_path / "C3")
     own = vb.open_scene(tmp_path / "C3")
-    check_workers(Pixels.of(own.data, layout_of(own)))
+    check_workers([Scene.of(own.data, layout_of(own))])
     (tmp_path / "C3").rename(tmp_path / "elsewhere")
     message = "worker on .* cannot see .*C3"
     with pytest.raises(vb.ResourceError, match=message):
-        check_workers(Pixels.of(own.data, layout_of(own)))
+        check_workers([Scene.of(own.data, layout_of(own))])
     with pytest.raises(vb.VBWMMError, match=message):
         vb.VBWMM().fit(own)
     with pytest.raises(vb.VBWMMError, match=message):

@@ -13,8 +13,8 @@ from tests.cluster.support import assert_same_map, holds_nothing, loopback_clust
 from tests.io.writers.samples import SUFFIXES, contents, reopen
 from tests.kernels.harness import recipe_of
 from vbwmm_dask.engine.blocks import feature_blocks
-from vbwmm_dask.engine.pixels import Pixels
-from vbwmm_dask.io.scene import layout_of
+from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.io.attributes import layout_of
 
 # With no tolerance, a fit takes exactly this many iterations.
 LONG = {"tol": 0, "max_iter": 6}
@@ -87,8 +87,8 @@ def test_workers_may_join_and_retire(resized, scene, on_threads):
 
 def test_workers_that_join_get_their_part_of_the_kept_blocks(resized, scene):
     client = resized
-    pixels = Pixels.of(scene.data, layout_of(scene))
-    with feature_blocks(pixels, recipe_of(pixels.layout), keep=True) as blocks:
+    pixels = Scene.of(scene.data, layout_of(scene))
+    with feature_blocks(pixels, recipe_of(pixels.layout), cache=True) as blocks:
         alone = blocks.reduce(lambda _: [os.getpid()])
         client.cluster.scale(2)
         client.wait_for_workers(2, timeout=120)

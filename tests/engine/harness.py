@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.core.source import Source, lazy_matrices
+from vbwmm_dask.core.layout import BASES, Layout
+from vbwmm_dask.core.source import Source
+from vbwmm_dask.engine.scene import Scene
 
 both_paths = pytest.mark.parametrize("path", ["memory", "source"])
 
@@ -33,7 +34,9 @@ class ArraySource(Source):
 def chunked(matrices, chunks, path="memory", basis="covariance"):
     grid = da.core.normalize_chunks(chunks, matrices.shape[:2])
     if path == "source":
-        data = lazy_matrices(ArraySource(matrices, Layout(basis, matrices.shape[-1])), grid)
+        data = Scene.from_sources(
+            [ArraySource(matrices, Layout(basis, matrices.shape[-1]))], grid
+        ).array
     else:
         data = da.from_array(matrices.astype(np.complex64), (*grid, -1, -1))
     return xr.DataArray(data, dims=("y", "x", "i", "j"), attrs={"basis": basis})
@@ -50,3 +53,11 @@ def counted_computes():
 
     with dask.config.set(scheduler=get):
         yield sizes
+
+
+def source_of(data):
+    """The source that the engine would read a dask array's first date from, or None."""
+    if not isinstance(data, da.Array):
+        return None
+    layouts = [Layout(basis, data.shape[-1]) for basis in BASES]
+    return next((source for layout in layouts for source in Scene.of(data, layout).sources), None)

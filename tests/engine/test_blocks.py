@@ -13,7 +13,7 @@ from vbwmm_dask import InputError, ResourceError
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.engine import grid
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
-from vbwmm_dask.engine.pixels import Pixels
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
 from vbwmm_dask.kernels.ve_step.tile import Neighbourhood
 
@@ -37,8 +37,8 @@ both_recipes = pytest.mark.parametrize(
 
 
 def pixels_of(chunks, path):
-    pixels = Pixels.of(chunked(SCENE.matrices, chunks, path).data, C3)
-    assert (pixels.source is not None) == (path == "source")
+    pixels = Scene.of(chunked(SCENE.matrices, chunks, path).data, C3)
+    assert bool(pixels.sources) == (path == "source")
     return pixels
 
 
@@ -59,7 +59,7 @@ def test_mapped_blocks_leave_no_seam(path, chunks, recipe):
 @every_chunking
 @pytest.mark.parametrize("keep", [False, True])
 def test_reduced_blocks_count_every_pixel_once(path, chunks, keep):
-    with feature_blocks(pixels_of(chunks, path), recipe_of(C3), RULE.halo, keep=keep) as blocks:
+    with feature_blocks(pixels_of(chunks, path), recipe_of(C3), RULE.halo, cache=keep) as blocks:
         found = blocks.reduce(block_sums, RULE)
     expected = block_sums(block_of(SCENE.matrices, recipe_of(C3), RULE.halo), RULE)
     np.testing.assert_allclose(found.by_class, expected.by_class, 1e-5, 1e-3)
@@ -71,9 +71,9 @@ def test_reduced_blocks_count_every_pixel_once(path, chunks, keep):
 
 def test_kept_features_are_read_once_and_every_pass_has_the_same_tasks(monkeypatch):
     pixels, reads = pixels_of((35, 20), "source"), []
-    read = pixels.source.read
-    monkeypatch.setattr(pixels.source, "read", lambda *w: reads.append(w) or read(*w))
-    with counted_computes() as sizes, feature_blocks(pixels, recipe_of(C3), keep=True) as blocks:
+    read = pixels.sources[0].read
+    monkeypatch.setattr(pixels.sources[0], "read", lambda *w: reads.append(w) or read(*w))
+    with counted_computes() as sizes, feature_blocks(pixels, recipe_of(C3), cache=True) as blocks:
         for _ in range(4):
             blocks.reduce(block_sums, Rule(RULE.coefficients))
     assert len(reads) == 10
@@ -90,21 +90,27 @@ def test_squares_are_cut_from_the_scene_with_nan_beyond_it(path, chunks):
         C3.to_planes(SCENE.matrices), [(0, 0), (12, 12), (12, 12)], constant_values=np.nan
     )
     expected = [planes[:, y : y + 12, x : x + 12] for y, x in corners + 12]
-    np.testing.assert_array_equal(pixels_of(chunks, path).squares(corners, 12), expected)
+    np.testing.assert_array_equal(pixels_of(chunks, path).read_squares(corners, 12)[:, 0], expected)
 
 
 def test_a_changed_array_is_not_read_from_its_old_source():
     scene = chunked(SCENE.matrices, 40, "source")
-    for changed in (scene * 2, scene[::-1], scene[10:], scene.where(scene.real < 1)):
-        assert Pixels.of(changed.data, C3).source is None
+    for changed in (
+        scene * 2,
+        scene[::-1],
+        scene[10:],
+        scene.where(scene.real < 1),
+        scene.persist(),
+    ):
+        assert not Scene.of(changed.data, C3).sources
     data = scene.data.copy()
     data[:5] = np.nan
-    assert Pixels.of(data, C3).source is None
+    assert not Scene.of(data, C3).sources
 
 
 def test_dasks_experimental_arrays_are_refused():
     with dask.config.set({"array.query-planning": True}), pytest.raises(InputError, match="off"):
-        Pixels.of(SCENE.matrices, C3)
+        Scene.of(SCENE.matrices, C3)
 
 
 sizes = st.lists(st.integers(1, 3000), min_size=1, max_size=6).map(tuple)
@@ -116,9 +122,7 @@ def edges(axis):
 
 @given(sizes, sizes, st.integers(0, 300))
 def test_joined_blocks_are_as_thick_as_the_halo(rows, cols, halo):
-    for before, after in zip(
-        (rows, cols), grid.without_thin_blocks((rows, cols), halo), strict=True
-    ):
+    for before, after in zip((rows, cols), grid.merge_thin_blocks((rows, cols), halo), strict=True):
         assert sum(after) == sum(before)
         assert edges(after) <= edges(before)
         assert len(after) == 1 or min(after) >= halo

@@ -11,11 +11,11 @@ import vbwmm_dask as vb
 from tests.engine.harness import ArraySource, counted_computes
 from tests.kernels.harness import block_of, recipe_of
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.core.source import Source, lazy_matrices
+from vbwmm_dask.core.source import Source
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
-from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.resources import Resources
 from vbwmm_dask.engine.sampling import draw_sample
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.simd.image import core_of
 
 C1, HALO = Layout("covariance", 1), 16
@@ -35,8 +35,8 @@ every_store = pytest.mark.parametrize("store", STORES)
 def stored(name, power=POWER):
     source = ArraySource(power, C1)
     source.stored_chunks, source.stored_origin, chunks = STORES[name]
-    pixels = Pixels.of(lazy_matrices(source, chunks), C1)
-    pixels.source.reads.clear()
+    pixels = Scene.of(Scene.from_sources([source], chunks).array, C1)
+    pixels.sources[0].reads.clear()
     return pixels
 
 
@@ -78,9 +78,9 @@ def resources(monkeypatch):
 def test_a_pass_decodes_each_chunk_about_once(resources, store, n_threads, memory, keep):
     resources(n_threads, 2 * memory if store == "few chunks" else memory)
     pixels = stored(store)
-    with feature_blocks(pixels, recipe_of(C1), HALO, keep=keep) as blocks:
+    with feature_blocks(pixels, recipe_of(C1), HALO, cache=keep) as blocks:
         assert blocks.reduce(checked_count) == POWER.size
-    assert times_decoded(pixels.source) <= 1.3
+    assert times_decoded(pixels.sources[0]) <= 1.3
 
 
 @every_store
@@ -89,7 +89,7 @@ def test_a_map_decodes_each_chunk_once(resources, store):
     pixels, outputs = stored(store), {"core": ImageSpec(np.float32)}
     found = map_features(pixels, recipe_of(C1), HALO, checked_core, (), outputs)["core"]
     np.testing.assert_array_equal(found.compute(), POWER[..., 0, 0])
-    assert times_decoded(pixels.source) == 1
+    assert times_decoded(pixels.sources[0]) == 1
 
 
 @pytest.mark.parametrize(("memory", "most"), [(10**6, 2.1), (8 * 10**5, 2.3)])
@@ -98,20 +98,20 @@ def test_a_map_that_cannot_hold_a_row_of_chunks_reads_some_again(resources, memo
     pixels, outputs = stored("chunks"), {"core": ImageSpec(np.float32)}
     found = map_features(pixels, recipe_of(C1), HALO, checked_core, (), outputs)["core"]
     np.testing.assert_array_equal(found.compute(), POWER[..., 0, 0])
-    assert 1 < times_decoded(pixels.source) < most
+    assert 1 < times_decoded(pixels.sources[0]) < most
 
 
 @every_store
 def test_a_sample_decodes_no_chunk_twice(store):
     pixels = stored(store)
     draw_sample(pixels, 10**6, 4, 0)
-    assert times_decoded(pixels.source) == 1
+    assert times_decoded(pixels.sources[0]) == 1
 
 
 def test_the_next_block_is_read_while_one_is_computed(resources, monkeypatch):
     resources(1)
     pixels, second_read = stored("chunks"), threading.Event()
-    read, source = pixels.source.read, pixels.source
+    read, source = pixels.sources[0].read, pixels.sources[0]
 
     def signalling(*window):
         if source.reads:
@@ -121,7 +121,7 @@ def test_the_next_block_is_read_while_one_is_computed(resources, monkeypatch):
     monkeypatch.setattr(source, "read", signalling)
     with (
         dask.config.set(scheduler="sync"),
-        feature_blocks(pixels, recipe_of(C1), keep=False) as all_,
+        feature_blocks(pixels, recipe_of(C1), cache=False) as all_,
     ):
         assert all_.reduce(lambda _: int(second_read.wait(0 if second_read.is_set() else 5))) == 80
 
@@ -130,8 +130,8 @@ def test_the_next_block_is_read_while_one_is_computed(resources, monkeypatch):
 def test_tasks_follow_the_threads_and_not_the_blocks(resources, keep):
     def n_tasks(n_threads, chunks):
         resources(n_threads)
-        pixels = Pixels.of(lazy_matrices(ArraySource(POWER, C1), chunks), C1)
-        with feature_blocks(pixels, recipe_of(C1), keep=keep) as blocks, counted_computes() as n:
+        pixels = Scene.of(Scene.from_sources([ArraySource(POWER, C1)], chunks).array, C1)
+        with feature_blocks(pixels, recipe_of(C1), cache=keep) as blocks, counted_computes() as n:
             assert blocks.reduce(lambda block: block.n_valid) == POWER.size
         return n[0]
 
@@ -141,7 +141,7 @@ def test_tasks_follow_the_threads_and_not_the_blocks(resources, keep):
 
 def test_a_sum_takes_the_blocks_in_one_order(resources):
     resources(8)
-    with feature_blocks(stored("chunks"), recipe_of(C1), keep=True) as blocks:
+    with feature_blocks(stored("chunks"), recipe_of(C1), cache=True) as blocks:
         with dask.config.set(scheduler="sync"):
             expected = blocks.reduce(lambda block: [block.origin])
         assert blocks.reduce(lambda block: [block.origin]) == expected
@@ -150,11 +150,11 @@ def test_a_sum_takes_the_blocks_in_one_order(resources):
 @pytest.mark.parametrize("path", ["memory", "source"])
 def test_a_swarm_of_tiny_chunks_is_joined(path):
     power = POWER[:60, :40]
-    data = lazy_matrices(ArraySource(power, C1), 2)
-    pixels = Pixels.of(data if path == "source" else data.map_blocks(np.copy), C1)
+    data = Scene.from_sources([ArraySource(power, C1)], 2).array
+    pixels = Scene.of(data if path == "source" else data.map_blocks(np.copy), C1)
     assert pixels.grid == ((60,), (40,))
     np.testing.assert_array_equal(
-        pixels.squares(np.zeros((1, 2), int), 40)[0, 0], power[:40, :, 0, 0]
+        pixels.read_squares(np.zeros((1, 2), int), 40)[0, 0, 0], power[:40, :, 0, 0]
     )
 
 
@@ -173,4 +173,4 @@ class Void(Source):
 
 def test_a_huge_scene_without_data_is_not_searched_whole():
     with pytest.raises(vb.InputError, match=r"no valid pixels.*--subset"):
-        draw_sample(Pixels.of(lazy_matrices(Void(), 20_000), C1), 10**5, 4, 0)
+        draw_sample(Scene.of(Scene.from_sources([Void()], 20_000).array, C1), 10**5, 4, 0)

@@ -5,8 +5,8 @@ import pytest
 
 from tests.engine.harness import both_paths, chunked
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.sampling import TILE_SIDE, draw_sample, spread_corners
+from vbwmm_dask.engine.scene import Scene
 
 C1 = Layout("covariance", 1)
 SIDE = 12 * TILE_SIDE - 7
@@ -14,7 +14,7 @@ POWER = np.random.default_rng(0).gamma(4, size=(SIDE, SIDE)).astype(np.float32)
 
 
 def sample_of(power, n_tiles, chunks=-1, path="memory", seed=0):
-    pixels = Pixels.of(chunked(power[..., None, None], chunks, path).data, C1)
+    pixels = Scene.of(chunked(power[..., None, None], chunks, path).data, C1)
     return draw_sample(pixels, n_tiles * TILE_SIDE**2, 3, seed)
 
 
@@ -33,7 +33,7 @@ def test_the_sample_is_the_same_for_every_chunking(path, valid_rows):
     padded = np.pad(power, (3, TILE_SIDE + 3), constant_values=np.nan)
     for planes, (top, left) in zip(expected.planes, expected.corners, strict=True):
         np.testing.assert_array_equal(
-            planes[0], padded[top:, left:][: TILE_SIDE + 6, : TILE_SIDE + 6]
+            planes[0, 0], padded[top:, left:][: TILE_SIDE + 6, : TILE_SIDE + 6]
         )
     for chunks in ((250, 171), (47, -1)):
         found = sample_of(power, 9, chunks, path)

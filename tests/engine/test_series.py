@@ -10,10 +10,9 @@ from tests.kernels.series import Series
 from tests.reference import scenes
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.core.source import lazy_cube
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
-from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.sampling import TILE_SIDE, draw_sample, draw_samples
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.features.pipeline import Recipe
 from vbwmm_dask.kernels.places import misfits
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
@@ -42,10 +41,10 @@ def cube(kind, matrices=SERIES.matrices, layout=I2):
         sources = [ArraySource(date, layout) for date in data]
         for source in sources if "tiled" in kind else ():
             source.stored_chunks = 16, 32
-        data = lazy_cube(sources, CUBES[kind])
+        data = Scene.from_sources(sources, CUBES[kind]).array
     elif CUBES[kind]:
         data = da.from_array(data, (*CUBES[kind], 1, -1))
-    pixels = Pixels.of(data, layout)
+    pixels = Scene.of(data, layout)
     assert len(pixels.sources) == len(matrices) * ("files" in kind)
     return pixels
 
@@ -63,7 +62,7 @@ def test_a_series_has_the_same_map_in_any_chunks(kind):
 @every_cube
 @pytest.mark.parametrize("keep", [False, True])
 def test_a_series_has_the_same_sums_in_any_chunks(kind, keep):
-    with feature_blocks(cube(kind), RECIPE, RULE.halo, keep=keep) as blocks:
+    with feature_blocks(cube(kind), RECIPE, RULE.halo, cache=keep) as blocks:
         found = blocks.reduce(block_sums, RULE)
     expected = block_sums(SERIES.block(RECIPE, RULE.halo), RULE)
     np.testing.assert_allclose(found.by_class, expected.by_class, 1e-5, 1e-3)
@@ -77,11 +76,11 @@ def test_squares_hold_every_date_and_dates_come_apart(kind):
     planes = I2.to_planes(SERIES.matrices).swapaxes(0, 1)
     planes = np.pad(planes, [(0, 0), (0, 0), (12, 12), (12, 12)], constant_values=np.nan)
     expected = np.array([planes[..., y : y + 12, x : x + 12] for y, x in corners + 12])
-    np.testing.assert_array_equal(pixels.squares(corners, 12), expected)
-    apart = pixels.apart()
-    assert [bool(date.source) for date in apart] == ["files" in kind] * 5
-    found = [date.squares(corners, 12) for date in apart]
-    np.testing.assert_array_equal(np.stack(found, axis=1), expected)
+    np.testing.assert_array_equal(pixels.read_squares(corners, 12), expected)
+    apart = pixels.each_date()
+    assert [bool(date.sources) for date in apart] == ["files" in kind] * 5
+    found = [date.read_squares(corners, 12) for date in apart]
+    np.testing.assert_array_equal(np.concatenate(found, axis=1), expected)
 
 
 def test_a_sample_finds_what_only_one_date_holds():
@@ -94,7 +93,7 @@ def test_a_sample_finds_what_only_one_date_holds():
 def test_a_sample_does_not_grow_with_many_dates():
     def size(n_dates):
         ones = da.ones((n_dates, 900, 900, 1, 1), np.complex64, chunks=-1)
-        return draw_sample(Pixels.of(ones, I1), 48 * TILE_SIDE**2, 0, 0).planes.nbytes
+        return draw_sample(Scene.of(ones, I1), 48 * TILE_SIDE**2, 0, 0).planes.nbytes
 
     assert size(4) == 4 * size(1)
     assert size(48) <= 1.1 * size(12)
@@ -107,12 +106,12 @@ def test_scenes_on_their_own_grids_and_bases_join_one_reduction(path, keep):
     rule = Rule(true_coefficients(fields[0], C3), SPATIAL, 1)
     pauli = T3.to_matrices(np.tensordot(plane_change(C3, T3), C3.to_planes(fields[1].matrices), 1))
     pixels = [
-        Pixels.of(chunked(fields[0].matrices, 30, path).data, C3),
-        Pixels.of(chunked(pauli, (23, 40), "source", "coherency").data, T3),
-        Pixels.of(fields[2].matrices, C3),
+        Scene.of(chunked(fields[0].matrices, 30, path).data, C3),
+        Scene.of(chunked(pauli, (23, 40), "source", "coherency").data, T3),
+        Scene.of(fields[2].matrices, C3),
     ]
     recipes = [recipe_of(C3), Recipe(T3, C3, plane_change(T3, C3)), recipe_of(C3)]
-    with feature_blocks(pixels, recipes, rule.halo, keep=keep) as blocks, counted_computes() as n:
+    with feature_blocks(pixels, recipes, rule.halo, cache=keep) as blocks, counted_computes() as n:
         found = blocks.reduce(block_sums, rule)
     assert len(n) == 1
     own = [block_sums(block_of(f.matrices, recipe_of(C3), rule.halo), rule) for f in fields]
@@ -124,7 +123,7 @@ def test_places_know_their_scene_in_any_chunks():
     powers[*np.transpose(bright)] = 100
     distances, found = Coefficients(np.array([[-1.0, 1, 1]])), []
     for kind in ("by date", "files"):
-        with feature_blocks(cube(kind, powers, I1).apart(), recipe_of(I1)) as blocks:
+        with feature_blocks(cube(kind, powers, I1).each_date(), recipe_of(I1)) as blocks:
             for limit in (9, 2):
                 places = blocks.reduce(misfits, distances, 5.0, limit, 0)
                 found.append(np.column_stack([places.scenes, places.positions]).tolist())
@@ -134,7 +133,7 @@ def test_places_know_their_scene_in_any_chunks():
 
 def test_a_sample_draws_on_every_scene_by_its_size():
     sides = (16 * TILE_SIDE, 8 * TILE_SIDE, 8 * TILE_SIDE, 9)
-    pixels = [Pixels.of(np.ones((side, side, 1, 1), np.complex64), I1) for side in sides]
+    pixels = [Scene.of(np.ones((side, side, 1, 1), np.complex64), I1) for side in sides]
     samples = draw_samples(pixels, 24 * TILE_SIDE**2, 0, 0)
     assert [len(sample.corners) for sample in samples] == [16, 4, 4, 1]
     assert not np.array_equal(samples[1].corners, samples[2].corners)

@@ -9,6 +9,7 @@ import rioxarray
 import xarray as xr
 from affine import Affine
 
+from tests.engine.harness import source_of
 from tests.io.readers import scenes
 from tests.io.readers.scenes import (
     UTM,
@@ -23,7 +24,6 @@ from vbwmm_dask.analysis.info import scene_info
 from vbwmm_dask.analysis.multilook import multilook
 from vbwmm_dask.cli.options import SceneOptions
 from vbwmm_dask.core.errors import InputWarning
-from vbwmm_dask.core.source import source_of, sources_of
 from vbwmm_dask.io.readers.bands.dates import MAX_DATES, date_in
 from vbwmm_dask.io.scene import open_scene, open_scenes
 
@@ -113,7 +113,7 @@ def test_every_kind_of_series(tmp_path, make):
     source = make(tmp_path)
     cube = open_scene(source)
     assert_dates(cube)
-    assert (sources_of(cube.data) is not None) == (make in STORED)
+    assert (source_of(cube.data) is not None) == (make in STORED)
     assert open_scene(cube).data.name == cube.data.name
     assert_dates(open_scene(source, time="2020-05-02/2020-06-06"), (1, 2))
     single = open_scene(source, time="2020-05-13")
@@ -230,7 +230,7 @@ def test_subsets_multilooking_and_info(tmp_path, make):
     np.testing.assert_allclose(coarse.values, [diagonal(date) for date in cells], 1e-5)
     np.testing.assert_array_equal(coarse.time, DATES)
     assert coarse.attrs["multilook"] == [6, 2]
-    assert (sources_of(coarse.data) is not None) == (make is dated_files)
+    assert (source_of(coarse.data) is not None) == (make is dated_files)
     facts = scene_info(cube)
     assert (facts.shape, facts.n_examined, facts.dates[1]) == ((12, 8), 288, "2020-05-13")
 

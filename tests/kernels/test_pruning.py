@@ -8,7 +8,7 @@ import pytest
 import vbwmm_dask as vb
 from tests.kernels.harness import C3, block_of, both_densities, recipe_of, true_coefficients
 from tests.reference import scenes
-from vbwmm_dask.io.scene import layout_of
+from vbwmm_dask.io.attributes import layout_of
 from vbwmm_dask.kernels.features.pipeline import compute_features
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_labels, block_outputs, block_sums
 from vbwmm_dask.kernels.ve_step.tile import Neighbourhood

@@ -6,8 +6,8 @@ import pytest
 from scipy import ndimage
 from scipy.special import polygamma
 
+from tests.engine.harness import source_of
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.source import source_of
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.simulation import simulate, true_parameters
 

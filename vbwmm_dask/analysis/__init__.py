@@ -1,1 +1,1 @@
-"""Measuring a scene: its checks, looks, decomposition and multilooking."""
+"""Measuring a scene: its sample, quality mask, looks, decomposition and multilooking."""

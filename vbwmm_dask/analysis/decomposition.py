@@ -9,11 +9,10 @@ import numpy as np
 import xarray as xr
 
 from vbwmm_dask.analysis.preparation import prepare
-from vbwmm_dask.analysis.series import apart
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import VALID, Layout
 from vbwmm_dask.engine.blocks import ImageSpec, map_features
-from vbwmm_dask.engine.pixels import Pixels
+from vbwmm_dask.io.attributes import as_scene
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.writers.images import on_grid_of
 from vbwmm_dask.kernels.features.pipeline import Features
@@ -52,14 +51,14 @@ def h_a_alpha(scene: Any, *, filter: str = "auto") -> xr.Dataset:
     ['entropy', 'anisotropy', 'alpha']
     """
     scene = open_scene(scene)
-    scenes = apart([scene])
+    scenes = as_scene(scene).each_date()
     prepared = prepare(scenes, filter)
     recipe = prepared.recipe
     check_phase(recipe.layout, "The H/A/α decomposition", "Use a product with complex matrices.")
     outputs = dict.fromkeys(_LONG_NAMES, ImageSpec(np.float32))
     dates = [
-        map_features(pixels, recipe, 0, block_decomposition, (recipe.layout,), outputs)
-        for pixels in (Pixels.of(date.data, recipe.source_layout) for date in scenes)
+        map_features(date, recipe, 0, block_decomposition, (recipe.layout,), outputs)
+        for date in scenes
     ]
     images = {n: da.stack([own[n] for own in dates]) for n in outputs} if dates[1:] else dates[0]
     result = on_grid_of(scene, images, _LONG_NAMES, {"filter": str(recipe.filter)})

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import dask
 import dask.array as da
-import dask.bag as db
 import numpy as np
 import xarray as xr
 from scipy.ndimage import maximum_filter, minimum_filter
 
 from vbwmm_dask.analysis.preparation import Prepared, prepare
-from vbwmm_dask.analysis.series import require_one_date
 from vbwmm_dask.core import options
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.filters import MAX_WINDOW
@@ -21,8 +19,8 @@ from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.core.progress import Progress, Step, silent
 from vbwmm_dask.engine.blocks import ImageSpec, map_features
-from vbwmm_dask.engine.grid import windows
-from vbwmm_dask.engine.resources import scheduler
+from vbwmm_dask.engine.reduction import reduce_chunks
+from vbwmm_dask.io.attributes import as_scene, metadata_of
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.writers.images import on_grid_of
 from vbwmm_dask.kernels.features.pipeline import Features, compute_features
@@ -32,13 +30,13 @@ from vbwmm_dask.maps.scene_labels import labels_for
 from vbwmm_dask.model.looks_tally import LooksTally
 from vbwmm_dask.model.window_looks import window_looks
 from vbwmm_dask.model.wishart import Normaliser
+from vbwmm_dask.validation.dates import require_one_date
 
 _LONG_NAMES = {"ml": "looks by maximum likelihood", "tm": "looks by the trace moment"}
 _TILE_SIDE = 160
 _PROBED_TILES = 16
 # Quantisation leaves some matrices indefinite; too few looks leave nearly all singular.
 _SINGULAR_SHARE = 0.5
-_FAN_IN = 8
 
 Tallies = dict[int, LooksTally]
 
@@ -97,7 +95,7 @@ def estimate_looks(
     """
     options.check_options(_Options(window, random_state))
     scene = open_scene(scene)
-    require_one_date(scene, "The estimate of looks")
+    require_one_date(metadata_of(scene), "The estimate of looks")
     if window > min(scene.shape[:2]):
         raise InputError(
             f"window is {window}, but the scene is only {scene.shape[0]}×{scene.shape[1]} pixels. "
@@ -105,13 +103,13 @@ def estimate_looks(
         )
     classes = None if labels is None else labels_for(scene, labels)
     report = progress or silent
-    prepared = prepare(scene, filter, seed=random_state, progress=report)
+    prepared = prepare([as_scene(scene)], filter, seed=random_state, progress=report)
     g, has_rank = Normaliser(prepared.recipe.layout), _has_full_rank(prepared)
     images = dict(zip(_LONG_NAMES, _layers(prepared, g, window, 0), strict=True))
     table = {}
     if classes is not None:
         report(Step("estimating"))
-        classes = _signed(classes, prepared.pixels.grid, window)
+        classes = _signed(classes, prepared.scene.grid, window)
         images = {name: da.where(classes > 0, image, np.nan) for name, image in images.items()}
         layers = _layers(prepared, g, window, g.layout.n_planes + 2)
         table = _table(g, _tally(layers, classes, random_state))
@@ -124,7 +122,7 @@ def estimate_looks(
 
 
 def _has_full_rank(prepared: Prepared) -> bool:
-    probe = prepared.sample.thinned(_PROBED_TILES).planes
+    probe = prepared.sample.thinned(_PROBED_TILES).planes[:, 0]
     recipe = replace(
         prepared.recipe, quality_mask=None
     )  # A floored power has no bearing on the rank.
@@ -135,10 +133,8 @@ def _has_full_rank(prepared: Prepared) -> bool:
 def _layers(prepared: Prepared, g: Normaliser, window: int, n_features: int) -> da.Array:
     """The two estimates as (layer, y, x), followed by the first `n_features` features."""
     outputs = {"looks": ImageSpec(np.float32, (len(_LONG_NAMES) + n_features,))}
-    pixels, recipe = prepared.pixels, prepared.recipe
-    return map_features(pixels, recipe, window // 2, _block_layers, (g, n_features), outputs)[
-        "looks"
-    ]
+    scene, recipe, args = prepared.scene, prepared.recipe, (g, n_features)
+    return map_features(scene, recipe, window // 2, _block_layers, args, outputs)["looks"]
 
 
 def _block_layers(block: Features, g: Normaliser, n_features: int) -> dict[str, np.ndarray]:
@@ -164,14 +160,7 @@ def _signed(classes: da.Array, grid: Any, window: int) -> da.Array:
 
 
 def _tally(layers: da.Array, signed: da.Array, seed: int) -> Tallies:
-    blocks = zip(
-        layers.to_delayed().ravel(),
-        signed.to_delayed().ravel(),
-        windows(signed.chunks),
-        strict=True,
-    )
-    parts = db.from_delayed([dask.delayed(_tally_block)(*block, seed) for block in blocks])
-    tallies = parts.fold(_add, split_every=_FAN_IN).compute(scheduler=scheduler())
+    tallies = reduce_chunks(partial(_tally_block, seed), [layers, signed], _add)
     if not tallies:
         raise InputError(
             "The labels give no valid pixel of the scene a class. Number the classes from 1."
@@ -179,7 +168,7 @@ def _tally(layers: da.Array, signed: da.Array, seed: int) -> Tallies:
     return dict(sorted(tallies.items()))
 
 
-def _tally_block(layers: np.ndarray, signed: np.ndarray, place: Window, seed: int) -> list[Tallies]:
+def _tally_block(seed: int, window: Window, layers: np.ndarray, signed: np.ndarray) -> Tallies:
     estimates, features = np.split(layers, [len(_LONG_NAMES)])
     labels = np.where(features[VALID] > 0, np.abs(signed), 0)
     is_usable = (signed > 0) & np.isfinite(estimates[0])
@@ -188,9 +177,9 @@ def _tally_block(layers: np.ndarray, signed: np.ndarray, place: Window, seed: in
     tallies = {}
     for label in present.tolist():
         own = labels == label
-        ranks = place_hashes(np.argwhere(own) + [span.start for span in place], seed)
+        ranks = place_hashes(np.argwhere(own) + [span.start for span in window], seed)
         tallies[label] = LooksTally.of(estimates[:, own & is_usable], ranks, features[:, own])
-    return [tallies]
+    return tallies
 
 
 def _add(first: Tallies, second: Tallies) -> Tallies:

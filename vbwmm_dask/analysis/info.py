@@ -11,12 +11,11 @@ import numpy as np
 from vbwmm_dask.analysis.preparation import DEFAULT_SAMPLE_SIZE, Prepared, prepare
 from vbwmm_dask.analysis.samples import masked_planes
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.engine.pixels import Pixels
 from vbwmm_dask.engine.sampling import TILE_SIDE, spread_corners
 from vbwmm_dask.geo.georef import Georef
-from vbwmm_dask.io.cubes import each_date
+from vbwmm_dask.io.attributes import as_scene
 from vbwmm_dask.io.readers.bands.dates import shown
-from vbwmm_dask.io.scene import channels_of, layout_of, open_scene
+from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.kernels.features.pipeline import valid_pixels
 from vbwmm_dask.kernels.features.quality_mask import REACH, QualityMask
 
@@ -90,37 +89,34 @@ def scene_info(scene: Any, *, sample_size: int = DEFAULT_SAMPLE_SIZE) -> SceneIn
     InputError
         If a fit would refuse the scene, as for decibels or no valid pixel.
     """
-    scene = open_scene(scene)
-    scenes, georef = each_date(scene), Georef.of(scene)
-    layout, shape = layout_of(scene), scene.shape[-4:-2]
+    array = open_scene(scene)
+    scene, georef = as_scene(array), Georef.of(array)
+    layout, shape, n_dates = scene.layout, scene.shape, scene.n_dates
     # A fit's sample cannot tell these shares, because it avoids empty tiles.
-    corners = spread_corners(shape, math.ceil(sample_size / len(scenes) / TILE_SIDE**2), seed=0)
-    n_examined = len(scenes) * int(np.minimum(shape - corners, TILE_SIDE).prod(axis=1).sum())
-    dates = [
-        Pixels.of(s.data, layout).squares(corners - REACH, TILE_SIDE + 2 * REACH) for s in scenes
-    ]
+    corners = spread_corners(shape, math.ceil(sample_size / n_dates / TILE_SIDE**2), seed=0)
+    n_examined = n_dates * int(np.minimum(shape - corners, TILE_SIDE).prod(axis=1).sum())
+    dates = scene.read_squares(corners - REACH, TILE_SIDE + 2 * REACH).swapaxes(0, 1)
     counts = [_count_valid(tiles, None, layout) for tiles in dates]
-    prepared = prepare(scenes[np.argmax(counts)], sample_size=sample_size)
+    prepared = prepare([scene.each_date()[np.argmax(counts)]], sample_size=sample_size)
     n_kept = sum(_count_valid(tiles, prepared.recipe.quality_mask, layout) for tiles in dates)
-    pixels = prepared.pixels
     indefinite, singular = _defective_shares(prepared)
     return SceneInfo(
-        format=scene.attrs.get("format"),
-        shape=pixels.shape,
-        matrix=pixels.layout.name,
-        channels=channels_of(scene),
+        format=array.attrs.get("format"),
+        shape=shape,
+        matrix=layout.name,
+        channels=scene.metadata.channels,
         crs=None if georef.crs is None else georef.crs.to_string(),
         transform=None if georef.transform is None else tuple(georef.transform)[:6],
         n_gcps=len(georef.gcps),
         looks=prepared.input_looks,
-        nominal_looks=scene.attrs.get("nominal_looks"),
+        nominal_looks=array.attrs.get("nominal_looks"),
         automatic_filter=str(prepared.recipe.filter),
         invalid_share=1 - sum(counts) / n_examined,
         indefinite_share=indefinite,
         singular_share=singular,
-        sampled=n_examined < math.prod(scene.shape[:-2]),
+        sampled=n_examined < n_dates * scene.n_pixels,
         n_examined=n_examined,
-        dates=tuple(shown(s["time"].values[()]) for s in scenes if "time" in s.coords),
+        dates=tuple(map(shown, np.ravel(array["time"].values))) if "time" in array.coords else (),
         masked_share=1 - n_kept / n_examined,
     )
 
@@ -135,7 +131,7 @@ def _defective_shares(prepared: Prepared) -> tuple[float, float]:
     """The indefinite and the singular, in the layout that a fit works in."""
     recipe = prepared.recipe
     n_valid = n_semidefinite = n_definite = 0
-    for tile in prepared.sample.cores:
+    for tile in prepared.sample.cores[:, 0]:
         planes = recipe.change @ tile[:, valid_pixels(tile, recipe.source_layout)].astype(float)
         matrices = np.ascontiguousarray(np.moveaxis(recipe.layout.to_matrices(planes), 0, -1))
         margin = _ROUNDING * np.trace(matrices).real * np.eye(len(matrices))[..., None]

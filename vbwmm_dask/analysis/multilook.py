@@ -14,9 +14,11 @@ import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.core.source import DEFAULT_CHUNK, Source, lazy_dates, sources_behind
+from vbwmm_dask.core.source import DEFAULT_CHUNK, Source
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.geo.georef import Georef
-from vbwmm_dask.io.scene import layout_of, open_scene
+from vbwmm_dask.io.attributes import keeping_crop, unpacked
+from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.kernels.features.pipeline import valid_pixels
 
 Pair = tuple[int, int]
@@ -51,25 +53,26 @@ def multilook(scene: Any, rows: int, cols: int) -> xr.DataArray:
     cell = _checked_cell(rows, cols, scene.data.shape[-4:-2])
     if cell == (1, 1):
         return scene
-    layout, sources, is_cube = layout_of(scene), sources_behind(scene.data), scene.ndim == 5
-    if sources and sources[0].layout == layout:
-        coarse = [Multilooked(source, cell) for source in sources]
-        data = lazy_dates(coarse, scene.data.chunksize[-4:-2], is_cube)
-    elif is_cube:
-        data = da.stack([_multilook_blocks(date, layout, cell) for date in scene.data])
+    fine = unpacked(scene)
+    if fine.sources:
+        coarse = [Multilooked(source, cell) for source in fine.sources]
+        data = Scene.from_sources(coarse, scene.data.chunksize[-4:-2]).array
     else:
-        data = _multilook_blocks(scene.data, layout, cell)
+        dates = [_multilook_blocks(date.array, fine.layout, cell) for date in fine.each_date()]
+        data = da.stack(dates) if len(dates) > 1 else dates[0]
     earlier = scene.attrs.get("multilook", (1, 1))
     attrs = scene.attrs | {"multilook": [int(earlier[0]) * cell[0], int(earlier[1]) * cell[1]]}
     if "nominal_looks" in attrs:
         attrs["nominal_looks"] = attrs["nominal_looks"] * cell[0] * cell[1]
     result = xr.DataArray(data, _coarse_coords(scene, cell), scene.dims, scene.name, attrs)
     result.encoding, georef = dict(scene.encoding), Georef.of(scene)
-    return georef.scaled(*cell).attach(result) if georef else result
+    return keeping_crop(georef.scaled(*cell).attach(result) if georef else result)
 
 
 @dataclass
 class Multilooked(Source):
+    """Averages another source over cells of pixels as it is read."""
+
     inner: Source
     cell: Pair
 

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import xarray as xr
 
-from vbwmm_dask.analysis import checks, samples, series
+from vbwmm_dask.analysis import samples
+from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.layout import LOG_DET, VALID, Layout
 from vbwmm_dask.core.progress import Progress, Step, silent
-from vbwmm_dask.engine.pixels import Pixels
-from vbwmm_dask.engine.sampling import TILE_SIDE, Sample
-from vbwmm_dask.io.scene import channels_of
+from vbwmm_dask.engine.sampling import Sample
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.features.block import sample_features
 from vbwmm_dask.kernels.features.pipeline import (
     Recipe,
@@ -24,17 +22,22 @@ from vbwmm_dask.kernels.features.pipeline import (
     valid_pixels,
 )
 from vbwmm_dask.kernels.features.quality_mask import REACH
-from vbwmm_dask.model.conversion import plane_change
+from vbwmm_dask.kernels.simd.image import core_of
+from vbwmm_dask.model.conversion import plane_change, working_layout
 from vbwmm_dask.model.speckle import rough_looks
 from vbwmm_dask.model.wishart import Normaliser
+from vbwmm_dask.validation.scenes import (
+    check_alike,
+    check_like_looks,
+    checked_samples,
+    unrepaired_features,
+)
 
 DEFAULT_SAMPLE_SIZE = 1_000_000
 # The layout, scale, looks and filter follow from this many of the sample's tiles.
 _PROBED_TILES = 48
-# Covers alone move a scene's rough looks by less than this factor.
-_UNLIKE_LOOKS = 2.5
-# A scene with this attribute is prepared as release 0.1.0 did, whose checkpoints need that.
-NO_QUALITY_MASK = "vbwmm_unscreened"
+# Float32 rounding leaves about this share of the power in a channel that should be empty.
+_EMPTY_CHANNEL = 1e-5
 # Quantisation leaves some matrices indefinite; too few looks leave nearly all singular.
 _SINGULAR_SHARE = 0.25
 _SINGLE_LOOK = 1.5
@@ -51,7 +54,7 @@ class Prepared:
     before and after the filter. `looks_range` holds the input looks of most tiles.
     """
 
-    scenes: tuple[Pixels, ...]
+    scenes: tuple[Scene, ...]
     samples: tuple[Sample, ...]
     recipe: Recipe
     scale: float
@@ -61,21 +64,24 @@ class Prepared:
     input_looks: float
     looks: float
     seed: int
-    name: str
     channels: tuple[str, ...]
     multilook: tuple[int, int]
     looks_range: tuple[float, float]
-    dates: tuple[str, ...] | None
     n_pixels: int
 
     @property
-    def pixels(self) -> Pixels:
-        """Of the first scene, as are `sample` and `recipe`."""
+    def scene(self) -> Scene:
+        """The first, to which `sample` and `recipe` belong."""
         return self.scenes[0]
 
     @property
     def sample(self) -> Sample:
         return self.samples[0]
+
+    @property
+    def dates(self) -> tuple[str, ...] | None:
+        """Those of a series, or None for single dates."""
+        return self.scene.metadata.dates if self.scene.n_dates > 1 else None
 
     @property
     def recipes(self) -> list[Recipe]:
@@ -88,65 +94,69 @@ class Prepared:
 
 
 def prepare(
-    scenes: xr.DataArray | Sequence[xr.DataArray],
+    scenes: Sequence[Scene],
     filter: str = "auto",
     similarity_radius: int = 0,
     sample_size: int = DEFAULT_SAMPLE_SIZE,
     seed: int = 0,
     progress: Progress = silent,
+    with_mask: bool = True,
 ) -> Prepared:
-    """Sample opened scenes, check them, and choose one basis, scale and filter.
+    """Sample scenes of the same dates, check them, and choose one basis, scale and filter.
 
-    Either all are cubes of the same dates, or none is a cube.
+    Checkpoints of format 1 began without a quality mask, and need `with_mask` off to resume.
     """
-    scenes = [scenes] if isinstance(scenes, xr.DataArray) else scenes
     chosen = None if filter == "auto" else Filter.parse(filter)
-    series.check_alike(scenes)
+    check_alike([scene.metadata for scene in scenes])
     progress(Step("sample"))
     halo = (chosen or _AUTOMATIC_FILTERS[-1]).radius + similarity_radius + 1 + REACH
-    found, quality_mask = samples.checked_samples(scenes, sample_size, halo, seed), None
-    if NO_QUALITY_MASK not in scenes[0].attrs:
-        found, quality_mask = samples.with_quality_mask(found, sample_size, seed)
-    first, source_layout = found[0].scene, found[0].pixels.layout
-    pairs = (samples.without_masked_tiles(own, quality_mask, source_layout) for own in found)
-    raw, cleaned = zip(*pairs, strict=True)
+    found, mask = checked_samples(scenes, sample_size, halo, seed), None
+    if with_mask:
+        found, mask = samples.with_quality_mask(found, sample_size, seed)
+    used, halo = tuple(scene for scene, _ in found), halo - REACH
+    source_layout = used[0].layout
+    pairs = (samples.without_masked_tiles(*pair, mask, source_layout) for pair in found)
+    raw, masked = zip(*pairs, strict=True)
 
-    probe = samples.single_tiles(cleaned, source_layout, _PROBED_TILES)
-    cores = probe.cores.swapaxes(0, 1)
-    planes = cores[:, valid_pixels(cores, source_layout)]
-    layout, reason = checks.effective_layout(planes, source_layout)
+    probe = samples.pooled_tiles(masked, source_layout, _PROBED_TILES)
+    cores = probe[..., *core_of(halo)]
+    planes = cores.swapaxes(0, 1)[:, valid_pixels(cores.swapaxes(0, 1), source_layout)]
+    layout, reason = _effective_layout(planes, source_layout)
     if reason:
         progress(Step("sample", note=reason))
-    scale = checks.typical_power(planes, source_layout) * source_layout.dim / layout.dim
+    scale = _typical_power(planes, source_layout) * source_layout.dim / layout.dim
     recipe = Recipe(source_layout, layout, plane_change(source_layout, layout) / scale)
-    _check_like_looks(found, cleaned, recipe)
+    if len(used) > 1:
+        few = (
+            samples.pooled_tiles([sample], source_layout, _PROBED_TILES // 4) for sample in masked
+        )
+        names = (scene.metadata.name for scene in used)
+        check_like_looks(zip(names, (t[..., *core_of(halo)] for t in few), strict=True), recipe)
 
-    unrepaired = unrepaired_features(probe.cores, recipe)
+    unrepaired = unrepaired_features(cores, recipe)
     input_looks = rough_looks(unrepaired, layout)
     if chosen is None:
-        chosen = _automatic_filter(probe, recipe, input_looks)
+        chosen = _automatic_filter(probe, halo, recipe, input_looks)
         progress(Step("sample", note=f"About {input_looks:.1f} looks; filter: {chosen}."))
     chosen = replace(chosen, looks=input_looks)
     recipe = replace(recipe, filter=chosen, similarity_radius=similarity_radius)
-    looks = input_looks if chosen.kind == "none" else _looks_after(probe, recipe)
-    clean = samples.joined(cleaned)
-    cells = {own.claims.multilook for own in found}
+    looks = input_looks if chosen.kind == "none" else _looks_after(probe, halo, recipe)
+    joined, single_date = samples.joined(masked), used[0].n_dates == 1
+    cells = {scene.metadata.multilook for scene in used}
     return Prepared(
-        tuple(own.pixels for own in found),
+        used,
         raw,
-        replace(recipe, quality_mask=quality_mask),
+        replace(recipe, quality_mask=mask),
         scale,
-        *sample_features(clean.planes, clean.halo, recipe),
-        clean.corners,
+        *sample_features(joined.planes[:, 0] if single_date else joined.planes, halo, recipe),
+        joined.corners,
         input_looks,
         looks,
         seed,
-        first.attrs.get("source", "an array"),
-        max(map(channels_of, scenes), key=len),
+        max((scene.metadata.channels for scene in scenes), key=len),
         cells.pop() if len(cells) == 1 else (1, 1),
         _looks_range(unrepaired, layout, input_looks),
-        series.dates_in(first) if series.is_cube(first) else None,
-        sum(math.prod(scene.shape[-4:-2]) for scene in scenes),
+        sum(scene.n_pixels for scene in scenes),
     )
 
 
@@ -155,31 +165,28 @@ def in_basis(recipe: Recipe, layout: Layout, scale: float) -> Recipe:
     return replace(recipe, source_layout=layout, change=plane_change(layout, recipe.layout) / scale)
 
 
-def unrepaired_features(tiles: np.ndarray, recipe: Recipe) -> np.ndarray:
-    """Features for measuring looks. Repair would falsify those of singular matrices."""
-    planes = tiles.swapaxes(0, 1)
-    valid = valid_pixels(planes, recipe.source_layout)
-    features = np.zeros((recipe.layout.n_planes + 2, *valid.shape), np.float32)
-    features[:VALID, valid], features[VALID] = recipe.change @ planes[:, valid], valid
-    return features.swapaxes(0, 1)
-
-
-def _check_like_looks(
-    found: Sequence[samples.Sampled], cleaned: Sequence[Sample], recipe: Recipe
-) -> None:
-    """A class has one number of looks, so scenes that differ in theirs would not share classes."""
-    looks = []
-    for own, sample in zip(found, cleaned, strict=True) if len(found) > 1 else ():
-        tiles = samples.single_tiles([sample], recipe.source_layout, _PROBED_TILES // 4)
-        features = unrepaired_features(tiles.cores, recipe)
-        if features[:, VALID].sum() >= TILE_SIDE**2:
-            looks.append((rough_looks(features, recipe.layout), own.claims.name))
-    if looks and max(looks)[0] > _UNLIKE_LOOKS * min(looks)[0]:
-        (fewest, name), (most, _) = min(looks), max(looks)
-        checks.warn(
-            f"{name} has about {fewest:.1f} looks, and another scene or date {most:.1f}, so one "
-            "cover may get a class in each. Multilook and filter all scenes alike."
+def _typical_power(planes: np.ndarray, layout: Layout) -> float:
+    """The median power of a channel. Near float32's limits, pixels would be lost as no data."""
+    power = float(np.median(planes[layout.diagonal].sum(axis=0, dtype=float))) / layout.dim
+    if not 1e-25 < power < 1e36:
+        raise InputError(
+            f"Powers near {power:.0e} are beyond single precision. Rescale the scene to lie "
+            "between 1e-25 and 1e36."
         )
+    return power
+
+
+def _effective_layout(planes: np.ndarray, layout: Layout) -> tuple[Layout, str | None]:
+    """The layout that holds what the pixels really measure, and why if it is smaller."""
+    off_diagonal = np.delete(planes, layout.diagonal, axis=0)
+    if layout.basis == "covariance" and layout.dim > 1 and not off_diagonal.any():
+        return Layout("intensity", layout.dim), "All off-diagonals are zero: using intensities."
+    working = working_layout(layout)
+    if working == Layout("coherency", 4):
+        powers = plane_change(layout, working)[working.diagonal] @ planes
+        if np.quantile(np.abs(powers[-1]) / powers.sum(axis=0), 0.99) < _EMPTY_CHANNEL:
+            return Layout("coherency", 3), "HV equals VH: using 3×3 matrices."
+    return working, None
 
 
 def _looks_range(features: np.ndarray, layout: Layout, overall: float) -> tuple[float, float]:
@@ -189,15 +196,15 @@ def _looks_range(features: np.ndarray, layout: Layout, overall: float) -> tuple[
     return min(float(low), overall), max(float(high), overall)
 
 
-def _looks_after(probe: Sample, recipe: Recipe) -> float:
-    return rough_looks(tile_features(probe.planes, probe.halo, recipe)[1], recipe.layout)
+def _looks_after(probe: np.ndarray, halo: int, recipe: Recipe) -> float:
+    return rough_looks(tile_features(probe, halo, recipe)[1], recipe.layout)
 
 
-def _automatic_filter(probe: Sample, recipe: Recipe, looks: float) -> Filter:
+def _automatic_filter(probe: np.ndarray, halo: int, recipe: Recipe, looks: float) -> Filter:
     """None if the matrices have full rank; else the smallest that leaves a look to spare."""
     rank = Normaliser(recipe.layout).block_size
     if rank > 1:
-        cores = probe.cores.swapaxes(0, 1)
+        cores = probe[..., *core_of(halo)].swapaxes(0, 1)
         found = compute_features(cores.reshape(len(cores), -1, cores.shape[-1]), recipe)
         features = found.plain.pixels[:, found.plain.pixels[VALID] > 0]
         power = features[recipe.layout.diagonal].mean(axis=0)
@@ -211,6 +218,6 @@ def _automatic_filter(probe: Sample, recipe: Recipe, looks: float) -> Filter:
         return Filter()
     needed = max(rank, 2) + 1
     for candidate in _AUTOMATIC_FILTERS:
-        if _looks_after(probe, replace(recipe, filter=candidate)) >= needed:
+        if _looks_after(probe, halo, replace(recipe, filter=candidate)) >= needed:
             break
     return candidate

@@ -16,8 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from vbwmm_dask.analysis import checks, series
-from vbwmm_dask.analysis.preparation import NO_QUALITY_MASK, Prepared
+from vbwmm_dask.analysis.preparation import Prepared
 from vbwmm_dask.classifiers import prediction
 from vbwmm_dask.classifiers.fitted import Fitted
 from vbwmm_dask.classifiers.loop import Steps
@@ -29,13 +28,17 @@ from vbwmm_dask.core.errors import ConvergenceWarning, InputError, NotFittedErro
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.core.progress import Progress, Step, silent
 from vbwmm_dask.core.version import __version__
+from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.io.attributes import as_scene
 from vbwmm_dask.io.scene import open_scene, open_scenes
 from vbwmm_dask.io.storage.atomic import StrPath
 from vbwmm_dask.io.storage.documents import StorageOptions
 from vbwmm_dask.kernels.jit import announcing_compilation
 from vbwmm_dask.maps.class_table import class_table, table_html
 from vbwmm_dask.model.conversion import plane_change
+from vbwmm_dask.validation import dates, values
 
+_QUAD_POL = {3: ("HH", "HV", "VV"), 4: ("HH", "HV", "VH", "VV")}
 _COMPILING = "Compiling the kernels for this machine. This happens once."
 
 
@@ -56,9 +59,8 @@ class Classifier(Steps, Regrouping):
     _HAS_HISTORIES: ClassVar[bool] = False
 
     @abstractmethod
-    def _prepare(
-        self, scenes: Sequence[xr.DataArray], seed: int, progress: Progress
-    ) -> Prepared: ...
+    def _prepare(self, scenes: Sequence[Scene], **common: Any) -> Prepared:
+        """`prepare` with this method's options, and the `common` ones of every fit."""
 
     def fit(
         self,
@@ -109,14 +111,13 @@ class Classifier(Steps, Regrouping):
         scenes = self._arranged(open_scenes(scene, **scene_options), report)
         seed = secrets.randbits(63) if self.random_state is None else int(self.random_state)
         saved = Checkpoint(checkpoint, identity, seed)
-        if not saved.has_quality_mask:
-            scenes = [own.assign_attrs({NO_QUALITY_MASK: 1}) for own in scenes]
         with announcing_compilation(lambda: report(Step("compile", note=_COMPILING))):
-            prepared = self._prepare(scenes, saved.seed, report)
+            with_mask = saved.has_quality_mask
+            prepared = self._prepare(scenes, seed=saved.seed, progress=report, with_mask=with_mask)
             self._fitted = self._iterate(prepared, saved, report)
         self._fitted_params = self._plain_params()
-        n_wanted = sum(s.sizes["y"] * s.sizes["x"] * checks.wanted_share(s) for s in scenes)
-        checks.check_masked(self._fitted.scene.n_valid, n_wanted, checks.Claims.of(scenes[0]))
+        n_wanted = sum(scene.n_pixels * scene.metadata.aoi_share for scene in scenes)
+        values.check_masked(self._fitted.scene.n_valid, n_wanted, scenes[0].metadata)
         if not self.converged_:
             warnings.warn(
                 f"The fit had not converged by iteration {self.n_iter_}. The map is usable; "
@@ -126,16 +127,19 @@ class Classifier(Steps, Regrouping):
             )
         return self
 
-    def _arranged(self, scenes: list[xr.DataArray], progress: Progress) -> list[xr.DataArray]:
-        """Cubes if the classes are to be histories, and else single dates."""
-        scenes = series.together(scenes) if self.dates == "together" else series.apart(scenes)
-        if series.is_cube(scenes[0]):
+    def _arranged(self, arrays: list[xr.DataArray], progress: Progress) -> list[Scene]:
+        """Series if the dates count together, and else single dates."""
+        if self.dates == "together":
+            scenes = list(map(as_scene, dates.together(arrays)))
+        else:
+            scenes = [date for array in arrays for date in as_scene(array).each_date()]
+        if scenes[0].n_dates > 1:
             if not self._HAS_HISTORIES:
                 raise InputError(
                     f"{type(self).__name__} cannot take dates together. Use --dates apart "
                     "(dates='apart') for a map of each date, or the method svvbwmm."
                 )
-            span = series.span_of(series.dates_in(scenes[0]))
+            span = dates.span_of(scenes[0].metadata.dates)
             progress(Step("sample", note=f"Each class is a history over {span}."))
         elif len(scenes) > 1:
             progress(Step("sample", note=f"One legend for {len(scenes)} scenes or dates."))
@@ -176,6 +180,15 @@ class Classifier(Steps, Regrouping):
         used |= {"filter_used": self.filter_, "n_classes_found": self.n_classes_}
         layers = confidence, probability
         return prediction.classify(fitted, scene, json.dumps(used), *layers, scene_options)
+
+    def match_scene(self, scene: Any, **scene_options: Any) -> xr.DataArray:
+        """The scene on the grid of its map: multilooked, if `predict` would do that.
+
+        It is checked at once, and refused if it has no valid pixel.
+        """
+        scene = open_scene(scene, **scene_options)
+        prediction.check_pixels(as_scene(scene))
+        return prediction.scene_for(self._result, scene)[0]
 
     def fit_predict(self, scene: Any, y: None = None, **fit_options: Any) -> xr.DataArray:
         """`fit`, then `predict` on the same scene."""
@@ -266,6 +279,12 @@ class Classifier(Steps, Regrouping):
         return self._fitted
 
     @property
+    def fitted_params_(self) -> dict[str, Any]:
+        """The options of the fit. Unlike `get_params`, they do not follow a later `set_params`."""
+        _ = self._result  # This raises before a fit.
+        return dict(self._fitted_params)
+
+    @property
     def n_classes_(self) -> int:
         """The number of classes."""
         return len(self._result.classes)
@@ -306,6 +325,23 @@ class Classifier(Steps, Regrouping):
         """Each history's mean matrices (class, date, d, d), NaN on a date that the class lacks."""
         means = self._result.classes.dated_means
         return None if means is None else self._as_fitted(means)
+
+    @property
+    def dated_powers_(self) -> dict[str, np.ndarray] | None:
+        """Each history's power in dB (class, date), by channel. None if there are no histories."""
+        classes, names = self._result.classes, self._result.scene.channels
+        if classes.dated_means is None:
+            return None
+        layout, gains = classes.layout, np.ones(classes.layout.dim)
+        if layout.has_phase and layout.dim > 2:
+            layout = Layout("covariance", layout.dim)
+            # A 3×3 matrix holds √2·HV.
+            names, gains = _QUAD_POL[layout.dim], np.array([1, 2, 1] if layout.dim == 3 else gains)
+        names = names or tuple(layout.plane_names[plane] for plane in layout.diagonal)
+        change = plane_change(classes.layout, layout)[layout.diagonal]
+        with np.errstate(divide="ignore"):
+            decibels = 10 * np.log10(classes.dated_means @ change.T / gains)
+        return dict(zip(names, np.moveaxis(decibels, -1, 0), strict=True))
 
     def _as_fitted(self, means: np.ndarray) -> np.ndarray:
         classes, source = self._result.classes, self._result.recipe.source_layout

@@ -14,16 +14,17 @@ import xarray as xr
 
 from vbwmm_dask.analysis.enl import estimate_looks
 from vbwmm_dask.analysis.preparation import prepare
-from vbwmm_dask.analysis.series import require_one_date
 from vbwmm_dask.classifiers.base import Classifier
 from vbwmm_dask.classifiers.h_alpha import HAlphaWishart
 from vbwmm_dask.classifiers.methods import METHODS, make_classifier
 from vbwmm_dask.core.errors import ConvergenceWarning, InputError
 from vbwmm_dask.core.options import check_options
 from vbwmm_dask.core.progress import Progress, Step, silent
+from vbwmm_dask.io.attributes import as_scene, metadata_of
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.maps.evaluation import Scores, evaluate
 from vbwmm_dask.maps.scene_labels import labels_for
+from vbwmm_dask.validation.dates import require_one_date
 
 TEXTURED = "+texture"
 # In the order of the paper's table.
@@ -141,9 +142,9 @@ def compare(
     report = progress or silent
     models = _classifiers(methods, options | {"filter": filter, "random_state": random_state})
     scene = open_scene(scene)
-    require_one_date(scene, "The comparison")
+    require_one_date(metadata_of(scene), "The comparison")
     truth = None if truth is None else labels_for(scene, truth)
-    prepared = prepare(scene, filter, seed=random_state, progress=report)
+    prepared = prepare([as_scene(scene)], filter, seed=random_state, progress=report)
     filter, layout = str(prepared.recipe.filter), prepared.recipe.layout
     skipped = {
         name: "it needs the phase between two or more channels"

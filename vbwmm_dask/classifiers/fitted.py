@@ -77,7 +77,7 @@ class Fitted:
         rule, components = replace(rule, coefficients=rule.coefficients[order]), components[order]
         levels = nested_levels(components) if levels is None else levels[:, order]
         found = rule, components, components, levels, history
-        checked = frozenset((scene.matrices.name, scene.layout) for scene in prepared.scenes)
+        checked = frozenset((scene.array.name, scene.layout) for scene in prepared.scenes)
         return cls(prepared.recipe, prepared.scale, *found, facts, checked)
 
     @property

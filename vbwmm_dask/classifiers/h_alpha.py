@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import xarray as xr
 
 from vbwmm_dask.analysis.decomposition import block_decomposition, check_phase
 from vbwmm_dask.analysis.preparation import Prepared, prepare
@@ -21,6 +20,7 @@ from vbwmm_dask.core.errors import ConvergenceWarning
 from vbwmm_dask.core.layout import VALID, Layout
 from vbwmm_dask.core.progress import Progress
 from vbwmm_dask.engine.blocks import Blocks
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.features.pipeline import Features
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_labels
 from vbwmm_dask.kernels.ve_step.tile import Coefficients, Sums
@@ -81,8 +81,8 @@ class HAlphaWishart(Classifier):
                 warnings.simplefilter("ignore", ConvergenceWarning)
             return super().fit(scene, **fit_options)
 
-    def _prepare(self, scenes: Sequence[xr.DataArray], seed: int, progress: Progress) -> Prepared:
-        prepared = prepare(scenes, self.filter, seed=seed, progress=progress)
+    def _prepare(self, scenes: Sequence[Scene], **common: Any) -> Prepared:
+        prepared = prepare(scenes, self.filter, **common)
         remedy = "Use another method, such as svvbwmm."
         check_phase(prepared.recipe.layout, "The H/α classifier", remedy)
         return prepared

@@ -100,7 +100,9 @@ class Steps(ABC):
             for tile in sample.cores:
                 digest.update(np.nan_to_num(tile).tobytes())
         kinds = " ".join(f"{scene.layout.name} {scene.shape}" for scene in prepared.scenes)
-        checkpoint.belongs_to(prepared.name, f"{kinds} {digest.hexdigest()}")
+        checkpoint.belongs_to(
+            prepared.scene.metadata.source or "an array", f"{kinds} {digest.hexdigest()}"
+        )
         return checkpoint.restore(
             lambda saved: FitState(
                 self._decode(prepared, saved),

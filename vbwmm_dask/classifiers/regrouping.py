@@ -109,7 +109,7 @@ class Regrouping(ABC):
         fitted, examples = self._result, read_examples(examples)
         scene_options["chunks"] = _EXAMPLE_BLOCK
         scene = open_scene(scene, **scene_options)
-        components = LabelMap.of(self._predict_components(scene))
+        components = LabelMap.of(self.predict_components(scene))
         if components.shape != (scene.sizes["y"], scene.sizes["x"]):
             examples = multilooked(examples, fitted.scene.multilook)
         votes = collect_votes(components, len(fitted.components), examples)
@@ -118,7 +118,8 @@ class Regrouping(ABC):
         order = np.argsort(fitted.grouped(owners).classes.power, kind="stable")
         return self._with(_named(fitted.grouped(np.argsort(order)[owners]), names[order]))
 
-    def _predict_components(self, scene: Any) -> xr.DataArray:
+    def predict_components(self, scene: Any) -> xr.DataArray:
+        """As `predict`, with each component as a class: label k is row k of `component_table`."""
         return self._with(self._result.grouped(np.arange(self.n_components_))).predict(scene)
 
     @property
@@ -126,11 +127,16 @@ class Regrouping(ABC):
         """The number of Wishart components, which the classes group."""
         return len(self._result.components)
 
+    @property
+    def component_labels_(self) -> np.ndarray:
+        """The label of each component's class."""
+        return self._result.owners + 1
+
     def component_table(self) -> pd.DataFrame:
         """A row for each component, as in `class_table`, with the `label` of its class."""
         fitted = self._result
         table = class_table(fitted.components).drop(columns="colour").rename_axis("component")
-        table.insert(0, "label", fitted.owners + 1)
+        table.insert(0, "label", self.component_labels_)
         return table
 
     def _with(self, fitted: Fitted) -> Self:

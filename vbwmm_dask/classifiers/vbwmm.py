@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from vbwmm_dask.analysis.preparation import DEFAULT_SAMPLE_SIZE, Prepared, prepare
 from vbwmm_dask.classifiers import description
@@ -23,6 +22,7 @@ from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.core.progress import Progress, Step
 from vbwmm_dask.engine.blocks import Blocks
 from vbwmm_dask.engine.resources import local_threads
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.ve_step.passes import MAX_RADIUS, MAX_SWEEPS, Rule, block_sums, halo_of
 from vbwmm_dask.kernels.ve_step.tile import Neighbourhood, Sums
 from vbwmm_dask.model.looks import IGG
@@ -135,9 +135,9 @@ class VBWMM(Classifier):
     _OBJECTIVES_KEY = "bounds"
     _HAS_HISTORIES = True
 
-    def _prepare(self, scenes: Sequence[xr.DataArray], seed: int, progress: Progress) -> Prepared:
+    def _prepare(self, scenes: Sequence[Scene], **common: Any) -> Prepared:
         radius = self.window // 2 if self.covariance_similarity else 0
-        return prepare(scenes, self.filter, radius, self.sample_size, seed, progress)
+        return prepare(scenes, self.filter, radius, self.sample_size, **common)
 
     def _start(self, prepared: Prepared, blocks: Blocks, progress: Progress) -> Variational:
         prior, fewest = self._prior(prepared), self.n_classes or 1
@@ -214,7 +214,7 @@ class VBWMM(Classifier):
         return fitted.cut(self.n_classes or n_automatic)
 
     def _decode(self, prepared: Prepared, saved: dict[str, Any]) -> Variational:
-        return Variational.decode(self._prior(prepared), saved, prepared.pixels.n_dates)
+        return Variational.decode(self._prior(prepared), saved, prepared.scene.n_dates)
 
     @property
     def _halo(self) -> int:

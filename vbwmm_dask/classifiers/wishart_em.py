@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import xarray as xr
-
 from vbwmm_dask.analysis.preparation import Prepared, prepare
 from vbwmm_dask.classifiers.base import Classifier
 from vbwmm_dask.classifiers.fitted import Fitted, History
@@ -17,6 +15,7 @@ from vbwmm_dask.core import options
 from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.core.progress import Progress, Step
 from vbwmm_dask.engine.blocks import Blocks
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_sums
 from vbwmm_dask.kernels.ve_step.tile import Coefficients, Sums
 from vbwmm_dask.model.classes import Classes
@@ -76,8 +75,8 @@ class WishartEM(Classifier):
     max_iter: int = options.whole(50, 1)
     tol: float = options.real(0.01, 0, 1e3)
 
-    def _prepare(self, scenes: Sequence[xr.DataArray], seed: int, progress: Progress) -> Prepared:
-        return prepare(scenes, self.filter, seed=seed, progress=progress)
+    def _prepare(self, scenes: Sequence[Scene], **common: Any) -> Prepared:
+        return prepare(scenes, self.filter, **common)
 
     def _start(self, prepared: Prepared, blocks: Blocks, progress: Progress) -> PointEstimate:
         g = Normaliser(prepared.recipe.layout)

@@ -1,1 +1,1 @@
-"""Vocabulary that every layer shares: errors, matrix layouts and window sources."""
+"""Vocabulary that every layer shares: errors, matrix layouts, metadata and window sources."""

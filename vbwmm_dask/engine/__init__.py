@@ -1,1 +1,1 @@
-"""Chunks, halos, sampling and tree reduction. Knows no formulas."""
+"""Everything that dask does: blocks, halos, sampling, tree reduction and streaming."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import reduce
-from itertools import chain, count
+from functools import partial, reduce
+from itertools import chain, takewhile
 from operator import add, getitem
 from typing import Any, TypeVar
 
@@ -19,20 +19,18 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from vbwmm_dask.core.errors import ResourceError
 from vbwmm_dask.core.version import __version__
+from vbwmm_dask.engine import feature_cache
 from vbwmm_dask.engine import grid as grids
-from vbwmm_dask.engine import kept
-from vbwmm_dask.engine.exchange import padded_blocks
-from vbwmm_dask.engine.meanwhile import Meanwhile
-from vbwmm_dask.engine.pieces import Box
-from vbwmm_dask.engine.pixels import Graph, Pixels
-from vbwmm_dask.engine.plan import Maker, plan_pass, workable
-from vbwmm_dask.engine.resources import Resources, active_client, scheduler
-from vbwmm_dask.engine.workers import check_newcomers, require_version
+from vbwmm_dask.engine.plan import FeatureMaker, Plan, fit_blocks, plan_pass, single_blocks
+from vbwmm_dask.engine.reduction import tree_reduce
+from vbwmm_dask.engine.resources import Graph, Resources, active_client, has_spare_thread, scheduler
+from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.engine.streaming import Background
+from vbwmm_dask.engine.workers import check_new_workers, require_version
 from vbwmm_dask.kernels.features.pipeline import Features, Recipe
 
 T = TypeVar("T")
-_FAN_IN = 16
-# Blocks are shared anew, and so read again, once the cluster has this many times its threads.
+# A new plan reads the scene again, so it waits until the cluster has this many times its threads.
 _GROWTH = 1.25
 
 
@@ -45,103 +43,107 @@ class ImageSpec:
 
 
 class Blocks:
-    """The features of every block with its halo, in a few runs for each thread."""
+    """The features of every block with its halo, ready for repeated passes.
+
+    Blocks are grouped into a few batches for each thread, and a batch is one task. If the features
+    fit in memory they are computed once, starting now; otherwise again in every pass.
+    """
+
+    _graph: Graph
+    _batches: list[Any]
+    _prefetched: Callable[[], Any] | None
 
     def __init__(
-        self, scenes: Sequence[Pixels], makers: Sequence[Maker], keep: bool | None
+        self, scenes: Sequence[Scene], makers: Sequence[FeatureMaker], cache: bool | None
     ) -> None:
-        self._scenes, self._makers, self._keep = scenes, makers, keep
+        self._scenes, self._makers, self._cache = scenes, makers, cache
         self._client, self._futures = active_client(), list[Any]()
-        self._making: Meanwhile | None = None
-        self._runs: list[Any] = []
+        self._background: Background | None = None
         self._workers = set(self._client.nthreads()) if self._client else set()
-        self._share_out()
+        self._plan()
 
     def reduce(self, function: Callable[..., T], *args: Any) -> T:
-        """Add up `function(features, *args)`: along each run, and over a tree of the runs.
+        """One pass: the sum of `function(features, *args)` over all blocks, in a fixed order."""
+        self._follow_cluster()
+        if self._prefetched:
+            batches, self._prefetched = self._prefetched(), None
+            self._batches = [DataNode(None, batch) for batch in batches]
+            feature_cache.store(self._scenes, self._makers, chain(*batches))
+        calls = [(_sum_over, __version__, function, args, batch) for batch in self._batches]
+        return tree_reduce(self._graph, calls)
 
-        The order of the sum does not depend on which task ends first.
-        """
-        self._welcome_workers()
-        if self._making:
-            runs, self._making = self._making.result(), None
-            self._runs = [DataNode(None, run) for run in runs]
-            kept.offer(self._scenes, self._makers, chain(*runs))
-        graph, name = dict(self._graph), uuid.uuid4().hex
-        tasks: list[tuple[Any, ...]] = [
-            (_total_of, __version__, function, args, run) for run in self._runs
-        ]
-        for level in count():
-            keys = [(f"{'total' if level else 'pass'}-{name}", level, i) for i in range(len(tasks))]
-            graph |= {key: Task(key, *task) for key, task in zip(keys, tasks, strict=True)}
-            if len(keys) == 1:
-                break
-            parts = [TaskRef(key) for key in keys]
-            tasks = [(_total, *parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
-        return scheduler()(graph, keys)[0]
-
-    def release(self) -> None:
-        if self._making:
-            self._making.stop()
+    def close(self) -> None:
+        """Stop any prefetching, and free the cached features."""
+        if self._background:
+            self._background.close()
         for future in self._futures:
             future.release()
-        self._graph: Graph = {}
-        self._runs, self._futures, self._making = [], [], None
+        self._graph, self._batches, self._futures = {}, [], []
+        self._prefetched = self._background = None
 
-    def _share_out(self) -> None:
-        self.release()
+    def _plan(self) -> None:
+        self.close()
         resources = Resources.active()
-        plan = plan_pass(self._scenes, self._makers, self._keep, resources)
+        plan = plan_pass(self._scenes, self._makers, self._cache, resources)
         self._n_threads = resources.n_threads
-        if not plan.keep:
-            self._graph, self._runs = plan.graph, plan.runs
-            return
-        # The caller can search its sample while the features are made.
-        if self._client:
-            self._runs = self._futures = self._client.get(*plan.gathered(list), sync=False)
+        if plan.is_cached:
+            self._prefetch(plan)
         else:
-            self._making = Meanwhile(plan)
+            self._graph, self._batches = plan.graph, plan.batches
 
-    def _welcome_workers(self) -> None:
+    def _prefetch(self, plan: Plan) -> None:
+        """Compute the features while the caller searches its sample.
+
+        Without a spare thread, they are computed when the first pass asks for them.
+        """
+        if self._client:
+            self._batches = self._futures = self._client.get(*_listed(plan, list), sync=False)
+        elif has_spare_thread():
+            self._background = Background()
+            stopped = self._background.stopped
+
+            def until_stopped(batch: Iterable[Features]) -> list[Features]:
+                return list(takewhile(lambda _: not stopped.is_set(), batch))
+
+            self._prefetched = self._background.start(*_listed(plan, until_stopped)).result
+        else:
+            self._prefetched = partial(scheduler(), *_listed(plan, list))
+
+    def _follow_cluster(self) -> None:
+        """Check the workers that have joined, and plan anew if they are many."""
         if self._client is None:
             return
         threads = self._client.nthreads()
-        if newcomers := threads.keys() - self._workers:
-            check_newcomers(sorted(newcomers), self._scenes)
-            self._workers |= newcomers
+        if joined := threads.keys() - self._workers:
+            check_new_workers(sorted(joined), self._scenes)
+            self._workers |= joined
         if sum(threads.values()) >= _GROWTH * self._n_threads:
-            self._share_out()
+            self._plan()
 
 
 @contextmanager
 def feature_blocks(
-    pixels: Pixels | Sequence[Pixels],
+    scenes: Scene | Sequence[Scene],
     recipe: Recipe | Sequence[Recipe],
     halo: int = 0,
     *,
-    keep: bool | None = None,
+    cache: bool | None = None,
 ) -> Iterator[Blocks]:
     """Blocks for repeated passes. On leaving, nothing of them stays on the workers.
 
-    They are computed once if they fit in memory, and else again in each pass. Several scenes, on
-    any grids, join one reduction. They take one recipe, or one each that leads to the same
-    layout, and a block's `scene` is the number of its own.
+    Several scenes, on any grids, join one reduction. They take one recipe, or one each that leads
+    to the same layout, and a block's `scene` is the number of its own. `cache` says whether the
+    features stay in memory between passes; by default they do if they fit.
     """
-    scenes = [pixels] if isinstance(pixels, Pixels) else list(pixels)
+    scenes = [scenes] if isinstance(scenes, Scene) else list(scenes)
     recipes = [recipe] * len(scenes) if isinstance(recipe, Recipe) else recipe
-    makers = [
-        Maker(own, halo, scene.is_dated, number)
-        for number, (scene, own) in enumerate(zip(scenes, recipes, strict=True))
-    ]
-    blocks = Blocks(scenes, makers, keep)
-    try:
+    makers = [FeatureMaker(r, halo, scenes[n].array.ndim == 4, n) for n, r in enumerate(recipes)]
+    with closing(Blocks(scenes, makers, cache)) as blocks:
         yield blocks
-    finally:
-        blocks.release()
 
 
 def map_features(
-    pixels: Pixels,
+    scene: Scene,
     recipe: Recipe,
     halo: int,
     function: Callable[..., Mapping[str, np.ndarray]],
@@ -150,48 +152,62 @@ def map_features(
 ) -> dict[str, da.Array]:
     """Lazy images, whose blocks are the arrays in `function(features, *args)` by name."""
     n_bytes = sum(math.prod(o.leading) * np.dtype(o.dtype).itemsize for o in outputs.values())
-    maker, resources = Maker(recipe, halo, pixels.is_dated), Resources.active()
-    chunks = workable(pixels.grid, pixels, maker, n_bytes, resources)
-    # If blocks can be smaller, half of the memory is left to chunks that wait for their neighbours.
-    half = replace(resources, thread_memory=resources.thread_memory // 2)
-    found = kept.take(pixels, maker)
-    grid, runs = chunks, list[Any]()
-    with suppress(ResourceError):
-        chunks = workable(chunks, pixels, maker, n_bytes, half)
-        if found and workable(found[0], pixels, maker, n_bytes, half) == found[0]:
-            grid, runs = found[0], [DataNode(None, [block]) for block in found[1]]
-    graph: Graph = {}
-    if not runs:
-        grid = grids.share_out(chunks, resources.n_threads)
-        graph, tasks = padded_blocks(pixels, grid, maker.reach, resources)
-        boxes = map(Box.of, grids.windows(grid))
-        runs = [Task(None, maker.single, *pair) for pair in zip(boxes, tasks, strict=True)]
+    maker = FeatureMaker(recipe, halo, scene.array.ndim == 4)
+    chunks, grid, graph, blocks = _plan_map(scene, maker, n_bytes)
     # The tasks that deliver the pixels depend on the memory that is free, so they count too.
-    token = tokenize(pixels, recipe, halo, grid, function, args, len(graph))
-    places = list(np.ndindex(len(grid[0]), len(grid[1])))
-    for place, run in zip(places, runs, strict=True):
-        key = f"classify-{token}", *place
-        graph[key] = Task(key, _total_of, __version__, function, args, run)
-    if math.prod(map(len, chunks)) < math.prod(map(len, pixels.grid)):
-        chunks = pixels.grid
+    token = tokenize(scene, recipe, halo, grid, function, args, len(graph))
+    positions = list(np.ndindex(len(grid[0]), len(grid[1])))
+    for position, block in zip(positions, blocks, strict=True):
+        key = f"classify-{token}", *position
+        graph[key] = Task(key, _sum_over, __version__, function, args, block)
     images = {}
     for field, output in outputs.items():
-        name, own = f"{field}-{token}", dict(graph)
-        for place in places:
-            part = (name, *(0 for _ in output.leading), *place)
-            own[part] = Task(part, getitem, TaskRef((f"classify-{token}", *place)), field)
-        image = da.Array(own, name, (*((n,) for n in output.leading), *grid), output.dtype)
+        name, tasks = f"{field}-{token}", dict(graph)
+        for position in positions:
+            key = name, *(0 for _ in output.leading), *position
+            tasks[key] = Task(key, getitem, TaskRef((f"classify-{token}", *position)), field)
+        image = da.Array(tasks, name, (*((n,) for n in output.leading), *grid), output.dtype)
         images[field] = image.rechunk((*output.leading, *chunks), method="tasks")
     return images
 
 
-def _total_of(
-    version: str, function: Callable[..., T], args: tuple[Any, ...], run: Iterable[Features]
+def _plan_map(
+    scene: Scene, maker: FeatureMaker, output_bytes: int
+) -> tuple[grids.Grid, grids.Grid, Graph, Sequence[Any]]:
+    """The chunks of the images, and the grid of the blocks that compute them.
+
+    After those come a graph, and a task on it for each block that gives its features. They are
+    the fit's own if it left them in the cache.
+    """
+    resources = Resources.active()
+    fitting = fit_blocks(scene.grid, scene, maker, output_bytes, resources)
+    # If blocks can be smaller, half of the memory is left to chunks that wait for their neighbours.
+    half = replace(resources, thread_memory=resources.thread_memory // 2)
+    cached, usable = feature_cache.take(scene, maker), None
+    with suppress(ResourceError):
+        fitting = fit_blocks(fitting, scene, maker, output_bytes, half)
+        if cached and fit_blocks(cached[0], scene, maker, output_bytes, half) == cached[0]:
+            usable = cached
+    # Chunks that had to be merged are restored. Those that had to be split stay so.
+    is_merged = math.prod(map(len, fitting)) < math.prod(map(len, scene.grid))
+    chunks = scene.grid if is_merged else fitting
+    if usable:
+        return chunks, usable[0], {}, [DataNode(None, [block]) for block in usable[1]]
+    grid = grids.split_for_threads(fitting, resources.n_threads)
+    return chunks, grid, *single_blocks(scene, grid, maker, resources)
+
+
+def _listed(plan: Plan, gather: Callable[[Iterable[Features]], Any]) -> tuple[Graph, list[Any]]:
+    """A graph that gathers each batch's features into a list, and its keys."""
+    # A name of its own: the end of one fit must not release the blocks of another.
+    name = f"features-{uuid.uuid4().hex}"
+    tasks = {(name, n): Task((name, n), gather, batch) for n, batch in enumerate(plan.batches)}
+    return plan.graph | tasks, list(tasks)
+
+
+def _sum_over(
+    version: str, function: Callable[..., T], args: tuple[Any, ...], batch: Iterable[Features]
 ) -> T:
     require_version(version)
     # Unlike a generator expression, this holds no block while the next is made.
-    return reduce(add, map(lambda features: function(features, *args), run))  # noqa: C417
-
-
-def _total(*parts: T) -> T:
-    return reduce(add, parts)
+    return reduce(add, map(lambda features: function(features, *args), batch))  # noqa: C417

@@ -1,4 +1,4 @@
-"""How a scene is cut into blocks."""
+"""How a scene is cut into blocks. A grid is their heights and their widths, as dask's `chunks`."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ def fit_memory(grid: Grid, halo: int, pixel_bytes: int, thread_memory: int) -> G
     return grid
 
 
-def share_out(grid: Grid, n_threads: int) -> Grid:
+def split_for_threads(grid: Grid, n_threads: int) -> Grid:
     """Split the blocks of a small scene until no thread has to wait long for the others."""
     area = sum(grid[0]) * sum(grid[1])
     while n_threads > 1 and max(*grid[0], *grid[1]) >= 2 * _SMALLEST_SHARED_SIDE:
@@ -56,7 +56,7 @@ def share_out(grid: Grid, n_threads: int) -> Grid:
     return grid
 
 
-def flattened(grid: Grid) -> Grid:
+def widen(grid: Grid) -> Grid:
     """Blocks of the same area, twice as wide, unless they are small or wide already."""
     rows, cols = grid
     if len(cols) < 2 or max(rows) < _LARGEST_SIDE // 2 or max(cols) > _LARGEST_SIDE // 2:
@@ -64,7 +64,7 @@ def flattened(grid: Grid) -> Grid:
     return _halved(rows), tuple(sum(cols[n : n + 2]) for n in range(0, len(cols), 2))
 
 
-def without_thin_blocks(grid: Grid, halo: int) -> Grid:
+def merge_thin_blocks(grid: Grid, halo: int) -> Grid:
     """Join blocks to their neighbours until each is as thick as the halo, or fills its axis."""
 
     def join(sizes: tuple[int, ...]) -> tuple[int, ...]:
@@ -80,21 +80,24 @@ def without_thin_blocks(grid: Grid, halo: int) -> Grid:
     return join(grid[0]), join(grid[1])
 
 
-def without_swarms(grid: Grid) -> Grid:
+def merge_tiny_blocks(grid: Grid) -> Grid:
     """Join tiny blocks if there are many, as each costs more than its pixels."""
     if len(grid[0]) * len(grid[1]) <= _MOST_TINY_BLOCKS or min(map(max, grid)) >= _SMALLEST_SIDE:
         return grid
-    return without_thin_blocks(grid, 4 * _SMALLEST_SIDE)
+    return merge_thin_blocks(grid, 4 * _SMALLEST_SIDE)
 
 
-def aligned(
+def align_to_storage(
     shape: tuple[int, int],
     stored: Sequence[int],
     origin: Sequence[int],
     sides: Sequence[int],
     most_pixels: int,
 ) -> Grid:
-    """Cells of whole stored chunks and about these sides, or parts if those are too large."""
+    """Windows of about these sides that hold whole stored chunks, one of which starts at `origin`.
+
+    Where even one chunk has over `most_pixels`, the windows are parts of chunks.
+    """
     counts = [max(side // chunk, 1) for side, chunk in zip(sides, stored, strict=True)]
     while True:
         steps = [count * chunk for count, chunk in zip(counts, stored, strict=True)]
@@ -111,8 +114,11 @@ def aligned(
     return rows, cols
 
 
-def ending_with(cells: Grid, sides: Sequence[int], halo: int) -> Grid:
-    """Blocks of about these sides at most, whose halos end with the cells and need no later one."""
+def shift_by_halo(chunks: Grid, sides: Sequence[int], halo: int) -> Grid:
+    """Blocks of at most about these sides, moved up and left by the halo.
+
+    A padded block then ends where a chunk ends, and needs no chunk below it or to its right.
+    """
 
     def blocks(sizes: tuple[int, ...], side: int) -> tuple[int, ...]:
         edges = [
@@ -123,7 +129,7 @@ def ending_with(cells: Grid, sides: Sequence[int], halo: int) -> Grid:
         ]
         return _sizes(edges, sum(sizes))
 
-    return blocks(cells[0], sides[0]), blocks(cells[1], sides[1])
+    return blocks(chunks[0], sides[0]), blocks(chunks[1], sides[1])
 
 
 def _sizes(edges: Iterable[int], size: int) -> tuple[int, ...]:

@@ -1,142 +1,169 @@
-"""Share the blocks of some scenes among a number of tasks that follows the workers."""
+"""Plan a pass over some scenes: the size of the blocks, and which task reads which."""
 
 from __future__ import annotations
 
 import math
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, starmap
-from typing import Any
 
 import numpy as np
 from dask.task_spec import Task
 
 from vbwmm_dask.engine import grid as grids
-from vbwmm_dask.engine.exchange import padded_blocks
-from vbwmm_dask.engine.pieces import Box, Cells
-from vbwmm_dask.engine.pixels import Graph, Pixels
-from vbwmm_dask.engine.resources import Resources
-from vbwmm_dask.engine.walks import Walk, in_runs, share_walks
+from vbwmm_dask.engine.boxes import Box, ChunkIndex, boxes_of
+from vbwmm_dask.engine.halos import padded_blocks
+from vbwmm_dask.engine.reading import ReadSchedule, in_batches, split_schedules
+from vbwmm_dask.engine.resources import Graph, Resources
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.features.block import BlockFeatures, block_features
 from vbwmm_dask.kernels.features.pipeline import Recipe
 
-# Short runs even out the threads' work, and lose little with a worker. Long ones read less.
-_RUNS_PER_THREAD = 4
-_FEWEST_RUNS = 16
-_MOST_READ = 1.25
+# Small batches even out the threads' work, and lose little with a worker. Large ones read less.
+_BATCHES_PER_THREAD = 4
+_FEWEST_BATCHES = 16
+_MOST_READ_AMPLIFICATION = 1.25
 
 
 @dataclass(frozen=True)
-class Maker:
-    """Makes features of the padded planes of one scene's blocks."""
+class FeatureMaker:
+    """Turns the padded planes of a block into its features, which keep a halo of `halo` pixels.
+
+    `scene` is the number of the blocks' scene among those of the pass.
+    """
 
     recipe: Recipe
     halo: int
-    is_dated: bool
+    single_date: bool
     scene: int = 0
 
     @property
-    def reach(self) -> int:
+    def read_halo(self) -> int:
+        """The halo of the raw planes: the filter and the quality mask use some of it up."""
         return self.halo + self.recipe.halo
 
     def __call__(self, block: Box, planes: np.ndarray) -> BlockFeatures:
-        raw = planes if self.is_dated else planes[0]
+        raw = planes[0] if self.single_date else planes
         return block_features(raw, self.recipe, self.halo, (block.top, block.left), self.scene)
 
-    def walked(self, walk: Walk) -> Iterator[BlockFeatures]:
+    def of_schedule(self, schedule: ReadSchedule) -> Iterator[BlockFeatures]:
         # Unlike a loop's variable, this holds no block while the next is made.
-        return starmap(self, walk)
+        return starmap(self, schedule)
 
-    def single(self, block: Box, planes: np.ndarray) -> Iterable[BlockFeatures]:
+    def of_block(self, block: Box, planes: np.ndarray) -> Iterable[BlockFeatures]:
         return [self(block, planes)]
+
+    def feature_bytes(self, n_dates: int) -> int:
+        """The size of one pixel's features."""
+        n_images = 2 if self.recipe.similarity_radius else 1
+        return 4 * (self.recipe.layout.n_planes + 2) * n_images * n_dates
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`runs` are tasks on `graph`. Each gives an iterator over the features of its blocks."""
+    """`batches` are tasks on `graph`. Each gives an iterator over the features of its blocks."""
 
     graph: Graph
-    runs: list[Task]
-    keep: bool
-
-    def gathered(self, gather: Callable[[Iterable[Any]], Any]) -> tuple[Graph, list[Any]]:
-        """A graph that applies `gather` to each run, and its keys."""
-        # A name of its own: the end of one fit must not release the blocks of another.
-        name = f"features-{uuid.uuid4().hex}"
-        tasks = {(name, n): Task((name, n), gather, run) for n, run in enumerate(self.runs)}
-        return self.graph | tasks, list(tasks)
-
-
-def feature_bytes(pixels: Pixels, recipe: Recipe) -> int:
-    n_images = 2 if recipe.similarity_radius else 1
-    return 4 * (recipe.layout.n_planes + 2) * n_images * pixels.n_dates
-
-
-def workable(
-    grid: grids.Grid, pixels: Pixels, maker: Maker, output_bytes: int, resources: Resources
-) -> grids.Grid:
-    pixel_bytes = pixels.pixel_bytes + feature_bytes(pixels, maker.recipe) + output_bytes
-    grid = grids.fit_memory(grid, maker.reach, pixel_bytes, resources.thread_memory)
-    return grids.without_thin_blocks(grid, maker.reach)
+    batches: list[Task]
+    is_cached: bool
 
 
 def plan_pass(
-    scenes: Sequence[Pixels], makers: Sequence[Maker], keep: bool | None, resources: Resources
+    scenes: Sequence[Scene],
+    makers: Sequence[FeatureMaker],
+    cache: bool | None,
+    resources: Resources,
 ) -> Plan:
-    """Files are walked. Chunks of other arrays, and files that would be read twice, are shared."""
-    n_threads, areas = resources.n_threads, [math.prod(pixels.shape) for pixels in scenes]
-    own_grids, kept_bytes, raw_bytes = [], 0, 0
-    for pixels, maker, area in zip(scenes, makers, areas, strict=True):
-        # Long rows of a plain file take a third less time to read.
-        is_plain = pixels.sources and not any(source.stored_chunks for source in pixels.sources)
-        grid = grids.flattened(pixels.grid) if is_plain else pixels.grid
-        grid = grids.share_out(grid, math.ceil(n_threads * area / sum(areas)))
-        own_grids.append(workable(grid, pixels, maker, 0, resources))
-        padded = math.prod(sum(sizes) + 2 * maker.halo * len(sizes) for sizes in own_grids[-1])
-        kept_bytes += padded * feature_bytes(pixels, maker.recipe)
-        raw_bytes += area * pixels.pixel_bytes
-    keep = kept_bytes <= resources.room if keep is None else keep
+    """Share the blocks among a number of tasks that follows the threads, not the scenes' size.
 
-    n_runs = max(_RUNS_PER_THREAD * n_threads, _FEWEST_RUNS)
-    walks = {
-        scene: _whole_walk(pixels, own_grids[scene], makers[scene].reach, resources)
-        for scene, pixels in enumerate(scenes)
-        if pixels.sources
-    }
-    walked: list[dict[int, Walk]] = []
-    for count in (n_runs, 2 * n_threads, n_threads) if walks else ():
-        walked, read = share_walks(walks, count)
-        if read <= _MOST_READ:
-            break
-    else:
-        if raw_bytes <= resources.room:
-            walks, walked = {}, []
-    runs = [[Task(None, makers[s].walked, walk) for s, walk in run.items()] for run in walked]
+    A task reads its own blocks from files. Other arrays, and small files whose chunks several
+    tasks would read, are fetched chunk by chunk and exchange their halos.
+    """
+    n_pixels, block_grids, cached_bytes = sum(scene.n_pixels for scene in scenes), [], 0
+    for scene, maker in zip(scenes, makers, strict=True):
+        # Long rows of an uncompressed file take a third less time to read.
+        is_raw = scene.sources and not any(source.stored_chunks for source in scene.sources)
+        grid = grids.widen(scene.grid) if is_raw else scene.grid
+        n_threads = math.ceil(resources.n_threads * scene.n_pixels / n_pixels)
+        grid = fit_blocks(grids.split_for_threads(grid, n_threads), scene, maker, 0, resources)
+        block_grids.append(grid)
+        padded = math.prod(sum(sizes) + 2 * maker.halo * len(sizes) for sizes in grid)
+        cached_bytes += padded * maker.feature_bytes(scene.n_dates)
+    cache = cached_bytes <= resources.cache_memory if cache is None else cache
 
+    n_batches = max(_BATCHES_PER_THREAD * resources.n_threads, _FEWEST_BATCHES)
+    scheduled = _schedule_reads(scenes, block_grids, makers, n_batches, resources)
+    batches = [
+        [Task(None, makers[number].of_schedule, schedule) for number, schedule in batch.items()]
+        for batch in scheduled
+    ]
     graph: Graph = {}
-    singles, weights = [], []
-    for scene in sorted(set(range(len(scenes))) - set(walks)):
-        grid, maker = own_grids[scene], makers[scene]
-        own, tasks = padded_blocks(scenes[scene], grid, maker.reach, resources)
-        graph |= own
-        for block, task in zip(map(Box.of, grids.windows(grid)), tasks, strict=True):
-            singles.append(Task(None, maker.single, block, task))
-            weights.append(block.area)
-    # Such a run holds all its blocks at once, so they must be some that are kept anyway.
-    runs += in_runs(singles, weights, n_runs if keep else len(singles))
-    return Plan(graph, [Task(None, chain, *run) for run in runs], keep)
+    singles, areas = [], []
+    for number in sorted(set(range(len(scenes))).difference(*scheduled)):
+        tasks, blocks = single_blocks(
+            scenes[number], block_grids[number], makers[number], resources
+        )
+        graph |= tasks
+        singles += blocks
+        areas += [box.area for box in boxes_of(block_grids[number])]
+    # Such a batch holds all its blocks at once, so they must be some that are cached anyway.
+    batches += in_batches(singles, areas, n_batches if cache else len(singles))
+    return Plan(graph, [Task(None, chain, *batch) for batch in batches], cache)
 
 
-def _whole_walk(pixels: Pixels, grid: grids.Grid, halo: int, resources: Resources) -> Walk:
+def fit_blocks(
+    grid: grids.Grid, scene: Scene, maker: FeatureMaker, output_bytes: int, resources: Resources
+) -> grids.Grid:
+    """Blocks that a thread can hold with `output_bytes` a pixel, and as thick as their halos."""
+    pixel_bytes = scene.pixel_bytes + maker.feature_bytes(scene.n_dates) + output_bytes
+    grid = grids.fit_memory(grid, maker.read_halo, pixel_bytes, resources.thread_memory)
+    return grids.merge_thin_blocks(grid, maker.read_halo)
+
+
+def single_blocks(
+    scene: Scene, grid: grids.Grid, maker: FeatureMaker, resources: Resources
+) -> tuple[Graph, list[Task]]:
+    """A graph, and for each block, row by row, a task on it that gives a batch of that block."""
+    graph, tasks = padded_blocks(scene, grid, maker.read_halo, resources)
+    pairs = zip(boxes_of(grid), tasks, strict=True)
+    return graph, [Task(None, maker.of_block, *pair) for pair in pairs]
+
+
+def _schedule_reads(
+    scenes: Sequence[Scene],
+    block_grids: Sequence[grids.Grid],
+    makers: Sequence[FeatureMaker],
+    n_batches: int,
+    resources: Resources,
+) -> list[dict[int, ReadSchedule]]:
+    """The batches of the scenes that come from files, each with a schedule by scene number.
+
+    Fewer batches share fewer chunks. If even one batch a thread reads too much twice, and the raw
+    scenes fit in memory, there are no schedules: exchanging halos is cheaper then.
+    """
+    schedules = {
+        number: _whole_schedule(scene, block_grids[number], makers[number].read_halo, resources)
+        for number, scene in enumerate(scenes)
+        if scene.sources
+    }
+    if not schedules:
+        return []
+    for count in (n_batches, 2 * resources.n_threads, resources.n_threads):
+        batches, amplification = split_schedules(schedules, count)
+        if amplification <= _MOST_READ_AMPLIFICATION:
+            return batches
+    raw_bytes = sum(scene.n_pixels * scene.pixel_bytes for scene in scenes)
+    return [] if raw_bytes <= resources.cache_memory else batches
+
+
+def _whole_schedule(
+    scene: Scene, grid: grids.Grid, halo: int, resources: Resources
+) -> ReadSchedule:
     sides = max(grid[0]), max(grid[1])
-    stored = pixels.stored_cells(sides, resources.cell_memory)
+    stored = scene.read_grid(sides, resources.read_memory)
     if stored is None:
-        return Walk(pixels.sources, tuple(map(Box.of, grids.windows(grid))), halo, None)
-    cells, blocks = (
-        Cells(stored),
-        map(Box.of, grids.windows(grids.ending_with(stored, sides, halo))),
-    )
-    # A cell's blocks follow each other, so that only its rims have to be held for later.
-    order = sorted(blocks, key=lambda block: max(cells.meeting(block.padded(halo))))
-    return Walk(pixels.sources, tuple(order), halo, cells)
+        return ReadSchedule(scene.sources, tuple(boxes_of(grid)), halo, None)
+    chunks, blocks = ChunkIndex(stored), boxes_of(grids.shift_by_halo(stored, sides, halo))
+    # A chunk's blocks follow each other, so that only its halo strips have to be held for later.
+    order = sorted(blocks, key=lambda block: max(chunks.overlapping(block.padded(halo))))
+    return ReadSchedule(scene.sources, tuple(order), halo, chunks)

@@ -20,6 +20,9 @@ _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUPS_ROOT = Path("/sys/fs/cgroup")
 
 
+Graph = dict[Any, Any]
+
+
 def active_client() -> Any:
     """The Client that dask would compute with, or None."""
     distributed = sys.modules.get("distributed")
@@ -38,21 +41,27 @@ def local_threads() -> int:
     return dask.config.get("num_workers", None) or CPU_COUNT
 
 
+def has_spare_thread() -> bool:
+    """Whether tasks may run beside the calling thread: not on a scheduler or pool of the user's."""
+    is_default = scheduler() is dask.threaded.get and not dask.config.get("pool", None)
+    return is_default and local_threads() > 1
+
+
 @dataclass(frozen=True)
 class Resources:
-    """Threads, and the memory in bytes that is free for pixels."""
+    """Threads, and the bytes that are free for pixels: in all, and for the poorest thread."""
 
     n_threads: int
     memory: int
     thread_memory: int
 
     @property
-    def room(self) -> int:
+    def cache_memory(self) -> int:
         """For what waits in memory between tasks. Spilling it is slower than making it again."""
         return self.memory // 2
 
     @property
-    def cell_memory(self) -> int:
+    def read_memory(self) -> int:
         """For the pixels of one read. A thread also holds the one before, and a block."""
         return self.thread_memory // 5
 

@@ -10,15 +10,16 @@ import numpy as np
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.engine.blocks import feature_blocks
-from vbwmm_dask.engine.pixels import Pixels
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.features.pipeline import Recipe, valid_pixels
 from vbwmm_dask.kernels.places import valid_cells
 from vbwmm_dask.kernels.simd.image import core_of
 
-# Whole cells, which with the gutter between tiles just fit four vectors.
+# Eleven of the search's 5×5 cells, which with the gap between tiles just fit four SIMD vectors.
 TILE_SIDE = 55
-_NEARLY_ALL = 0.8
-_TOO_FEW = 0.2
+# Shares of the drawn tiles that hold data: above the first the draw stands, and below the second
+# the whole scene is searched for data.
+_NEARLY_ALL, _TOO_FEW = 0.8, 0.2
 # A pixel with more features than this, over all its dates, counts as more than one.
 _MOST_FEATURES = 36
 # A scene with more pixels is searched whole only if one of this many tiles holds data.
@@ -28,10 +29,7 @@ _PROBED_TILES, _PROBED_AT_ONCE = 300, 50
 
 @dataclass(frozen=True)
 class Sample:
-    """Raw planes (tile, plane, row, col) with a halo, and where each tile's core starts.
-
-    The planes of a series are (tile, date, plane, row, col).
-    """
+    """Raw planes (tile, date, plane, row, col) with a halo, and where each tile's core starts."""
 
     planes: np.ndarray
     corners: np.ndarray
@@ -41,74 +39,83 @@ class Sample:
     def cores(self) -> np.ndarray:
         return self.planes[..., *core_of(self.halo)]
 
+    def __getitem__(self, tiles: np.ndarray) -> Sample:
+        return Sample(self.planes[tiles], self.corners[tiles], self.halo)
+
+    def on_date(self, date: int) -> Sample:
+        return Sample(self.planes[:, date : date + 1], self.corners, self.halo)
+
     def thinned(self, n_tiles: int) -> Sample:
         """At most `n_tiles`, evenly spread."""
         kept = np.linspace(0, len(self.corners), min(n_tiles, len(self.corners)), False, dtype=int)
-        return Sample(self.planes[kept], self.corners[kept], self.halo)
+        return self[kept]
 
 
-def tiles_at(pixels: Pixels, corners: np.ndarray, halo: int) -> Sample:
+def tiles_at(scene: Scene, corners: np.ndarray, halo: int) -> Sample:
     """The tiles at these corners that hold a valid pixel."""
-    planes = pixels.squares(corners - halo, TILE_SIDE + 2 * halo)
+    planes = scene.read_squares(corners - halo, TILE_SIDE + 2 * halo)
     cores = planes[..., *core_of(halo)]
-    used = np.array([valid_pixels(np.moveaxis(c, -3, 0), pixels.layout).any() for c in cores], bool)
+    used = np.array([valid_pixels(c.swapaxes(0, 1), scene.layout).any() for c in cores], bool)
     return Sample(planes if used.all() else planes[used], corners[used], halo)
 
 
-def draw_samples(scenes: Sequence[Pixels], n_pixels: int, halo: int, seed: int) -> list[Sample]:
-    """A sample of each scene, by its size but of at least a tile: about `n_pixels` in all."""
-    areas = [math.prod(pixels.shape) for pixels in scenes]
-    return [
-        draw_sample(pixels, math.ceil(n_pixels * area / sum(areas)), halo, seed + number)
-        for number, (pixels, area) in enumerate(zip(scenes, areas, strict=True))
-    ]
+def sample_sizes(scenes: Sequence[Scene], n_pixels: int) -> list[int]:
+    """Each scene's part of about `n_pixels`, by its area."""
+    total = sum(scene.n_pixels for scene in scenes)
+    return [math.ceil(n_pixels * scene.n_pixels / total) for scene in scenes]
 
 
-def draw_sample(pixels: Pixels, n_pixels: int, halo: int, seed: int) -> Sample:
+def draw_samples(scenes: Sequence[Scene], n_pixels: int, halo: int, seed: int) -> list[Sample]:
+    """A sample of each scene, of at least a tile: about `n_pixels` in all."""
+    sizes = sample_sizes(scenes, n_pixels)
+    return [draw_sample(scene, sizes[n], halo, seed + n) for n, scene in enumerate(scenes)]
+
+
+def draw_sample(scene: Scene, n_pixels: int, halo: int, seed: int) -> Sample:
     """About `n_pixels`, spread over the valid part of the scene. It is empty if there is none.
 
     A long series gives fewer pixels, so that its sample is no larger than that of a short one.
     """
-    n_features = (pixels.layout.n_planes + 2) * pixels.n_dates
+    n_features = (scene.layout.n_planes + 2) * scene.n_dates
     wanted = math.ceil(n_pixels * min(_MOST_FEATURES / n_features, 1) / TILE_SIDE**2)
-    corners = spread_corners(pixels.shape, wanted, seed)
-    sample = tiles_at(pixels, corners, halo)
+    corners = spread_corners(scene.shape, wanted, seed)
+    sample = tiles_at(scene, corners, halo)
     share = len(sample.corners) / wanted
-    if share >= _NEARLY_ALL or len(corners) == math.prod(_cells(pixels.shape)):
+    if share >= _NEARLY_ALL or len(corners) == math.prod(_tile_counts(scene.shape)):
         return sample
     if share >= _TOO_FEW:
-        return tiles_at(pixels, spread_corners(pixels.shape, int(wanted / share), seed), halo)
-    if not share and math.prod(pixels.shape) > _LARGEST_SEARCHED:
-        _require_some_data(pixels, wanted, seed)
-    layout = pixels.layout
+        return tiles_at(scene, spread_corners(scene.shape, int(wanted / share), seed), halo)
+    if not share and scene.n_pixels > _LARGEST_SEARCHED:
+        _require_some_data(scene, wanted, seed)
+    layout = scene.layout
     with feature_blocks(
-        pixels, Recipe(layout, layout, np.eye(layout.n_planes)), keep=False
-    ) as all_:
-        places = all_.reduce(valid_cells, TILE_SIDE, wanted, seed)
-    return tiles_at(pixels, places.positions * TILE_SIDE, halo)
+        scene, Recipe(layout, layout, np.eye(layout.n_planes)), cache=False
+    ) as blocks:
+        places = blocks.reduce(valid_cells, TILE_SIDE, wanted, seed)
+    return tiles_at(scene, places.positions * TILE_SIDE, halo)
 
 
-def _require_some_data(pixels: Pixels, n_tried: int, seed: int) -> None:
+def _require_some_data(scene: Scene, n_tried: int, seed: int) -> None:
     """A small file can claim a scene that would take hours to search."""
     for attempt, _ in enumerate(range(n_tried, _PROBED_TILES, _PROBED_AT_ONCE), 1):
-        corners = spread_corners(pixels.shape, _PROBED_AT_ONCE, seed + attempt)
-        if len(tiles_at(pixels, corners, 0).corners):
+        corners = spread_corners(scene.shape, _PROBED_AT_ONCE, seed + attempt)
+        if len(tiles_at(scene, corners, 0).corners):
             return
-    rows, cols = pixels.shape
+    rows, cols = scene.shape
     raise InputError(
         f"There are no valid pixels in any of {max(n_tried, _PROBED_TILES)} places spread over "
-        f"this scene of {rows:,} × {cols:,} pixels. If a small part of it holds data, choose that "
+        f"this scene of {rows:,} × {cols:,} scene. If a small part of it holds data, choose that "
         "part with --subset (subset=)."
     )
 
 
-def _cells(shape: tuple[int, int]) -> tuple[int, ...]:
+def _tile_counts(shape: tuple[int, int]) -> tuple[int, ...]:
     return tuple(math.ceil(size / TILE_SIDE) for size in shape)
 
 
 def spread_corners(shape: tuple[int, int], wanted: int, seed: int) -> np.ndarray:
-    """A random tile from each of about `wanted` rectangles; every tile if there are no more."""
-    cells = _cells(shape)
+    """The corners of a stratified random sample of about `wanted` tiles, or of all if fewer."""
+    cells = _tile_counts(shape)
     short = int(cells[1] < cells[0])
     strata = [0, 0]
     strata[short] = min(

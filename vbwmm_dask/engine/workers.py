@@ -14,13 +14,13 @@ from vbwmm_dask.engine.resources import active_client
 
 if TYPE_CHECKING:
     from vbwmm_dask.core.source import Source
-    from vbwmm_dask.engine.pixels import Pixels
+    from vbwmm_dask.engine.scene import Scene
 
 _PACKAGE = __name__.partition(".")[0]
 _INSTALL = "Install vbwmm-dask {} wherever the scheduler and the workers run."
 
 
-def check_workers(pixels: Pixels | Sequence[Pixels] = ()) -> None:
+def check_workers(scenes: Sequence[Scene] = ()) -> None:
     """Refuse a cluster that lacks this release of the package, or cannot read the scenes.
 
     If it has no worker yet, as behind a batch queue, this waits for the first.
@@ -34,10 +34,10 @@ def check_workers(pixels: Pixels | Sequence[Pixels] = ()) -> None:
     if not client.nthreads():
         # An adaptive cluster starts workers only for a task. This one needs nothing of ours.
         client.submit(int, pure=False).result()
-    check_newcomers(None, pixels if isinstance(pixels, Sequence) else [pixels])
+    check_new_workers(None, scenes)
 
 
-def check_newcomers(addresses: list[str] | None, scenes: Sequence[Pixels]) -> None:
+def check_new_workers(addresses: list[str] | None, scenes: Sequence[Scene]) -> None:
     """The checks of `check_workers` on these workers, or on all."""
     # A worker that has just died is the scheduler's business.
     run = partial(active_client().run, workers=addresses, on_error="ignore")

@@ -13,9 +13,11 @@ import xarray as xr
 
 from vbwmm_dask.core.axes import INPUT_COORDS
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.source import lazy_dates, sources_behind
+from vbwmm_dask.core.metadata import Metadata
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.geo.aoi import Outline
 from vbwmm_dask.geo.georef import Georef
+from vbwmm_dask.io.attributes import unpacked
 from vbwmm_dask.io.readers import memory
 from vbwmm_dask.io.readers.bands.assembly import BandSource
 from vbwmm_dask.io.readers.bands.choice import Choice
@@ -52,19 +54,14 @@ def _matrices(choice: Choice, steps: Sequence[int]) -> da.Array:
     sources: Sequence[Any] = [
         first.with_inputs([replace(band, step=step) for band in first.inputs]) for step in steps
     ]
-    is_cube = len(steps) > 1
     if not isinstance(choice.bands[0].store, HeldArray):
-        return lazy_dates(sources, None, is_cube)
+        return Scene.from_sources(sources).array
     is_whole = choice.recipe.layout.has_phase or choice.product.selection
     data = memory.untouched_matrices(first) if is_whole else None
     if data is None:
         dates = memory.assemble_blocks(sources)
-        return da.stack(dates) if is_cube else dates[0]
-    if data.ndim == 4 or (is_cube and len(steps) == len(data)):
-        return data.rechunk({0: 1}) if is_cube else data
-    if own := sources_behind(data):
-        return lazy_dates([own[step] for step in steps], data.chunks[1:3], is_cube)
-    return data[list(steps)].rechunk({0: 1}) if is_cube else data[steps[0]]
+        return da.stack(dates) if len(dates) > 1 else dates[0]
+    return Scene(data, Metadata(first.layout)).select_dates(steps).array
 
 
 def _placed(scene: xr.DataArray, georef: Georef) -> xr.DataArray:
@@ -85,9 +82,9 @@ def cut(
     """A window of the scene, still readable window by window if it was."""
     georef = Georef.of(scene).window(rows.start, cols.start)
     part = scene.isel(y=rows, x=cols)
-    if sources := sources_behind(scene.data):
+    if sources := unpacked(scene).sources:
         cropped = [Cropped(source, rows, cols, outline) for source in sources]
-        data = lazy_dates(cropped, scene.data.chunksize[-4:-2], scene.ndim == 5)
+        data = Scene.from_sources(cropped, scene.data.chunksize[-4:-2]).array
     else:
         data = part.data if outline is None else _blanked(part.data, rows, cols, outline)
     part = part.copy(deep=False, data=data)
@@ -121,17 +118,6 @@ def _blank_block(
     return np.where(is_outside[..., None, None], np.complex64(np.nan), block)
 
 
-def each_date(cube: xr.DataArray) -> list[xr.DataArray]:
-    """The scenes of a cube, each still readable window by window if it was. A scene is its own."""
-    if "time" not in cube.dims:
-        return [cube]
-    scenes = [cube.isel(time=step) for step in range(cube.sizes["time"])]
-    if sources := sources_behind(cube.data):
-        arrays = (lazy_dates([source], cube.data.chunks[1:3], False) for source in sources)
-        return [s.copy(deep=False, data=data) for s, data in zip(scenes, arrays, strict=True)]
-    return scenes
-
-
 def dates_of(scenes: Sequence[xr.DataArray]) -> np.ndarray | None:
     """The dates of all the scenes, if each states its own and none occurs twice."""
     if not all("time" in scene.coords and scene["time"].dtype.kind == "M" for scene in scenes):
@@ -147,14 +133,10 @@ def join(scenes: Sequence[xr.DataArray]) -> xr.DataArray:
         return first
     for number, scene in enumerate(scenes[1:], 1):
         _check_alike(first, scene, _name(first, 0), _name(scene, number))
-    images = [image for s in scenes for image in (list(s.data) if s.ndim == 5 else [s.data])]
+    images = [date for scene in scenes for date in unpacked(scene).each_date()]
     dates = dates_of(scenes)
     order = np.arange(len(images)) if dates is None else np.argsort(dates)
-    sources = [source for scene in scenes for source in sources_behind(scene.data) or ()]
-    if len(sources) == len(images) and len({source.layout for source in sources}) == 1:
-        data = lazy_dates([sources[n] for n in order], first.data.chunks[-4:-2], True)
-    else:
-        data = da.stack([images[n].rechunk(images[0].chunks) for n in order])
+    data = Scene.stack([images[n] for n in order]).array
     coords = {
         name: coord.variable
         for name, coord in first.coords.items()

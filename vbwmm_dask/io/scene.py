@@ -10,10 +10,12 @@ import dask.array as da
 import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.layout import Basis, Layout
-from vbwmm_dask.core.source import DEFAULT_CHUNK, Chunks, check_dask, lazy_dates, sources_behind
+from vbwmm_dask.core.layout import Basis
+from vbwmm_dask.core.source import DEFAULT_CHUNK, Chunks
+from vbwmm_dask.engine.scene import check_dask
 from vbwmm_dask.geo.subset import Subset
 from vbwmm_dask.io import cubes
+from vbwmm_dask.io.attributes import CROP, keeping_crop, unpacked
 from vbwmm_dask.io.readers.bands.dates import check_count
 from vbwmm_dask.io.readers.bands.naming import some
 from vbwmm_dask.io.readers.bands.recipe import Scale
@@ -117,17 +119,6 @@ def open_scenes(
     return [_chunked(scene, chunks) for scene in scenes]
 
 
-def layout_of(scene: xr.DataArray) -> Layout:
-    """The basis and size of an opened scene's matrices. An unknown basis counts as covariance."""
-    return Layout(scene.attrs.get("basis", "covariance"), scene.sizes["i"])
-
-
-def channels_of(scene: xr.DataArray) -> tuple[str, ...]:
-    """The polarisations that a scene names, if any."""
-    channels = scene.attrs.get("channels", ())
-    return tuple(channels.replace(",", " ").split() if isinstance(channels, str) else channels)
-
-
 def _joined(parts: Parts, source: Any) -> xr.DataArray:
     for products in parts:
         # Only their dates make the products of one folder a series.
@@ -142,16 +133,16 @@ def _joined(parts: Parts, source: Any) -> xr.DataArray:
             )
     scene = cubes.join([scene for products in parts for product in products for scene in product])
     check_count(scene.sizes.get("time", 1), shown(source) or "The list")
+    if isinstance(source, xr.DataArray) and CROP in source.encoding:
+        scene.encoding[CROP] = source.encoding[CROP]
     return scene.assign_attrs(source=shown(source)) if shown(source) else scene
 
 
 def _chunked(scene: xr.DataArray, chunks: Chunks | None) -> xr.DataArray:
-    if chunks is None:
-        return scene
-    grid, is_cube = _chunk_grid(chunks, scene.data.shape[-4:-2]), "time" in scene.dims
-    if sources := sources_behind(scene.data):
-        return scene.copy(deep=False, data=lazy_dates(sources, grid, is_cube))
-    return scene.copy(deep=False, data=scene.data.rechunk((1, *grid, -1, -1)[not is_cube :]))
+    if chunks is not None:
+        grid = _chunk_grid(chunks, scene.data.shape[-4:-2])
+        scene = scene.copy(deep=False, data=unpacked(scene).rechunk(grid).array)
+    return keeping_crop(scene)
 
 
 def _chunk_grid(chunks: Any, shape: tuple[int, int]) -> tuple[tuple[int, ...], tuple[int, ...]]:

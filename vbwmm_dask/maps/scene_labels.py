@@ -9,9 +9,8 @@ import dask.array as da
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.source import sources_behind
 from vbwmm_dask.geo.subset import Subset, resolve_subset
-from vbwmm_dask.io.readers.cropped import Cropped
+from vbwmm_dask.io.attributes import crop_of
 from vbwmm_dask.io.tables.labels import BLOCK, as_label_image, read_labels
 
 
@@ -24,8 +23,8 @@ def labels_for(scene: Any, labels: Any, subset: Subset | None = None) -> da.Arra
     name = os.fspath(labels) if is_file else "The label image"
     image = read_labels(labels) if is_file else as_label_image(labels, name)
     (rows, cols), shape = image.shape, scene.shape[-4:-2]
-    cut = crop_behind(scene)
-    if cut and (image.shape, shape) == (cut.inner.shape, cut.shape):
+    cut = crop_of(scene)
+    if cut and image.shape == cut.whole_shape and image[cut.rows, cut.cols].shape == shape:
         image = image[cut.rows, cut.cols]
     elif subset is not None and image.shape != shape:
         image = image[resolve_subset(subset, (rows, cols))]
@@ -37,14 +36,6 @@ def labels_for(scene: Any, labels: Any, subset: Subset | None = None) -> da.Arra
     if not isinstance(image, da.Array):
         image = da.from_array(image, BLOCK, name=False)
     return da.map_blocks(_class_numbers, image, name, meta=np.empty((0, 0), np.int32))
-
-
-def crop_behind(scene: Any) -> Cropped | None:
-    """How a scene was cut from its file, if it was, whatever was done to it since."""
-    source, *_ = sources_behind(scene.data) or [None]
-    while source is not None and not isinstance(source, Cropped):
-        source = getattr(source, "inner", None)
-    return source
 
 
 def _class_numbers(block: np.ndarray, name: str) -> np.ndarray:

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import MAX_DIM, Layout
-from vbwmm_dask.core.source import Chunks, lazy_matrices
+from vbwmm_dask.core.source import Chunks
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.simulation.covers import random_covariances
 from vbwmm_dask.simulation.fields import Landscape, Objects, Parcels, Shape
@@ -128,7 +129,7 @@ def simulate(
 
 
 def _label(source: SimulatedSource, chunks: Chunks | None) -> tuple[xr.DataArray, xr.DataArray]:
-    matrices = lazy_matrices(source, chunks)
+    matrices = Scene.from_sources([source], chunks).array
     labels = da.map_blocks(
         source.landscape,
         name=f"simulate-truth-{tokenize(repr(source.landscape), matrices.chunks[:2])}",

@@ -9,7 +9,7 @@ import xarray as xr
 
 from vbwmm_dask.classifiers.methods import METHODS
 from vbwmm_dask.geo.ground import is_placed, pixel_sides, to_map
-from vbwmm_dask.io.scene import layout_of
+from vbwmm_dask.io.attributes import layout_of
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def fit_facts(model: Classifier) -> dict[str, Any]:
 
 def method_of(model: Classifier) -> str:
     """The `--method` that says most about the options of the fit."""
-    options = model._fitted_params.items()
+    options = model.fitted_params_.items()
     fitting = {
         name: len(method.defaults)
         for name, method in METHODS.items()

@@ -23,7 +23,6 @@ from vbwmm_dask.io.writers.stack import Block
 from vbwmm_dask.io.writers.streaming import write_on_driver
 from vbwmm_dask.maps.areas import hectares_text
 from vbwmm_dask.maps.class_table import table_html
-from vbwmm_dask.maps.legend import flags_of
 from vbwmm_dask.views.decimation import MAX_SIDE, step_for
 
 if TYPE_CHECKING:
@@ -93,7 +92,7 @@ def _unit(census: Census) -> str:
 def components_of(model: Classifier, scene: xr.DataArray) -> LabelMap | None:
     """None if the model does not apply to this scene, as for a map that another one made."""
     try:
-        return LabelMap.of(model._predict_components(scene))
+        return LabelMap.of(model.predict_components(scene))
     except InputError:
         return None
 
@@ -105,7 +104,7 @@ def is_made_by(model: Classifier, labels: LabelMap, maps: list[SmallMap]) -> boo
         return False
     if len(maps) == 1 or LEAST_PIXELS_ATTR in labels.array.attrs:
         return True
-    expected = np.append(0, model._result.owners + 1).astype(np.uint8)[maps[1].pixels]
+    expected = np.append(0, model.component_labels_).astype(np.uint8)[maps[1].pixels]
     pixels = np.bincount(expected.ravel(), minlength=len(own) + 1)[1:]
     same = np.bincount(expected[expected == maps[0].pixels], minlength=len(own) + 1)[1:]
     return bool(np.all((2 * same >= pixels) | (pixels < _TELLING_PIXELS)))
@@ -121,11 +120,11 @@ def shown_level(model: Classifier | None, flags: Flags, small: SmallMap) -> dict
         )
     else:
         table = model.class_table()
-        own = flags_of(model._result.classes)
-        flags = replace(flags, names=flags.names or own.names, colours=flags.colours or own.colours)
+        own, colours = dict(table.get("name", {})), dict(table["colour"])
+        flags = replace(flags, names=flags.names or own, colours=flags.colours or colours)
     table["colour"] = [*map(flags.colour, table.index)]
     names = [flags.names.get(label, "") for label in table.index]
-    owners = table.index if model is None else model._result.owners + 1
+    owners = table.index if model is None else model.component_labels_
     return _level(table, names, owners.tolist(), small.sizes[0, table.index], small.unit)
 
 
@@ -133,7 +132,7 @@ def other_levels(model: Classifier, components: SmallMap) -> dict[int, dict[str,
     levels = {}
     for count in {*range(1, min(model.n_components_, MOST_LEVELS) + 1)} - {model.n_classes_}:
         cut = model.cut(count)
-        owners = cut._result.owners
+        owners = cut.component_labels_ - 1
         sizes = np.bincount(owners, components.sizes[0, 1 : len(owners) + 1], count)
         table = cut.class_table()
         levels[count] = _level(table, [""] * count, (owners + 1).tolist(), sizes, components.unit)

@@ -12,7 +12,8 @@ from PIL import Image
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.io.scene import channels_of, layout_of, open_scene
+from vbwmm_dask.io.attributes import channels_of, layout_of
+from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.tables.label_map import LabelMap
 from vbwmm_dask.model.conversion import plane_change, working_layout
 from vbwmm_dask.views.decimation import cell_sums, picked, step_for

@@ -17,13 +17,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.storage.atomic import StrPath, atomic_write, check_target
+from vbwmm_dask.io.tables.flags import Flags
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
 from vbwmm_dask.io.tables.labels import opened_labels
-from vbwmm_dask.maps.legend import flags_of
-from vbwmm_dask.model.conversion import plane_change
 from vbwmm_dask.views.pictures import (
     MapPicture,
     Picture,
@@ -41,7 +39,6 @@ _MOST_TICKS = 30
 _PANEL_INCHES = 6.0
 _MOST_PANELS, _PANEL_COLUMNS = 12, 4
 _DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
-_QUAD_POL = {3: ("HH", "HV", "VV"), 4: ("HH", "HV", "VH", "VV")}
 
 
 def plot_pauli(scene: Any, *, ax: Axes | None = None) -> Axes:
@@ -142,14 +139,14 @@ def plot_history(model: Classifier, *, ax: Axes | Sequence[Axes] | None = None) 
     InputError
         If the model's classes are not histories.
     """
-    classes = model._result.classes
-    if classes.dated_means is None or classes.dates is None:
+    if (powers := model.dated_powers_) is None or model.dates_ is None:
         raise InputError("This model has no history. Fit several dates with dates='together'.")
-    powers, flags = channel_histories(model), flags_of(classes)
+    table = model.class_table()
+    flags = Flags(tuple(table.index), dict(table.get("name", {})), colours=dict(table["colour"]))
     axes = _new_panels(len(powers)) if ax is None else np.ravel(np.array(ax, object)).tolist()
     if len(axes) not in (1, len(powers)):
         raise InputError(f"There are {len(axes)} axes. Give 1, or {len(powers)} for the channels.")
-    is_shared, dates = len(axes) < len(powers), _date_axis(classes.dates)
+    is_shared, dates = len(axes) < len(powers), _date_axis(model.dates_)
     for panel, dashes, (channel, power) in zip(cycle(axes), _DASHES, powers.items(), strict=False):
         for label, values in zip(flags.labels, power, strict=True):
             style = dashes if is_shared else "-"
@@ -165,21 +162,6 @@ def plot_history(model: Classifier, *, ax: Axes | Sequence[Axes] | None = None) 
     lines = [Line2D([], [], color="black", linestyle=dashes) for dashes in _DASHES]
     _draw_legend(axes[-1], [*entries, *zip(lines * is_shared, powers, strict=False)])
     return axes[-1]
-
-
-def channel_histories(model: Classifier) -> dict[str, np.ndarray]:
-    """Each channel's power in dB, as (class, date)."""
-    classes, names = model._result.classes, model._result.scene.channels
-    layout, gains = classes.layout, np.ones(classes.layout.dim)
-    if layout.has_phase and layout.dim > 2:
-        layout = Layout("covariance", layout.dim)
-        # A 3×3 matrix holds √2·HV.
-        names, gains = _QUAD_POL[layout.dim], np.array([1, 2, 1] if layout.dim == 3 else gains)
-    names = names or tuple(layout.plane_names[plane] for plane in layout.diagonal)
-    change = plane_change(classes.layout, layout)[layout.diagonal]
-    with np.errstate(divide="ignore"):
-        decibels = 10 * np.log10(np.asarray(classes.dated_means) @ change.T / gains)
-    return dict(zip(names, np.moveaxis(decibels, -1, 0), strict=True))
 
 
 def _date_axis(dates: Sequence[str]) -> np.ndarray:

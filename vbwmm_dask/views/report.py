@@ -14,7 +14,6 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from PIL import Image
 
-from vbwmm_dask.classifiers.prediction import scene_for
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.storage.atomic import StrPath, atomic_write, check_target
@@ -31,7 +30,7 @@ from vbwmm_dask.views.map_levels import (
     small_maps,
 )
 from vbwmm_dask.views.pictures import check_same_size, scene_picture
-from vbwmm_dask.views.plots import channel_histories, plot_bound, plot_history, plot_looks
+from vbwmm_dask.views.plots import plot_bound, plot_history, plot_looks
 
 if TYPE_CHECKING:
     from vbwmm_dask.classifiers.base import Classifier
@@ -77,7 +76,7 @@ def write_report(
     is_converged, scene = model.converged_, open_scene(scene)
     labels = LabelMap.of(model.predict(scene) if labels is None else opened_labels(labels))
     if labels.shape != scene.shape[-4:-2] and model.multilook_ != (1, 1):
-        scene = scene_for(model._result, scene)[0]
+        scene = model.match_scene(scene)
     check_same_size(scene, labels)
     components = components_of(model, scene)
     if components is not None and components.array.shape != labels.array.shape:
@@ -127,7 +126,7 @@ def write_report(
 
 def _python_call(model: Classifier) -> str:
     call = f"labels = vb.{model!r}.fit_predict(scene)"
-    if model._result.classes.names is None:
+    if "name" not in model.class_table():
         return call
     return f"{call}  # Before the classes were named. The saved model holds the names."
 
@@ -140,9 +139,9 @@ def _charts(model: Classifier, maker: Classifier | None) -> dict[str, str]:
 
 
 def _history_chart(model: Classifier | None) -> str | None:
-    if model is None or model._result.classes.dated_means is None:
+    if model is None or model.dated_powers_ is None:
         return None
-    return _chart(plot_history, model, len(channel_histories(model)))
+    return _chart(plot_history, model, len(model.dated_powers_))
 
 
 def _chart(plot: Callable[..., object], model: Classifier, n_panels: int = 1) -> str:

@@ -8,7 +8,8 @@ from tests.io.readers import scenes
 from tests.io.readers.scenes import UTM, assert_holds, elements, matrices, refused
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.geo.georef import Georef
-from vbwmm_dask.io.scene import layout_of, open_scene
+from vbwmm_dask.io.attributes import layout_of
+from vbwmm_dask.io.scene import open_scene
 
 DIMS = ("y", "x", "i", "j")
 X, Y = 500_015 + 30.0 * np.arange(11), 3_999_990 - 20.0 * np.arange(13)

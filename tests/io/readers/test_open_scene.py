@@ -10,10 +10,10 @@ import numpy as np
 import psutil
 import pytest
 
+from tests.engine.harness import source_of
 from tests.io.readers import scenes
 from tests.io.readers.scenes import assert_holds, elements, matrices, refused
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.source import source_of
 from vbwmm_dask.io.readers import raw
 from vbwmm_dask.io.scene import open_scene
 

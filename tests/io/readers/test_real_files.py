@@ -5,7 +5,8 @@ import rasterio
 import xarray as xr
 
 from tests.io.readers.scenes import reciprocal_c3, refused
-from vbwmm_dask.io.scene import layout_of, open_scene
+from vbwmm_dask.io.attributes import layout_of
+from vbwmm_dask.io.scene import open_scene
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 

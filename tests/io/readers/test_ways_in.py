@@ -18,6 +18,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.engine.harness import source_of
 from tests.io.readers import scenes
 from tests.io.readers.scenes import UTM, assert_holds, elements, matrices, refused, write_raster
 from tests.io.readers.test_missions import cross_products, write_nisar
@@ -27,7 +28,6 @@ from tests.io.readers.test_stores import as_bands, as_matrices, as_stack
 from vbwmm_dask.analysis.multilook import multilook
 from vbwmm_dask.cli.targets import check_clashes, inputs_of
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.source import source_of
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.storage import zips

@@ -10,7 +10,8 @@ from distributed import Client, LocalCluster
 
 from tests.io.writers.samples import SUFFIXES, assert_written, contents, make_result
 from vbwmm_dask.core.errors import InputError, ResourceError
-from vbwmm_dask.io.writers import check_output, streaming, write_map
+from vbwmm_dask.engine import streaming
+from vbwmm_dask.io.writers import check_output, write_map
 from vbwmm_dask.io.writers.formats import staging
 
 

@@ -33,13 +33,13 @@ def classify(
     map_.check(storage_options)
 
     with cluster.connect():
-        from vbwmm_dask.engine.kept import keeping_features
+        from vbwmm_dask.engine.feature_cache import caching_features
 
         scene, model = source.open(), method.classifier()
         check_clashes(outputs, inputs_of(source.paths, scene))
         map_.check(storage_options, scene, method.n_classes or 1)
         naming.check(scene, method.n_classes)
-        with showing_progress(quiet) as progress, keeping_features():
+        with showing_progress(quiet) as progress, caching_features():
             model = naming.apply(model.fit(scene, progress=progress, checkpoint=checkpoint), scene)
             labels, areas = map_.write(model, scene, storage_options, progress)
         map_.write_companions(model, scene, labels, context.obj, storage_options)

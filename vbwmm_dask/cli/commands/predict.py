@@ -41,14 +41,12 @@ def predict(
 
     with cluster.connect():
         from vbwmm_dask.classifiers.methods import load
-        from vbwmm_dask.classifiers.prediction import check_pixels, scene_for
 
         model, scene = load(model_path, storage_options=storage_options), source.open()
         model = model if n_classes in (None, model.n_classes_) else model.cut(n_classes or 0)
         check_clashes(map_.targets, inputs_of(source.paths, scene))
         with showing_progress(quiet) as progress:
-            check_pixels(scene)
-            scene = scene_for(model._result, scene)[0]
+            scene = model.match_scene(scene)
             map_.check(storage_options, scene, model.n_classes_)
             naming.check(scene, n_classes)
             model = naming.apply(model, scene)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -12,8 +11,10 @@ from dask.base import tokenize
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import BASES, MAX_DIM, Layout
-from vbwmm_dask.core.source import DEFAULT_CHUNK, Source, source_of
+from vbwmm_dask.core.source import Source
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.geo.georef import Georef
+from vbwmm_dask.io.attributes import channels_of
 from vbwmm_dask.io.writers.stack import Layer, Stack, pixel_axes
 
 _INTENSITY_NAMES = {"HH": "I11", "HV": "I12", "VH": "I21", "VV": "I22"}
@@ -32,9 +33,8 @@ def scene_stack(scene: xr.DataArray) -> Stack:
         raise InputError(f"The scene has the basis {basis!r}. Use one of {', '.join(BASES)}.")
     # One channel has no phase, and a lone C11 would be taken for the remains of a larger matrix.
     layout = Layout("intensity" if sizes["i"] == 1 else basis, sizes["i"])
-    channels = scene.attrs.get("channels", ())
-    channels = channels.replace(",", " ").split() if isinstance(channels, str) else list(channels)
-    planes = _planes(scene.transpose(*"yxij").data, layout)
+    channels = list(channels_of(scene))
+    planes = _planes(Scene.of(scene.transpose(*"yxij").data, layout))
     layers = {name: Layer(planes[n]) for n, name in enumerate(_plane_names(layout, channels))}
     attrs = {"basis": layout.basis} | ({"channels": channels} if channels else {})
     if "nominal_looks" in scene.attrs:
@@ -50,24 +50,16 @@ def _plane_names(layout: Layout, channels: list[str]) -> list[str]:
     return [_INTENSITY_NAMES[channel] for channel in channels]
 
 
-def _planes(matrices: Any, layout: Layout) -> da.Array:
+def _planes(scene: Scene) -> da.Array:
     """The scene as (planes, y, x). A source gives them directly, without making matrices."""
-    if not isinstance(matrices, da.Array):
-        matrices = da.from_array(matrices, DEFAULT_CHUNK, name=False)
-    meta = np.empty((0, 0, 0), np.float32)
-    if (source := source_of(matrices)) and source.layout == layout:
-        chunks = ((layout.n_planes,), *matrices.chunks[:2])
-        name = f"read-planes-{tokenize(source, chunks)}"
-        return da.map_blocks(_PlaneReader(source), name=name, chunks=chunks, meta=meta)
-    new_axes = {"p": layout.n_planes}
-    return da.blockwise(
-        layout.to_planes, "pyx", matrices, "yxij", new_axes=new_axes, concatenate=True, meta=meta
+    if not scene.sources:
+        return scene.planes()[0]
+    chunks, meta = ((scene.layout.n_planes,), *scene.grid), np.empty((0, 0, 0), np.float32)
+    name = f"read-planes-{tokenize(scene, chunks)}"
+    return da.map_blocks(
+        partial(_read_planes, scene.sources[0]), name=name, chunks=chunks, meta=meta
     )
 
 
-@dataclass(frozen=True)
-class _PlaneReader:
-    source: Source
-
-    def __call__(self, block_info: dict) -> np.ndarray:
-        return self.source.read(*(slice(*span) for span in block_info[None]["array-location"][1:]))
+def _read_planes(source: Source, block_info: dict) -> np.ndarray:
+    return source.read(*(slice(*span) for span in block_info[None]["array-location"][1:]))

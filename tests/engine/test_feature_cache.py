@@ -11,11 +11,10 @@ from tests.engine.harness import ArraySource
 from tests.kernels.harness import recipe_of
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.core.source import lazy_matrices
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
-from vbwmm_dask.engine.kept import keeping_features
-from vbwmm_dask.engine.pixels import Pixels
-from vbwmm_dask.engine.plan import Maker
+from vbwmm_dask.engine.feature_cache import caching_features
+from vbwmm_dask.engine.plan import FeatureMaker
+from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.io.readers.bands.assembly import BandSource
 from vbwmm_dask.kernels.features.pipeline import Recipe
 from vbwmm_dask.kernels.simd.image import core_of
@@ -27,7 +26,7 @@ POWER = np.random.default_rng(0).gamma(4, size=(1100, 2300, 1, 1)).astype(np.flo
 def pixels_of(power=POWER, chunks=1024, stored=None):
     source = ArraySource(power, C1)
     source.stored_chunks = stored
-    pixels = Pixels.of(lazy_matrices(source, chunks), C1)
+    pixels = Scene.of(Scene.from_sources([source], chunks).array, C1)
     source.reads.clear()
     return pixels
 
@@ -47,26 +46,26 @@ def test_a_plain_file_is_read_in_wide_blocks():
     pixels = pixels_of()
     with dask.config.set(num_workers=1), feature_blocks(pixels, recipe_of(C1)) as blocks:
         assert blocks.reduce(n_valid) == POWER.size
-    assert max(cols.stop - cols.start for _, cols in pixels.source.reads) == 2048
+    assert max(cols.stop - cols.start for _, cols in pixels.sources[0].reads) == 2048
 
 
 @pytest.mark.parametrize(("chunks", "stored"), [(1024, None), (300, None), (512, (256, 256))])
 def test_a_map_takes_over_the_features_of_its_fit(chunks, stored):
     pixels = pixels_of(POWER, chunks, stored)
-    with keeping_features():
+    with caching_features():
         with feature_blocks(pixels, recipe_of(C1), HALO) as blocks:
             blocks.reduce(n_valid)
-        pixels.source.reads.clear()
+        pixels.sources[0].reads.clear()
         found = power_of(pixels, recipe_of(C1))
     assert found.chunks == pixels.grid
     np.testing.assert_array_equal(found, POWER[..., 0, 0])
-    assert not pixels.source.reads
+    assert not pixels.sources[0].reads
 
 
 def test_other_pixels_recipes_and_halos_make_their_own():
     pixels, recipe = pixels_of(POWER[:200, :200]), recipe_of(C1)
     expected = POWER[:200, :200, 0, 0]
-    with keeping_features():
+    with caching_features():
         with feature_blocks([pixels, pixels], recipe, HALO) as blocks:
             blocks.reduce(n_valid)
         other = pixels_of(3 * POWER[:200, :200])
@@ -81,16 +80,16 @@ def test_nothing_is_kept_unless_asked():
     pixels = pixels_of(POWER[:200, :200])
     with feature_blocks(pixels, recipe_of(C1), HALO) as blocks:
         blocks.reduce(n_valid)
-    pixels.source.reads.clear()
+    pixels.sources[0].reads.clear()
     power_of(pixels, recipe_of(C1)).compute()
-    assert pixels.source.reads
+    assert pixels.sources[0].reads
 
 
 @pytest.mark.parametrize("options", [{}, {"filter": "boxcar:3"}, {"spatial": False}])
 def test_a_fitted_scene_gets_the_same_map_without_a_read(tmp_path, monkeypatch, options):
     vb.write_scene(vb.simulate((150, 170), n_classes=3)[0], tmp_path / "C3")
     scene = vb.open_scene(tmp_path / "C3", chunks=64)
-    with keeping_features(), monkeypatch.context() as patch:
+    with caching_features(), monkeypatch.context() as patch:
         model = vb.VBWMM(**options).fit(scene)
         patch.setattr(BandSource, "read", None)
         found = model.predict_dataset(scene, probability=True).compute()
@@ -104,7 +103,7 @@ def test_features_are_made_before_the_first_pass_asks(monkeypatch):
         assert has_read.wait(60)
 
 
-def test_an_error_meanwhile_leaves_no_thread_behind():
+def test_an_error_while_prefetching_leaves_no_thread_behind():
     before = set(threading.enumerate())
     with (
         pytest.raises(KeyboardInterrupt),
@@ -117,7 +116,7 @@ def test_an_error_meanwhile_leaves_no_thread_behind():
 
 def test_leaving_does_not_wait_for_the_rest_of_a_run(monkeypatch):
     pixels, has_begun, made = pixels_of(chunks=128), threading.Event(), []
-    make = Maker.__call__
+    make = FeatureMaker.__call__
 
     def held_up(*given):
         has_begun.set()
@@ -127,9 +126,9 @@ def test_leaving_does_not_wait_for_the_rest_of_a_run(monkeypatch):
         return make(*given)
 
     blocks_ready = threading.Event()
-    monkeypatch.setattr(Maker, "__call__", held_up)
+    monkeypatch.setattr(FeatureMaker, "__call__", held_up)
     with dask.config.set(num_workers=2), feature_blocks(pixels, recipe_of(C1)) as blocks:
-        stopped = blocks._making._stopped
+        stopped = blocks._background.stopped
         blocks_ready.set()
         assert has_begun.wait(60)
     # A run has ten blocks.

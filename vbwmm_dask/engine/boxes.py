@@ -1,4 +1,4 @@
-"""Rectangles of a scene, and how the pieces of some make up another."""
+"""Rectangles of a scene, and how to assemble one from the pieces of others."""
 
 from __future__ import annotations
 
@@ -9,18 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vbwmm_dask.engine.grid import Grid, windows
 from vbwmm_dask.kernels.simd.image import Window
 
 
 class Box(NamedTuple):
+    """A rectangle of pixels. The bottom row and the right column are not part of it."""
+
     top: int
     left: int
     bottom: int
     right: int
-
-    @classmethod
-    def of(cls, window: Window) -> Box:
-        return cls(window[0].start, window[1].start, window[0].stop, window[1].stop)
 
     @classmethod
     def around(cls, boxes: Iterable[Box]) -> Box:
@@ -52,17 +51,19 @@ class Box(NamedTuple):
         return Box(*start, min(self.bottom, other.bottom), min(self.right, other.right))
 
 
-class Cells:
-    """The boxes of a grid, in which pixels are fetched."""
+class ChunkIndex:
+    """Finds the chunks of a grid that a box overlaps."""
 
     def __init__(self, grid: Sequence[Sequence[int]]) -> None:
         self._rows, self._cols = (list(accumulate(sizes, initial=0)) for sizes in grid)
 
-    def meeting(self, box: Box) -> dict[Box, tuple[int, int]]:
-        """The cells that overlap a box, each with its place in the grid."""
+    def overlapping(self, box: Box) -> dict[Box, tuple[int, int]]:
+        """The chunks' boxes, each with its row and column in the grid."""
         rows, cols = self._rows, self._cols
-        places = product(_between(rows, box.top, box.bottom), _between(cols, box.left, box.right))
-        return {Box(rows[i], cols[j], rows[i + 1], cols[j + 1]): (i, j) for i, j in places}
+        positions = product(
+            _between(rows, box.top, box.bottom), _between(cols, box.left, box.right)
+        )
+        return {Box(rows[i], cols[j], rows[i + 1], cols[j + 1]): (i, j) for i, j in positions}
 
 
 def _between(edges: list[int], start: int, stop: int) -> range:
@@ -72,7 +73,7 @@ def _between(edges: list[int], start: int, stop: int) -> range:
 
 
 class Piece(NamedTuple):
-    """Planes (date, plane, row, col) of a box, from one date on."""
+    """The planes (date, plane, row, col) of a box, for the dates from `first_date` on."""
 
     planes: np.ndarray
     box: Box
@@ -87,9 +88,19 @@ class Piece(NamedTuple):
         return self._replace(planes=self.planes.copy())
 
     def write_to(self, planes: np.ndarray, box: Box) -> None:
-        """Into the planes of all dates of a box that holds this piece."""
+        """Copy this piece into `planes`, which hold all dates of a box around it."""
         dates = slice(self.first_date, self.first_date + len(self.planes))
         planes[dates, :, *self.box.within(box)] = self.planes
+
+
+def boxes_of(grid: Grid) -> list[Box]:
+    """The blocks of a grid, row by row."""
+    return [Box(rows.start, cols.start, rows.stop, cols.stop) for rows, cols in windows(grid)]
+
+
+def cut_chunk(planes: np.ndarray, chunk: Box, boxes: Sequence[Box], date: int = 0) -> list[Piece]:
+    """The chunk's part of each box. These are copies, so that the chunk can be freed."""
+    return [Piece(planes, chunk, date).part(box).copy() for box in boxes]
 
 
 def paste(box: Box, pieces: Sequence[Piece]) -> np.ndarray:

@@ -1,0 +1,60 @@
+"""What a scene states about itself, apart from its pixels and their georeferencing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from vbwmm_dask.core.layout import Layout
+
+
+class Crop(NamedTuple):
+    """A window of a product of `whole_shape`, and the share of it inside the area of interest."""
+
+    whole_shape: tuple[int, int]
+    rows: slice
+    cols: slice
+    aoi_share: float
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """The attributes of an opened scene, as the layers below xarray take them.
+
+    Attributes
+    ----------
+    layout
+        The basis and size of the matrices.
+    source
+        The paths that the scene was opened from, if any.
+    channels
+        The polarisations, if the scene names them.
+    dates
+        One for each date: ISO dates if the scene states them, and else numbers from 0.
+    scale_stated, basis_guessed
+        Whether the product or the user said power, dB or amplitude; and whether the basis is
+        only the default.
+    multilook
+        The rows and columns of the product that one pixel averages.
+    crop
+        How the scene was cut from its files, if it was.
+    """
+
+    layout: Layout
+    source: str | None = None
+    channels: tuple[str, ...] = ()
+    dates: tuple[str, ...] = ("0",)
+    scale_stated: bool = False
+    basis_guessed: bool = False
+    multilook: tuple[int, int] = (1, 1)
+    crop: Crop | None = None
+
+    @property
+    def name(self) -> str:
+        """For the start of a message."""
+        return self.source or "The scene"
+
+    @property
+    def aoi_share(self) -> float:
+        """The share of the pixels that lie inside the area of interest; 1 without one."""
+        return self.crop.aoi_share if self.crop else 1.0

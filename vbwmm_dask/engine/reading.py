@@ -1,0 +1,150 @@
+"""Read blocks from files so that each stored chunk is decoded about once.
+
+A compressed file is decoded in whole chunks, and a block with its halo touches up to nine. So one
+task takes a batch of neighbouring blocks, reads each chunk once, and holds on to the strips that
+the halos of its later blocks need.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import TypeVar
+
+import numpy as np
+
+from vbwmm_dask.core.source import Source
+from vbwmm_dask.engine.boxes import Box, ChunkIndex, Piece, paste
+
+T = TypeVar("T")
+# Without stored chunks, starting a read costs about as much as this many rows and columns.
+_READ_COST = (256, 256)
+
+
+@dataclass(frozen=True)
+class ReadSchedule:
+    """The blocks of one scene that one task reads, in order.
+
+    With `chunks`, the files are read in those windows, each once. Without, each block is read
+    together with its halo.
+    """
+
+    sources: tuple[Source, ...]
+    blocks: tuple[Box, ...]
+    halo: int
+    chunks: ChunkIndex | None
+
+    def reads(self) -> dict[Box, list[int]]:
+        """The windows to read, in order, each with the numbers of the blocks that need it."""
+        whole, needed_by = Box(0, 0, *self.sources[0].shape), defaultdict(list)
+        for number, block in enumerate(self.blocks):
+            padded = block.padded(self.halo) & whole
+            for box in self.chunks.overlapping(padded) if self.chunks else [padded]:
+                needed_by[box].append(number)
+        return needed_by
+
+    def __iter__(self) -> Iterator[tuple[Box, np.ndarray]]:
+        """Each block with its padded planes. The next read goes on while the caller computes."""
+        reads, held = self.reads(), defaultdict(list)
+        boxes, padded = list(reads), [block.padded(self.halo) for block in self.blocks]
+        n_missing = np.bincount([number for numbers in reads.values() for number in numbers])
+        next_block = 0
+        with ThreadPoolExecutor(1, "vbwmm-read") as reader:
+            ahead = reader.submit(read_box, self.sources, boxes[0])
+            for following, box in enumerate(boxes, 1):
+                piece = Piece(ahead.result(), box)
+                if following < len(boxes):
+                    ahead = reader.submit(read_box, self.sources, boxes[following])
+                for number in reads[box]:
+                    part = piece.part(padded[number])
+                    # A view would keep the whole chunk in memory until a later block is due.
+                    held[number].append(part if number == next_block else part.copy())
+                    n_missing[number] -= 1
+                del piece, part
+                while next_block < len(padded) and not n_missing[next_block]:
+                    yield self.blocks[next_block], paste(padded[next_block], held.pop(next_block))
+                    next_block += 1
+
+    def in_columns(self, n_batches: float) -> ReadSchedule:
+        """Reordered into vertical bands, so that this many equal batches come out near square.
+
+        Square batches have shorter borders than rows have, and so share fewer chunks.
+        """
+        rows, cols = self.sources[0].shape
+        n_bands = max(round(math.sqrt(n_batches * cols / rows)), 1)
+        order = sorted(self.blocks, key=lambda b: (b.left + b.right) * n_bands // (2 * cols))
+        return replace(self, blocks=tuple(order))
+
+
+def read_box(sources: Sequence[Source], box: Box) -> np.ndarray:
+    """The planes (date, plane, row, col) of a box inside the scene."""
+    if len(sources) == 1:
+        return sources[0].read(*box.window)[None]
+    planes = np.empty((len(sources), sources[0].layout.n_planes, *box.shape), np.float32)
+    for date, source in enumerate(sources):
+        planes[date] = source.read(*box.window)
+    return planes
+
+
+def read_boxes(sources: Sequence[Source], boxes: Sequence[Box]) -> list[Piece]:
+    """Read small boxes each on its own, or all in one window if that decodes fewer chunks."""
+    around, dates = Box.around(boxes), []
+    for source in sources:
+        if sum(_n_chunks(source, box) for box in boxes) <= _n_chunks(source, around):
+            dates.append([source.read(*box.window) for box in boxes])
+        else:
+            planes = source.read(*around.window)
+            dates.append([planes[:, *box.within(around)].copy() for box in boxes])
+    return [Piece(np.stack(planes), box) for box, *planes in zip(boxes, *dates, strict=True)]
+
+
+def in_batches(items: Sequence[T], weights: Sequence[int], n_batches: int) -> list[list[T]]:
+    """Cut a sequence into at most `n_batches` consecutive parts of about equal weight."""
+    if n_batches >= len(items):
+        return [[item] for item in items]
+    numbers = (np.cumsum(weights) - np.divide(weights, 2)) * n_batches // sum(weights)
+    batches = groupby(zip(numbers, items, strict=True), lambda pair: pair[0])
+    return [[item for _, item in batch] for _, batch in batches]
+
+
+def split_schedules(
+    schedules: dict[int, ReadSchedule], n_batches: int
+) -> tuple[list[dict[int, ReadSchedule]], float]:
+    """Cut the schedules of whole scenes, by scene number, into batches of about equal area.
+
+    They are cut in rows or in columns, whichever reads less. The second result is the read
+    amplification: the pixels read, for each pixel of the scenes.
+    """
+    total = sum(block.area for schedule in schedules.values() for block in schedule.blocks)
+    in_columns = {
+        scene: schedule.in_columns(n_batches * math.prod(schedule.sources[0].shape) / total)
+        for scene, schedule in schedules.items()
+    }
+    plans = [_cut(order, n_batches) for order in (schedules, in_columns)]
+    read = [sum(_pixels_read(part) for batch in plan for part in batch.values()) for plan in plans]
+    return plans[int(np.argmin(read))], min(read) / total
+
+
+def _cut(schedules: dict[int, ReadSchedule], n_batches: int) -> list[dict[int, ReadSchedule]]:
+    blocks = [(scene, block) for scene, schedule in schedules.items() for block in schedule.blocks]
+    return [
+        {
+            scene: replace(schedules[scene], blocks=tuple(block for _, block in pairs))
+            for scene, pairs in groupby(batch, lambda pair: pair[0])
+        }
+        for batch in in_batches(blocks, [block.area for _, block in blocks], n_batches)
+    ]
+
+
+def _pixels_read(schedule: ReadSchedule) -> int:
+    """Without stored chunks the halos do not count: they cost the same in any batches."""
+    return sum(box.area for box in (schedule.reads() if schedule.chunks else schedule.blocks))
+
+
+def _n_chunks(source: Source, box: Box) -> int:
+    axes = zip(box.window, source.stored_chunks or _READ_COST, source.stored_origin, strict=True)
+    return math.prod((s.stop - 1 - at) // size - (s.start - at) // size + 1 for s, size, at in axes)

@@ -1,0 +1,92 @@
+"""From the DataArray that users hold to the `Scene` that the engine takes."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.core.metadata import Crop, Metadata
+from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.io.readers.cropped import Cropped
+from vbwmm_dask.io.tables.label_map import date_texts
+
+# In a scene's encoding: its dask array's name, and its `Crop`. This outlives `persist`.
+CROP = "crop"
+
+
+def as_scene(array: xr.DataArray) -> Scene:
+    """The result of `open_scene`, for the engine."""
+    return Scene.of(array.data, metadata_of(array))
+
+
+def unpacked(array: xr.DataArray) -> Scene:
+    """The pixels alone, in their present chunks, to cut or join them."""
+    return Scene(array.data, Metadata(layout_of(array)))
+
+
+def metadata_of(array: xr.DataArray) -> Metadata:
+    attrs, cell = array.attrs, np.ravel(array.attrs.get("multilook", ()))
+    is_cell = cell.size == 2 and cell.dtype.kind in "iu" and cell.min() > 0
+    return Metadata(
+        layout_of(array),
+        attrs.get("source"),
+        channels_of(array),
+        dates_in(array),
+        scale_stated=bool(attrs.get("scale_stated")),
+        basis_guessed=bool(attrs.get("basis_guessed")) or "basis" not in attrs,
+        multilook=(int(cell[0]), int(cell[1])) if is_cell else (1, 1),
+        crop=crop_of(array),
+    )
+
+
+def layout_of(array: xr.DataArray) -> Layout:
+    """The basis and size of an opened scene's matrices. An unknown basis counts as covariance."""
+    return Layout(array.attrs.get("basis", "covariance"), array.sizes["i"])
+
+
+def channels_of(array: xr.DataArray) -> tuple[str, ...]:
+    """The polarisations that a scene names, if any."""
+    channels = array.attrs.get("channels", ())
+    return tuple(channels.replace(",", " ").split() if isinstance(channels, str) else channels)
+
+
+def dates_in(array: xr.DataArray) -> tuple[str, ...]:
+    """ISO dates if the scene states them, and else the numbers of its dates from 0."""
+    times = np.ravel(array["time"].values if "time" in array.coords else [])
+    if times.dtype.kind in "OU":
+        # Texts, and dates with a time zone.
+        found = pd.to_datetime(times.astype(str), format="ISO8601", errors="coerce", utc=True)
+        times = found.tz_localize(None).to_numpy()
+    if times.dtype.kind == "M" and not np.isnat(times).any():
+        return tuple(date_texts(times.astype("M8[s]")))
+    return tuple(map(str, range(array.sizes.get("time", 1))))
+
+
+def crop_of(array: xr.DataArray) -> Crop | None:
+    """How a scene was cut from its files, if it was, and has at most been multilooked since."""
+    name, known = array.encoding.get(CROP, (None, None))
+    if name == array.data.name:
+        return known
+    source, *_ = unpacked(array).sources or [None]
+    while source is not None and not isinstance(source, Cropped):
+        source = getattr(source, "inner", None)
+    if source is None:
+        return None
+    share = 1.0
+    if source.outline:
+        import shapely
+
+        frame = shapely.box(
+            source.cols.start, source.rows.start, source.cols.stop, source.rows.stop
+        )
+        share = shapely.from_wkb(source.outline.wkb).intersection(frame).area / frame.area
+    return Crop(source.inner.shape, source.rows, source.cols, share)
+
+
+def keeping_crop(array: xr.DataArray) -> xr.DataArray:
+    """The scene with its crop noted in its encoding."""
+    if crop := crop_of(array):
+        array.encoding = array.encoding | {CROP: (array.data.name, crop)}
+    return array

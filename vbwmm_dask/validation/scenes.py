@@ -1,0 +1,116 @@
+"""Whether the scenes of one fit hold usable data, and measure the same thing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.layout import VALID, Layout
+from vbwmm_dask.core.metadata import Metadata
+from vbwmm_dask.engine.sampling import TILE_SIDE, Sample, draw_samples
+from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.engine.workers import check_workers
+from vbwmm_dask.io.readers.bands.naming import some
+from vbwmm_dask.kernels.features.matrices import ABOVE_FILL
+from vbwmm_dask.kernels.features.pipeline import Recipe, valid_pixels
+from vbwmm_dask.model.speckle import rough_looks
+from vbwmm_dask.validation import values
+
+# Covers alone move a scene's rough looks by less than this factor.
+_UNLIKE_LOOKS = 2.5
+
+
+def checked_samples(
+    scenes: Sequence[Scene], n_pixels: int, halo: int, seed: int
+) -> list[tuple[Scene, Sample]]:
+    """The scenes that hold data, each with its sample.
+
+    Each date is checked on its own, as a single one may be in decibels.
+    """
+    check_workers(scenes)
+    found = list(zip(scenes, draw_samples(scenes, n_pixels, halo, seed), strict=True))
+    empty, has_warned = [], False
+    for number, (scene, all_dates) in enumerate(found, 1):
+        names = _date_names(scene.metadata, number, len(found))
+        for position, (name, date) in enumerate(zip(names, scene.each_date(), strict=True)):
+            sample = all_dates.on_date(position)
+            sample = sample[has_power(sample.cores[:, 0], scene.layout)]
+            speckled = values.speckled_tiles(date, sample)
+            is_stated = has_warned or scene.metadata.scale_stated
+            metadata = replace(scene.metadata, source=name, scale_stated=is_stated)
+            has_warned |= not values.check_values(date, sample, speckled, metadata)
+            # A series is sampled where any date has data, which may miss a small one.
+            if not (len(sample.corners) or (len(speckled) and scene.n_dates > 1)):
+                empty.append(name)
+    if not (found := [(scene, sample) for scene, sample in found if len(sample.corners)]):
+        raise values.no_valid_pixels(scenes[0].metadata)
+    if empty:
+        values.warn(
+            f"{some(empty)}: no valid pixels. If you expected some, check the no-data value."
+        )
+    return found
+
+
+def check_alike(scenes: Sequence[Metadata]) -> None:
+    """Refuse scenes that do not measure the same. Matrices may differ in their basis."""
+    first, named = scenes[0], next((scene for scene in scenes if scene.channels), scenes[0])
+    for number, scene in enumerate(scenes[1:], 2):
+        layout, known = scene.layout, first.layout
+        is_other = (layout.dim, layout.has_phase) != (known.dim, known.has_phase)
+        if is_other or channels_differ(layout, scene.channels, named.channels):
+            other = first if is_other else named
+            raise InputError(
+                f"{scene.source or f'Scene {number}'} holds {_kind(scene)}, but "
+                f"{other.source or 'an earlier one'} holds {_kind(other)}. Pick what all scenes "
+                "have with the bands option, or fit a model to each kind."
+            )
+
+
+def channels_differ(layout: Layout, one: Sequence[str], other: Sequence[str]) -> bool:
+    """Quad-pol matrices have one order, whatever their channels are called."""
+    return bool(one and other and one != other) and not (layout.has_phase and layout.dim > 2)
+
+
+def check_like_looks(named_tiles: Iterable[tuple[str, np.ndarray]], recipe: Recipe) -> None:
+    """A class has one number of looks, so scenes that differ in theirs would not share classes."""
+    looks = []
+    for name, tiles in named_tiles:
+        features = unrepaired_features(tiles, recipe)
+        if features[:, VALID].sum() >= TILE_SIDE**2:
+            looks.append((rough_looks(features, recipe.layout), name))
+    if looks and max(looks)[0] > _UNLIKE_LOOKS * min(looks)[0]:
+        (fewest, name), (most, _) = min(looks), max(looks)
+        values.warn(
+            f"{name} has about {fewest:.1f} looks, and another scene or date {most:.1f}, so one "
+            "cover may get a class in each. Multilook and filter all scenes alike."
+        )
+
+
+def unrepaired_features(tiles: np.ndarray, recipe: Recipe) -> np.ndarray:
+    """Features (tile, feature, row, col) for measuring looks, which repair would falsify."""
+    planes = tiles.swapaxes(0, 1)
+    valid = valid_pixels(planes, recipe.source_layout)
+    features = np.zeros((recipe.layout.n_planes + 2, *valid.shape), np.float32)
+    features[:VALID, valid], features[VALID] = recipe.change @ planes[:, valid], valid
+    return features.swapaxes(0, 1)
+
+
+def has_power(tiles: np.ndarray, layout: Layout) -> np.ndarray:
+    """Which tiles (..., plane, row, col) have any power."""
+    return np.any([(tiles[..., p, :, :] > ABOVE_FILL).any((-2, -1)) for p in layout.diagonal], 0)
+
+
+def _date_names(scene: Metadata, number: int, n_scenes: int) -> list[str]:
+    name, dates = scene.name, scene.dates
+    if n_scenes == len(dates) == 1:
+        return [name]
+    if not dates[0].isdecimal():
+        return [f"{name} on {date}" for date in dates]
+    return [f"{name} (number {n})" for n in (range(1, len(dates) + 1) if dates[1:] else [number])]
+
+
+def _kind(scene: Metadata) -> str:
+    return scene.layout.name + f" of {', '.join(scene.channels)}" * bool(scene.channels)
