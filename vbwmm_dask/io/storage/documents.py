@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from vbwmm_dask.core.errors import InputError, ResourceError, VBWMMError
+from vbwmm_dask.core.errors import InputError, ResourceError
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.io.storage.atomic import StrPath, already_exists, atomic_write, check_target
-from vbwmm_dask.io.storage.files import File, first_line
+from vbwmm_dask.io.storage.files import File, explained
 
 _LARGEST_BYTES = 64 * 2**20
 StorageOptions = Mapping[str, Any] | None
@@ -28,7 +28,7 @@ def check_document_target(
     if not file.is_remote:
         check_target(file.location, overwrite)
         return
-    with _explained(file, ResourceError, "Check the URL and the storage options."):
+    with explained(ResourceError, str(file), "Check the URL and storage options.", file.location):
         filesystem, key = file.filesystem()
         if not overwrite and filesystem.exists(key):
             raise already_exists(str(file))
@@ -48,7 +48,7 @@ def write_document(
     file = _file(path, storage_options)
     if file.is_remote:
         check_document_target(path, overwrite, storage_options)
-        with _explained(file, ResourceError, f"The {kind} could not be written there."):
+        with explained(ResourceError, str(file), f"The {kind} was not saved.", file.location):
             filesystem, key = file.filesystem()
             # One request: an object store shows all of it or nothing.
             filesystem.pipe_file(key, f"{text}\n".encode())
@@ -64,26 +64,13 @@ def _file(path: StrPath, storage_options: StorageOptions) -> File:
     return File(os.fspath(path).removeprefix("file://"), "", storage_options or {})
 
 
-@contextmanager
-def _explained(file: File, kind: type[VBWMMError], remedy: str) -> Iterator[None]:
-    try:
-        yield
-    except VBWMMError:
-        raise
-    except Exception as error:  # Every storage library has its own exceptions.
-        is_missing = isinstance(error, FileNotFoundError)
-        reason = "No such file or directory" if is_missing else first_line(error)
-        reason = reason.replace(file.location, str(file))
-        raise kind(f"{file}: {reason}. {remedy}") from error
-
-
 def read_document(
     path: StrPath, kind: str, version: int, storage_options: StorageOptions = None
 ) -> dict[str, Any]:
     """Read a document of this kind, whose format is at most `version`."""
     file = _file(path, storage_options)
     path = str(file)
-    with _explained(file, InputError, f"Give the path of a saved {kind}."):
+    with explained(InputError, str(file), f"Give the path of a saved {kind}.", file.location):
         stream = file.open() if file.is_remote else Path(path).expanduser().open("rb")
         with stream:
             text = stream.read(_LARGEST_BYTES)

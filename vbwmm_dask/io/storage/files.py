@@ -37,6 +37,24 @@ def first_line(error: BaseException) -> str:
     return text.splitlines()[0][:200].rstrip(".")
 
 
+@contextmanager
+def explained(kind: type[VBWMMError], problem: str, remedy: str, url: str = "") -> Iterator[None]:
+    """Turn another library's exception into our `kind`, as "problem: reason. remedy".
+
+    `url` is the address that is being used. Its password and signature are kept out of the message.
+    """
+    try:
+        yield
+    except (VBWMMError, MemoryError):
+        raise
+    except Exception as error:  # Every storage and format library has its own exceptions.
+        # rasterio only points to the GDAL error behind its own.
+        reason = first_line(("previous exception" in str(error) and error.__cause__) or error)
+        if url and isinstance(error, FileNotFoundError):
+            reason = "No such file or directory"
+        raise kind(f"{problem}: {reason.replace(url, without_secrets(url))}. {remedy}") from error
+
+
 @dataclass(frozen=True)
 class File:
     """A file or folder: at an absolute path or a URL, or `member` of the zip that is there.

@@ -12,7 +12,7 @@ import numpy as np
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.geo.aoi import DEGREES, Area, is_geographic
-from vbwmm_dask.io.storage.files import first_line
+from vbwmm_dask.io.storage.files import explained
 from vbwmm_dask.io.storage.text import decode
 
 
@@ -22,15 +22,9 @@ def read_area(aoi: Any) -> Area:
 
     is_file = isinstance(aoi, str | os.PathLike)
     name = os.path.expanduser(aoi) if is_file else "The aoi"  # noqa: PTH111 (it may be a URL)
-    try:
+    remedy = "Give polygons: a GeoJSON, GeoPackage or shapefile, a geometry or a GeoDataFrame."
+    with explained(InputError, f"{name} cannot be read as an area", remedy):
         geometries, crs = _read_file(name) if is_file else _geometries_of(aoi)
-    except InputError:
-        raise
-    except Exception as error:  # GDAL's drivers and shapely have exceptions of their own.
-        raise InputError(
-            f"{name} cannot be read as an area ({first_line(error)}). Give polygons: a "
-            "GeoJSON, GeoPackage or shapefile, a geometry or a GeoDataFrame."
-        ) from error
     parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(geometries)))
     polygons = shapely.union_all(shapely.force_2d(parts[shapely.area(parts) > 0]))
     if polygons.is_empty:

@@ -17,7 +17,7 @@ import shapely
 from vbwmm_dask.core.errors import InputError, InputWarning
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.geo.ground import is_placed, to_pixels
-from vbwmm_dask.io.storage.files import first_line
+from vbwmm_dask.io.storage.files import explained
 from vbwmm_dask.io.tables.delimited import Row, column_key, read_table
 from vbwmm_dask.io.tables.flags import check_spelling, clean_name
 
@@ -142,14 +142,9 @@ def _index(row: Row, column: str) -> int:
 
 def _from_table(source: Any) -> list[Example]:
     if not isinstance(source, pd.DataFrame):
-        try:
-            is_arrow = hasattr(source, "to_pandas")
-            source = source.to_pandas() if is_arrow else pd.DataFrame(source)
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"The examples are no table: {first_line(error)}. "
-                "Give a path, a GeoDataFrame, a DataFrame, or a dict of columns."
-            ) from error
+        remedy = "Give a path, a GeoDataFrame, a DataFrame, or a dict of columns."
+        with explained(InputError, "The examples are no table", remedy):
+            source = source.to_pandas() if hasattr(source, "to_pandas") else pd.DataFrame(source)
     columns = {column_key(key, _SYNONYMS): list(values) for key, values in source.items()}
     places = [f"example {index}" for index in source.index]
     if (geometries := getattr(source, "geometry", None)) is not None and "name" in columns:
@@ -190,16 +185,16 @@ def _shapes(
 
 def _from_vector_file(location: str) -> list[Example]:
     import pyogrio
-    from pyogrio.raw import read
 
     file = Path(location).expanduser()
     if not file.exists():
         raise InputError(f"{location} does not exist. Check the path.")
     examples, seen = [], []
-    try:
+    remedy = "Give a GeoPackage, GeoJSON, shapefile or .csv."
+    with explained(InputError, f"Cannot read examples from {location}", remedy):
         layers = [name for name, kind in pyogrio.list_layers(file) if kind]
         for layer in layers:
-            meta, numbers, shapes, values = read(
+            meta, numbers, shapes, values = pyogrio.raw.read(
                 file, layer=layer, return_fids=True, datetime_as_string=True
             )
             keys = [column_key(field, _SYNONYMS) for field in meta["fields"]]
@@ -209,11 +204,6 @@ def _from_vector_file(location: str) -> list[Example]:
                 places = [f"{prefix}, feature {number}" for number in numbers]
                 columns, frame = dict(zip(keys, values, strict=True)), meta["crs"] or UNSTATED
                 examples += _shapes(columns, shapely.from_wkb(shapes), frame, places)
-    except (RuntimeError, UnicodeError, shapely.errors.ShapelyError) as error:
-        raise InputError(
-            f"Cannot read examples from {location}: {first_line(error)}. "
-            "Give a GeoPackage, GeoJSON, shapefile or .csv."
-        ) from error
     if "name" not in seen:
         raise InputError(
             f"{location} has no field `name`, only {', '.join(seen) or 'geometry'}. "

@@ -6,18 +6,17 @@ import os
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 
-from vbwmm_dask.core.errors import InputError, VBWMMError
+from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.geo.georef import Georef
-from vbwmm_dask.io.storage.files import first_line, is_url, without_secrets
+from vbwmm_dask.io.storage.files import File, explained, is_url, without_secrets
 from vbwmm_dask.io.storage.rasters import open_quietly
 from vbwmm_dask.io.tables.flags import FLAG_KEYS
 from vbwmm_dask.io.tables.label_map import DATES_TAG, arranged, with_scalars_of
@@ -49,17 +48,11 @@ def opened_labels(path: Any) -> Any:
     if match := _WITH_VARIABLE.fullmatch(location):
         location, variable = match.groups()
     file = Path(location).expanduser()
-    try:
+    remedy = "Give a whole raster, PNG, .npy, .mat, .zarr or .nc file of class numbers."
+    with explained(InputError, f"Cannot read labels from {location}", remedy):
         if not file.exists():
             raise InputError(f"{location} does not exist. Check the path.")
         return _read(file, variable)
-    except (VBWMMError, MemoryError):
-        raise
-    except Exception as error:  # Every format's library has its own exceptions.
-        raise InputError(
-            f"Cannot read labels from {location}: {first_line(error)}. "
-            "Give a whole raster, PNG, .npy, .mat, .zarr or .nc file of class numbers."
-        ) from error
 
 
 def as_label_image(array: Any, name: str, *, dated: bool = False) -> Labels:
@@ -199,10 +192,9 @@ def _read_raster(file: Path) -> Any:
         points, points_crs = raster.gcps
         georef = Georef(raster.crs or points_crs, raster.transform, points)
     bands = da.map_blocks(
-        _RasterBlocks(file.absolute()),
-        name=f"read-labels-{tokenize(str(file.absolute()), file.stat().st_mtime_ns)}",
+        partial(_read_block, File(str(file.absolute())).stamped()),
+        token="read-labels",
         chunks=da.core.normalize_chunks((1, BLOCK, BLOCK), shape),
-        dtype=dtype,
         meta=np.empty((0, 0, 0), dtype),
     )
     attrs = {key: text for key, text in tags.items() if key in (*FLAG_KEYS, DATES_TAG)}
@@ -210,17 +202,8 @@ def _read_raster(file: Path) -> Any:
     return georef.attach(xr.DataArray(bands, coords, ("band", "y", "x"), attrs=attrs))
 
 
-@dataclass(frozen=True)
-class _RasterBlocks:
-    file: Path
-
-    def __call__(self, block_info: dict) -> np.ndarray:
-        try:
-            with open_quietly(self.file) as raster:
-                (band, _), *window = block_info[None]["array-location"]
-                return raster.read([band + 1], window=tuple(window), masked=True).filled(0)
-        except OSError as error:
-            raise InputError(
-                f"Cannot read labels from {self.file}: {first_line(error.__cause__ or error)}. "
-                "Check that the file is whole and that the workers can see it."
-            ) from error
+def _read_block(file: File, block_info: dict) -> np.ndarray:
+    """One dask block (1, y, x) of a raster, with 0 where GDAL masks it."""
+    with file.reading(lambda: "labels from "), open_quietly(file.location) as raster:
+        (band, _), *window = block_info[None]["array-location"]
+        return raster.read([band + 1], window=tuple(window), masked=True).filled(0)

@@ -52,7 +52,7 @@ def write(stack: Stack, output: Output) -> None:
     ):
         plain = {name: scratch.with_name(f"{name}.plain") for name in stack.layers}
         geotiff.fill(stack, plain, output)
-        with geotiff.explained(output):
+        with geotiff.disk_errors(output):
             rasters = [closing.enter_context(open_quietly(path)) for path in plain.values()]
             for date in range(stack.n_dates):
                 for patches in _joined(_strips(stack, rasters, date)):

@@ -5,8 +5,7 @@ from __future__ import annotations
 import errno
 import math
 import os
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +14,7 @@ import numpy as np
 
 from vbwmm_dask.core.errors import ResourceError
 from vbwmm_dask.io.storage.atomic import atomic_write_all, check_free_space, check_target
-from vbwmm_dask.io.storage.files import first_line
+from vbwmm_dask.io.storage.files import explained
 from vbwmm_dask.io.storage.rasters import open_quietly
 from vbwmm_dask.io.writers.formats.gdal_copy import copy_raster
 from vbwmm_dask.io.writers.output import Output, Sizes, compressed_size
@@ -57,7 +56,7 @@ def write(stack: Stack, output: Output) -> None:
         plain = {n: s.with_suffix(".plain") for n, s in zip(stack.layers, scratches, strict=True)}
         fill(stack, plain, output)
         for (name, source), scratch in zip(plain.items(), scratches, strict=True):
-            with explained(output):
+            with disk_errors(output):
                 _copy_to_cog(stack.layers[name], source, scratch)
                 _check_whole(scratch)
             source.unlink()
@@ -104,17 +103,10 @@ def gdal_settings() -> dict[str, Any]:
     }
 
 
-@contextmanager
-def explained(output: Output) -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:  # GDAL's errors have no public base class.
-        raise ResourceError(
-            f"{output} could not be written: {first_line(error.__cause__ or error)}. "
-            "Check the free space on its disk."
-        ) from error
+def disk_errors(output: Output) -> AbstractContextManager[None]:
+    """Report any failure of GDAL to write as a problem of the output's disk."""
+    remedy = "Check the free space on its disk."
+    return explained(ResourceError, f"{output} could not be written", remedy)
 
 
 def fill(stack: Stack, paths: dict[str, Path], output: Output) -> None:
@@ -125,14 +117,14 @@ def fill(stack: Stack, paths: dict[str, Path], output: Output) -> None:
 
     def write_block(block: Block) -> None:
         window = Window.from_slices(block.rows, block.cols)
-        with explained(output):
+        with disk_errors(output):
             for name, values in block.layers.items():
                 bands = values.reshape(-1, *values.shape[-2:])
                 first = 1 + (block.date or 0) * len(bands)
                 rasters[name].write(bands, list(range(first, first + len(bands))), window=window)
 
     with ExitStack() as closing:
-        with explained(output):
+        with disk_errors(output):
             for name, path in paths.items():
                 _create(stack, name, path)
             rasters = {

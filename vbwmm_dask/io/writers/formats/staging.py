@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from vbwmm_dask.core.errors import InputError, ResourceError, VBWMMError
+from vbwmm_dask.core.errors import InputError, ResourceError
 from vbwmm_dask.io.storage.atomic import already_exists, atomic_write, check_target
-from vbwmm_dask.io.storage.files import File, first_line
+from vbwmm_dask.io.storage.files import File, explained
 from vbwmm_dask.io.writers.output import Output
 
 # A folder with one of these at its top is a Zarr store.
 ROOT_FILES = {".zgroup", ".zarray", ".zmetadata", "zarr.json"}
+_REMEDY = (
+    "Check that its folder or bucket exists, has space, and may be written by the driver and the "
+    "workers."
+)
 
 
 @dataclass(frozen=True)
@@ -75,17 +79,9 @@ class Place:
             filesystem.rm(folder, recursive=True)
 
 
-@contextmanager
-def explained(output: str) -> Iterator[None]:
-    try:
-        yield
-    except (VBWMMError, MemoryError):
-        raise
-    except Exception as error:  # Every storage library has its own exceptions.
-        raise ResourceError(
-            f"{output} could not be written: {first_line(error)}. Check that its folder or bucket "
-            "exists, has space, and may be written by the driver and the workers."
-        ) from error
+def storage_errors(output: object) -> AbstractContextManager[None]:
+    """Report any failure of zarr or fsspec to write as a problem of the output's storage."""
+    return explained(ResourceError, f"{output} could not be written", _REMEDY)
 
 
 def check_store(output: Output) -> None:
@@ -94,7 +90,7 @@ def check_store(output: Output) -> None:
     if output.is_remote:
         probe = _remote_place(output)
         try:
-            with explained(str(output)):
+            with storage_errors(output):
                 probe.open()
         finally:
             probe.remove()
@@ -118,7 +114,7 @@ def staged_store(output: Output) -> Iterator[Place]:
 @contextmanager
 def _removed_on_failure(place: Place, output: Output) -> Iterator[None]:
     try:
-        with explained(str(output)):
+        with storage_errors(output):
             place.open()
         yield
         _check_replaceable(output)
@@ -129,7 +125,7 @@ def _removed_on_failure(place: Place, output: Output) -> Iterator[None]:
 
 def _check_replaceable(output: Output) -> None:
     if output.is_remote:
-        with explained(str(output)):
+        with storage_errors(output):
             filesystem, target = _remote_target(output)
             if not filesystem.exists(target):
                 return
@@ -137,7 +133,7 @@ def _check_replaceable(output: Output) -> None:
     else:
         if not check_target(output.path, overwrite=True, folder=True).exists():
             return
-        with explained(str(output)):
+        with storage_errors(output):
             names = [path.name for path in output.path.iterdir()]
     if ROOT_FILES.isdisjoint(names):
         raise InputError(f"{output} exists and is not a Zarr store, so it stays. Use another name.")
@@ -162,7 +158,7 @@ def _publish_remote(place: Place, output: Output) -> None:
     (filesystem, target), folder = _remote_target(output), place.filesystem()[1]
     existed = touched = False
     try:
-        with explained(str(output)):
+        with storage_errors(output):
             if existed := filesystem.exists(target):
                 _replace(filesystem, target, f"{folder}/old")
             touched = True
@@ -170,7 +166,7 @@ def _publish_remote(place: Place, output: Output) -> None:
     except BaseException:
         # If this fails too, the scratch folder stays, as it holds the only old copy.
         if touched and existed:
-            with explained(f"{output} (whose earlier content is now in {folder}/old)"):
+            with storage_errors(f"{output} (whose earlier content is now in {folder}/old)"):
                 _replace(filesystem, f"{folder}/old", target)
         elif touched:
             with suppress(Exception):

@@ -35,7 +35,7 @@ def write(stack: Stack, output: Output) -> None:
     # Zarr's chunks are all alike, and two tasks must never share one.
     stack = stack.rechunk((max(stack.grid[0]), max(stack.grid[1])))
     with staging.staged_store(output) as place:
-        with staging.explained(str(output)):
+        with staging.storage_errors(output):
             _lay_out(stack, place)
         write_on_workers(stack, _BlockWriter(place, str(output)), output.progress)
 
@@ -71,7 +71,7 @@ class _BlockWriter:
     def __call__(self, block: Block) -> None:
         import zarr
 
-        with staging.explained(self.output):
+        with staging.storage_errors(self.output):
             if not self.place.is_open():
                 raise ResourceError(
                     f"The worker on {socket.gethostname()} cannot see {self.output}. Write Zarr to "
