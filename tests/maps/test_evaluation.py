@@ -13,8 +13,11 @@ from PIL import Image
 from sklearn import metrics
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.tables.labels import read_labels
+from vbwmm_dask.maps.areas import areas
 from vbwmm_dask.maps.evaluation import evaluate
+from vbwmm_dask.maps.scene_labels import labels_for
 
 TRUTH = np.random.default_rng(0).integers(0, 5, (300, 410)).astype(np.uint8)
 COLOURS = np.array([[0, 0, 0], [0, 0, 255], [0, 200, 0], [90, 90, 90], [255, 0, 0]], np.uint8)
@@ -66,6 +69,24 @@ def test_lazy_arrays_score_as_eager_ones():
     lazy = xr.Dataset({"labels": (("x", "y"), da.from_array(labels.T, (70, 45)))})
     scores = evaluate(lazy, da.from_array(TRUTH.astype(float), 128))
     assert scores.to_dict() == evaluate(labels, TRUTH).to_dict()
+
+
+@pytest.mark.parametrize("key", ["_FillValue", "missing_value", "nodata"])
+@pytest.mark.parametrize("dtype", ["uint8", "int16", "float32"])
+def test_declared_no_data_is_no_class_anywhere(key, dtype):
+    values = np.array([[1, 1, 2, 2, 255, 255]], dtype)
+    truth = xr.DataArray(values, dims=("y", "x"), attrs={key: 255})
+    scores = evaluate([[1, 1, 2, 2, 1, 2]], truth)
+    assert (scores.accuracy, scores.n_pixels) == (1, 4)
+    scene = open_scene({"VV": np.ones((1, 6))})
+    assert labels_for(scene, truth).compute().tolist() == [[1, 1, 2, 2, 0, 0]]
+    assert areas(truth)["label"].tolist() == [1, 2]
+
+
+def test_negative_values_are_unlabelled_in_truth_and_refused_in_a_map():
+    assert evaluate([[1, 2, 2]], [[1, 2, -1]]).n_pixels == 2
+    with pytest.raises(InputError, match="not class numbers, such as -1"):
+        areas([[1, 2, -1]])
 
 
 def save_raster(path, bands, **options):
@@ -157,7 +178,7 @@ def test_a_crop_scores_against_real_whole_scene_truth(data):
     ("labels", "truth", "message"),
     [
         (TRUTH[:10], TRUTH, "10×410 pixels, but truth is 300×410"),
-        (TRUTH / 3, TRUTH, "labels holds values that are not whole"),
+        (TRUTH / 3, TRUTH, "labels holds float64 values that are not class numbers"),
         (TRUTH, 0 * TRUTH, "no labelled pixel"),
         (TRUTH, np.arange(TRUTH.size).reshape(TRUTH.shape), "different values"),
         (COLOURS[TRUTH], TRUTH, "one band"),

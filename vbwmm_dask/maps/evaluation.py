@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import os
 from collections import Counter
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import dask
@@ -13,9 +13,10 @@ import numpy as np
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.geo.subset import Subset, resolve_subset
-from vbwmm_dask.io.tables.labels import BLOCK, MAX_LABELS, Labels, as_label_image, read_labels
+from vbwmm_dask.io.tables.labels import name_of, read_labels
 
-FAN_IN = 16
+# More distinct values than this are measurements, not classes.
+MAX_LABELS = 4096
 # Pixels by (true class, cluster).
 Pairs = Counter[tuple[int, int]]
 
@@ -101,7 +102,9 @@ def evaluate(labels: Any, truth: Any, *, subset: Subset | None = None) -> Scores
     >>> evaluate([[1, 1, 2, 2]], [[7, 7, 7, 3]]).accuracy
     0.75
     """
-    (found, found_name), (true, true_name) = _load(labels, "labels"), _load(truth, "truth")
+    found_name, true_name = name_of(labels, "labels"), name_of(truth, "truth")
+    found = read_labels(labels, found_name, dated=True)
+    true = read_labels(truth, true_name, dated=True)
     if subset is not None:
         window = resolve_subset(subset, (true.shape[-2], true.shape[-1]))
         found = found[..., *window] if found.shape[-2:] == true.shape[-2:] else found
@@ -119,63 +122,46 @@ def evaluate(labels: Any, truth: Any, *, subset: Subset | None = None) -> Scores
         )
     # Files and arrays that are here need not be visible from a cluster.
     lazy = dask.is_dask_collection(labels) or dask.is_dask_collection(truth)
-    pairs = _count(true, found, (true_name, found_name), None if lazy else "threads")
+    counts = _count(true, found, (true_name, found_name))
+    pairs = counts.compute(scheduler=None if lazy else "threads").item()
     if not any(true_class for true_class, _ in pairs):
         raise InputError(f"{true_name} has no labelled pixel here. Number its classes from 1.")
     return _score(pairs)
 
 
-def _load(value: Any, role: str) -> tuple[Labels, str]:
-    if isinstance(value, str | os.PathLike):
-        return read_labels(value, dated=True), os.fspath(value)
-    return as_label_image(value, role, dated=True), role
+def _count(true: da.Array, found: da.Array, names: tuple[str, str]) -> da.Array:
+    """A lazy array whose one element is the `Pairs` of all blocks. `names` are for messages."""
+    true, found = (a.rechunk((1, *found.chunks[-2:])[-a.ndim :]) for a in (true, found))
+    meta = np.empty((0,) * max(true.ndim, found.ndim), object)
+    blocks = da.map_blocks(_count_block, true, found, names, chunks=(1,) * meta.ndim, meta=meta)
+    add = partial(_add, names)
+    return da.reduction(blocks, add, add, keepdims=True, dtype=object, meta=meta)
 
 
-def _count(true: Labels, found: Labels, names: tuple[str, str], scheduler: str | None) -> Pairs:
-    grid = next((a.chunks[-2:] for a in (found, true) if isinstance(a, da.Array)), (BLOCK, BLOCK))
-    arrays = []
-    for array in (true, found):
-        chunks = (1, *grid)[-array.ndim :]
-        is_lazy = isinstance(array, da.Array)
-        lazy = da.rechunk(array, chunks) if is_lazy else da.from_array(array, chunks, name=False)
-        arrays.append(lazy.to_delayed())
-    blocks = [own.ravel() for own in np.broadcast_arrays(*arrays)]
-    count, add = dask.delayed(_count_block, pure=True), dask.delayed(_add, pure=True)
-    parts = [count(*pair, names) for pair in zip(*blocks, strict=True)]
-    while len(parts) > 1:
-        parts = [add(parts[n : n + FAN_IN], names) for n in range(0, len(parts), FAN_IN)]
-    return parts[0].compute(scheduler=scheduler)
-
-
-def _count_block(true: np.ndarray, found: np.ndarray, names: tuple[str, str]) -> Pairs:
+def _count_block(true: np.ndarray, found: np.ndarray, names: tuple[str, str]) -> np.ndarray:
     (classes, rows), (clusters, cols) = _encode(true, names[0]), _encode(found, names[1])
     counts = np.bincount(rows.astype(np.intp) * len(clusters) + cols)
-    return Counter(
-        {
-            (int(classes[code // len(clusters)]), int(clusters[code % len(clusters)])): int(n)
-            for code, n in zip(np.flatnonzero(counts), counts[counts > 0], strict=True)
-        }
-    )
+    rows, cols = np.divmod(np.flatnonzero(counts), len(clusters))
+    keys = zip(classes[rows].tolist(), clusters[cols].tolist(), strict=True)
+    pairs = Counter(dict(zip(keys, counts[counts > 0].tolist(), strict=True)))
+    return np.full((1,) * max(true.ndim, found.ndim), pairs)
 
 
 def _encode(block: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     """The class numbers that a block may hold, and each pixel's index into them."""
-    values = np.ma.filled(block, 0).ravel()
-    if values.dtype == np.uint8:
-        return np.arange(256), values
-    values = np.where(values > 0, values, 0)
-    numbers = np.unique(values)
-    if numbers.dtype.kind == "f" and (np.isinf(numbers) | (numbers != numbers.round())).any():
-        raise InputError(f"{name} holds values that are not whole. Give class numbers.")
+    if block.dtype == np.uint8:
+        return np.arange(256), block.ravel()
+    numbers = np.unique(block)
     _check_label_count(len(numbers), name)
-    return numbers, np.searchsorted(numbers, values)
+    return numbers, np.searchsorted(numbers, block.ravel())
 
 
-def _add(parts: list[Pairs], names: tuple[str, str]) -> Pairs:
-    total: Pairs = sum(parts, Counter())
+def _add(names: tuple[str, str], parts: np.ndarray, axis: Any, keepdims: bool) -> np.ndarray:
+    """One step of the tree reduction: the sum of an array of `Pairs`."""
+    total: Pairs = sum(parts.flat, Counter())
     for side, name in enumerate(names):
         _check_label_count(len({pair[side] for pair in total}), name)
-    return total
+    return np.full((1,) * parts.ndim, total)
 
 
 def _check_label_count(count: int, name: str) -> None:

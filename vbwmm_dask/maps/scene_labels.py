@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
 import dask.array as da
@@ -11,7 +10,7 @@ import numpy as np
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.geo.subset import Subset, resolve_subset
 from vbwmm_dask.io.attributes import crop_of
-from vbwmm_dask.io.tables.labels import BLOCK, as_label_image, read_labels
+from vbwmm_dask.io.tables.labels import name_of, read_labels
 
 
 def labels_for(scene: Any, labels: Any, subset: Subset | None = None) -> da.Array:
@@ -19,9 +18,8 @@ def labels_for(scene: Any, labels: Any, subset: Subset | None = None) -> da.Arra
 
     If the scene was cut from a file, or to `subset`, the labels may cover that part or the whole.
     """
-    is_file = isinstance(labels, str | os.PathLike)
-    name = os.fspath(labels) if is_file else "The label image"
-    image = read_labels(labels) if is_file else as_label_image(labels, name)
+    name = name_of(labels, "The label image")
+    image = read_labels(labels, name, dtype=np.int32)
     (rows, cols), shape = image.shape, scene.shape[-4:-2]
     cut = crop_of(scene)
     if cut and image.shape == cut.whole_shape and image[cut.rows, cut.cols].shape == shape:
@@ -33,14 +31,4 @@ def labels_for(scene: Any, labels: Any, subset: Subset | None = None) -> da.Arra
             f"{name} is {rows}×{cols} pixels, but the scene is {shape[0]}×{shape[1]}. "
             "Give labels on the scene's grid."
         )
-    if not isinstance(image, da.Array):
-        image = da.from_array(image, BLOCK, name=False)
-    return da.map_blocks(_class_numbers, image, name, meta=np.empty((0, 0), np.int32))
-
-
-def _class_numbers(block: np.ndarray, name: str) -> np.ndarray:
-    block = np.ma.filled(block, 0)
-    values = np.where(block > 0, block, 0)
-    if values.max(initial=0) > np.iinfo(np.int32).max or np.any(values % 1):
-        raise InputError(f"{name} holds values that are not class numbers. Give 1, 2, 3 and so on.")
-    return values.astype(np.int32)
+    return image

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numbers
+import re
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,13 +17,14 @@ import xarray as xr
 
 from vbwmm_dask.core.axes import TIME_DIMS, dim_named, image_dims, time_dim
 from vbwmm_dask.core.errors import InputError, InputWarning
-from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.core.source import DEFAULT_CHUNK
 from vbwmm_dask.geo.georef import GRID_MAPPING, Georef
 from vbwmm_dask.io.tables.flags import Flags
 
 # The GeoTIFF tag that gives each band's date.
 DATES_TAG = "vbwmm_dates"
+_FILL_KEYS = ("_FillValue", "missing_value", "nodata")
+_LABEL_NAME = re.compile(r"label|truth|class|(^|_)gt($|_)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +38,7 @@ class LabelMap:
     def of(cls, labels: Any, name: str = "The map") -> LabelMap:
         if isinstance(labels, LabelMap):
             return labels
-        if isinstance(labels, xr.Dataset):
-            labels = _labels_in(labels, name)
-        if not isinstance(labels, xr.DataArray):
-            is_lazy = isinstance(labels, da.Array)
-            labels = xr.DataArray(labels if is_lazy else np.ma.filled(labels, 0))
-        array = arranged(labels, name)
+        array = label_array(labels, name)
         # A comparison keeps the attributes of the classes that it compared.
         return cls(array, Flags() if array.dtype == bool else Flags.of(array.attrs))
 
@@ -67,13 +64,8 @@ class LabelMap:
 
     @cached_property
     def data(self) -> da.Array:
-        """Lazy uint8 labels, with 0 for whatever marks no data."""
-        declared = (self.array.attrs.get(key) for key in ("_FillValue", "missing_value", "nodata"))
-        fills = [fill for fill in declared if isinstance(fill, numbers.Real) and fill]
-        data = lazy(self.array)
-        if data.dtype == np.uint8 and not fills:
-            return data
-        return data.map_blocks(_as_labels, fills, meta=np.empty((0,) * data.ndim, np.uint8))
+        """Lazy uint8 labels ([time], y, x), with 0 for no data."""
+        return class_numbers(self.array, "The map", np.uint8)
 
     @cached_property
     def georef(self) -> Georef:
@@ -93,6 +85,50 @@ class LabelMap:
         return georef
 
 
+def label_array(labels: Any, name: str) -> xr.DataArray:
+    """The labels of any array or Dataset as ([time], y, x). Their values are not looked at.
+
+    `name` stands for them in messages.
+    """
+    if isinstance(labels, xr.Dataset):
+        key = label_variable({str(key): array.shape for key, array in labels.data_vars.items()})
+        if key in (None, "confidence", "probability"):
+            raise InputError(f"{name} has no labels. Pass a DataArray, or a Dataset with `labels`.")
+        labels = with_scalars_of(labels, labels[key])
+    if not isinstance(labels, xr.DataArray):
+        labels = xr.DataArray(labels if isinstance(labels, da.Array) else np.ma.filled(labels, 0))
+    return arranged(labels, name)
+
+
+def label_variable(shapes: Mapping[str, tuple[int, ...]]) -> str | None:
+    """Which of the variables with these shapes holds the labels, if only one can.
+
+    That is `labels`, else the only image, else the only image with a name such as `truth`, else
+    the only array of several dimensions.
+    """
+    arrays = [name for name, shape in shapes.items() if len(shape) > 1]
+    images = [name for name in arrays if sum(n > 1 for n in shapes[name]) == 2]
+    guesses = ([*{"labels"} & {*shapes}], images, [*filter(_LABEL_NAME.search, images)], arrays)
+    return next((names[0] for names in guesses if len(names) == 1), None)
+
+
+def class_numbers(array: xr.DataArray, name: str, dtype: type) -> da.Array:
+    """The lazy values of a `label_array` as integers of `dtype`, with 0 for no class.
+
+    This is the one place that decides what is no class: 0, NaN, a masked pixel, and any value
+    that `_FillValue`, `missing_value` or `nodata` declares. With a signed `dtype`, as for ground
+    truth, negative values are no class either. Any other value that `dtype` cannot hold raises an
+    InputError when its block is computed.
+    """
+    declared = (fill for key in _FILL_KEYS for fill in np.ravel(array.attrs.get(key, ())))
+    fills = [fill for fill in declared if isinstance(fill, numbers.Real) and fill]
+    data = lazy(array)
+    if data.dtype == dtype == np.uint8 and not fills and not np.ma.isMaskedArray(data._meta):
+        return data
+    meta: np.ndarray = np.empty((0,) * data.ndim, dtype)
+    return da.map_blocks(_class_numbers_of_block, data, name, fills, meta.dtype, meta=meta)
+
+
 def arranged(array: xr.DataArray, name: str, *, layered: bool = False) -> xr.DataArray:
     """An image as ([time], y, x), or if `layered` as ([time], class, y, x)."""
     array = _with_time(array)
@@ -107,14 +143,17 @@ def arranged(array: xr.DataArray, name: str, *, layered: bool = False) -> xr.Dat
             return array.squeeze(spare, drop=True).transpose(*dates, *layers, *image)
     raise InputError(
         f"{name} holds {array.dtype} values with the dimensions {dict(array.sizes)}. Give numbers "
-        f"as ({'class, ' * layered}y, x), with time before them or not, none of them empty."
+        f"as {'(class, y, x)' if layered else 'one band (y, x)'}, with time before them or not, "
+        "none of them empty."
     )
 
 
 def lazy(array: xr.DataArray) -> da.Array:
+    """The array's own dask array, or its values in blocks of the default size."""
     if isinstance(array.data, da.Array):
         return array.data
-    return array.variable.chunk(dict.fromkeys(array.dims[-2:], DEFAULT_CHUNK)).data
+    # Naming the array by its content would read all of it once more.
+    return da.from_array(array.data, (-1, -1, DEFAULT_CHUNK, DEFAULT_CHUNK)[-array.ndim :], False)
 
 
 def date_texts(times: np.ndarray) -> list[str]:
@@ -124,14 +163,6 @@ def date_texts(times: np.ndarray) -> list[str]:
         return [str(time) for time in times.tolist()]
     unit: Any = next(u for u in ("D", "s", "ns") if np.all(~(times.astype(f"M8[{u}]") < times)))
     return np.datetime_as_string(times, unit).tolist()
-
-
-def _labels_in(dataset: xr.Dataset, name: str) -> xr.DataArray:
-    images = [key for key, array in dataset.data_vars.items() if array.ndim > 1]
-    if "labels" not in dataset and (len(images) != 1 or images[0] in ("confidence", "probability")):
-        raise InputError(f"{name} has no labels. Pass a DataArray, or a Dataset with `labels`.")
-    labels = dataset["labels" if "labels" in dataset else images[0]]
-    return with_scalars_of(dataset, labels)
 
 
 def with_scalars_of(dataset: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
@@ -161,13 +192,17 @@ def _with_time(array: xr.DataArray) -> xr.DataArray:
     return array.drop_vars("time", errors="ignore").rename({own: "time"})
 
 
-def _as_labels(block: np.ndarray, fills: list[float]) -> np.ndarray:
+@np.errstate(invalid="ignore")
+def _class_numbers_of_block(block: np.ndarray, name: str, fills: list, dtype: Any) -> np.ndarray:
     values = np.ma.filled(block, 0)
-    values = np.where(np.isin(values, fills) | (values != values), 0, values)
-    labels = values.clip(0, MAX_CLASSES).astype(np.uint8)
-    if (wrong := values[labels != values]).size:
+    has_class = values > 0 if dtype.kind == "i" else values == values
+    for fill in fills:
+        has_class &= values != fill
+    labels = values.astype(dtype)
+    labels *= has_class
+    if (wrong := values[has_class & (labels != values)]).size:
         raise InputError(
-            f"The map holds {block.dtype} values that are no labels, such as {wrong[0]:g}. "
-            f"Give whole numbers from 1 to {MAX_CLASSES}, with 0 or NaN for no data."
+            f"{name} holds {block.dtype} values that are not class numbers, such as {wrong[0]:g}. "
+            f"Give whole numbers from 1 to {np.iinfo(dtype).max:,}, with 0 or NaN for no data."
         )
     return labels

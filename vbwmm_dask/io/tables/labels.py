@@ -19,23 +19,42 @@ from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.storage.files import File, explained, is_url, without_secrets
 from vbwmm_dask.io.storage.rasters import open_quietly
 from vbwmm_dask.io.tables.flags import FLAG_KEYS
-from vbwmm_dask.io.tables.label_map import DATES_TAG, arranged, with_scalars_of
+from vbwmm_dask.io.tables.label_map import (
+    DATES_TAG,
+    class_numbers,
+    label_array,
+    label_variable,
+    with_scalars_of,
+)
 
 BLOCK = 2048
-MAX_LABELS = 4096
 _WITH_VARIABLE = re.compile(r"(.+\.(?:mat|npz|nc|zarr)):(\w+)", re.IGNORECASE)
-_LABEL_NAME = re.compile(r"label|truth|class|(^|_)gt($|_)", re.IGNORECASE)
-
-Labels = np.ndarray | da.Array
 
 
-def read_labels(path: str | os.PathLike[str], *, dated: bool = False) -> Labels:
-    """Read a label image, lazily where the format allows. If `dated`, it may be (time, y, x).
+def read_labels(
+    source: Any, name: str = "The label image", *, dated: bool = False, dtype: type | None = None
+) -> da.Array:
+    """Lazy class numbers (y, x) from a path or any array, with 0 for no class.
+
+    If `dated`, several dates come as (time, y, x). `name` stands for an array in messages. The
+    default `dtype` is the narrowest of uint8, int32 and int64 that holds the stored type.
 
     Where a file holds several images, `FILE:NAME` picks one. In a colour picture, black and
     transparent pixels become 0, and the other colours are numbered from 1 by rising #rrggbb.
     """
-    return as_label_image(opened_labels(path), os.fspath(path), dated=dated)
+    name = name_of(source, name)
+    array = label_array(opened_labels(source), name)
+    if array.ndim == 3 and len(array) == 1:
+        array = array[0]
+    if array.ndim == 3 and not dated:
+        raise InputError(f"{name} has {len(array)} dates. Give one band of class numbers.")
+    narrowest = next((t for t in (np.uint8, np.int32) if np.can_cast(array.dtype, t)), np.int64)
+    return class_numbers(array, name, dtype or narrowest)
+
+
+def name_of(source: Any, otherwise: str) -> str:
+    """What to call labels in a message: their path, if they have one."""
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else otherwise
 
 
 def opened_labels(path: Any) -> Any:
@@ -53,30 +72,6 @@ def opened_labels(path: Any) -> Any:
         if not file.exists():
             raise InputError(f"{location} does not exist. Check the path.")
         return _read(file, variable)
-
-
-def as_label_image(array: Any, name: str, *, dated: bool = False) -> Labels:
-    """The (rows, cols) values of an array, DataArray or Dataset, with declared no-data as 0."""
-    if hasattr(array, "data_vars"):
-        array = array[_choose({str(k): v.shape for k, v in array.data_vars.items()}, None, name)]
-    if hasattr(array, "dims"):
-        with suppress(InputError):
-            array = arranged(array, name)
-        dated = dated and array.dims[:1] == ("time",)
-        fill = array.attrs.get("_FillValue", array.attrs.get("nodata"))
-        array = (array.where(array != fill, 0) if fill else array).data
-    else:
-        dated = False
-    if not isinstance(array, da.Array):
-        array = np.ma.filled(array, 0) if np.ma.isMaskedArray(array) else np.asarray(array)
-    if array.ndim == 3 and 1 in (array.shape[0], array.shape[2]):
-        array = array[0] if array.shape[0] == 1 else array[..., 0]
-    if array.ndim not in (2, 2 + dated) or array.dtype.kind not in "biuf" or not array.size:
-        raise InputError(
-            f"{name} holds {array.dtype} values of shape {array.shape}. "
-            "Give one band of class numbers, as (rows, columns)."
-        )
-    return array
 
 
 def _read(file: Path, variable: str | None) -> Any:
@@ -99,13 +94,9 @@ def _read(file: Path, variable: str | None) -> Any:
 
 def _choose(shapes: dict[str, tuple[int, ...]], variable: str | None, file: object) -> str:
     """The variable that was asked for, or else the only one that looks like labels."""
-    if variable in shapes:
-        return str(variable)
+    if (chosen := variable or label_variable(shapes)) in shapes:
+        return str(chosen)
     images = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) == 2]
-    if variable is None:
-        for candidates in ({"labels"} & set(shapes), images, filter(_LABEL_NAME.search, images)):
-            if len(found := list(candidates)) == 1:
-                return found[0]
     if not images:
         raise InputError(f"{file} holds no two-dimensional array. Give a file of class numbers.")
     problem = f"has no variable {variable}" if variable else "holds several images"
