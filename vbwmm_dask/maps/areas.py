@@ -10,9 +10,8 @@ import pandas as pd
 from vbwmm_dask.io.tables.flags import Flags
 from vbwmm_dask.io.tables.label_map import LabelMap
 from vbwmm_dask.io.tables.labels import opened_labels
-from vbwmm_dask.io.writers.census import Census
 from vbwmm_dask.io.writers.maps import map_stack
-from vbwmm_dask.io.writers.stack import Stack
+from vbwmm_dask.io.writers.stack import ClassAreas, Stack
 from vbwmm_dask.io.writers.streaming import take_census
 
 
@@ -42,7 +41,7 @@ def areas(labels: Any) -> pd.DataFrame:
     return area_table(stack, take_census(stack))
 
 
-def area_table(stack: Stack, census: Census) -> pd.DataFrame:
+def area_table(stack: Stack, census: ClassAreas) -> pd.DataFrame:
     flags = Flags.of(stack.layers["labels"].attrs)
     labels = sorted({*flags.labels, *np.flatnonzero(census.pixels.any(axis=0)).tolist()} - {0})
     columns = {

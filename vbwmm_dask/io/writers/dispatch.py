@@ -19,8 +19,7 @@ from vbwmm_dask.io.writers.output import BlockProgress, Output
 if TYPE_CHECKING:
     import xarray as xr
 
-    from vbwmm_dask.io.writers.census import Census
-    from vbwmm_dask.io.writers.stack import Stack
+    from vbwmm_dask.io.writers.stack import ClassAreas, Stack
 
 _MAP_FORMATS = {
     ".tif": "geotiff",
@@ -103,15 +102,15 @@ def write_counted_map(
     output: Output,
     min_area: float | None = None,
     min_pixels: int | None = None,
-) -> tuple[Stack, Census]:
+) -> tuple[Stack, ClassAreas]:
     """Write a map, and return what was written, with its census."""
-    from vbwmm_dask.io.writers.census import Census
     from vbwmm_dask.io.writers.maps import map_stack
     from vbwmm_dask.io.writers.patches import least_pixels, sieved
+    from vbwmm_dask.io.writers.stack import ClassAreas
 
     writer, stack = map_format(output), map_stack(result)
     _spare_inputs(map_locations(output.location, stack.layers).values(), result)
-    census = Census.empty(stack)
+    census = ClassAreas.empty(stack)
     stack = sieved(stack, least_pixels(census.pixel_areas, min_area, min_pixels))
     writer.check(output, stack.sizes)
     writer.write(replace(stack, census=census), output)

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.geo.georef import GRID_MAPPING, Georef
-
-if TYPE_CHECKING:
-    from vbwmm_dask.io.writers.census import Census
+from vbwmm_dask.geo.ground import SQUARE_METRES_PER_HECTARE, PixelAreas
 
 Grid = tuple[tuple[int, ...], tuple[int, ...]]
+# A block's date, and its pixels and square metres by label.
+Count = tuple[int, np.ndarray, np.ndarray]
 
 
 class Block(NamedTuple):
@@ -61,7 +62,7 @@ class Stack:
     georef: Georef
     attrs: Mapping[str, Any]
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)
-    census: Census | None = None
+    census: ClassAreas | None = None
 
     @property
     def is_dated(self) -> bool:
@@ -136,6 +137,38 @@ class Stack:
         scalars = [*links.values(), *(k for k, v in self.coords.items() if not np.ndim(v))]
         links |= {"coordinates": " ".join(scalars)} if scalars else {}
         return {**self.layers[name].attrs, **links}
+
+
+@dataclass(frozen=True, eq=False)
+class ClassAreas:
+    """A map's pixels and areas as (date, label), from label 0. Areas are NaN without a CRS."""
+
+    pixel_areas: PixelAreas | None
+    pixels: np.ndarray
+    square_metres: np.ndarray
+
+    @property
+    def hectares(self) -> np.ndarray:
+        return self.square_metres / SQUARE_METRES_PER_HECTARE
+
+    @classmethod
+    def empty(cls, stack: Stack) -> ClassAreas:
+        """Totals of zero, to which each of the stack's blocks is to be added."""
+        areas, shape = PixelAreas.of(stack.georef, stack.shape), (stack.n_dates, MAX_CLASSES + 1)
+        return cls(areas, np.zeros(shape, np.int64), np.zeros(shape))
+
+    def add(self, count: Count) -> None:
+        date, pixels, square_metres = count
+        self.pixels[date] += pixels
+        self.square_metres[date] += square_metres
+
+
+def count_block(areas: PixelAreas | None, block: Block) -> Count:
+    """One block's part of `ClassAreas`. It runs in the task that computed the block."""
+    labels, top, left = block.layers["labels"], block.rows.start, block.cols.start
+    pixels = np.bincount(labels.ravel(), minlength=MAX_CLASSES + 1)
+    sums = areas.sums(labels, top, left, pixels) if areas else pixels * np.nan
+    return block.date or 0, pixels, sums
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from vbwmm_dask.io.readers.bands.recipe import Scale
 from vbwmm_dask.io.storage.files import File
 from vbwmm_dask.io.storage.text import MAX_SIDE
 
+MAX_BANDS = 10_000
 MAX_PIXELS = 10**11
 
 

@@ -17,7 +17,7 @@ from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.readers.bands.band import Band, Coding, declared_fills
 from vbwmm_dask.io.readers.bands.dates import date_in
-from vbwmm_dask.io.readers.bands.product import Options, Product
+from vbwmm_dask.io.readers.bands.product import MAX_BANDS, Options, Product
 from vbwmm_dask.io.readers.crs import tidy_crs
 from vbwmm_dask.io.readers.gdal import band_labels
 from vbwmm_dask.io.readers.raw import RawPlanes, raw_band
@@ -25,7 +25,6 @@ from vbwmm_dask.io.storage.files import File
 from vbwmm_dask.io.storage.text import Fields, normal_key, read_text
 
 DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16", 12: "u2", 13: "u4"}
-MAX_BANDS = 10_000
 _DATA_SUFFIXES = ("", ".bin", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip")
 _OTHER_SUFFIXES = (".bmp", ".png", ".jpg", ".vrt", ".tif", ".tiff", ".nc", ".h5", ".npy", ".mat")
 _ENTRY = re.compile(r"^([^=\n]*)=(?:\s*\{([^{}]*)\}|(.*))", re.MULTILINE)
