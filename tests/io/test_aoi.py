@@ -9,6 +9,7 @@ from rasterio.control import GroundControlPoint
 
 from tests.io.readers.scenes import refused, write_raster
 from vbwmm_dask.core.errors import InputWarning
+from vbwmm_dask.geo.aoi import Outline
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.readers.bands.assembly import BandSource
 from vbwmm_dask.io.scene import open_scene, open_scenes
@@ -158,3 +159,13 @@ def test_of_many_scenes_those_outside_are_left_out(tmp_path):
     with pytest.warns(InputWarning, match=r"left out.*a\.tif"):
         (scene,) = open_scenes(paths, bbox=(16.40, 49.61, 16.44, 49.63))
     assert scene.ndim == 4
+
+
+def test_an_outline_is_parsed_once_for_all_blocks(monkeypatch):
+    parsed, parse = [], shapely.from_wkb
+    monkeypatch.setattr(shapely, "from_wkb", lambda wkb: parsed.append(wkb) or parse(wkb))
+    outline = Outline(shapely.box(12.25, 1, 27.5, 7).wkb)
+    touched = [outline.touches(slice(0, 10), slice(left, left + 10)) for left in range(0, 40, 10)]
+    assert touched == [False, True, True, False]
+    assert (~outline.excludes(slice(0, 10), slice(10, 20))).sum() == 6 * 8
+    assert len(parsed) == 1

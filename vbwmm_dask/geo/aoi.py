@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import threading
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -28,19 +29,27 @@ class Outline:
         import shapely
 
         window = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
-        return shapely.from_wkb(self.wkb).intersects(window)
+        return _prepared(self.wkb, threading.get_ident()).intersects(window)
 
     def excludes(self, rows: slice, cols: slice) -> np.ndarray:
         """The pixels of a window whose centres lie outside."""
         import shapely
 
         y, x = np.arange(rows.start, rows.stop) + 0.5, np.arange(cols.start, cols.stop) + 0.5
-        polygons = shapely.from_wkb(self.wkb)
-        shapely.prepare(polygons)
+        polygons = _prepared(self.wkb, threading.get_ident())
         window = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
         if polygons.contains(window) or not polygons.intersects(window):
             return np.full((len(y), len(x)), not polygons.contains(window))
         return ~shapely.intersects_xy(polygons, x, y[:, None])
+
+
+@lru_cache(maxsize=32)
+def _prepared(wkb: bytes, thread: int) -> Any:
+    """Parsed and indexed polygons. Each thread has its own, as GEOS's index is not thread-safe."""
+    import shapely
+
+    shapely.prepare(polygons := shapely.from_wkb(wkb))
+    return polygons
 
 
 @dataclass(frozen=True)
@@ -61,12 +70,8 @@ class Area:
             west, south, east, north = map(
                 float, bbox.split(",") if isinstance(bbox, str) else bbox
             )
-            if not (
-                -90 <= south < north <= 90
-                and -180 <= west != east <= 360
-                and west <= 360
-                and east >= -180
-            ):
+            are_longitudes = all(-180 <= longitude <= 360 for longitude in (west, east))
+            if not (are_longitudes and west != east and -90 <= south < north <= 90):
                 raise ValueError(bbox)
         except (TypeError, ValueError):
             raise InputError(

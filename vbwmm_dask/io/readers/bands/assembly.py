@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from vbwmm_dask.core.source import Source
+from vbwmm_dask.core.threads import thread_map
 from vbwmm_dask.io.readers.bands.band import Band, Mask
 from vbwmm_dask.io.readers.bands.recipe import PlaneRecipe, Term
 
@@ -129,12 +129,8 @@ def _fetch(bands: Sequence[Band], images: Sequence[np.ndarray], rows: slice, col
         store.read([bands[n] for n in group], [images[n] for n in group], rows, cols)
 
     groups = by_store(bands)
-    if len(groups) > 1 and bands[0].store.is_remote:
-        with ThreadPoolExecutor(len(groups)) as pool:
-            list(pool.map(fetch, groups))
-    else:
-        for group in groups:
-            fetch(group)
+    # Remote files are asked for all at once, to wait for the network only once.
+    thread_map(fetch, groups, len(groups) if bands[0].store.is_remote else 1)
 
 
 def _to_power(terms: Sequence[Term], images: Sequence[np.ndarray]) -> list[np.ndarray]:
