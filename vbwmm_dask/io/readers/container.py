@@ -196,5 +196,5 @@ class StoredArray(ArrayBands):
             Path(self.file.location).stat()
         # An open local file would stay locked against its owner, and is quick to open again.
         is_kept = not self.file.is_on_disk or self.kind == "zarr"
-        with borrowed(self.file, opener) if is_kept else opener(self.file) as root:
+        with borrowed(opener, self.file) if is_kept else opener(self.file) as root:
             yield root

@@ -15,7 +15,7 @@ from vbwmm_dask.io.readers.bands.naming import UnnamedBandsError, some
 from vbwmm_dask.io.readers.bands.product import Options, Product, warn
 from vbwmm_dask.io.readers.formats import envi, store
 from vbwmm_dask.io.readers.formats.table import FORMATS, reader_of
-from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, File
+from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, ZARR_MARKERS, File
 
 ARCHIVE_SUFFIXES = (".zip", ".tar", ".gz", ".tgz", ".7z", ".rar")
 # PolSARpro keeps the forms of one scene in sub-folders with these names. The first is preferred.
@@ -29,7 +29,7 @@ _MAX_TRIALS = 20
 def products_at(file: File, options: Options) -> list[Product]:
     if store.is_object(file):
         return [store.open_product(file, options)]
-    if file.name in store.ZARR_MARKERS:
+    if file.name in ZARR_MARKERS:
         file = file.parent
     elif file.suffix in ARCHIVE_SUFFIXES and not file.is_dir():
         if file.suffix != ".zip" or file.member is not None:

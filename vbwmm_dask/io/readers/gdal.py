@@ -16,17 +16,21 @@ import numpy as np
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, declared_fills
-from vbwmm_dask.io.readers.bands.product import check_size, warn
+from vbwmm_dask.io.readers.bands.dates import date_in
+from vbwmm_dask.io.readers.bands.product import Product, check_size, warn
 from vbwmm_dask.io.readers.bands.roles import is_known_name, role_of
 from vbwmm_dask.io.readers.crs import MAX_POINTS, thinned_control_points, tidy_crs
 from vbwmm_dask.io.readers.raw import RawPlanes
 from vbwmm_dask.io.storage.files import File, Stream, first_line
 from vbwmm_dask.io.storage.handles import borrowed
-from vbwmm_dask.io.storage.rasters import open_quietly
+from vbwmm_dask.io.storage.rasters import open_quietly, tile_bytes
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 _TIFF_DRIVERS = ("GTiff", "SNAP_TIFF")
 _NAME_TAGS = ("POLARIMETRIC_INTERP", "POLARIZATION", "POLARISATION")
+# TIFFTAG_DATETIME is not among them: it tells when the file was written.
+_DATE_TAGS = ("ZERO_DOPPLER_START_TIME", "ACQUISITION_START_TIME", "ACQUISITION_DATE", "datetime")
+_FORMATS = {"GTiff": "GeoTIFF", "AirSAR": "AIRSAR compressed Stokes"}
 _REMOTE_BUFFER_BYTES = _HEADER_BYTES = 2**14
 # A COG has a few bytes between its blocks.
 _MAX_GAP_BYTES, _MAX_RUN_BYTES = 64, 2**22
@@ -44,26 +48,21 @@ _NAMED_UNITS = (
 )
 
 
-@dataclass(frozen=True)
-class Opener:
-    """Opens a file, or the view of it that a prefix such as `RADARSAT_2_CALIB:SIGMA0:` selects."""
+def _open(file: File, prefix: str, fetched: dict[int, bytes] | None = None) -> Any:
+    """Open a file, or the view of it that a prefix such as `RADARSAT_2_CALIB:SIGMA0:` selects."""
+    import rasterio
 
-    prefix: str = ""
-
-    def __call__(self, file: File, fetched: dict[int, bytes] | None = None) -> Any:
-        import rasterio
-
-        if _needs_fsspec(file):
-            return open_quietly(file.name, opener=partial(_open_sibling, file, fetched))
-        path = file.location
-        if file.member is not None:
-            scheme, _, rest = path.partition("://")
-            if file.is_remote:
-                path = _URL_SYSTEMS.get(scheme, f"/vsicurl/{scheme}://") + rest
-            path = f"/vsizip/{{{path}}}/{file.member}"
-        settings = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"} if file.is_remote else {}
-        with rasterio.Env(**settings) if settings else nullcontext():
-            return open_quietly(self.prefix + path)
+    if _needs_fsspec(file):
+        return open_quietly(file.name, opener=partial(_open_sibling, file, fetched))
+    path = file.location
+    if file.member is not None:
+        scheme, _, rest = path.partition("://")
+        if file.is_remote:
+            path = _URL_SYSTEMS.get(scheme, f"/vsicurl/{scheme}://") + rest
+        path = f"/vsizip/{{{path}}}/{file.member}"
+    settings = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"} if file.is_remote else {}
+    with rasterio.Env(**settings) if settings else nullcontext():
+        return open_quietly(prefix + path)
 
 
 def _needs_fsspec(file: File) -> bool:
@@ -88,7 +87,7 @@ class GdalRaster(BandStore):
     file: File
     shape: tuple[int, int]
     chunks: tuple[int, int] | None = None
-    opener: Opener = Opener()
+    prefix: str = ""
     has_mask: bool = False
 
     def read(
@@ -111,13 +110,13 @@ class GdalRaster(BandStore):
     @contextmanager
     def _opened(self, indexes: Sequence[int], rows: slice, cols: slice) -> Iterator[Any]:
         if not _needs_fsspec(self.file):
-            with borrowed(self.file, self.opener) as raster:
+            with borrowed(_open, self.file, self.prefix) as raster:
                 yield raster
             return
         # A raster that is read through Python works only in the thread that opened it, and GDAL
         # would wait for each block in turn. Threads open one at a time, so the header comes first.
         fetched = {0: self.file.read(0, _HEADER_BYTES)}
-        with self.opener(self.file, fetched) as raster:
+        with _open(self.file, self.prefix, fetched) as raster:
             if self.file.member is None:
                 fetched |= self.file.fetch(_block_spans(raster, indexes, rows, cols))
             yield raster
@@ -130,11 +129,7 @@ def _block_spans(raster: Any, indexes: Sequence[int], rows: slice, cols: slice) 
         for span, side in zip((rows, cols), raster.block_shapes[0], strict=True)
     )
     blocks = {
-        tuple(
-            int(raster.get_tag_item(f"BLOCK_{item}_{col}_{row}", "TIFF", index) or 0)
-            for item in ("OFFSET", "SIZE")
-        )
-        for index, row, col in product(indexes, down, across)
+        tile_bytes(raster, index, row, col) for index, row, col in product(indexes, down, across)
     }
     ends: dict[int, int] = {}
     first = 0
@@ -149,7 +144,7 @@ def open_raster(file: File, prefix: str = "") -> Any:
     from rasterio.errors import RasterioError
 
     try:
-        return Opener(prefix)(file)
+        return _open(file, prefix)
     except UnicodeError as error:
         raise InputError(
             f"{file} has a name that is not UTF-8, which GDAL needs. Rename it."
@@ -169,7 +164,21 @@ def is_raster(file: File) -> bool:
     return False
 
 
-def raster_bands(raster: Any, file: File, prefix: str = "") -> list[Band]:
+def raster_product(raster: Any, file: File, prefix: str = "") -> Product:
+    """All that GDAL tells of an open raster: its bands, position, date and files."""
+    bands = _raster_bands(raster, file, prefix)
+    return Product(
+        file,
+        _FORMATS.get(raster.driver, f"{raster.driver} raster"),
+        dict(zip(_band_names(raster, file), bands, strict=True)),
+        _raster_georef(raster, file),
+        # GDAL lists side files too, and the sources of a VRT.
+        [file, *map(File, raster.files if file.is_on_disk else ())],
+        [date_in([raster.tags().get(tag) for tag in _DATE_TAGS])],
+    )
+
+
+def _raster_bands(raster: Any, file: File, prefix: str = "") -> list[Band]:
     """Every band of an open raster."""
     from rasterio.enums import MaskFlags
 
@@ -186,7 +195,7 @@ def raster_bands(raster: Any, file: File, prefix: str = "") -> list[Band]:
             store, index = RawPlanes(file, raster.shape, plain[0]), plain[1][position]
         else:
             chunks, index = raster.block_shapes[position], position + 1
-            store = GdalRaster(file, raster.shape, chunks, Opener(prefix), has_mask)
+            store = GdalRaster(file, raster.shape, chunks, prefix, has_mask)
         fills = declared_fills(raster.nodatavals[position])
         coding = Coding(fills, raster.scales[position], raster.offsets[position])
         unit = _unit(raster, position, file)
@@ -209,7 +218,7 @@ def _unit(raster: Any, position: int, file: File) -> str:
     return (raster.count == 1 and is_known_name(file.stem) and role_of(file.stem).scale) or ""
 
 
-def band_names(raster: Any, file: File) -> list[str]:
+def _band_names(raster: Any, file: File) -> list[str]:
     """Each band's polarisation tag or description."""
     names = []
     for index, description in zip(raster.indexes, raster.descriptions, strict=True):
@@ -227,11 +236,6 @@ def band_labels(names: Sequence[str], file: File) -> list[str]:
     for number, name in enumerate(map(str.strip, names), 1):
         labels[f"{name}_{number}" if name in labels else name or str(number)] = None
     return list(labels)
-
-
-def raster_files(raster: Any, file: File) -> list[File]:
-    """The file with its side files, and the sources of a VRT."""
-    return [file, *map(File, raster.files if file.is_on_disk else ())]
 
 
 def _check_whole(raster: Any, file: File) -> None:
@@ -270,7 +274,7 @@ def _plain_tiff_planes(raster: Any, file: File) -> tuple[str, list[int]] | None:
     return order + page.dtype.str[1:], starts[:, 0].tolist()
 
 
-def raster_georef(raster: Any, file: File) -> Georef:
+def _raster_georef(raster: Any, file: File) -> Georef:
     points, points_crs = raster.gcps
     grid = raster.transform
     is_dummy = grid.c == grid.f == 0 and abs(grid.a) == abs(grid.e) == 1

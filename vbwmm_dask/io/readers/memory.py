@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -132,11 +133,10 @@ def assemble_blocks(dates: Sequence[BandSource]) -> list[da.Array]:
             bands = [inputs[n] for n in group]
             cut = store.ordered(array[store.key(bands, *everything)])
             arguments += [cut, ("y", "x", *(f"{number}.{n}" for n in range(cut.ndim - 2)))]
-            for n, band in zip(group, _within_block(bands, cut.ndim), strict=True):
-                inputs[n] = band
         results.append(
             da.blockwise(
-                _BlockAssembly(source.with_inputs(inputs)),
+                # Without its arrays, which must not travel with every task.
+                partial(_assemble_block, _with_blocks(source, [None] * len(groups))),
                 ("y", "x", "i", "j"),
                 *arguments,
                 new_axes=dict.fromkeys("ij", source.layout.dim),
@@ -148,28 +148,25 @@ def assemble_blocks(dates: Sequence[BandSource]) -> list[da.Array]:
     return results
 
 
-def _within_block(bands: Sequence[Band], ndim: int) -> list[Band]:
-    """The bands of a store that has been cut down to them, and whose values are yet to come."""
-    axes: Any = ("y", "x", *{2: (), 3: ("band",), 4: ("i", "j")}[ndim])
-    store, indexes = HeldArray(axes, bands[0].shape, None, None), sorted({b.index for b in bands})
-    return [
-        replace(b, store=store, index=(indexes.index(b.index),) if ndim == 3 else b.index, step=0)
-        for b in bands
-    ]
+@dataclass(frozen=True, eq=False)
+class _DaskBlock(HeldArray):
+    """One dask block of an array, which has been cut to the wanted bands and ordered already."""
+
+    def window(self, bands: Sequence[Band], rows: slice, cols: slice) -> np.ndarray:
+        return self.values
 
 
-class _BlockAssembly:
-    def __init__(self, source: BandSource) -> None:
-        self.source = source
+def _with_blocks(source: BandSource, blocks: Sequence[np.ndarray | None]) -> BandSource:
+    """The source with each of its arrays replaced by one block."""
+    inputs = source.inputs
+    for group, block in zip(by_store(inputs), blocks, strict=True):
+        whole: Any = inputs[group[0]].store
+        store = _DaskBlock(whole.axes, whole.shape, None, block)
+        for number in group:
+            inputs[number] = replace(inputs[number], store=store)
+    return source.with_inputs(inputs)
 
-    def __dask_tokenize__(self) -> object:
-        return self.source.__dask_tokenize__()
 
-    def __call__(self, *blocks: np.ndarray) -> np.ndarray:
-        inputs = self.source.inputs
-        for group, block in zip(by_store(inputs), blocks, strict=True):
-            store = replace(inputs[group[0]].store, values=block)  # type: ignore[type-var]
-            for number in group:
-                inputs[number] = replace(inputs[number], store=store)
-        window = (slice(0, size) for size in blocks[0].shape[:2])
-        return self.source.layout.to_matrices(self.source.with_inputs(inputs).read(*window))
+def _assemble_block(source: BandSource, *blocks: np.ndarray) -> np.ndarray:
+    window = (slice(0, size) for size in blocks[0].shape[:2])
+    return source.layout.to_matrices(_with_blocks(source, blocks).read(*window))

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from vbwmm_dask.core.axes import INPUT_FILES
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.storage.atomic import StrPath
-from vbwmm_dask.io.storage.files import is_url, without_secrets
+from vbwmm_dask.io.storage.files import ZARR_MARKERS, is_url, without_secrets
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -58,8 +58,7 @@ def input_files(result: xr.DataArray | xr.Dataset) -> list[str]:
 
 
 def _is_store(path: Path) -> bool:
-    markers = ("zarr.json", ".zgroup", ".zarray")
-    return path.suffix.lower() == ".zarr" or any(os.path.lexists(path / name) for name in markers)
+    return path.suffix.lower() == ".zarr" or any(os.path.lexists(path / m) for m in ZARR_MARKERS)
 
 
 def _shown(path: StrPath) -> str:

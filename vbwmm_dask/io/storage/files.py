@@ -15,6 +15,8 @@ from vbwmm_dask.core.errors import InputError, ResourceError, VBWMMError
 from vbwmm_dask.io.storage import zips
 
 RASTER_SUFFIXES = (".tif", ".tiff", ".vrt")
+# A folder with one of these at its top is a Zarr store.
+ZARR_MARKERS = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
 _BUFFER_BYTES = 2**20
 _VERSION_KEYS = ("size", "ETag", "etag", "LastModified", "mtime", "updated", "created")
 _S3_REMEDY = 's3fs. Add the s3 extra: pip install ".[s3]" in a clone, or pip install s3fs.'

@@ -9,23 +9,21 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from vbwmm_dask.io.storage.files import File
-
 MAX_IDLE_HANDLES = 64
 
-_idle: list[tuple[tuple[File, Callable], Any]] = []
+_idle: list[tuple[tuple[Callable, tuple], Any]] = []
 _idle_lock = threading.Lock()
 
 
 @contextmanager
-def borrowed(file: File, opener: Callable[[File], Any]) -> Iterator[Any]:
+def borrowed(opener: Callable[..., Any], *arguments: object) -> Iterator[Any]:
     """Lend one thread a handle that is slow to open, and keep it for the next read."""
-    key = (file, opener)
+    key = (opener, arguments)
     with _idle_lock:
         position = next((n for n, (other, _) in enumerate(_idle) if other == key), None)
         handle = None if position is None else _idle.pop(position)[1]
     if handle is None:
-        handle = opener(file)
+        handle = opener(*arguments)
     yield handle
     with _idle_lock:
         _idle.append((key, handle))

@@ -16,3 +16,9 @@ def open_quietly(path: StrPath, mode: str = "r", **profile: Any) -> Any:
 
     with _opening, warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
         return rasterio.open(path, mode, **profile)
+
+
+def tile_bytes(raster: Any, band: int, row: int, col: int) -> tuple[int, ...]:
+    """The offset and size in an open TIFF of one tile or strip. Both are 0 if it is not stored."""
+    tags = (f"BLOCK_{item}_{col}_{row}" for item in ("OFFSET", "SIZE"))
+    return tuple(int(raster.get_tag_item(tag, "TIFF", band) or 0) for tag in tags)

@@ -9,13 +9,7 @@ from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.readers.bands.band import Coding
 from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.bands.roles import is_known_name
-from vbwmm_dask.io.readers.gdal import (
-    band_names,
-    is_raster,
-    open_raster,
-    raster_bands,
-    raster_georef,
-)
+from vbwmm_dask.io.readers.gdal import is_raster, open_raster, raster_product
 from vbwmm_dask.io.storage.files import File
 
 _NAME = re.compile(r"(.*)_i_(?:abs|phase)\.tiff|(bio_.*)_i\.vrt")
@@ -38,16 +32,17 @@ def open_product(file: File, options: Options) -> Product:
         if not (image.is_remote or image.exists()):
             raise InputError(f"{image} is missing from the BIOMASS product. Copy it again.")
         with open_raster(image) as raster:
-            names = band_names(raster, image)
+            product = raster_product(raster, image)
+            names = list(product.bands)
             if not all(map(is_known_name, names)):
                 usual = _USUAL_CHANNELS.get(raster.count, "")
                 names = raster.tags().get("PolarisationsSequence", usual).split()
             if len(names) != raster.count:
                 raise InputError(f"{image} does not name its {raster.count} bands. Copy it again.")
-            for name, band in zip(names, raster_bands(raster, image), strict=True):
+            for name, band in zip(names, product.bands.values(), strict=True):
                 bands[f"{part}_{name}"] = replace(band, coding=Coding((_FILL,)), unit="")
             if part == "Amplitude":
-                georef = raster_georef(raster, image)
+                georef = product.georef
     format = f"BIOMASS {'SCS' if 'Phase' in files else 'DGM'}"
     own = [*files.values(), file.parent / f"{stem}_i.vrt"]
     return Product(files["Amplitude"], format, bands, georef, own)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from vbwmm_dask.io.readers.bands.dates import date_in
 from vbwmm_dask.io.readers.bands.product import Options, Product
-from vbwmm_dask.io.readers.gdal import band_names, open_raster, raster_bands, raster_georef
+from vbwmm_dask.io.readers.gdal import (
+    open_raster,
+    raster_product,
+)
 from vbwmm_dask.io.storage.files import File
 
 _HEADER = "product.xml"
@@ -26,12 +28,8 @@ def open_product(file: File, options: Options) -> Product:
     # Calibration squares a detected product's numbers; without it they are still amplitudes.
     unit = "power" if prefix else "amplitude"
     with open_raster(header, prefix) as raster:
-        bands = [replace(band, unit=unit) for band in raster_bands(raster, header, prefix)]
-        return Product(
-            header,
-            f"RADARSAT-2 ({'sigma0' if prefix else 'uncalibrated'})",
-            dict(zip(band_names(raster, header), bands, strict=True)),
-            raster_georef(raster, header),
-            [f for name, f in siblings.items() if name.startswith((_HEADER, "imagery_", "lut"))],
-            [date_in(raster.tags().get("ACQUISITION_START_TIME"))],
-        )
+        product = raster_product(raster, header, prefix)
+    format = f"RADARSAT-2 ({'sigma0' if prefix else 'uncalibrated'})"
+    bands = {name: replace(band, unit=unit) for name, band in product.bands.items()}
+    own = [f for name, f in siblings.items() if name.startswith((_HEADER, "imagery_", "lut"))]
+    return replace(product, format=format, bands=bands, files=own)

@@ -3,25 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.readers.bands.band import Band
-from vbwmm_dask.io.readers.bands.dates import date_in
 from vbwmm_dask.io.readers.bands.product import Options, Product, warn
 from vbwmm_dask.io.readers.container import HeldArray
 from vbwmm_dask.io.readers.formats import snap
-from vbwmm_dask.io.readers.gdal import (
-    band_names,
-    open_raster,
-    raster_bands,
-    raster_files,
-    raster_georef,
-)
+from vbwmm_dask.io.readers.gdal import open_raster, raster_product
 from vbwmm_dask.io.storage.files import File
-
-_FORMATS = {"GTiff": "GeoTIFF", "AirSAR": "AIRSAR compressed Stokes"}
-# TIFFTAG_DATETIME is not among them: it tells when the file was written.
-_DATE_TAGS = ("ZERO_DOPPLER_START_TIME", "ACQUISITION_START_TIME", "ACQUISITION_DATE", "datetime")
 
 
 def claims(file: File) -> bool:
@@ -30,16 +20,13 @@ def claims(file: File) -> bool:
 
 def open_product(file: File, options: Options | None = None) -> Product:
     with open_raster(file) as raster:
-        bands, georef = raster_bands(raster, file), raster_georef(raster, file)
-        names, driver, files = band_names(raster, file), raster.driver, raster_files(raster, file)
-        date = date_in([raster.tags().get(tag) for tag in _DATE_TAGS])
-        dimap = snap.embedded_dimap(raster, file)
-    format, looks = _FORMATS.get(driver, f"{driver} raster"), None
-    if dimap and len(infos := dimap.stored_bands()) == len(bands):
-        names, format, looks, date = list(infos), "SNAP GeoTIFF", dimap.nominal_looks(), dimap.date
-        bands = list(map(snap.described, bands, infos.values()))
-    named = dict(zip(names, bands, strict=True))
-    return Product(file, format, named, georef, files, [date], nominal_looks=looks)
+        product, dimap = raster_product(raster, file), snap.embedded_dimap(raster, file)
+    if not dimap or len(infos := dimap.stored_bands()) != len(product.bands):
+        return product
+    described = map(snap.described, product.bands.values(), infos.values())
+    bands, looks = dict(zip(infos, described, strict=True)), dimap.nominal_looks()
+    product = replace(product, format="SNAP GeoTIFF", bands=bands)
+    return replace(product, times=[dimap.date], nominal_looks=looks)
 
 
 def join_rasters(files: Mapping[str, File], origin: object) -> Product:
@@ -82,7 +69,7 @@ def join_bands(rasters: Mapping[str, Product], origin: object) -> Product:
 def is_split_complex(product: Product) -> bool:
     """Whether its two bands are I and Q: by their names, or as unnamed signed integers."""
     names = ",".join(product.bands).lower()
-    if names == "1,2" and product.format == _FORMATS["GTiff"]:
+    if names == "1,2" and product.format == "GeoTIFF":
         with open_raster(product.files[0]) as raster:
             return raster.dtypes[0].startswith("int")
     return names in ("i,q", "real,imag", "real,imaginary")

@@ -19,10 +19,9 @@ from vbwmm_dask.io.readers import container, labelled
 from vbwmm_dask.io.readers.bands.product import Options, Product, check_size
 from vbwmm_dask.io.readers.bands.roles import is_known_name
 from vbwmm_dask.io.readers.container import Axis, Kind, StoredArray
-from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, File
+from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, ZARR_MARKERS, File
 from vbwmm_dask.io.storage.text import MAX_SIDE
 
-ZARR_MARKERS = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
 # The fills and scales are left to us: xarray would blank an off-diagonal equal to a fill of 0.
 _UNDECODED: dict = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
 _LONE_ARRAY = "/"

@@ -15,7 +15,7 @@ import numpy as np
 from vbwmm_dask.core.errors import ResourceError
 from vbwmm_dask.io.storage.atomic import atomic_write_all, check_free_space, check_target
 from vbwmm_dask.io.storage.files import explained
-from vbwmm_dask.io.storage.rasters import open_quietly
+from vbwmm_dask.io.storage.rasters import open_quietly, tile_bytes
 from vbwmm_dask.io.writers.formats.gdal_copy import copy_raster
 from vbwmm_dask.io.writers.output import Output, Sizes, compressed_size
 
@@ -226,9 +226,6 @@ def _check_whole(path: Path) -> None:
     file_size = path.stat().st_size
     with open_quietly(path, "r") as raster:
         for (row, col), _ in raster.block_windows(1):
-            offset, size = (
-                int(raster.get_tag_item(f"BLOCK_{item}_{col}_{row}", "TIFF", 1) or 0)
-                for item in ("OFFSET", "SIZE")
-            )
+            offset, size = tile_bytes(raster, 1, row, col)
             if not size or offset + size > file_size:
                 raise OSError("it was cut short")

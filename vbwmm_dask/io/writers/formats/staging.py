@@ -10,11 +10,9 @@ from typing import Any
 
 from vbwmm_dask.core.errors import InputError, ResourceError
 from vbwmm_dask.io.storage.atomic import already_exists, atomic_write, check_target
-from vbwmm_dask.io.storage.files import File, explained
+from vbwmm_dask.io.storage.files import ZARR_MARKERS, File, explained
 from vbwmm_dask.io.writers.output import Output
 
-# A folder with one of these at its top is a Zarr store.
-ROOT_FILES = {".zgroup", ".zarray", ".zmetadata", "zarr.json"}
 _REMEDY = (
     "Check that its folder or bucket exists, has space, and may be written by the driver and the "
     "workers."
@@ -135,7 +133,7 @@ def _check_replaceable(output: Output) -> None:
             return
         with storage_errors(output):
             names = [path.name for path in output.path.iterdir()]
-    if ROOT_FILES.isdisjoint(names):
+    if set(names).isdisjoint(ZARR_MARKERS):
         raise InputError(f"{output} exists and is not a Zarr store, so it stays. Use another name.")
     if not output.overwrite:
         raise already_exists(str(output))
@@ -189,5 +187,5 @@ def _replace(filesystem: Any, source: str, target: str) -> None:
 
 
 def _chunks_then_metadata(paths: list[str]) -> list[list[str]]:
-    metadata = {path for path in paths if path.rpartition("/")[2] in ROOT_FILES}
+    metadata = {path for path in paths if path.rpartition("/")[2] in ZARR_MARKERS}
     return [sorted(group) for group in (set(paths) - metadata, metadata) if group]
