@@ -102,8 +102,8 @@ def test_workers_that_cannot_see_the_store_say_so(client, tmp_path):
 
 
 def test_a_task_that_outlives_the_write_clears_up(tmp_path):
-    place = staging.Place(str(tmp_path / "scratch"), "map.zarr")
-    with pytest.raises(FileNotFoundError), place.writing():
+    scratch = staging.ScratchStore(str(tmp_path / "scratch"), "map.zarr")
+    with pytest.raises(FileNotFoundError), scratch.writing():
         (tmp_path / "scratch" / "map.zarr").mkdir(parents=True)
     assert not contents(tmp_path)
 

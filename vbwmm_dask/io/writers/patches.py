@@ -33,15 +33,11 @@ def patches_of(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return patches, np.array(owners, np.uint8)
 
 
-def check_least_size(min_area: float | None, min_pixels: int | None) -> None:
+def least_pixels(areas: PixelAreas | None, min_area: float | None, min_pixels: int | None) -> int:
+    """How many pixels make the minimum mapping unit, where pixels are smallest."""
     for name, value in (("min_area", min_area), ("min_pixels", min_pixels)):
         if value is not None and not (isinstance(value, numbers.Real) and 0 <= value < math.inf):
             raise InputError(f"{name} is {value!r}. Give a number of at least 0.")
-
-
-def least_pixels(areas: PixelAreas | None, min_area: float | None, min_pixels: int | None) -> int:
-    """How many pixels make the minimum mapping unit, where pixels are smallest."""
-    check_least_size(min_area, min_pixels)
     if not min_area:
         return math.ceil(min_pixels or 0)
     if areas is None:

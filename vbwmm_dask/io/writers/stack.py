@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -28,7 +29,7 @@ class Block(NamedTuple):
     date: int | None = None
 
     @property
-    def place(self) -> tuple[Any, ...]:
+    def position(self) -> tuple[Any, ...]:
         """The index of this block in a whole layer."""
         return (*(() if self.date is None else (self.date,)), ..., self.rows, self.cols)
 
@@ -107,7 +108,7 @@ class Stack:
         for layer in self.layers.values():
             arguments += [layer.data, layer.dims]
         return da.blockwise(
-            _Assemble(tuple(self.layers), then),
+            partial(_gather_block, tuple(self.layers), then),
             tuple(grid),
             *arguments,
             token="write-block",
@@ -171,18 +172,14 @@ def count_block(areas: PixelAreas | None, block: Block) -> Count:
     return block.date or 0, pixels, sums
 
 
-@dataclass(frozen=True)
-class _Assemble:
-    names: tuple[str, ...]
-    then: Callable[[Block], object] | None
-
-    def __call__(self, *parts: np.ndarray) -> object:
-        *dates, top, left = (start.item() for start in parts[: -len(self.names)])
-        arrays = [array[0] if dates else array for array in parts[-len(self.names) :]]
-        height, width = arrays[0].shape[-2:]
-        rows, cols = slice(top, top + height), slice(left, left + width)
-        block = Block(rows, cols, dict(zip(self.names, arrays, strict=True)), *dates)
-        return self.then(block) if self.then else block
+def _gather_block(names: Sequence[str], then: Callable | None, *parts: np.ndarray) -> object:
+    """`parts` are the block's date if any, its first row and column, then one array a layer."""
+    *dates, top, left = (start.item() for start in parts[: -len(names)])
+    arrays = [array[0] if dates else array for array in parts[-len(names) :]]
+    height, width = arrays[0].shape[-2:]
+    rows, cols = slice(top, top + height), slice(left, left + width)
+    block = Block(rows, cols, dict(zip(names, arrays, strict=True)), *dates)
+    return then(block) if then else block
 
 
 def _describe_crs(dataset: xr.Dataset, georef: Georef) -> None:

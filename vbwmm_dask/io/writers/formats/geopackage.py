@@ -11,11 +11,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import shapely
+from affine import Affine
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.geo.ground import SQUARE_METRES_PER_HECTARE, PixelAreas, has_grid, to_map
 from vbwmm_dask.io.storage.atomic import atomic_write, check_free_space, check_target
+from vbwmm_dask.io.storage.rasters import open_quietly
+from vbwmm_dask.io.tables.flags import Flags
 from vbwmm_dask.io.writers.formats import geotiff
 from vbwmm_dask.io.writers.output import Output, Sizes
+from vbwmm_dask.io.writers.patches import patches_of
 
 if TYPE_CHECKING:
     from vbwmm_dask.io.writers.stack import Stack
@@ -43,8 +49,6 @@ def check(output: Output, sizes: Sizes) -> None:
 def write(stack: Stack, output: Output) -> None:
     import rasterio
 
-    from vbwmm_dask.io.storage.rasters import open_quietly
-
     with (
         atomic_write(output.path, output.overwrite) as scratch,
         rasterio.Env(**geotiff.gdal_settings()),
@@ -64,8 +68,6 @@ def write(stack: Stack, output: Output) -> None:
 
 def _strips(stack: Stack, rasters: list[Any], date: int) -> Iterator[tuple[_Patches, np.ndarray]]:
     """The patches of each strip of rows, and the numbers of those in its first and last row."""
-    from vbwmm_dask.geo.ground import PixelAreas
-    from vbwmm_dask.io.writers.patches import patches_of
 
     (height, width), areas = stack.shape, PixelAreas.of(stack.georef, stack.shape)
     n_rows = max(STRIP_PIXELS // width, 1)
@@ -87,8 +89,6 @@ def _strips(stack: Stack, rasters: list[Any], date: int) -> Iterator[tuple[_Patc
 
 
 def _traced(numbers: np.ndarray, count: int, top: int) -> np.ndarray:
-    import shapely
-    from affine import Affine
     from rasterio.features import shapes
 
     rings: list[np.ndarray] = []
@@ -141,7 +141,6 @@ def _joined(strips: Iterator[tuple[_Patches, np.ndarray]]) -> Iterator[_Patches]
 
 def _united(groups: list[list[Any]]) -> np.ndarray:
     """Corners are whole numbers, so unions are exact. Holes lie within strips, and can wait."""
-    import shapely
 
     polygons = np.empty(len(groups), object)
     for index, pieces in enumerate(groups):
@@ -155,10 +154,7 @@ def _united(groups: list[list[Any]]) -> np.ndarray:
 
 
 def _append(path: Path, stack: Stack, patches: _Patches, date: int) -> None:
-    import shapely
     from pyogrio.raw import write as write_features
-
-    from vbwmm_dask.geo.ground import has_grid, to_map
 
     if not len(patches.labels) and path.exists():
         return
@@ -187,8 +183,6 @@ def _append(path: Path, stack: Stack, patches: _Patches, date: int) -> None:
 
 
 def _fields(stack: Stack, patches: _Patches, date: int) -> dict[str, np.ndarray]:
-    from vbwmm_dask.geo.ground import SQUARE_METRES_PER_HECTARE
-    from vbwmm_dask.io.tables.flags import Flags
 
     flags, labels = Flags.of(stack.layers["labels"].attrs), patches.labels.tolist()
     pixels, area, *layers = patches.sums.T

@@ -13,14 +13,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vbwmm_dask.core.errors import ResourceError
+from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.storage.atomic import atomic_write_all, check_free_space, check_target
 from vbwmm_dask.io.storage.files import explained
 from vbwmm_dask.io.storage.rasters import open_quietly, tile_bytes
+from vbwmm_dask.io.tables.flags import Flags
 from vbwmm_dask.io.writers.formats.gdal_copy import copy_raster
+from vbwmm_dask.io.writers.formats.gdal_legend import rgba_palette, with_legend
 from vbwmm_dask.io.writers.output import Output, Sizes, compressed_size
 
 if TYPE_CHECKING:
-    from vbwmm_dask.geo.georef import Georef
     from vbwmm_dask.io.writers.stack import Block, Layer, Stack
 
 CACHE_BYTES = 64 * 2**20
@@ -47,9 +49,6 @@ def check(output: Output, sizes: Sizes) -> None:
 def write(stack: Stack, output: Output) -> None:
     """Fill plain tiled files, which take blocks in any order, then copy them into COGs."""
     import rasterio
-
-    from vbwmm_dask.io.tables.flags import Flags
-    from vbwmm_dask.io.writers.formats.gdal_legend import with_legend
 
     paths = [layer_path(output.path, name) for name in stack.layers]
     with atomic_write_all(paths, output.overwrite) as scratches, rasterio.Env(**gdal_settings()):
@@ -111,12 +110,11 @@ def disk_errors(output: Output) -> AbstractContextManager[None]:
 
 def fill(stack: Stack, paths: dict[str, Path], output: Output) -> None:
     """Compute each layer into a plain tiled file. Its bands go by date, then by class."""
-    from rasterio.windows import Window
 
     from vbwmm_dask.io.writers.streaming import write_on_driver
 
     def write_block(block: Block) -> None:
-        window = Window.from_slices(block.rows, block.cols)
+        window = ((block.rows.start, block.rows.stop), (block.cols.start, block.cols.stop))
         with disk_errors(output):
             for name, values in block.layers.items():
                 bands = values.reshape(-1, *values.shape[-2:])
@@ -141,9 +139,7 @@ def _tile_size(layer: Layer) -> int:
 
 def _create(stack: Stack, name: str, path: Path) -> None:
     """Make an uncompressed file at its final size, with everything but its pixels."""
-    from vbwmm_dask.io.tables.flags import Flags
     from vbwmm_dask.io.tables.label_map import DATES_TAG, date_texts
-    from vbwmm_dask.io.writers.formats.gdal_legend import rgba_palette
 
     layer, tile = stack.layers[name], _tile_size(stack.layers[name])
     height, width = stack.shape

@@ -36,25 +36,30 @@ def write(stack: Stack, output: Output) -> None:
 
     def write_block(block: Block) -> None:
         for name, values in block.layers.items():
-            variables[name][block.place] = values
+            variables[name][block.position] = values
             disk.raise_failure()
 
     variables: dict[str, Any] = {}
     closing = ExitStack()
-    with atomic_write(output.path, output.overwrite) as scratch, _PatientFile(scratch) as disk:
+    with (
+        atomic_write(output.path, output.overwrite) as scratch,
+        _DeferredErrorFile(scratch) as disk,
+    ):
         # On the main thread, h5py's callbacks would swallow a Ctrl-C.
-        with ThreadPoolExecutor(1, "vbwmm-write") as aside:
+        with ThreadPoolExecutor(1, "vbwmm-write") as hdf5_thread:
             try:
-                aside.submit(begin).result()
+                hdf5_thread.submit(begin).result()
                 write_on_driver(
-                    stack, lambda block: aside.submit(write_block, block).result(), output.progress
+                    stack,
+                    lambda block: hdf5_thread.submit(write_block, block).result(),
+                    output.progress,
                 )
             finally:
-                aside.submit(closing.close).result()
+                hdf5_thread.submit(closing.close).result()
         disk.raise_failure()
 
 
-class _PatientFile(io.FileIO):
+class _DeferredErrorFile(io.FileIO):
     """A file that hides a full disk from HDF5, which crashes the process after a failed write.
 
     From the first failure on, writes go to memory, until the caller asks with `raise_failure`.

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from vbwmm_dask.core.errors import InputError, ResourceError
 from vbwmm_dask.io.storage.atomic import already_exists, atomic_write, check_target
-from vbwmm_dask.io.storage.files import ZARR_MARKERS, File, explained
+from vbwmm_dask.io.storage.files import ZARR_MARKERS, File, explained, is_url
 from vbwmm_dask.io.writers.output import Output
 
 _REMEDY = (
@@ -20,7 +20,7 @@ _REMEDY = (
 
 
 @dataclass(frozen=True)
-class Place:
+class ScratchStore:
     """A scratch store in a scratch folder, as the workers are told of it.
 
     A marker file exists while blocks are wanted. A worker that does not find it is either on
@@ -29,33 +29,22 @@ class Place:
 
     folder: str
     name: str
-    is_remote: bool = False
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     def store(self) -> Any:
         from zarr.storage import FsspecStore, LocalStore
 
         location = f"{self.folder}/{self.name}"
-        if self.is_remote:
+        if is_url(location):
             return FsspecStore.from_url(location, dict(self.storage_options))
         return LocalStore(location)
 
-    def filesystem(self) -> tuple[Any, str]:
-        """The file system, and the scratch folder within it."""
-        if self.is_remote:
-            filesystem, folder = File(self.folder, "", self.storage_options).filesystem()
-            filesystem.invalidate_cache()
-            return filesystem, folder
-        from fsspec.implementations.local import LocalFileSystem
-
-        return LocalFileSystem(), self.folder
-
     def is_open(self) -> bool:
-        filesystem, folder = self.filesystem()
+        filesystem, folder = _filesystem(self.folder, self.storage_options)
         return filesystem.exists(f"{folder}/open")
 
     def open(self) -> None:
-        filesystem, folder = self.filesystem()
+        filesystem, folder = _filesystem(self.folder, self.storage_options)
         filesystem.pipe_file(f"{folder}/open", b"1")
 
     @contextmanager
@@ -71,7 +60,7 @@ class Place:
     def remove(self) -> None:
         """Remove the marker first, so that any worker that writes afterwards notices."""
         with suppress(Exception):  # The failure that led here matters more.
-            filesystem, folder = self.filesystem()
+            filesystem, folder = _filesystem(self.folder, self.storage_options)
             with suppress(OSError):
                 filesystem.rm_file(f"{folder}/open")
             filesystem.rm(folder, recursive=True)
@@ -86,7 +75,7 @@ def check_store(output: Output) -> None:
     """Refuse a place that cannot take a store, or that holds something which must stay."""
     _check_replaceable(output)
     if output.is_remote:
-        probe = _remote_place(output)
+        probe = _remote_scratch(output)
         try:
             with storage_errors(output):
                 probe.open()
@@ -95,72 +84,69 @@ def check_store(output: Output) -> None:
 
 
 @contextmanager
-def staged_store(output: Output) -> Iterator[Place]:
-    """Yield the place of a scratch store, and make that the output if the block succeeds."""
+def staged_store(output: Output) -> Iterator[ScratchStore]:
+    """Yield a scratch store, and make it the output if the `with` block succeeds."""
+    with ExitStack() as closing:
+        if output.is_remote:
+            scratch = _remote_scratch(output)
+        else:
+            path = closing.enter_context(atomic_write(output.path, output.overwrite, folder=True))
+            scratch = ScratchStore(str(path.parent), path.name)
+        try:
+            with storage_errors(output):
+                scratch.open()
+            yield scratch
+            _check_replaceable(output)
+        except BaseException:
+            scratch.remove()
+            raise
     if output.is_remote:
-        place = _remote_place(output)
-        with _removed_on_failure(place, output):
-            yield place
-        _publish_remote(place, output)
-    else:
-        with atomic_write(output.path, output.overwrite, folder=True) as scratch:
-            place = Place(str(scratch.parent), scratch.name)
-            with _removed_on_failure(place, output):
-                yield place
-
-
-@contextmanager
-def _removed_on_failure(place: Place, output: Output) -> Iterator[None]:
-    try:
-        with storage_errors(output):
-            place.open()
-        yield
-        _check_replaceable(output)
-    except BaseException:
-        place.remove()
-        raise
+        _publish_remote(scratch, output)
 
 
 def _check_replaceable(output: Output) -> None:
-    if output.is_remote:
-        with storage_errors(output):
-            filesystem, target = _remote_target(output)
-            if not filesystem.exists(target):
-                return
-            names = [path.rpartition("/")[2] for path in filesystem.ls(target, detail=False)]
-    else:
-        if not check_target(output.path, overwrite=True, folder=True).exists():
+    location = output.location
+    if not output.is_remote:
+        location = str(check_target(output.path, overwrite=True, folder=True))
+    with storage_errors(output):
+        filesystem, target = _filesystem(location, output.storage_options)
+        if not filesystem.exists(target):
             return
-        with storage_errors(output):
-            names = [path.name for path in output.path.iterdir()]
+        names = [path.rpartition("/")[2] for path in filesystem.ls(target, detail=False)]
     if set(names).isdisjoint(ZARR_MARKERS):
         raise InputError(f"{output} exists and is not a Zarr store, so it stays. Use another name.")
     if not output.overwrite:
         raise already_exists(str(output))
 
 
-def _remote_target(output: Output) -> tuple[Any, str]:
-    filesystem, target = File(output.location, "", output.storage_options or {}).filesystem()
+def _filesystem(location: str, storage_options: Mapping[str, Any] | None) -> tuple[Any, str]:
+    """The fsspec file system of a path or URL, with no stale listings, and the path within it."""
+    from fsspec.implementations.local import LocalFileSystem
+
+    if not is_url(location):
+        return LocalFileSystem(), location
+    filesystem, path = File(location, "", storage_options or {}).filesystem()
     filesystem.invalidate_cache()
-    return filesystem, target.rstrip("/")
+    return filesystem, path.rstrip("/")
 
 
-def _remote_place(output: Output) -> Place:
+def _remote_scratch(output: Output) -> ScratchStore:
     parent = output.location.rstrip("/").rpartition("/")[0]
     folder = f"{parent}/.vbwmm-{uuid.uuid4().hex}.partial"
-    return Place(folder, "new", True, output.storage_options or {})
+    return ScratchStore(folder, "new", output.storage_options or {})
 
 
-def _publish_remote(place: Place, output: Output) -> None:
+def _publish_remote(scratch: ScratchStore, output: Output) -> None:
     """Object storage cannot rename, so copy within it, and keep the old store until that works."""
-    (filesystem, target), folder = _remote_target(output), place.filesystem()[1]
+    filesystem, target = _filesystem(output.location, output.storage_options)
+    _, folder = _filesystem(scratch.folder, scratch.storage_options)
     existed = touched = False
     try:
         with storage_errors(output):
             if existed := filesystem.exists(target):
                 _replace(filesystem, target, f"{folder}/old")
             touched = True
-            _replace(filesystem, f"{folder}/{place.name}", target)
+            _replace(filesystem, f"{folder}/{scratch.name}", target)
     except BaseException:
         # If this fails too, the scratch folder stays, as it holds the only old copy.
         if touched and existed:
@@ -169,9 +155,9 @@ def _publish_remote(place: Place, output: Output) -> None:
         elif touched:
             with suppress(Exception):
                 filesystem.rm(target, recursive=True)
-        place.remove()
+        scratch.remove()
         raise
-    place.remove()
+    scratch.remove()
 
 
 def _replace(filesystem: Any, source: str, target: str) -> None:

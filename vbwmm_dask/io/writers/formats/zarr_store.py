@@ -6,7 +6,7 @@ Stores are in format 2 with consolidated metadata, which every release of xarray
 from __future__ import annotations
 
 import socket
-from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from vbwmm_dask.core.errors import ResourceError
 from vbwmm_dask.io.storage.atomic import check_free_space
 from vbwmm_dask.io.writers.formats import staging
-from vbwmm_dask.io.writers.formats.staging import Place
+from vbwmm_dask.io.writers.formats.staging import ScratchStore
 from vbwmm_dask.io.writers.output import Output, Sizes, compressed_size
 
 if TYPE_CHECKING:
@@ -34,16 +34,16 @@ def write(stack: Stack, output: Output) -> None:
 
     # Zarr's chunks are all alike, and two tasks must never share one.
     stack = stack.rechunk((max(stack.grid[0]), max(stack.grid[1])))
-    with staging.staged_store(output) as place:
+    with staging.staged_store(output) as scratch:
         with staging.storage_errors(output):
-            _lay_out(stack, place)
-        write_on_workers(stack, _BlockWriter(place, str(output)), output.progress)
+            _lay_out(stack, scratch)
+        write_on_workers(stack, partial(_write_block, scratch, str(output)), output.progress)
 
 
-def _lay_out(stack: Stack, place: Place) -> None:
+def _lay_out(stack: Stack, scratch: ScratchStore) -> None:
     import zarr
 
-    store = place.store()
+    store = scratch.store()
     stack.skeleton().to_zarr(store, zarr_format=2, consolidated=False)
     for name, layer in stack.layers.items():
         attrs = stack.cf_attrs(name)
@@ -63,25 +63,19 @@ def _lay_out(stack: Stack, place: Place) -> None:
     zarr.consolidate_metadata(store, zarr_format=2)
 
 
-@dataclass(frozen=True)
-class _BlockWriter:
-    place: Place
-    output: str
+def _write_block(scratch: ScratchStore, output: str, block: Block) -> None:
+    """On a worker: write one block of every layer into the scratch store."""
+    import zarr
 
-    def __call__(self, block: Block) -> None:
-        import zarr
-
-        with staging.storage_errors(self.output):
-            if not self.place.is_open():
-                raise ResourceError(
-                    f"The worker on {socket.gethostname()} cannot see {self.output}. Write Zarr to "
-                    "storage that all workers share, or write .tif or .nc, which need none."
-                )
-            with self.place.writing():
-                for name, values in block.layers.items():
-                    array: Any = zarr.open_array(
-                        self.place.store(), path=name, mode="r+", zarr_format=2
-                    )
-                    # Labels have no fill value, so a missing chunk would be undefined.
-                    array = array.with_config({"write_empty_chunks": True})
-                    array[block.place] = values
+    with staging.storage_errors(output):
+        if not scratch.is_open():
+            raise ResourceError(
+                f"The worker on {socket.gethostname()} cannot see {output}. Write Zarr to "
+                "storage that all workers share, or write .tif or .nc, which need none."
+            )
+        with scratch.writing():
+            for name, values in block.layers.items():
+                array: Any = zarr.open_array(scratch.store(), path=name, mode="r+", zarr_format=2)
+                # Labels have no fill value, so a missing chunk would be undefined.
+                array = array.with_config({"write_empty_chunks": True})
+                array[block.position] = values
