@@ -23,8 +23,6 @@ def to_map(georef: Georef, cols: np.ndarray, rows: np.ndarray) -> tuple[np.ndarr
     """Map coordinates of positions that count pixels from the first one's outer corner."""
     if (t := georef.transform) is not None:
         return t.a * cols + t.b * rows + t.c, t.d * cols + t.e * rows + t.f
-    if not _spans_a_plane(georef.gcps):
-        return cols, rows
     return _through_points(georef, cols, rows, backward=False)
 
 
@@ -38,8 +36,6 @@ def to_pixels(
         x = x - 360 * np.round((x - middle) / 360)
     if georef.transform is not None:
         return to_map(Georef(transform=~georef.transform), x, y)
-    if not _spans_a_plane(georef.gcps):
-        return x, y
     return _through_points(georef, x, y, backward=True)
 
 
@@ -109,6 +105,8 @@ def _spans_a_plane(points: Sequence[ControlPoint]) -> bool:
 def _through_points(
     georef: Georef, x: np.ndarray, y: np.ndarray, backward: bool
 ) -> tuple[np.ndarray, np.ndarray]:
+    if not _spans_a_plane(georef.gcps):
+        return x, y
     in_degrees = georef.crs is not None and georef.crs.is_geographic
     spline = _spline(tuple(georef.gcps), in_degrees, backward)
     moved = spline(np.column_stack([np.ravel(x), np.ravel(y)]))

@@ -7,7 +7,6 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import dask
@@ -40,13 +39,6 @@ class Votes:
     weights: np.ndarray
 
 
-@dataclass(frozen=True)
-class _Shapes:
-    """A list that dask passes on as it is."""
-
-    geometries: Sequence[Any]
-
-
 def collect_votes(components: LabelMap, n_components: int, examples: list[Example]) -> Votes:
     """The votes of those examples that cover valid pixels. The others are reported."""
     examples = in_pixels(examples, components.georef, components.shape)
@@ -54,18 +46,13 @@ def collect_votes(components: LabelMap, n_components: int, examples: list[Exampl
     data = data.rechunk({0: 1})
     edges = [np.cumsum((0, *sizes)) for sizes in data.chunks[1:]]
     wanted = defaultdict(list)
-    for number, example in enumerate(examples):
-        for block in _blocks_near(example.geometry, edges):
-            for date in _dates_of(example, components):
-                wanted[date, *block].append(number)
+    geometries = np.array([example.geometry for example in examples], object)
+    for number, *block in _blocks_near(geometries, edges):
+        for date in _dates_of(examples[number], components):
+            wanted[date, *block].append(number)
     blocks, count = data.to_delayed(), dask.delayed(_count)
     tasks = [
-        count(
-            blocks[date, i, j],
-            (int(edges[0][i]), int(edges[1][j])),
-            _Shapes([examples[number].geometry for number in numbers]),
-            n_components,
-        )
+        count(blocks[date, i, j], (edges[0][i], edges[1][j]), geometries[numbers], n_components)
         for (date, i, j), numbers in wanted.items()
     ]
     counts = np.zeros((len(examples), 2, n_components))
@@ -95,21 +82,15 @@ def listed(texts: Sequence[str]) -> str:
     return "; ".join(texts[:_MOST_LISTED]) + (f"; and {more} more" if more > 0 else "")
 
 
-def _blocks_near(geometry: Any, edges: list[np.ndarray]) -> list[tuple[int, int]]:
-    if geometry.is_empty:
-        return []
-    reach = _RADIUS * (geometry.geom_type == "Point")
-    left, top, right, bottom = np.add(geometry.bounds, (-reach, -reach, reach, reach))
-    rows, cols = (
-        np.flatnonzero((own[:-1] <= high) & (own[1:] > low)).tolist()
-        for own, low, high in zip(edges, (top, left), (bottom, right), strict=True)
-    )
+def _blocks_near(geometries: np.ndarray, edges: list[np.ndarray]) -> list[list[int]]:
+    """Sorted (example, block row, block column) for the blocks that hold each example's pixels."""
     y, x = edges
-    return [
-        (i, j)
-        for i, j in product(rows, cols)
-        if reach or geometry.intersects(shapely.box(x[j], y[i], x[j + 1], y[i + 1]))
-    ]
+    blocks = shapely.box(x[:-1], y[:-1, None], x[1:], y[1:, None])
+    is_point = shapely.get_type_id(geometries) == shapely.GeometryType.POINT
+    reached = geometries.copy()
+    reached[is_point] = shapely.buffer(geometries[is_point], _RADIUS, cap_style="square")
+    numbers, found = shapely.STRtree(blocks.ravel()).query(reached, "intersects")
+    return sorted(np.column_stack([numbers, *np.unravel_index(found, blocks.shape)]).tolist())
 
 
 def _dates_of(example: Example, components: LabelMap) -> Sequence[int]:
@@ -130,14 +111,14 @@ def _dates_of(example: Example, components: LabelMap) -> Sequence[int]:
 
 
 def _count(
-    block: np.ndarray, origin: tuple[int, int], shapes: _Shapes, n_components: int
+    block: np.ndarray, origin: tuple[int, int], geometries: np.ndarray, n_components: int
 ) -> np.ndarray:
     """Weighted pixels (example, under or around, component) in one block."""
-    counts = np.zeros((len(shapes.geometries), 2, n_components + 1))
+    counts = np.zeros((len(geometries), 2, n_components + 1))
     rows, cols = (
         start + np.arange(n) + 0.5 for start, n in zip(origin, block.shape[1:], strict=True)
     )
-    for own, geometry in zip(counts, shapes.geometries, strict=True):
+    for own, geometry in zip(counts, geometries, strict=True):
         for total, weights in zip(own, _weights(geometry, cols, rows), strict=True):
             is_counted = weights > 0
             total += np.bincount(block[0][is_counted], weights[is_counted], len(total))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 
 import numpy as np
 
@@ -87,11 +88,11 @@ class SimulatedSource(Source):
                 pairs = rng.standard_normal((*classes.shape, 2), np.float32)
                 column[i] = pairs.view(np.complex64)[..., 0] * spread
             for i in range(j, dim):
-                root[i, j] = _total([factor[i, k] * column[k] for k in range(j, i + 1)])
+                root[i, j] = reduce(iadd, [factor[i, k] * column[k] for k in range(j, i + 1)])
         planes = np.empty((self.layout.n_planes, *classes.shape), np.float32)
         for plane, (row, col, imaginary) in zip(planes, self.layout.elements, strict=True):
             if not imaginary:
-                element = _total([root[row, j] * root[col, j].conj() for j in range(row + 1)])
+                element = reduce(iadd, [root[row, j] * root[col, j].conj() for j in range(row + 1)])
             plane[:] = element.imag if imaginary else element.real
         return planes
 
@@ -100,12 +101,6 @@ def _gamma(rng: np.random.Generator, shapes: np.ndarray, classes: np.ndarray) ->
     shapes = shapes.astype(np.float32)
     shape = shapes[0] if (shapes == shapes[0]).all() else shapes.take(classes)
     return rng.standard_gamma(shape, classes.shape, np.float32)
-
-
-def _total(terms: list[np.ndarray]) -> np.ndarray:
-    for term in terms[1:]:
-        terms[0] += term
-    return terms[0]
 
 
 def _overlap(cell_start: int, window: slice) -> tuple[slice, slice]:
