@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import mmap
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from io import FileIO
 
@@ -58,25 +56,17 @@ class RawPlanes(BandStore):
                         stream.seek(start)
                         if stream.readinto(stripes[0].data) == stripes[0].nbytes:
                             continue
-                with _bytes_of(self.file, start, stop) as (content, skip):
-                    for stripe, offset in zip(stripes, offsets, strict=True):
-                        first = skip + offset - min(offsets)
-                        stripe[...] = np.ndarray(stripe.shape, dtype, content, first, steps)
+                content = _bytes_of(self.file, start, stop)
+                for stripe, offset in zip(stripes, offsets, strict=True):
+                    first = offset - min(offsets)
+                    stripe[...] = np.ndarray(stripe.shape, dtype, content, first, steps)
 
 
-@contextmanager
-def _bytes_of(file: File, start: int, stop: int) -> Iterator[tuple[mmap.mmap | bytes, int]]:
-    """A buffer that holds these bytes, and where the first of them lies."""
-    if not file.is_on_disk:
-        yield file.read(start, stop), 0
-        return
-    skip = start % mmap.ALLOCATIONGRANULARITY
-    length, offset = stop - start + skip, start - skip
-    with (
-        FileIO(file.location) as stream,
-        mmap.mmap(stream.fileno(), length, access=mmap.ACCESS_READ, offset=offset) as pages,
-    ):
-        yield pages, skip
+def _bytes_of(file: File, start: int, stop: int) -> np.memmap | bytes:
+    """These bytes of the file. A local file's are mapped, for as long as the result is used."""
+    if file.is_on_disk:
+        return np.memmap(file.location, mode="r", offset=start, shape=stop - start)
+    return file.read(start, stop)
 
 
 def raw_band(
