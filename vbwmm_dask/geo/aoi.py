@@ -21,18 +21,22 @@ _EDGE_SHARE = 1 / 200
 
 @dataclass(frozen=True)
 class Outline:
-    """Polygons in a scene's columns and rows."""
+    """An area of interest in a scene's pixel coordinates (x is the column, y the row).
+
+    It is held as WKB, so that it pickles cheaply and has a stable dask token.
+    """
 
     wkb: bytes
 
     def touches(self, rows: slice, cols: slice) -> bool:
+        """Whether the polygons intersect a window of the scene."""
         import shapely
 
         window = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
         return _prepared(self.wkb, threading.get_ident()).intersects(window)
 
     def excludes(self, rows: slice, cols: slice) -> np.ndarray:
-        """The pixels of a window whose centres lie outside."""
+        """A boolean (rows, cols) for a window: True where a pixel's centre lies outside."""
         import shapely
 
         y, x = np.arange(rows.start, rows.stop) + 0.5, np.arange(cols.start, cols.stop) + 0.5
@@ -54,7 +58,11 @@ def _prepared(wkb: bytes, thread: int) -> Any:
 
 @dataclass(frozen=True)
 class Area:
-    """Polygons in a CRS. A box only cuts the scene, and leaves its corners as they are."""
+    """An area of interest: shapely polygons in `crs`, called `name` in messages.
+
+    The scene is cropped to their bounds. Pixels outside the polygons become no data, unless the
+    area `is_box`. `files` are those that it was read from, which no output may replace.
+    """
 
     polygons: Any
     crs: Any
@@ -64,6 +72,7 @@ class Area:
 
     @classmethod
     def of_bbox(cls, bbox: Any) -> Area:
+        """From west, south, east and north in degrees, as a sequence or as text with commas."""
         import shapely
 
         try:
@@ -87,7 +96,11 @@ class Area:
     def within(
         self, georef: Georef, shape: tuple[int, int], rows: slice, cols: slice, origin: object
     ) -> tuple[slice, slice, Outline | None]:
-        """The part of a window that the area touches, and the area in the scene's pixels."""
+        """Intersect the area with the window `rows`, `cols` of a scene of this `shape`.
+
+        Returns the rows and columns of the intersection's bounds, and its outline in the scene's
+        pixel coordinates, which is None for a box. `origin` names the scene in messages.
+        """
         import shapely
 
         if not is_placed(georef):
@@ -96,7 +109,7 @@ class Area:
                 "Use the subset option, which counts rows and columns."
             )
         frame = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
-        on_map = _mapped(frame, partial(to_map, georef))
+        on_map = _transformed(frame, partial(to_map, georef))
         footprint = _reprojected(on_map, georef.crs, self.crs)
         # Far from the scene, its projection and its control points mean nothing.
         west, south, east, north = footprint.bounds
@@ -108,7 +121,7 @@ class Area:
         polygons = shapely.union_all(shapely.intersection(copies, near))
         if polygons.area:
             polygons = _reprojected(polygons, self.crs, georef.crs)
-            polygons = _mapped(polygons, partial(to_pixels, georef, shape))
+            polygons = _transformed(polygons, partial(to_pixels, georef, shape))
             polygons = shapely.make_valid(polygons)
         if not (inside := polygons.intersection(frame)).area > 1e-6:
             extent = _reprojected(on_map, georef.crs, DEGREES).bounds
@@ -135,7 +148,8 @@ def is_geographic(crs: Any) -> bool:
     return pyproj.CRS.from_user_input(crs).is_geographic
 
 
-def _mapped(polygons: Any, convert: Any) -> Any:
+def _transformed(polygons: Any, convert: Any) -> Any:
+    """Apply `convert(x, y)` to the polygons, after densifying their edges so that they can bend."""
     import shapely
 
     west, south, east, north = polygons.bounds
@@ -153,4 +167,4 @@ def _reprojected(polygons: Any, source: Any, target: Any) -> Any:
         # Longitudes must not jump at the antimeridian.
         return x - 360 * np.round((x - x[0]) / 360) if is_geographic(target) else x, y
 
-    return _mapped(polygons, convert)
+    return _transformed(polygons, convert)

@@ -1,4 +1,7 @@
-"""Where a scene's pixels lie on the ground, and how that is held on a DataArray."""
+"""Georeferencing: a CRS with a geotransform or ground control points, and its xarray form.
+
+It is read from the conventions of CF, rioxarray, odc-geo and stackstac, and written in rioxarray's.
+"""
 
 from __future__ import annotations
 
@@ -18,9 +21,9 @@ if TYPE_CHECKING:
 
 GRID_MAPPING = "spatial_ref"
 # xarray's operations may drop a coordinate's attributes, but they keep its encoding.
-_SPARE_ATTRS = "georeferencing"
+_BACKUP_ATTRS = "georeferencing"
 _POSITION_COORDS = (GRID_MAPPING, "x", "y", "xc", "yc", "epsg", *INPUT_COORDS.values())
-_Labelled = TypeVar("_Labelled", "xr.DataArray", "xr.Dataset")
+_XarrayObject = TypeVar("_XarrayObject", "xr.DataArray", "xr.Dataset")
 
 
 class ControlPoint(NamedTuple):
@@ -84,7 +87,7 @@ class Georef:
             transform = Affine.identity()
         cols, rows = _pixel_centres(array, transform)
         (row0, row_step), (col0, col_step) = _spacing(rows, "y"), _spacing(cols, "x")
-        if _labels_corners(array, stored, (row0, row_step), (col0, col_step)):
+        if _coords_are_corners(array, stored, (row0, row_step), (col0, col_step)):
             down, across = (1, 1) if stored.transform else (row_step, col_step)
             row0, col0 = row0 + down / 2, col0 + across / 2
         grid = stored if transform is stored.transform else cls(stored.crs, transform)
@@ -100,7 +103,7 @@ class Georef:
         tolerance = np.abs(own[[0, 1, 3, 4]]).max() * np.array([1e-6, 1e-6, 0.01] * 2)
         return bool((np.abs(own - others) <= tolerance).all())
 
-    def attach(self, array: _Labelled) -> _Labelled:
+    def attach(self, array: _XarrayObject) -> _XarrayObject:
         """Return the array with this georeferencing in place of any that it had.
 
         `x` and `y` are the map coordinates of pixel centres. Where no such pair of axes exists
@@ -119,8 +122,11 @@ class Georef:
             array = array.assign_coords(x=x + 0.5, y=y + 0.5)
         return self.declare(array)
 
-    def declare(self, array: _Labelled) -> _Labelled:
-        """Give the array a grid mapping and leave its coordinates alone. Its own is kept."""
+    def declare(self, array: _XarrayObject) -> _XarrayObject:
+        """Add a CF grid mapping to the array, and leave its x and y coordinates as they are.
+
+        A grid mapping that it has already is kept, with its GeoTransform brought up to date.
+        """
         name = grid_mapping_of(array)
         attrs = dict(_grid_mapping_attrs(array))
         if not (self or attrs):
@@ -132,7 +138,7 @@ class Georef:
             if stored != self.transform:
                 attrs["GeoTransform"] = self._attrs()["GeoTransform"]
         value = array[name].values if name in array.coords else 0
-        array = array.assign_coords({name: ((), value, attrs, {_SPARE_ATTRS: attrs})})
+        array = array.assign_coords({name: ((), value, attrs, {_BACKUP_ATTRS: attrs})})
         for variable in _variables(array):
             variable.attrs.pop("grid_mapping", None)
             variable.encoding["grid_mapping"] = name
@@ -188,29 +194,33 @@ def _parse_crs(crs: Any) -> Any:
 
 
 def _variables(array: xr.DataArray | xr.Dataset) -> list[Any]:
+    """The variables that are images, and so should point to the grid mapping."""
     if hasattr(array, "data_vars"):
         return [v.variable for v in array.data_vars.values() if v.ndim >= 2]
     return [array.variable]
 
 
 def _with_yx(array: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
-    """Call the rows and columns y and x. Latitude and longitude with no CRS are WGS 84's."""
-    if len(array.dims) < 2 or {"y", "x"} <= {*array.dims, *array.coords} - _aside(array):
+    """Rename the dimensions of rows and columns to y and x. Bare lat and lon imply WGS 84."""
+    if len(array.dims) < 2 or {"y", "x"} <= {*array.dims, *array.coords} - _auxiliary_coords(array):
         return array
     dims = image_dims(array)
     renames = {old: new for old, new in zip(dims, "yx", strict=True) if old != new}
     if [str(dim).lower()[:3] for dim in dims if dim in array.coords] == ["lat", "lon"]:
         array = array.assign_attrs({"crs": "EPSG:4326"} | array.attrs)
-    return array.drop_vars(_aside(array) & {"y", "x"}).rename(renames)
+    return array.drop_vars(_auxiliary_coords(array) & {"y", "x"}).rename(renames)
 
 
 def _coords_suffice(array: xr.DataArray | xr.Dataset) -> bool:
-    """For the transform: one pixel has no spacing, and stackstac's may be corners."""
+    """Whether the x and y coordinates alone determine the geotransform.
+
+    They do not where a side is one pixel long, nor for stackstac, whose coordinates may be corners.
+    """
     return "epsg" not in array.coords and 1 not in (array.sizes.get("y"), array.sizes.get("x"))
 
 
-def _aside(array: xr.DataArray | xr.Dataset) -> set[Hashable]:
-    """The coordinates that run along dimensions of other names."""
+def _auxiliary_coords(array: xr.DataArray | xr.Dataset) -> set[Hashable]:
+    """The names of the auxiliary coordinates: those that are neither scalars nor dimensions."""
     return {name for name, c in array.coords.items() if c.ndim and name not in array.dims}
 
 
@@ -218,14 +228,14 @@ def grid_mapping_of(array: xr.DataArray | xr.Dataset) -> Hashable | None:
     """The name of the variable that holds the CRS."""
     present = {**array.coords.variables, **getattr(array, "variables", {})}
     names = [v.encoding.get("grid_mapping", v.attrs.get("grid_mapping")) for v in _variables(array)]
-    marks = {"crs_wkt", "grid_mapping_name", _SPARE_ATTRS}
+    marks = {"crs_wkt", "grid_mapping_name", _BACKUP_ATTRS}
     marked = [name for name, v in present.items() if marks & {*v.attrs, *v.encoding} and not v.ndim]
     return next((name for name in (*names, GRID_MAPPING, *marked) if name in present), None)
 
 
 def _grid_mapping_attrs(array: xr.DataArray | xr.Dataset) -> Mapping[str, Any]:
     name = grid_mapping_of(array)
-    return {} if name is None else array[name].attrs or array[name].encoding.get(_SPARE_ATTRS, {})
+    return {} if name is None else array[name].attrs or array[name].encoding.get(_BACKUP_ATTRS, {})
 
 
 def _stored_crs(array: xr.DataArray | xr.Dataset, attrs: Mapping[str, Any]) -> Any:
@@ -240,18 +250,22 @@ def _stored_crs(array: xr.DataArray | xr.Dataset, attrs: Mapping[str, Any]) -> A
 
 
 def _epsg_in(array: xr.DataArray | xr.Dataset, name: str) -> int | None:
-    """stackstac and odc-geo keep the code as a coordinate's value, which outlives attributes."""
+    """The EPSG code that is the value of the scalar coordinate `name`, if there is one.
+
+    stackstac and odc-geo store it so, and a value survives operations that drop attributes.
+    """
     coord = array.coords.get(name)
     is_code = coord is not None and not coord.ndim and coord.dtype.kind in "iu"
     return int(array[name]) if is_code and 1024 <= int(array[name]) < 32768 else None
 
 
-def _labels_corners(
+def _coords_are_corners(
     array: xr.DataArray | xr.Dataset, stored: Georef, *axes: tuple[float, float]
 ) -> bool:
-    """Whether x and y are stackstac's default, the top left corners of pixels.
+    """Whether x and y give the pixels' top left corners, as stackstac's do by default.
 
-    Each of `axes` is the first edge and the step, in stored pixels, if they were centres.
+    `axes` holds, for rows and then columns, the first pixel's edge and the step in pixels of the
+    stored grid, as computed on the assumption that x and y are centres.
     """
     code = _epsg_in(array, "epsg")
     is_stackstac = "spec" in array.attrs or (code and stored.crs and stored.crs.to_epsg() == code)
@@ -314,6 +328,7 @@ def _pixel_centres(
 
 
 def _axis(array: xr.DataArray | xr.Dataset, dim: str, origin: float, size: float) -> _Centres:
+    """Convert the map coordinates along `dim` to positions in pixels of this origin and size."""
     if dim not in array.coords or array[dim].size == 0 or array[dim].dtype.kind not in "iuf":
         return _Centres(np.array([0.5]))
     values = np.atleast_1d(array[dim].values)
@@ -322,7 +337,10 @@ def _axis(array: xr.DataArray | xr.Dataset, dim: str, origin: float, size: float
 
 
 def _spacing(centres: _Centres, dim: str) -> tuple[float, float]:
-    """The outer edge of the first pixel and the step, freed of rounding error."""
+    """The first pixel's outer edge and the step between pixels, both in stored pixels.
+
+    Values within rounding error of whole steps and half-pixel edges are snapped to them.
+    """
     positions, rounding = centres
     gaps = len(positions) - 1
     step = float(positions[-1] - positions[0]) / gaps if gaps else 1.0

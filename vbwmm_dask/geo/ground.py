@@ -1,4 +1,4 @@
-"""A grid of pixels on the ground: where its points lie, and how large its pixels are."""
+"""Convert between pixel and map coordinates, and measure pixels on the ground."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from vbwmm_dask.geo.georef import ControlPoint, Georef
 
 SQUARE_METRES_PER_HECTARE = 10_000
-# Pixels are measured at so many rows and columns. Even a global grid is then right to 0.01%.
+# Areas are measured at this many rows and columns, which is within 0.01% even on a global grid.
 _NODES = 129
 # UTM and national grids stay well within this, and their users expect 10 m pixels to be 100 m².
 _NOMINAL_TOLERANCE = 0.01
@@ -20,10 +20,13 @@ _MOST_CONTROL_POINTS = 500
 
 
 def to_map(georef: Georef, cols: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Map coordinates of positions that count pixels from the first one's outer corner."""
+    """Map x and y of pixel positions, where (0, 0) is the first pixel's outer corner.
+
+    Without a geotransform or enough control points, the positions are returned unchanged.
+    """
     if (t := georef.transform) is not None:
         return t.a * cols + t.b * rows + t.c, t.d * cols + t.e * rows + t.f
-    return _through_points(georef, cols, rows, backward=False)
+    return _by_control_points(georef, cols, rows, backward=False)
 
 
 def to_pixels(
@@ -36,7 +39,7 @@ def to_pixels(
         x = x - 360 * np.round((x - middle) / 360)
     if georef.transform is not None:
         return to_map(Georef(transform=~georef.transform), x, y)
-    return _through_points(georef, x, y, backward=True)
+    return _by_control_points(georef, x, y, backward=True)
 
 
 def has_grid(georef: Georef) -> bool:
@@ -45,7 +48,7 @@ def has_grid(georef: Georef) -> bool:
 
 
 def is_placed(georef: Georef) -> bool:
-    """Whether pixels have a known place on the Earth."""
+    """Whether pixels have map coordinates in a geographic or projected CRS."""
     crs = georef.crs
     return has_grid(georef) and crs is not None and (crs.is_projected or crs.is_geographic)
 
@@ -53,22 +56,29 @@ def is_placed(georef: Georef) -> bool:
 def pixel_sides(georef: Georef, cols: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
     """The width and the height of the pixels centred there, as vectors (..., 3) in metres."""
     return tuple(
-        _in_space(georef, cols + across, rows + down)
-        - _in_space(georef, cols - across, rows - down)
+        _geocentric(georef, cols + across, rows + down)
+        - _geocentric(georef, cols - across, rows - down)
         for across, down in ((0.5, 0), (0, 0.5))
     )
 
 
 @dataclass(frozen=True, eq=False)
 class PixelAreas:
-    """Square metres of the pixels at evenly spread rows and columns, or of every pixel alike."""
+    """The ground area of the pixels in a grid of this `shape`.
+
+    `nodes` holds square metres at evenly spaced rows and columns, between which areas are
+    interpolated. It is (1, 1) if all pixels have the same area.
+    """
 
     shape: tuple[int, int]
     nodes: np.ndarray
 
     @classmethod
     def of(cls, georef: Georef, shape: tuple[int, int]) -> PixelAreas | None:
-        """Areas on the CRS's ellipsoid, unless the grid's own are as good. None off the Earth."""
+        """Measure the pixels on the CRS's ellipsoid. None without a geographic or projected CRS.
+
+        A projected grid keeps its nominal pixel area if that is within 1% everywhere.
+        """
         if not is_placed(georef):
             return None
         rows, cols = (np.linspace(0.5, size - 0.5, min(size, _NODES)) for size in shape)
@@ -84,7 +94,11 @@ class PixelAreas:
         return cls(shape, nodes)
 
     def sums(self, groups: np.ndarray, top: int, left: int, pixels: np.ndarray) -> np.ndarray:
-        """Square metres by value of `groups`, a window (y, x) whose values number `pixels`."""
+        """The square metres that each value of `groups` covers, as (values,).
+
+        `groups` is an integer window (y, x) that starts at row `top` and column `left`. `pixels` is
+        its bincount.
+        """
         if self.nodes.size == 1:
             return pixels * self.nodes.item()
         areas = self.nodes
@@ -97,14 +111,16 @@ class PixelAreas:
 
 
 def _spans_a_plane(points: Sequence[ControlPoint]) -> bool:
+    """Whether the control points are not collinear, either in the image or on the map."""
     table = np.array(points).reshape(-1, 5)
     steps = table - table[:1]
     return len(table) > 2 and all(np.linalg.matrix_rank(steps[:, n : n + 2]) == 2 for n in (0, 2))
 
 
-def _through_points(
+def _by_control_points(
     georef: Georef, x: np.ndarray, y: np.ndarray, backward: bool
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Interpolate the control points: from pixels to the map, or `backward`."""
     if not _spans_a_plane(georef.gcps):
         return x, y
     in_degrees = georef.crs is not None and georef.crs.is_geographic
@@ -115,7 +131,7 @@ def _through_points(
 
 @lru_cache(maxsize=4)
 def _spline(points: tuple[ControlPoint, ...], in_degrees: bool, backward: bool) -> Any:
-    """A thin plate through the points."""
+    """A thin-plate spline through the control points, or through a fixed sample of very many."""
     from scipy.interpolate import RBFInterpolator
 
     rows, cols, x, y, _ = np.random.default_rng(0).permutation(points)[:_MOST_CONTROL_POINTS].T
@@ -126,8 +142,8 @@ def _spline(points: tuple[ControlPoint, ...], in_degrees: bool, backward: bool) 
     return RBFInterpolator(given, wanted[kept])
 
 
-def _in_space(georef: Georef, cols: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Earth-centred coordinates of points on the ellipsoid."""
+def _geocentric(georef: Georef, cols: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Geocentric (ECEF) coordinates (..., 3) in metres of pixel positions, at height 0."""
     import pyproj
 
     crs: Any = pyproj.CRS.from_wkt(georef.crs.to_wkt())

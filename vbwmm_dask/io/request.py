@@ -33,7 +33,7 @@ Parts = list[list[list[xr.DataArray]]]
 
 
 class _Unstated(str):
-    """A default that can be told from the same word typed by the user."""
+    """A default value that `is` can tell from the same word given by the user."""
 
 
 DEFAULT_SCALE: Any = _Unstated("power")
@@ -41,12 +41,18 @@ DEFAULT_SCALE: Any = _Unstated("power")
 
 @dataclass(frozen=True)
 class Request:
+    """The checked options of `open_scene`: what to read, and where to crop it."""
+
     options: Options
     subset: Subset | None
     area: Area | None
 
     def parts(self, source: Any, may_miss: bool = False) -> Parts:
-        """What the options leave of the source. `may_miss` lets the area miss some products."""
+        """Open the source, choose each product's bands, and crop it in space and time.
+
+        With `may_miss`, products outside the area of interest are left out with a warning, as long
+        as one remains.
+        """
         products = self._products(source)
         chosen = [[choose(product, self.options) for product in found] for found in products]
         missed: list[OutsideAreaError] = []
@@ -69,7 +75,7 @@ class Request:
                 f"{shown(source) or product.origin} has no date in {self.options.period}. Give the "
                 f"time option a date that it has, such as {dates.shown(product.times[0])[:10]}."
             )
-        # Those of the dates and places that were left out are among them.
+        # Products that were left out count as inputs too, which no output may replace.
         files = {path for product in chain(*products) for path in product.paths}
         paths = sorted(files.union(self.area.files if self.area else ()))
         for scene in chain(*chain(*parts)):
@@ -77,6 +83,7 @@ class Request:
         return parts
 
     def _products(self, source: Any) -> list[list[Product]]:
+        """The products at each location or in each object of the source."""
         if isinstance(source, dict) and source and all(map(_is_location, source.values())):
             return locations.open_named(source, self.options)
         if isinstance(source, list | tuple) and source:
@@ -121,6 +128,7 @@ def request_for(
     reciprocal: bool = True,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Request:
+    """Check and parse the options of `open_scene`, which describes them."""
     if bbox is not None and aoi is not None:
         raise InputError("The bbox option and the aoi option both give an area. Leave one out.")
     options = Options(

@@ -42,6 +42,7 @@ def areas(labels: Any) -> pd.DataFrame:
 
 
 def area_table(stack: Stack, census: ClassAreas) -> pd.DataFrame:
+    """The table that `areas` returns, from the totals counted over a stack's blocks."""
     flags = Flags.of(stack.layers["labels"].attrs)
     labels = sorted({*flags.labels, *np.flatnonzero(census.pixels.any(axis=0)).tolist()} - {0})
     columns = {

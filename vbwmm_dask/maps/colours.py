@@ -38,7 +38,7 @@ def colours_for(mechanisms: Sequence[str], shares: Sequence[float] | None = None
 
 
 def completed(given: Mapping[int, str], count: int) -> list[str]:
-    """So many colours: those given by position, and between them the farthest from all before."""
+    """`count` colours: those `given` by position, and the rest as distinct as possible."""
     others = iter(_farthest(tuple(given.values()), count - len(given)))
     return [given.get(position) or next(others) for position in range(count)]
 
@@ -50,6 +50,7 @@ def look_alike(colour: str, others: Sequence[str]) -> bool:
 
 @lru_cache(maxsize=256)
 def _farthest(taken: tuple[str, ...], count: int) -> list[str]:
+    """Farthest-point sampling of `count` more colours, after the calm ones that are still free."""
     chosen = [colour for colour in _FIRST if not look_alike(colour, taken)][:count]
     names, lab = _candidates()
     gaps = np.linalg.norm(lab[:, None] - _lab([*taken, *chosen]), axis=2).min(
@@ -72,6 +73,7 @@ def _candidates() -> tuple[list[str], np.ndarray]:
 
 
 def _lab(colours: Sequence[str]) -> np.ndarray:
+    """CIELAB (n, 3) of #rrggbb colours, with the blue half of the b axis compressed."""
     coded = np.frombuffer(bytes.fromhex("".join(c[1:] for c in colours)), np.uint8) / 255
     linear = np.where(coded <= 0.04045, coded / 12.92, ((coded + 0.055) / 1.055) ** 2.4)
     x, y, z = np.cbrt(linear.reshape(-1, 3) @ _XYZ_FROM_RGB.T / _XYZ_FROM_RGB.sum(axis=1)).T

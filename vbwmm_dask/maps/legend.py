@@ -17,6 +17,7 @@ from vbwmm_dask.model.classes import Classes
 
 
 def flags_of(classes: Classes) -> Flags:
+    """The legend of a model's classes, with a scattering mechanism as each one's hint."""
     hints, labels = mechanisms_of(classes), range(1, len(classes) + 1)
     shares = (classes.counts / classes.counts.sum()).tolist()
     colours = colours_for(hints, shares) if classes.colours is None else classes.colours
@@ -37,10 +38,11 @@ def flag_attrs(classes: Classes) -> dict[str, Any]:
 def relabelled(
     old: Flags, names: Mapping[Any, Any], colours: Mapping[Any, Any]
 ) -> tuple[np.ndarray, list[str], list[str]]:
-    """Each old class's new one from 0, then the new names and colours.
+    """Apply a user's names and colours, by label or present name. Equal names merge classes.
 
-    Classes keep their order, and a joined one takes the place of its first. It takes that one's
-    colour too, unless another has a mechanism's: so water stays blue.
+    Returns the new class index, from 0, of each old class, then the new names and colours. Classes
+    keep their order. A merged class takes the position and colour of its first member, unless
+    another member has the colour of a scattering mechanism, so that water stays blue.
     """
     named = dict(old.names)
     for key, name in names.items():
@@ -53,18 +55,19 @@ def relabelled(
         f"{name} (unnamed)" if name != group and name in order else name
         for name, group in zip(new_names, order, strict=True)
     ]
-    owners = np.array([order.index(group) for group in groups])
+    new_indexes = np.array([order.index(group) for group in groups])
 
     given: dict[int, str] = {}
     for key, colour in colours.items():
-        owner = order.index(key) if key in named.values() else owners[_label_of(key, old) - 1]
-        given.setdefault(int(owner), hex_colour(colour, f"Class {key}"))
+        index = order.index(key) if key in named.values() else new_indexes[_label_of(key, old) - 1]
+        given.setdefault(int(index), hex_colour(colour, f"Class {key}"))
     members = (
-        [old.colour(k + 1) for k in np.flatnonzero(owners == n).tolist()] for n in range(len(order))
+        [old.colour(k + 1) for k in np.flatnonzero(new_indexes == n).tolist()]
+        for n in range(len(order))
     )
     inherited = (next((c for c in own if c in TYPICAL.values()), own[0]) for own in members)
     kept = {n: c for n, c in enumerate(inherited) if not look_alike(c, [*given.values()])}
-    return owners, new_names, completed(kept | given, len(order))
+    return new_indexes, new_names, completed(kept | given, len(order))
 
 
 def _label_of(key: object, flags: Flags) -> int:

@@ -1,4 +1,4 @@
-"""A plain guess at how each class scatters, from its mean matrix."""
+"""Guess each class's dominant scattering mechanism from its mean matrix, as a hint in legends."""
 
 from __future__ import annotations
 
@@ -16,12 +16,12 @@ _DOUBLE_BOUNCE_ZONES = (0, 3, 6)
 _SURFACE_ZONES = (2, 5)
 # Canopies return about -6 dB in the cross-polar channel, and bare ground less than -10 dB.
 _DEPOLARISED = 0.16
-# Against the canopy's power. Calm water shows the receiver's noise, which is depolarised too.
+# Fractions of the canopy's power. Calm water shows the receiver's noise, which is depolarised too.
 # With few channels nothing else tells it from a canopy, so the bar is higher.
 _DARK_QUAD_POL, _DARK_FEW_CHANNELS = 0.1, 1 / 3
 # Between that and this, a class may be a thin crop, but also a rough sea or the blur of a coast.
 _DIM_QUAD_POL, _DIM_FEW_CHANNELS = 0.25, 0.5
-# Against the canopy's power too. Only walls and trunks outshine a canopy so.
+# As a multiple of the canopy's power. Only walls and trunks are this much brighter.
 _BRIGHT = 2.0
 
 
@@ -45,7 +45,11 @@ def mechanisms_of(classes: Classes) -> list[str]:
 
 
 def _quad_pol(classes: Classes) -> np.ndarray:
-    """By the largest cloud of dipoles, diag(2, 1, 1), that fits, and the bounces it leaves over."""
+    """Compare the volume power with what is left for odd and even bounce, then use the H/α zone.
+
+    The volume is the largest multiple of the random-dipole coherency diag(2, 1, 1) that the
+    matrix's smallest eigenvalue allows.
+    """
     layout, planes = _in_working_basis(classes)
     matrices = layout.to_matrices(planes.T)[:, :3, :3]
     unit = np.linalg.eigvalsh(matrices)[:, 0]
@@ -68,7 +72,7 @@ def _few_channels(classes: Classes) -> np.ndarray:
 
 
 def _canopy_power(classes: Classes, is_volume: np.ndarray, otherwise: float) -> float:
-    """The power of the depolarised class that returns the most in all."""
+    """The reference power of vegetation: that of the volume class with the most total power."""
     if not is_volume.any():
         return otherwise
     power = classes.power[is_volume]

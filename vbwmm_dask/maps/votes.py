@@ -1,4 +1,7 @@
-"""Which components lie under each example. Only the blocks that examples touch are computed."""
+"""Count the mixture components under each named example, as votes for naming them.
+
+Only the blocks that examples touch are computed.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,7 @@ from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.tables.examples import Example, in_pixels
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
 
-# A point also speaks for the pixels around it, by a Gaussian of this deviation in pixels.
+# A point also votes for the pixels around it, with Gaussian weights of this σ in pixels.
 SURROUNDINGS = 4.0
 _RADIUS = math.ceil(2.5 * SURROUNDINGS)
 _MOST_LISTED = 3
@@ -28,9 +31,10 @@ _MOST_LISTED = 3
 
 @dataclass(frozen=True)
 class Votes:
-    """Shares (example, component): of the pixels `under` each example, and of those `around` it.
+    """The fraction of each example's pixels that is in each component, as (examples, components).
 
-    `weights` says for how many points each example counts.
+    `under` is for the pixels that the example covers. `around` is for a Gaussian window around a
+    point, and equals `under` for a polygon. `weights` (examples,) is how many points each is worth.
     """
 
     examples: list[Example]
@@ -63,7 +67,7 @@ def collect_votes(components: LabelMap, n_components: int, examples: list[Exampl
     if unused := _unused_text(examples, is_used, components.shape):
         warnings.warn(unused, InputWarning, stacklevel=3)
     shares = counts[is_used] / counts[is_used].sum(axis=2, keepdims=True)
-    # A polygon's pixels are far from independent: it counts by its width in surroundings.
+    # A polygon's pixels are far from independent: weigh it by its width in Gaussian windows.
     weights = np.sqrt(counts[is_used, 0].sum(axis=1) / (2 * np.pi * SURROUNDINGS**2)).clip(1)
     used = [examples[number] for number in np.flatnonzero(is_used)]
     return Votes(used, shares[:, 0], shares[:, 1], weights)
@@ -78,6 +82,7 @@ def check_inside(examples: list[Example], georef: Georef, shape: tuple[int, int]
 
 
 def listed(texts: Sequence[str]) -> str:
+    """The first few texts, joined for a message."""
     more = len(texts) - _MOST_LISTED
     return "; ".join(texts[:_MOST_LISTED]) + (f"; and {more} more" if more > 0 else "")
 
@@ -113,7 +118,7 @@ def _dates_of(example: Example, components: LabelMap) -> Sequence[int]:
 def _count(
     block: np.ndarray, origin: tuple[int, int], geometries: np.ndarray, n_components: int
 ) -> np.ndarray:
-    """Weighted pixels (example, under or around, component) in one block."""
+    """One block's weighted pixel counts, as (examples, 2, components): under, then around."""
     counts = np.zeros((len(geometries), 2, n_components + 1))
     rows, cols = (
         start + np.arange(n) + 0.5 for start, n in zip(origin, block.shape[1:], strict=True)
@@ -126,6 +131,7 @@ def _count(
 
 
 def _weights(geometry: Any, cols: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights (y, x) of a block's pixels under and around one geometry."""
     from affine import Affine
     from rasterio.features import rasterize
 
@@ -143,7 +149,7 @@ def _weights(geometry: Any, cols: np.ndarray, rows: np.ndarray) -> tuple[np.ndar
 
 
 def _unused_text(examples: list[Example], is_used: np.ndarray, shape: tuple[int, int]) -> str:
-    """What to say of the examples that cannot be used, if enough others can."""
+    """The warning about unusable examples, or "". It raises if fewer than two names remain."""
     unused = [
         f"{e.where} ({e.name})" for e, used in zip(examples, is_used, strict=True) if not used
     ]

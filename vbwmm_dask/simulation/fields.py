@@ -135,7 +135,10 @@ class Landscape:
 
 
 def _look_up(draw_run: Callable[[int], np.ndarray], cells: np.ndarray) -> np.ndarray:
-    """What was drawn for these numbered cells, as (values, *cells.shape)."""
+    """The random values of these lattice cells, as (values, *cells.shape).
+
+    `draw_run(n)` returns those of the n-th run of `RUN` cells.
+    """
     runs, which = np.unique(cells // RUN, return_inverse=True)
     table = np.concatenate([draw_run(int(run)) for run in runs], axis=1)
     return table[:, which.reshape(cells.shape) * RUN + cells % RUN]

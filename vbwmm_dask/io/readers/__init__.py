@@ -1,6 +1,6 @@
 """Reading goes one way, for files and for objects in memory alike.
 
-1. A format, one module and one row of `formats.FORMATS`, lists a `Product`'s bands.
-2. `choice` takes the richest scene from them: `roles` reads each name, and `naming` a set of names.
-3. `assembly` scales, masks and converts windows of the bands into matrix planes.
+A format, one module and one row of `formats.table.FORMATS`, lists the bands of a `Product`. Then
+`bands.choice` works out from their names the fullest scene that they make. Last, `bands.assembly`
+scales, masks and converts windows of those bands into matrix planes.
 """

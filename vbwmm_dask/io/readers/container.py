@@ -25,6 +25,7 @@ _KEPT: tuple[Axis, ...] = ("y", "x", "band", "i", "j")
 
 
 def container_kind(file: File) -> Kind | None:
+    """Whether the file is HDF5 or classic netCDF, by its first bytes."""
     is_file = not file.is_dir()
     start = file.read(0, 8) if is_file and (file.suffix or file.exists()) else b""
     if start.startswith(b"\x89HDF"):
@@ -58,6 +59,7 @@ def open_zarr(file: File) -> Any:
 
 
 def refuse_pickles(node: Any, file: File) -> None:
+    """Refuse Zarr arrays with a pickle codec, which could run code when decoded."""
     for array in node.array_values() if hasattr(node, "array_values") else [node]:
         metadata = array.metadata.to_dict()
         if "pickle" in str([metadata.get(key) for key in ("filters", "compressor", "codecs")]):
@@ -78,14 +80,19 @@ _OPENERS = {"hdf5": open_hdf5, "netcdf3": _open_netcdf3, "zarr": open_zarr}
 
 @dataclass(frozen=True)
 class ArrayBands(BandStore):
-    """A band's index is its place along the axis "band", or along "i" and "j", or else empty."""
+    """Bands that are slices of one n-dimensional array.
+
+    `axes` says what each dimension is: rows (y), columns (x), bands, matrix indexes (i, j), time,
+    or "single" for one of which only the first entry is used. A band's index is (band,), (i, j) or
+    ().
+    """
 
     axes: tuple[Axis, ...]
     shape: tuple[int, int]
     chunks: tuple[int, int] | None = field()
 
     def key(self, bands: Sequence[Band], rows: slice, cols: slice) -> tuple:
-        """What to take from the array for these bands, keeping all of its dimensions."""
+        """The index that selects these bands' window from the array. It drops no dimension."""
         step = bands[0].step
         spans: dict = {"y": rows, "x": cols, "time": slice(step, step + 1), "single": slice(0, 1)}
         if "band" in self.axes:
@@ -95,14 +102,14 @@ class ArrayBands(BandStore):
         return tuple(spans.get(axis, slice(None)) for axis in self.axes)
 
     def ordered(self, taken: Any) -> Any:
-        """What `key` took, as (y, x), (y, x, band) or (y, x, i, j)."""
+        """Transpose what `key` selected to (y, x), (y, x, band) or (y, x, i, j)."""
         kept = [axis for axis in self.axes if axis in _KEPT]
         taken = taken[tuple(slice(None) if axis in _KEPT else 0 for axis in self.axes)]
         return taken.transpose([kept.index(axis) for axis in _KEPT if axis in kept])
 
     @abstractmethod
     def window(self, bands: Sequence[Band], rows: slice, cols: slice) -> np.ndarray:
-        """The `ordered` values."""
+        """Read these bands' window, as `ordered` returns it."""
 
     def read(
         self, bands: Sequence[Band], outs: Sequence[np.ndarray], rows: slice, cols: slice
@@ -120,7 +127,10 @@ class ArrayBands(BandStore):
 
     @np.errstate(over="ignore", invalid="ignore")
     def _check_hermitian(self, sample: np.ndarray) -> None:
-        """Planes hold only the upper triangle, so nothing after this point could tell."""
+        """Refuse matrices (n, d, d) that are mostly not Hermitian.
+
+        Only the upper triangle is kept after this, so no later check could notice.
+        """
         asymmetry = np.abs(sample - sample.conj().swapaxes(1, 2)).sum(axis=(1, 2))
         if np.count_nonzero(asymmetry > 1e-3 * np.abs(sample).sum(axis=(1, 2))) > len(sample) / 2:
             raise InputError(
@@ -132,7 +142,7 @@ class ArrayBands(BandStore):
 
 @dataclass(frozen=True, eq=False)
 class HeldArray(ArrayBands):
-    """A NumPy, dask or xarray array. Reading is for NumPy's; the others go block by block."""
+    """An array in memory, NumPy's or dask's. `memory.assemble_blocks` reads it block by block."""
 
     values: Any
 
@@ -142,6 +152,8 @@ class HeldArray(ArrayBands):
 
 @dataclass(frozen=True)
 class StoredArray(ArrayBands):
+    """The array at `path` inside an HDF5, netCDF, Zarr or .npy file."""
+
     file: File
     kind: Kind
     path: str
@@ -164,7 +176,10 @@ class StoredArray(ArrayBands):
             return array[key]
 
     def _fetch_chunks(self, dataset: Any, key: tuple) -> dict[int, bytes]:
-        """All at once: HDF5 would wait for each in turn, and hold up every other thread too."""
+        """Download the HDF5 chunks under `key` concurrently, and return them by byte offset.
+
+        HDF5 would request them one by one, while holding a lock that blocks every other thread.
+        """
         if not dataset.chunks:
             return {}
         corners = [

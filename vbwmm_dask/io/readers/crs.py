@@ -1,4 +1,4 @@
-"""Coordinate systems as SAR software spells them."""
+"""Georeferencing as SAR software writes it: its CRS names, and grids of geolocation points."""
 
 from __future__ import annotations
 
@@ -47,12 +47,12 @@ def java_georef(wkt: str, numbers: str, origin: object) -> Georef:
 
 
 def spread(count: int) -> np.ndarray:
-    """The few of so many rows or columns that get control points."""
+    """Evenly spaced indexes among `count` rows or columns, at which to keep control points."""
     return np.unique(np.linspace(0, count - 1, MAX_POINTS_PER_SIDE).round().astype(int))
 
 
 def thinned_control_points(ties: np.ndarray, crs: object) -> Georef:
-    """From very many points, each a row, a column, x and y."""
+    """A few hundred control points out of tie points (n, 4): row, column, x and y."""
     rows, cols = (np.unique(axis) for axis in ties.T[:2])
     kept = np.isin(ties[:, 0], rows[spread(len(rows))])
     kept &= np.isin(ties[:, 1], cols[spread(len(cols))])

@@ -1,4 +1,4 @@
-"""The products in a file, a folder or a zip."""
+"""Find the products in a file, a folder or a zip, and open each with its format."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ _MAX_TRIALS = 20
 
 
 def products_at(file: File, options: Options) -> list[Product]:
+    """Open the product that this file belongs to, or else all those found in this folder."""
     if store.is_object(file):
         return [store.open_product(file, options)]
     if file.name in ZARR_MARKERS:
@@ -60,7 +61,7 @@ def products_at(file: File, options: Options) -> list[Product]:
 
 
 def dated(product: Product, file: File) -> Product:
-    """Where the metadata has no date, the name of the file or of its folder may."""
+    """The product with a date from the name of its file or folder, if its metadata has none."""
     folder = file if file.is_dir() else file.parent
     is_inner = folder.name.upper() in (*MATRIX_FOLDERS, "MEASUREMENT") or folder.member is not None
     return _with_date(product, [file.name, folder.name, folder.parent.name if is_inner else ""])
@@ -73,7 +74,10 @@ def _with_date(product: Product, names: Sequence[str]) -> Product:
 
 
 def _search(folder: File, options: Options, general: bool, depth: int = 0) -> list[Product]:
-    """The products in this folder, or else in the nearest sub-folders that have any."""
+    """The products in this folder, or else in the nearest sub-folders that have any.
+
+    `general` says whether to try the general-purpose formats, such as GeoTIFF, or the SAR ones.
+    """
     children = _in_period(folder.children().values(), options)
     offered = [
         file
@@ -87,26 +91,34 @@ def _search(folder: File, options: Options, general: bool, depth: int = 0) -> li
         wanted = [band.upper() for band in options.bands or ()]
         offered = [next(forms[name] for name in (*wanted, *MATRIX_FOLDERS) if name in forms)]
     check_count(len({date_in(file.name) for file in offered} - {None}), folder)
-    is_doubtful = general and (len(offered) > 1 or (depth > 0 and not date_in(folder.name)))
-    products = _open_each(list(dict.fromkeys(offered)), options, is_doubtful)
+    may_be_no_scene = general and (len(offered) > 1 or (depth > 0 and not date_in(folder.name)))
+    products = _open_each(list(dict.fromkeys(offered)), options, may_be_no_scene)
     for child in children if depth < _MAX_DEPTH and not products else ():
         with suppress(PermissionError):
             if child.suffix not in (".zarr", ".data") and child.is_dir():
                 inner = _search(child, options, general, depth + 1)
                 products += [_with_date(product, [child.name]) for product in inner]
-    # The dates that go unopened are input all the same, which no output may replace.
-    spared = {*folder.children().values()} - {*children} if options.period else ()
-    return [replace(first, files=[*first.files, *spared]) for first in products[:1]] + products[1:]
+    # Files outside the time option still count as inputs, which no output may replace.
+    skipped = {*folder.children().values()} - {*children} if options.period else ()
+    return [replace(first, files=[*first.files, *skipped]) for first in products[:1]] + products[1:]
 
 
 def _in_period(files: Iterable[File], options: Options) -> list[File]:
-    """Without those named for other days. If that is all, they stay for an error to list."""
+    """Drop the files whose names date them outside the `time` option.
+
+    If that would drop every dated file, all are kept, so that the error can name a date that
+    exists.
+    """
     dates = {file: date_in(file.name) for file in files}
     kept = [f for f, d in dates.items() if not (d and options.period) or options.period.meets(d)]
     return kept if any(dates[file] for file in kept) else list(dates)
 
 
-def _open_each(files: Sequence[File], options: Options, is_doubtful: bool) -> list[Product]:
+def _open_each(files: Sequence[File], options: Options, may_be_no_scene: bool) -> list[Product]:
+    """Open each product once, however many of its files are listed.
+
+    With `may_be_no_scene`, the files need not be scenes, and those that are not are skipped.
+    """
     products: list[Product] = []
     seen: set[str] = set()
     failures: dict[File, InputError] = {}
@@ -116,11 +128,13 @@ def _open_each(files: Sequence[File], options: Options, is_doubtful: bool) -> li
             continue
         try:
             opened = products_at(file, options)
-            for product in opened if is_doubtful else ():
+            for product in opened if may_be_no_scene else ():
                 choose(product, options)
         except InputError as error:
-            # A date must not go missing unnoticed, but a map beside the scenes is none of them.
-            if not is_doubtful or (date_in(file.name) and not isinstance(error, UnnamedBandsError)):
+            # Skip what is no scene, such as a map, but never a dated scene that is damaged.
+            if not may_be_no_scene or (
+                date_in(file.name) and not isinstance(error, UnnamedBandsError)
+            ):
                 raise
             failures[file] = error
             continue
@@ -138,7 +152,7 @@ def _open_each(files: Sequence[File], options: Options, is_doubtful: bool) -> li
 
 
 def _warn_of_other_dates(folder: File, products: Sequence[Product], options: Options) -> None:
-    """As where some of a series' zips have been unpacked, and the others are not looked into."""
+    """Warn of dated files that were passed over, such as zips beside unpacked products."""
     days = {shown(time)[:10] for product in products for time in product.times}
     sought = "|".join(format.sought for format in FORMATS if format.general)
     lost = [

@@ -72,7 +72,10 @@ def _needs_fsspec(file: File) -> bool:
 
 
 def _open_sibling(file: File, fetched: dict[int, bytes] | None, name: str, mode: str = "rb") -> Any:
-    """The file, with the pieces that are `fetched` of it, or a GeoTIFF that it refers to."""
+    """rasterio's `opener`: open the file itself, or a GeoTIFF beside it that a VRT refers to.
+
+    `fetched` holds byte ranges of the file itself that have been downloaded already.
+    """
     if name != file.name or fetched is None:
         file, fetched = file.parent / name, None
         if not (name.lower().endswith(TIFF_SUFFIXES) and file.exists()):
@@ -123,7 +126,7 @@ class GdalRaster(BandStore):
 
 
 def _block_spans(raster: Any, indexes: Sequence[int], rows: slice, cols: slice) -> dict[int, int]:
-    """The start and end in a TIFF of the blocks under a window, with neighbours joined."""
+    """The byte ranges {start: end} of the TIFF tiles under a window, with adjacent ones merged."""
     down, across = (
         range(span.start // side, (span.stop - 1) // side + 1)
         for span, side in zip((rows, cols), raster.block_shapes[0], strict=True)
@@ -158,7 +161,7 @@ def open_raster(file: File, prefix: str = "") -> Any:
 
 
 def is_raster(file: File) -> bool:
-    """For a web server that lists no folders."""
+    """Whether GDAL opens it. This finds files on a web server that does not list its folders."""
     with suppress(InputError), open_raster(file):
         return True
     return False
@@ -204,6 +207,8 @@ def _raster_bands(raster: Any, file: File, prefix: str = "") -> list[Band]:
 
 
 def _unit(raster: Any, position: int, file: File) -> str:
+    """A band's unit, from its tags or else from the naming convention of a known product."""
+
     def stated(tags: dict[str, str]) -> str:
         return next((value for key, value in tags.items() if key.lower() in ("units", "unit")), "")
 
@@ -239,7 +244,7 @@ def band_labels(names: Sequence[str], file: File) -> list[str]:
 
 
 def _check_whole(raster: Any, file: File) -> None:
-    """These drivers find that a file is short only on reaching its end."""
+    """Read the last row, for the drivers that do not notice a truncated file until then."""
     if raster.driver in ("AirSAR", "RS2"):
         with file.reading():
             raster.read(window=((raster.height - 1, raster.height), (0, raster.width)))

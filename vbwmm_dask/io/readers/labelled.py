@@ -1,4 +1,8 @@
-"""List the bands of xarray objects. Nothing here touches pixels, so it serves stores too."""
+"""List the bands of an xarray Dataset as a `Product`.
+
+It looks at dimensions, coordinates and attributes, so it serves both objects in memory and netCDF
+or Zarr files.
+"""
 
 from __future__ import annotations
 
@@ -50,7 +54,10 @@ MakeStore = Callable[[xr.DataArray, tuple[Axis, ...], tuple[int, int]], BandStor
 def list_dataset(
     dataset: xr.Dataset, make_store: MakeStore, options: Options, origin: object, format: str
 ) -> Product:
-    """A variable of whole matrices, or else the bands of every variable."""
+    """List the elements of a variable of matrices (y, x, i, j), or else every variable's bands.
+
+    `make_store` returns the `BandStore` from which a variable's pixels will be read.
+    """
     images = {
         key: array
         for key, array in dataset.data_vars.items()
@@ -69,7 +76,7 @@ def list_dataset(
 
     bands: dict[str, Band] = {}
     faults: dict[str, str] = {}
-    owners = {}
+    variable_of = {}
     keys = [key for key in images if not whole or key in whole or _is_mask(key)]
     listed = {key: _names(images[key], letter, len(images) == 1) for key in keys}
     uses = Counter(name for names in listed.values() for name in names)
@@ -84,7 +91,7 @@ def list_dataset(
             # Real matrices count as complex ones with no imaginary part.
             is_complex = index[0] != index[1] if [key] == [*whole] else band.is_complex
             name = label if uses[label] == 1 else _qualified(label, whole.get(key, key))
-            bands[name], owners[name] = replace(band, index=index, is_complex=is_complex), key
+            bands[name], variable_of[name] = replace(band, index=index, is_complex=is_complex), key
             for dim in (dim for dim, axis in axes.items() if axis == "single"):
                 if array.sizes[dim] > 1:
                     faults[name] = _too_many_dims(array, dim, origin)
@@ -93,10 +100,10 @@ def list_dataset(
 
     wanted = [name for name in bands if name in (options.bands or ())]
     first = next(iter(wanted or filter(is_known_name, bands)), next(iter(bands)))
-    array = _with_dataset_metadata(images[owners[first]], dataset)
+    array = _with_dataset_metadata(images[variable_of[first]], dataset)
     axes = _axes_of(array)
     dates = _dim_of(axes, "time")
-    for name, key in owners.items():
+    for name, key in variable_of.items():
         if dates is None and "time" in bands[name].store.axes:  # type: ignore[attr-defined]
             faults[name] = f"{origin} has dates of {key}, but not of {first}. Select one date."
     diagonal = tuple(n for n in bands if whole and role_of(n).is_diagonal and "imag" not in n)
@@ -167,6 +174,7 @@ def matrix_dims(array: xr.DataArray) -> tuple[Hashable, Hashable] | None:
 
 
 def _axes_of(array: xr.DataArray) -> Axes:
+    """What each dimension is: y, x, i, j, time, band, or "single" if none of these."""
     pair = matrix_dims(array) or ()
     known: Axes = dict(zip(image_dims(array, besides=pair), ("y", "x"), strict=True))
     known |= zip(pair, ("i", "j"), strict=False)
@@ -192,7 +200,7 @@ def _too_many_dims(array: xr.DataArray, dim: Hashable, origin: object) -> str:
 
 
 def _names(array: xr.DataArray, letter: str, is_alone: bool) -> dict[str, tuple]:
-    """The variable's bands, under the names that say most about them, with their indexes."""
+    """The names of a variable's bands, each with its index. `letter` is C or T, for matrices."""
     name, axes = str(array.name), _axes_of(array)
     if (dim := _dim_of(axes, "i")) is not None:
         pairs = zip(*np.triu_indices(array.sizes[dim]), strict=True)
@@ -218,7 +226,7 @@ def _names(array: xr.DataArray, letter: str, is_alone: bool) -> dict[str, tuple]
 
 
 def _qualified(label: str, variable: object) -> str:
-    """For a band that several variables have. The name of an element or a part must come first."""
+    """A distinct name for a band that several variables have, which `role_of` can still parse."""
     return f"{variable}_{label}" if len(label) == 2 else f"{label}_{variable}"
 
 
@@ -234,7 +242,10 @@ def _coding_of(array: xr.DataArray) -> Coding:
 
 
 def _unit_of(array: xr.DataArray, options: Options, origin: object) -> str:
-    """xarray's arithmetic keeps attributes, so a computed array's unit may be out of date."""
+    """A variable's unit, unless it seems to be out of date.
+
+    xarray's arithmetic keeps attributes, so an array converted from dB may still be labelled dB.
+    """
     units = {str(unit) for unit in np.ravel(array.attrs.get("units", array.attrs.get("unit", "")))}
     unit = units.pop() if len(units) == 1 else ""
     if array.encoding.keys() & {"dtype", "rasterio_dtype"}:
@@ -278,6 +289,7 @@ def _with_dataset_metadata(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataA
 def _frame_of(
     array: xr.DataArray, axes: Axes, attrs: Mapping[Any, Any], dataset: xr.Dataset
 ) -> xr.Dataset:
+    """An empty Dataset that holds the coordinates and attributes that the scene inherits."""
     names = {dim: axis for dim, axis in axes.items() if axis in ("time", "y", "x")}
     coords = {
         names.get(name, name): xr.Variable([names[d] for d in c.dims], c.data, c.attrs, c.encoding)

@@ -35,18 +35,18 @@ def open_listed(locations: Sequence[Location], options: Options) -> list[list[Pr
         if len(files) > 1 and (named := _as_one_set(files, options)):
             return [[_join(named, options)]]
     found = []
-    owners: dict[str, File] = {}
+    opened_by: dict[str, File] = {}
     for file in sorted(files, key=lambda file: role_of(file.stem).kind == "mask"):
-        if owners.get(str(file), file) == file:
+        if opened_by.get(str(file), file) == file:
             with _explaining(file):
                 products = products_at(file, options)
             found.append([_listed_part(product, files) for product in products])
-            owners |= {str(own): file for product in products for own in product.files}
+            opened_by |= {str(own): file for product in products for own in product.files}
     return found
 
 
 def open_named(locations: Mapping[str, Location], options: Options) -> list[list[Product]]:
-    """Single-band rasters, named by the mapping's keys."""
+    """One product from single-band rasters, whose bands are named by the mapping's keys."""
     files = {str(name): _locate(location, options) for name, location in locations.items()}
     with _explaining(first := next(iter(files.values()))):
         if len(files) > 1 and sentinel1.claims(first):
@@ -61,6 +61,7 @@ def _join(files: Mapping[str, File], options: Options) -> Product:
 
 @contextmanager
 def _explaining(file: File) -> Iterator[None]:
+    """Turn an error of the file system or of remote storage into an InputError."""
     try:
         yield
     except VBWMMError:
@@ -81,6 +82,7 @@ def _explaining(file: File) -> Iterator[None]:
 
 
 def _locate(location: Location, options: Options, is_listed: bool = False) -> File:
+    """A path or URL as a `File`. It may lead into a zip, as in scene.zip/T3."""
     if isinstance(location, File):
         return location
     text = os.fspath(location)

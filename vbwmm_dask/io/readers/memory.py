@@ -90,6 +90,7 @@ def _as_dataarray(source: Any) -> xr.DataArray:
 
 
 def held(array: xr.DataArray, axes: tuple[Axis, ...], shape: tuple[int, int]) -> HeldArray:
+    """The band store of a variable in memory, as `list_dataset` asks for it."""
     return HeldArray(axes, shape, None, array.variable)
 
 
@@ -102,9 +103,9 @@ def _lazy(store: HeldArray) -> da.Array:
 
 
 def untouched_matrices(source: BandSource) -> da.Array | None:
-    """The array itself, (y, x, i, j) or (time, y, x, i, j), if it needs no assembly.
+    """The user's own array as (y, x, i, j) or (time, y, x, i, j), if it needs no conversion.
 
-    It then keeps its graph, and both of its triangles for a fit to check.
+    It then keeps its dask graph, and its lower triangle, which a fit checks against the upper.
     """
     store: Any = source.bands[0].store
     if len(by_store(source.inputs)) > 1:
@@ -122,7 +123,7 @@ def untouched_matrices(source: BandSource) -> da.Array | None:
 
 
 def assemble_blocks(dates: Sequence[BandSource]) -> list[da.Array]:
-    """The matrices of each date, from a source of held arrays that is run on every block."""
+    """Lazy matrices (y, x, i, j) for each date, assembled block by block from arrays in memory."""
     groups = by_store(dates[0].inputs)
     stores: list[Any] = [dates[0].inputs[group[0]].store for group in groups]
     arrays, everything = list(map(_lazy, stores)), (slice(None), slice(None))

@@ -18,7 +18,7 @@ STRIPE_BYTES = 16 * 2**20
 
 @dataclass(frozen=True)
 class RawPlanes(BandStore):
-    """A band's index is the offset of its first byte."""
+    """Bands in a raw binary file. A band's index is the offset of its first byte."""
 
     file: File
     shape: tuple[int, int]
@@ -78,7 +78,10 @@ def raw_band(
     count: int = 1,
     offset: int = 0,
 ) -> Band:
-    """The first of a file's `count` planes, if it has the size that `stated_by` implies."""
+    """The first of the `count` bands in a raw file, after checking the file's size.
+
+    `stated_by` names the header that gave the shape and type, for the message.
+    """
     stored = np.dtype(dtype)
     expected, actual = offset + count * shape[0] * shape[1] * stored.itemsize, file.size()
     if actual != expected:

@@ -18,7 +18,8 @@ StrPath = str | os.PathLike[str]
 def check_target(path: StrPath, overwrite: bool = False, *, folder: bool = False) -> Path:
     """Refuse a path that cannot or may not be written, and return it.
 
-    With `folder`, the output is a folder, and the caller vouches that an existing one may go.
+    With `folder`, the output is a folder. Whether an existing one is safe to replace is for the
+    caller to check.
     """
     target = Path(path).expanduser()
     parent = Path(os.path.realpath(target)).parent

@@ -22,29 +22,29 @@ Named = tuple[str, StrPath | None]
 
 
 def check_clashes(outputs: Iterable[Named], inputs: Iterable[Named] = ()) -> None:
-    """`--overwrite` does not lift these refusals."""
+    """Refuse outputs that overlap each other or an input, even under `--overwrite`."""
     written, read = (
-        [(f"{name} {_shown(path)}", _place(path)) for name, path in paths if path is not None]
+        [(f"{name} {_shown(path)}", _resolved(path)) for name, path in paths if path is not None]
         for paths in (outputs, inputs)
     )
-    for name, place in written:
-        if place.suffix.lower() in (".tif", ".tiff", ".gpkg") and re.search(
-            "[\udc80-\udcff]", str(place)
+    for name, target in written:
+        if target.suffix.lower() in (".tif", ".tiff", ".gpkg") and re.search(
+            "[\udc80-\udcff]", str(target)
         ):
             raise InputError(
                 f"{name} has a name that is not UTF-8, which GDAL needs. Choose another."
             )
-    for (name, place), (other, other_place) in combinations(written, 2):
-        if place.is_relative_to(other_place) or other_place.is_relative_to(place):
+    for (name, target), (other, other_target) in combinations(written, 2):
+        if target.is_relative_to(other_target) or other_target.is_relative_to(target):
             raise InputError(f"{name} clashes with {other}. Give each output a path of its own.")
-    for (name, place), (other, source) in product(written, read):
-        is_in_store = place.is_relative_to(source) and _is_store(source)
-        if is_in_store or source.is_relative_to(place):
+    for (name, target), (other, source) in product(written, read):
+        is_in_store = target.is_relative_to(source) and _is_store(source)
+        if is_in_store or source.is_relative_to(target):
             raise InputError(f"{name} would write over {other}. Choose another name.")
 
 
 def inputs_of(paths: Iterable[str], *scenes: xr.DataArray | xr.Dataset | None) -> list[Named]:
-    """The paths that name a scene, and once it is open, every file of its products."""
+    """The inputs for `check_clashes`: these paths, and every file behind the opened scenes."""
     own = sorted({path for scene in scenes if scene is not None for path in input_files(scene)})
     folders = [path for path in map(Path, own) if path.is_dir() and not _is_store(path)]
     inside = [file for folder in folders for file in folder.rglob("*")]
@@ -65,6 +65,7 @@ def _shown(path: StrPath) -> str:
     return without_secrets(os.fspath(path))
 
 
-def _place(path: StrPath) -> Path:
+def _resolved(path: StrPath) -> Path:
+    """The path with links resolved, or the URL without secrets, for comparing."""
     text = _shown(path).removeprefix("file://")
     return Path(text if is_url(text) else os.path.realpath(Path(text).expanduser()))

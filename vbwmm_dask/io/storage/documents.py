@@ -95,7 +95,7 @@ def read_document(
 
 @contextmanager
 def reporting_damage(path: StrPath) -> Iterator[None]:
-    """Blame the file for whatever goes wrong while its content is taken apart."""
+    """Report a missing key or a wrong value in a parsed document as damage to its file."""
     try:
         yield
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
@@ -106,7 +106,7 @@ def reporting_damage(path: StrPath) -> Iterator[None]:
 def numbers_in(
     section: dict[str, Any], key: str, *shape: int, low: float = -1e60, high: float = 1e60
 ) -> np.ndarray:
-    """Finite numbers of a given shape, where -1 stands for any length."""
+    """`section[key]` as floats from `low` to `high`. In `shape`, -1 stands for any length."""
     values = np.array(section[key], float)
     fits = values.ndim == len(shape) and all(
         wanted in (-1, found) for wanted, found in zip(shape, values.shape, strict=True)
@@ -117,7 +117,7 @@ def numbers_in(
 
 
 def groups_in(section: dict[str, Any], key: str, counts: Sequence[int], length: int) -> np.ndarray:
-    """Rows of `length` labels from 0, each with as many groups as `counts` says."""
+    """`section[key]` as integers (len(counts), length). Row n uses all of range(counts[n])."""
     rows = np.array(section[key], float).reshape(len(counts), length)
     if any(set(row) != set(range(count)) for row, count in zip(rows, counts, strict=True)):
         raise ValueError(f"{key} does not number its groups from 0")

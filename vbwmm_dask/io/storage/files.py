@@ -34,7 +34,7 @@ def without_secrets(location: str) -> str:
 
 
 def first_line(error: BaseException) -> str:
-    """Another library's complaint, short enough to quote."""
+    """The first line of an exception's message, cut short enough to quote."""
     text = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
     return text.splitlines()[0][:200].rstrip(".")
 
@@ -59,9 +59,11 @@ def explained(kind: type[VBWMMError], problem: str, remedy: str, url: str = "") 
 
 @dataclass(frozen=True)
 class File:
-    """A file or folder: at an absolute path or a URL, or `member` of the zip that is there.
+    """A file or folder: at an absolute path or a URL, or the `member` of the zip at that location.
 
-    The stamp changes when the content does.
+    It holds no open handle, so it can be sent to workers. `stamp` is the size with the modification
+    time or ETag, once `stamped` has been called. It makes dask tokens and cache keys change when
+    the content does.
     """
 
     location: str
@@ -76,6 +78,7 @@ class File:
 
     @property
     def is_on_disk(self) -> bool:
+        """Whether it is an ordinary local path: neither remote nor inside a zip."""
         return self.member is None and not self.is_remote
 
     @property
@@ -104,6 +107,7 @@ class File:
 
     @property
     def archive(self) -> File:
+        """The zip that holds this member, or else the file itself."""
         return replace(self, member=None)
 
     def __truediv__(self, name: str) -> File:
@@ -119,7 +123,7 @@ class File:
         return f"{shown}/{self.member}" if self.member else shown
 
     def children(self) -> dict[str, File]:
-        """By lower-case name, without the hidden files that macOS leaves. A file has none."""
+        """A folder's entries by lower-case name, without hidden ones. A file has none."""
         names: Iterable[str] = ()
         if self.member is not None:
             start = f"{self.member}/".lstrip("/")
@@ -159,6 +163,7 @@ class File:
         return self._status()["size"]
 
     def stamped(self) -> File:
+        """The same file with its `stamp` filled in."""
         if self.stamp:
             return self
         status = self._status()
@@ -172,6 +177,7 @@ class File:
         return {"size": status.st_size, "mtime": status.st_mtime_ns}
 
     def read(self, start: int = 0, stop: int | None = None) -> bytes:
+        """The bytes from `start` up to `stop`, by default the end."""
         stop = self.size() if stop is None else stop
         if self.member is not None:
             return zips.member(self.archive, self.member).read(start, stop)
@@ -183,7 +189,10 @@ class File:
             return stream.read(stop - start)
 
     def fetch(self, ends: Mapping[int, int]) -> dict[int, bytes]:
-        """Pieces of a remote file by their starts, asked for all at once. Some may be missing."""
+        """Request several byte ranges {start: end} of a remote file concurrently.
+
+        Returns their bytes by start. Ranges whose request failed are left out.
+        """
         filesystem, path = self.filesystem()
         pieces = filesystem.cat_ranges([path] * len(ends), [*ends], [*ends.values()])
         return {start: p for start, p in zip(ends, pieces, strict=True) if isinstance(p, bytes)}
@@ -210,9 +219,10 @@ class File:
 
     @contextmanager
     def reading(self, part: Callable[[], str] = str) -> Iterator[None]:
-        """Explain a failure to read pixels, which may be on another machine than the opening.
+        """Turn any failure to read into an InputError that names the file.
 
-        `part` names the piece of the file that is to blame.
+        This may run on a worker that cannot see the file, which gets a message of its own. `part`
+        is called after a failure, for words such as "the variable VV of ".
         """
         try:
             yield
@@ -231,7 +241,11 @@ class File:
 
 
 class Stream(io.RawIOBase):
-    """A file object that reads from `fetched`, bytes by their offset, where it can."""
+    """A seekable file object over a `File`, for libraries that do their own reading.
+
+    Reads are served from `fetched`, byte ranges by their start, where possible. Others go to the
+    open file object `source` if there is one, and else to `File.read`.
+    """
 
     def __init__(
         self, file: File, source: Any = None, fetched: dict[int, bytes] | None = None

@@ -1,4 +1,4 @@
-"""The open files that a worker keeps between reads."""
+"""A pool of open file handles in each process, for files that are slow to open."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ _idle_lock = threading.Lock()
 
 @contextmanager
 def borrowed(opener: Callable[..., Any], *arguments: object) -> Iterator[Any]:
-    """Lend one thread a handle that is slow to open, and keep it for the next read."""
+    """Lend this thread an idle handle made by `opener(*arguments)`, or else a new one.
+
+    The handle returns to the pool afterwards, unless the `with` block raised.
+    """
     key = (opener, arguments)
     with _idle_lock:
         position = next((n for n, (other, _) in enumerate(_idle) if other == key), None)

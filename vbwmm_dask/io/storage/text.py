@@ -18,6 +18,7 @@ MAX_SIDE = 10_000_000
 
 
 def encoding_of(content: bytes) -> str:
+    """The UTF encoding that a byte-order mark or the position of zero bytes shows."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -49,12 +50,13 @@ def parse_xml(xml: bytes | str, origin: object) -> ElementTree.Element:
 
 
 def normal_key(key: str) -> str:
+    """A header's key in lower case, with single spaces."""
     return " ".join(key.lower().split())
 
 
 @dataclass(frozen=True)
 class Fields:
-    """A header's values under their normal keys, with errors that name the file and the key."""
+    """A header's values by `normal_key`, with errors that name the file (`origin`) and the key."""
 
     origin: object
     values: Mapping[str, str]
@@ -74,6 +76,7 @@ class Fields:
             raise self.refusal(key, "a number") from None
 
     def whole(self, key: str, default: int | None = None) -> int:
+        """The value as an integer of at least 0. Without a default, the key is required."""
         value = self.number(key, default)
         if not (math.isfinite(value) and value >= 0 and value == int(value)):
             raise self.refusal(key, "a whole number")
@@ -86,6 +89,7 @@ class Fields:
         return self.whole(rows_key), self.whole(cols_key)
 
     def refusal(self, key: str, expected: str) -> InputError:
+        """The error to raise for a value that is not what was `expected`."""
         return InputError(
             f"{self.origin} gives {self.get(key)[:40]!r} for '{key}', which must be {expected}. "
             "Correct it."

@@ -1,4 +1,4 @@
-"""Any bytes of a zip's members, without unpacking it."""
+"""Random access to the members of a zip, without unpacking it."""
 
 from __future__ import annotations
 
@@ -41,14 +41,18 @@ def members(archive: Archive) -> dict[str, zipfile.ZipInfo]:
 
 
 class Member:
-    """Deflate has no index, so this keeps the decoder's state at the places that it has passed."""
+    """One file in a zip, from which any range of bytes can be read.
+
+    A deflate stream can only be decoded from its start. So a checkpoint (position in the zip,
+    decoder state, CRC so far) is saved after each piece, and later reads resume from the nearest.
+    """
 
     def __init__(self, archive: Archive, name: str) -> None:
         self.archive, self.info = archive, members(archive)[name]
         header = self.info.header_offset
         lengths = _LOCAL_HEADER.unpack(archive.read(header, header + _LOCAL_HEADER.size))
         self.start = header + _LOCAL_HEADER.size + sum(lengths)
-        self.marks = [(self.start, zlib.decompressobj(-zlib.MAX_WBITS), 0)]
+        self.checkpoints = [(self.start, zlib.decompressobj(-zlib.MAX_WBITS), 0)]
         self.lock = threading.Lock()
 
     def read(self, start: int, stop: int) -> bytes:
@@ -57,13 +61,14 @@ class Member:
             return self.archive.read(self.start + start, self.start + stop)
         first, end = start // _PIECE_BYTES, -(-stop // _PIECE_BYTES)
         with self.lock:
-            while len(self.marks) <= first:
-                self._inflate(len(self.marks) - 1)
+            while len(self.checkpoints) <= first:
+                self._inflate(len(self.checkpoints) - 1)
             content = b"".join(map(self._inflate, range(first, end)))
         return content[start - first * _PIECE_BYTES : stop - first * _PIECE_BYTES]
 
     def _inflate(self, number: int) -> bytes:
-        position, decoder, checksum = self.marks[number]
+        """Decompress the piece with this number, starting from its checkpoint."""
+        position, decoder, checksum = self.checkpoints[number]
         decoder, piece = decoder.copy(), b""
         wanted = min(_PIECE_BYTES, self.info.file_size - number * _PIECE_BYTES)
         while len(piece) < wanted:
@@ -74,11 +79,11 @@ class Member:
             if decoder.eof or not feed:
                 raise zlib.error("it ends early")
             piece += decoder.decompress(feed, wanted - len(piece))
-        if len(self.marks) == number + 1:
+        if len(self.checkpoints) == number + 1:
             checksum = zlib.crc32(piece, checksum)
             if number * _PIECE_BYTES + wanted == self.info.file_size and checksum != self.info.CRC:
                 raise zlib.error("its checksum is wrong")
-            self.marks.append((position, decoder, checksum))
+            self.checkpoints.append((position, decoder, checksum))
         return piece
 
 

@@ -29,7 +29,7 @@ class Row:
     cells: Mapping[str, str]
 
     def number(self, column: str) -> float:
-        """With a decimal point or comma."""
+        """The cell as a float, written with a decimal point or comma."""
         text = unicodedata.normalize("NFKC", self.cells.get(column, "")).replace("−", "-")
         if re.fullmatch(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d{1,2})?", text):
             return float(text.replace(",", "."))
@@ -38,6 +38,7 @@ class Row:
         )
 
     def whole(self, column: str) -> int:
+        """The cell as an integer. 1,200 and 1.200 are refused as ambiguous."""
         text = self.cells.get(column, "")
         if (number := self.number(column)) % 1 or re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text):
             raise InputError(f"{self.where}: {column} is {text!r}. Give a whole number in digits.")
@@ -45,6 +46,7 @@ class Row:
 
 
 def column_key(heading: object, synonyms: Mapping[str, str]) -> str:
+    """A heading in lower case, or the name that `synonyms` gives for it."""
     key = str(heading).strip().lower()
     return synonyms.get(key, key)
 
@@ -55,9 +57,10 @@ def read_table(
     synonyms: Mapping[str, str],
     bare: Sequence[str] = (),
 ) -> list[Row]:
-    """The rows under the first line that has all the columns of one of `layouts`.
+    """Read a CSV whose delimiter is detected. Lines above its heading are skipped.
 
-    A file that starts with a number has no such line, and the columns `bare`.
+    The heading is the first line with all the columns of one of `layouts`. If `bare` is given, a
+    file that starts with a number needs no heading, and has those columns.
     """
     text = _text_of(path)
     for is_bare in (False, True):

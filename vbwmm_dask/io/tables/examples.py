@@ -1,4 +1,7 @@
-"""Named points and polygons, from a vector file, a CSV or a table in memory."""
+"""Read examples: the points and polygons that a user has named after their land cover.
+
+They come from a vector file, a CSV or a table in memory.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ from vbwmm_dask.io.storage.files import explained
 from vbwmm_dask.io.tables.delimited import Row, column_key, read_table
 from vbwmm_dask.io.tables.flags import check_spelling, clean_name
 
-# What an example's coordinates are, if not those of a CRS.
+# The values of `Example.frame` that are not a CRS.
 PIXELS, SCENE, UNSTATED = "pixels", "scene", "unstated"
 # The columns of a table's coordinates, across and down. The first pair that it has counts.
 _PAIRS = {("col", "row"): PIXELS, ("lon", "lat"): "EPSG:4326", ("x", "y"): SCENE}
@@ -35,7 +38,12 @@ _EDGE_STEPS = 64
 
 @dataclass(frozen=True)
 class Example:
-    """`where` names it in messages. `time` is the text of its date, if it has one."""
+    """A shapely geometry with the `name` of its cover.
+
+    `frame` is the CRS of its coordinates, or one of PIXELS (column and row), SCENE (the scene's
+    CRS) and UNSTATED (assumed to be the scene's, with a warning). `where` names its line or feature
+    in messages. `time` is the text of its date, if it has one.
+    """
 
     name: str
     geometry: Any
@@ -45,6 +53,7 @@ class Example:
 
 
 def read_examples(source: Any) -> list[Example]:
+    """From a path, a GeoDataFrame, a DataFrame or a dict of columns. Two names are needed."""
     origin = "The examples"
     if isinstance(source, str | os.PathLike):
         origin = os.fspath(source)
@@ -65,7 +74,7 @@ def read_examples(source: Any) -> list[Example]:
 
 
 def multilooked(examples: list[Example], cell: tuple[int, int]) -> list[Example]:
-    """With rows and columns counted in cells of so many."""
+    """Rescale examples given in pixels to a scene multilooked by `cell` (rows, columns)."""
     return [
         replace(example, geometry=shapely.transform(example.geometry, lambda xy: xy / cell[::-1]))
         if example.frame == PIXELS
@@ -75,20 +84,21 @@ def multilooked(examples: list[Example], cell: tuple[int, int]) -> list[Example]
 
 
 def in_pixels(examples: list[Example], georef: Georef, shape: tuple[int, int]) -> list[Example]:
-    """With columns and rows for x and y. What has no place in the grid's CRS becomes empty."""
+    """Convert the examples to pixel coordinates. Those that cannot be projected become empty."""
     geometries = np.array([example.geometry for example in examples], object)
     frames = np.array([example.frame for example in examples])
     for frame in dict.fromkeys(frames.tolist()):
         own = frames == frame
         where = examples[own.argmax()].where
-        geometries[own] = _placed(geometries[own], frame, georef, shape, where)
+        geometries[own] = _to_pixel_frame(geometries[own], frame, georef, shape, where)
     placed = zip(examples, geometries, strict=True)
     return [replace(example, geometry=geometry, frame=PIXELS) for example, geometry in placed]
 
 
-def _placed(
+def _to_pixel_frame(
     geometries: np.ndarray, frame: str, georef: Georef, shape: tuple[int, int], where: str
 ) -> np.ndarray:
+    """Convert an array of geometries from one `frame` to pixel coordinates."""
     import pyproj
 
     if frame == PIXELS:
@@ -115,10 +125,10 @@ def _placed(
 
     steps = np.maximum(np.nan_to_num(shapely.length(geometries)) / _EDGE_STEPS, 1e-9)
     geometries = shapely.segmentize(geometries, steps)
-    points, owners = shapely.get_coordinates(geometries, return_index=True)
+    points, geometry_of = shapely.get_coordinates(geometries, return_index=True)
     moved = move(points)
     geometries = shapely.set_coordinates(geometries, np.nan_to_num(moved, posinf=0, neginf=0))
-    geometries[owners[~np.isfinite(moved).all(axis=1)]] = shapely.Point()
+    geometries[geometry_of[~np.isfinite(moved).all(axis=1)]] = shapely.Point()
     return geometries
 
 
@@ -135,7 +145,10 @@ def _point(row: Row) -> Example:
 
 
 def _index(row: Row, column: str) -> int:
-    """A click gives fractions. But 1,200 and 1.200 may be thousands, which `whole` refuses."""
+    """A row or column number, with any fraction dropped, as a click in a viewer gives one.
+
+    1,200 and 1.200 may be thousands, so they go to `whole`, which refuses them.
+    """
     text = row.cells[column]
     return row.whole(column) if text[-4:-3] in (",", ".") else math.floor(row.number(column))
 
@@ -146,17 +159,17 @@ def _from_table(source: Any) -> list[Example]:
         with explained(InputError, "The examples are no table", remedy):
             source = source.to_pandas() if hasattr(source, "to_pandas") else pd.DataFrame(source)
     columns = {column_key(key, _SYNONYMS): list(values) for key, values in source.items()}
-    places = [f"example {index}" for index in source.index]
+    origins = [f"example {index}" for index in source.index]
     if (geometries := getattr(source, "geometry", None)) is not None and "name" in columns:
         crs = getattr(source, "crs", None)
-        return _shapes(columns, geometries, crs.to_wkt() if crs else UNSTATED, places)
+        return _shapes(columns, geometries, crs.to_wkt() if crs else UNSTATED, origins)
     if not any({*layout} <= {*columns} for layout in _LAYOUTS):
         raise InputError(
             f"The examples have the columns {', '.join(columns) or 'none'}. "
             "Give name with a geometry, or with row,col or x,y or lon,lat."
         )
-    rows = ({k: t for k, v in columns.items() if (t := _text(v[n]))} for n in range(len(places)))
-    return [_point(Row(where, cells)) for where, cells in zip(places, rows, strict=True)]
+    rows = ({k: t for k, v in columns.items() if (t := _text(v[n]))} for n in range(len(origins)))
+    return [_point(Row(where, cells)) for where, cells in zip(origins, rows, strict=True)]
 
 
 def _text(value: Any) -> str:
@@ -169,10 +182,12 @@ def _text(value: Any) -> str:
 
 
 def _shapes(
-    columns: Mapping[str, Any], geometries: Iterable[Any], frame: str, places: list[str]
+    columns: Mapping[str, Any], geometries: Iterable[Any], frame: str, origins: list[str]
 ) -> list[Example]:
-    examples, times = [], columns.get("time", [None] * len(places))
-    for name, geometry, time, where in zip(columns["name"], geometries, times, places, strict=True):
+    examples, times = [], columns.get("time", [None] * len(origins))
+    for name, geometry, time, where in zip(
+        columns["name"], geometries, times, origins, strict=True
+    ):
         if not _text(name):
             raise InputError(f"{where} has no name. Fill it in, or remove it.")
         shape = geometry if isinstance(geometry, shapely.Geometry) else shapely.Point()
@@ -201,9 +216,9 @@ def _from_vector_file(location: str) -> list[Example]:
             seen += keys
             if "name" in keys:
                 prefix = f"{location}, {layer}" if len(layers) > 1 else location
-                places = [f"{prefix}, feature {number}" for number in numbers]
+                origins = [f"{prefix}, feature {number}" for number in numbers]
                 columns, frame = dict(zip(keys, values, strict=True)), meta["crs"] or UNSTATED
-                examples += _shapes(columns, shapely.from_wkb(shapes), frame, places)
+                examples += _shapes(columns, shapely.from_wkb(shapes), frame, origins)
     if "name" not in seen:
         raise InputError(
             f"{location} has no field `name`, only {', '.join(seen) or 'geometry'}. "

@@ -1,4 +1,7 @@
-"""A map's legend, and the attributes that carry it: CF flags, and the names as they were given."""
+"""A map's legend, and its form as CF attributes (flag_values, flag_meanings, flag_colors).
+
+CF allows only single words as meanings, so `class_names` also holds the exact names, as JSON.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,10 @@ FLAG_KEYS = ("flag_values", "flag_meanings", "flag_colors", "class_names")
 
 @dataclass(frozen=True)
 class Flags:
-    """The labels that a map declares. Some have a name, and the others may have a hint."""
+    """A legend: the labels that a map declares, with their names and #rrggbb colours.
+
+    A class without a name may have a hint, which is its likely scattering mechanism.
+    """
 
     labels: tuple[int, ...] = ()
     names: Mapping[int, str] = field(default_factory=dict)
@@ -42,6 +48,7 @@ class Flags:
 
     @classmethod
     def of(cls, attrs: Mapping[Any, Any]) -> Flags:
+        """Read the legend from a label array's attributes. Without any, it is empty."""
         # GeoTIFF tags come back as text, or as numbers if they look like one.
         words, given = (str(attrs.get(key, "")).split() for key in ("flag_meanings", "flag_colors"))
         declared = " ".join(map(str, np.ravel(attrs.get("flag_values", ()))))
@@ -68,7 +75,7 @@ class Flags:
         return cls(labels, names, hints, colours)
 
     def to_attrs(self) -> dict[str, Any]:
-        """An unnamed class's meaning reads `class_3_double_bounce`."""
+        """The legend as attributes. An unnamed class's meaning reads `class_3_double_bounce`."""
         attrs: dict[str, Any] = {}
         if self.labels:
             texts = (
@@ -109,7 +116,7 @@ def check_spelling(names: Iterable[str], origin: object) -> None:
 
 
 def _word(name: str) -> str:
-    """CF parts meanings by spaces, and allows five signs in them."""
+    """A name as one word of flag_meanings, in which CF allows letters, digits and _-.+@ only."""
     kept = (c if unicodedata.category(c)[0] in "LMN" or c in "_-.+@" else " " for c in name)
     return "_".join("".join(kept).split()) or "_"
 

@@ -1,4 +1,8 @@
-"""Labels as users hand them over: under any dimension names, masked, recoded or read back."""
+"""Normalise labels, whatever their dimension names, data type and no-data convention.
+
+`label_array` settles the dimensions and `class_numbers` the values. Every use of labels goes
+through these two: maps by way of `LabelMap`, and ground truth by way of `labels.read_labels`.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +33,11 @@ _LABEL_NAME = re.compile(r"label|truth|class|(^|_)gt($|_)", re.IGNORECASE)
 
 @dataclass(frozen=True, eq=False)
 class LabelMap:
-    """`array` holds labels (y, x) or (time, y, x), with its own names for y and x."""
+    """A class map with its legend, dates and georeferencing.
+
+    `array` is (y, x) or (time, y, x), with the user's values and their names for y and x. `data`
+    has the normalised values.
+    """
 
     array: xr.DataArray
     flags: Flags
@@ -52,7 +60,7 @@ class LabelMap:
 
     @property
     def times(self) -> np.ndarray | None:
-        """Dates or numbers: one for each map, or without dimensions that of a single map."""
+        """Dates or numbers: (time,) for a series, and a scalar or None for a single map."""
         if "time" not in self.array.coords or self.array["time"].ndim != self.is_dated:
             return np.arange(len(self.array)) if self.is_dated else None
         values = self.array["time"].values
@@ -130,7 +138,10 @@ def class_numbers(array: xr.DataArray, name: str, dtype: type) -> da.Array:
 
 
 def arranged(array: xr.DataArray, name: str, *, layered: bool = False) -> xr.DataArray:
-    """An image as ([time], y, x), or if `layered` as ([time], class, y, x)."""
+    """Transpose an image to ([time], y, x), or if `layered` to ([time], class, y, x).
+
+    Other dimensions of length 1 are dropped. `name` stands for the image in messages.
+    """
     array = _with_time(array)
     dates = [dim for dim in array.dims if dim == "time"]
     layers: list[Hashable] = [dim for dim in array.dims if dim == "class" and layered]
@@ -173,7 +184,7 @@ def with_scalars_of(dataset: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
 
 
 def _with_time(array: xr.DataArray) -> xr.DataArray:
-    """Call the dates `time`, be they another dimension's or the bands of one of our GeoTIFFs."""
+    """Rename the dimension of dates to `time`. In our own GeoTIFFs, that is the bands."""
     if "time" in array.dims:
         return array
     if DATES_TAG in array.attrs and "band" in array.coords:

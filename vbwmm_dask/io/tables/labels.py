@@ -58,7 +58,10 @@ def name_of(source: Any, otherwise: str) -> str:
 
 
 def opened_labels(path: Any) -> Any:
-    """What a file holds, with its legend, dates and place if it has any. An array is passed on."""
+    """Open a file of labels as an array, with its legend, dates and georeferencing if any.
+
+    The values are not normalised yet. Anything but a path is returned as it is.
+    """
     if not isinstance(path, str | os.PathLike):
         return path
     location, variable = os.fspath(path), None
@@ -157,6 +160,7 @@ def _packed(bands: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def _number_colours(colours: np.ndarray, file: Path) -> np.ndarray:
+    """Number the distinct packed colours in rising order, with black as 0."""
     used = np.union1d(colours, np.zeros(1, colours.dtype))
     if not (used % 0x010101).any():
         return (colours & 0xFF).astype(np.uint8)  # Greys are class numbers already.

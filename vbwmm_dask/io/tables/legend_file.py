@@ -15,7 +15,7 @@ _SYNONYMS = {"color": "colour"}
 
 @dataclass(frozen=True)
 class LegendFile:
-    """Names and colours by label. With a `level`, the labels are those of that cut."""
+    """Names and colours by label. `level` is the number of classes of the cut they are for."""
 
     names: dict[int, str]
     colours: dict[int, str]

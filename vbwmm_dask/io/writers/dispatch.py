@@ -103,13 +103,13 @@ def write_counted_map(
     min_area: float | None = None,
     min_pixels: int | None = None,
 ) -> tuple[Stack, ClassAreas]:
-    """Write a map, and return what was written, with its census."""
+    """Write a map. Return the layers as written, and the class areas counted meanwhile."""
     from vbwmm_dask.io.writers.maps import map_stack
     from vbwmm_dask.io.writers.patches import least_pixels, sieved
     from vbwmm_dask.io.writers.stack import ClassAreas
 
     writer, stack = map_format(output), map_stack(result)
-    _spare_inputs(map_locations(output.location, stack.layers).values(), result)
+    _protect_inputs(map_locations(output.location, stack.layers).values(), result)
     census = ClassAreas.empty(stack)
     stack = sieved(stack, least_pixels(census.pixel_areas, min_area, min_pixels))
     writer.check(output, stack.sizes)
@@ -144,12 +144,13 @@ def write_scene(
     writer, stack = _scene_format(output), scene_stack(scene)
     is_folder = _suffix(output) != ".zarr"
     names = writer.file_names(stack.sizes) if is_folder else ()
-    _spare_inputs([output.path / name for name in names] or [output.location], scene)
+    _protect_inputs([output.path / name for name in names] or [output.location], scene)
     writer.check(output, stack.sizes)
     writer.write(stack, output)
 
 
-def _spare_inputs(paths: Iterable[StrPath], result: xr.DataArray | xr.Dataset) -> None:
+def _protect_inputs(paths: Iterable[StrPath], result: xr.DataArray | xr.Dataset) -> None:
+    """Refuse to write over a file that the result was computed from."""
     check_clashes([("The output", path) for path in dict.fromkeys(paths)], inputs_of([], result))
 
 

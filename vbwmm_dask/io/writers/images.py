@@ -33,10 +33,10 @@ def on_grid_of(
 def dataset_on_grid_of(
     scene: xr.DataArray, layers: Mapping[str, Any], attrs: Mapping[str, Any] | None = None
 ) -> xr.Dataset:
-    """A Dataset that fits the data from which the scene was opened.
+    """A Dataset of layers that aligns with the data from which the scene was opened.
 
-    The layers' dimensions `time`, `y` and `x` get that data's names and coordinates. The dates
-    of a cube are left out if no layer has them.
+    The layers' dimensions `time`, `y` and `x` get that data's names, coordinates and
+    georeferencing. A series' dates are left out if no layer has them.
     """
     result, georef = xr.Dataset(layers, attrs=attrs), Georef.of(scene)
     dims = {"time", "y", "x"} & {*result.dims}

@@ -21,6 +21,7 @@ _LONG_NAMES = {
 
 
 def map_stack(result: xr.DataArray | xr.Dataset | LabelMap) -> Stack:
+    """The labels, and any confidence and probability, as layers with the same chunks."""
     if not isinstance(result, xr.DataArray | xr.Dataset | LabelMap):
         raise InputError("The map has no labels. Pass a DataArray, or a Dataset with `labels`.")
     labels = LabelMap.of(result)
@@ -50,6 +51,7 @@ def _attrs(name: str, array: xr.DataArray) -> dict[str, Any]:
 
 
 def _like_labels(array: xr.DataArray, name: str, labels: LabelMap) -> xr.DataArray:
+    """A float layer with the labels' order of dimensions, after checking that it has them all."""
     array = arranged(array, f"The map's {name}", layered=name == "probability")
     if not set(labels.array.dims) <= set(array.dims) or ("time" in array.dims) != labels.is_dated:
         raise InputError(

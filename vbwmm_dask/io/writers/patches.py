@@ -1,4 +1,4 @@
-"""Patches, the pixels of one label that hang together by their sides; and their least size."""
+"""Patches (4-connected regions of one label), and the sieve for a minimum mapping unit."""
 
 from __future__ import annotations
 
@@ -15,26 +15,30 @@ from vbwmm_dask.geo.ground import SQUARE_METRES_PER_HECTARE, PixelAreas
 if TYPE_CHECKING:
     from vbwmm_dask.io.writers.stack import Stack
 
-# A patch this long stays, and none grows further than this. So a block needs only its surroundings.
+# A patch this long is never sieved, and none grows further than this. That bounds the halo.
 REACH = 512
 LEAST_PIXELS_ATTR = "minimum_mapping_unit_pixels"
 
 
 def patches_of(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's patch, from 1 and 0 for no data; and each patch's label."""
+    """Label the connected components of a map (y, x).
+
+    Returns each pixel's patch number (y, x), from 1 with 0 for no data, and the label of each
+    number.
+    """
     from scipy import ndimage
 
-    patches, owners = np.zeros(labels.shape, np.int32), [0]
+    patches, patch_labels = np.zeros(labels.shape, np.int32), [0]
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         if box is not None:
             found, count = ndimage.label(is_own := labels[box] == label)
-            np.add(found, len(owners) - 1, out=patches[box], where=is_own)
-            owners += [label] * count
-    return patches, np.array(owners, np.uint8)
+            np.add(found, len(patch_labels) - 1, out=patches[box], where=is_own)
+            patch_labels += [label] * count
+    return patches, np.array(patch_labels, np.uint8)
 
 
 def least_pixels(areas: PixelAreas | None, min_area: float | None, min_pixels: int | None) -> int:
-    """How many pixels make the minimum mapping unit, where pixels are smallest."""
+    """The minimum mapping unit in pixels. Where their sizes vary, the smallest pixel counts."""
     for name, value in (("min_area", min_area), ("min_pixels", min_pixels)):
         if value is not None and not (isinstance(value, numbers.Real) and 0 <= value < math.inf):
             raise InputError(f"{name} is {value!r}. Give a number of at least 0.")
@@ -47,7 +51,10 @@ def least_pixels(areas: PixelAreas | None, min_area: float | None, min_pixels: i
 
 
 def sieved(stack: Stack, least: int) -> Stack:
-    """With patches of fewer than `least` pixels given to those around them, whatever the chunks."""
+    """Replace the labels of patches under `least` pixels by those of their neighbours.
+
+    Blocks overlap by enough that the result does not depend on the chunks.
+    """
     if least <= 1:
         return stack
     layer, reach = stack.layers["labels"], min(least, REACH)
@@ -64,7 +71,10 @@ def sieved(stack: Stack, least: int) -> Stack:
 
 
 def _sieve(block: np.ndarray, least: int, reach: int) -> np.ndarray:
-    """Let large patches grow into small ones, a pixel a step."""
+    """Dilate the large patches of one block into the small ones, by up to `reach` pixels.
+
+    At each step, a pixel takes the commonest label among its four neighbours that are settled.
+    """
     from scipy import ndimage
 
     labels = np.pad(block.reshape(block.shape[-2:]), 1)

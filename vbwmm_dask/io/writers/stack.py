@@ -48,15 +48,15 @@ class Layer:
         return ("time", *own) if self.is_dated else own
 
     def tile(self, rows: int, cols: int) -> tuple[int, ...]:
-        """A stored chunk of one date and one class."""
+        """The shape of a stored chunk: so many rows and columns, of one date and one class."""
         return (*(1,) * (self.data.ndim - 2), rows, cols)
 
 
 @dataclass(frozen=True)
 class Stack:
-    """Layers that share their blocks, with the attributes and coordinates of the whole.
+    """Lazy layers with the same chunks, and the attributes and coordinates that they share.
 
-    A `census` is filled as the blocks are written.
+    If `census` is given, each block's class areas are added to it as the block is written.
     """
 
     layers: Mapping[str, Layer]
@@ -75,6 +75,7 @@ class Stack:
 
     @property
     def grid(self) -> Grid:
+        """The chunk sizes along y and x."""
         return next(iter(self.layers.values())).data.chunks[-2:]
 
     @property
@@ -83,6 +84,7 @@ class Stack:
 
     @property
     def sizes(self) -> dict[str, int]:
+        """The uncompressed bytes of each layer."""
         return {name: int(layer.data.nbytes) for name, layer in self.layers.items()}
 
     def rechunk(self, grid: Grid | tuple[int, int]) -> Stack:
@@ -94,9 +96,9 @@ class Stack:
         return replace(self, layers=layers)
 
     def blocks(self, then: Callable[[Block], object] | None = None) -> da.Array:
-        """One task for each `Block`, or for what `then` makes of it.
+        """A dask array with one task for each block, which returns its `Block`, or `then` of that.
 
-        All layers meet in that task, so whatever they share is computed once.
+        All layers of a block meet in that task, so the work that they share is done once.
         """
         arguments: list[Any] = []
         grid = ({"time": (1,) * self.n_dates} if self.is_dated else {}) | {

@@ -1,4 +1,4 @@
-"""The source that puts stored bands together as matrix planes."""
+"""Read a window of stored bands, and convert it to the real planes of polarimetric matrices."""
 
 from __future__ import annotations
 
@@ -19,7 +19,10 @@ _CROSS_POLS = ("HV", "VH")
 
 @dataclass
 class BandSource(Source):
-    """A band for each of the recipe's terms. A pixel that lacks one band loses them all."""
+    """One date of a scene, read from `bands`: one for each term of the recipe, in its order.
+
+    A pixel that is no data in one band, or that a mask rejects, is NaN in all planes.
+    """
 
     recipe: PlaneRecipe
     bands: tuple[Band, ...]
@@ -32,9 +35,11 @@ class BandSource(Source):
 
     @property
     def inputs(self) -> list[Band]:
+        """Every band that is read: those of the terms, then those of the masks."""
         return [*self.bands, *(mask.band for mask in self.masks)]
 
     def with_inputs(self, inputs: Sequence[Band]) -> BandSource:
+        """A copy that reads these bands in place of `inputs`."""
         count = len(self.bands)
         masks = (replace(m, band=band) for m, band in zip(self.masks, inputs[count:], strict=True))
         return BandSource(self.recipe, tuple(inputs[:count]), tuple(masks))
@@ -44,12 +49,13 @@ class BandSource(Source):
 
     @np.errstate(over="ignore", invalid="ignore")
     def read(self, rows: slice, cols: slice) -> np.ndarray:
+        """float32 (planes, rows, cols) in linear power, in the order of `Layout.elements`."""
         shape = (rows.stop - rows.start, cols.stop - cols.start)
         planes = np.empty((self.layout.n_planes, *shape), np.float32)
         terms = self.recipe.terms
         # A band that is a plane already is read into its place.
         images = [
-            planes[self._places[n]]
+            planes[self._plane_indexes[n]]
             if n < len(terms) and not (band.is_complex or self.recipe.single_look)
             else np.empty(shape, np.complex64 if band.is_complex else np.float32)
             for n, band in enumerate(self.inputs)
@@ -65,14 +71,14 @@ class BandSource(Source):
             gaps += [values.real == np.float32(fill) for fill in fills]
             band.coding.decode(values)
         gaps += _to_power(terms, images)
-        (self._multiply if self.recipe.single_look else self._place)(images, planes)
+        (self._outer_product if self.recipe.single_look else self._copy_elements)(images, planes)
         if gaps := [gap for gap in gaps if gap.any()]:
             np.copyto(planes, np.float32(np.nan), where=np.logical_or.reduce(gaps))
         return planes
 
     @cached_property
-    def _places(self) -> list[int]:
-        """The first plane of each term."""
+    def _plane_indexes(self) -> list[int]:
+        """For each term, the index of its plane. A complex element takes the next one too."""
         elements = self.layout.elements
         corners = [
             (min(t.row, t.col), max(t.row, t.col), t.part == "imag") for t in self.recipe.terms
@@ -80,15 +86,20 @@ class BandSource(Source):
         return [elements.index(corner) for corner in corners]
 
     def _zero_is_data(self, term: Term) -> bool:
-        """Even where 0 is the fill. Noise removal leaves it in the weak channel of dark water."""
+        """Whether 0 is a valid value of this term, even if the product's fill value is 0.
+
+        It is for off-diagonal elements and single-look amplitudes. It is also for a cross-polarised
+        intensity, which thermal noise removal clips to 0 over calm water.
+        """
         if self.layout.has_phase:
             return term.part != "modulus" and (self.recipe.single_look or term.row != term.col)
         channels = self.recipe.channels
         is_weak = term.row > 0 and bool(channels) and channels[term.row] in _CROSS_POLS
         return is_weak and self.recipe.keeps_weak_zeros and term.scale != "db"
 
-    def _place(self, images: Sequence[np.ndarray], planes: np.ndarray) -> None:
-        for term, plane, values in zip(self.recipe.terms, self._places, images, strict=True):
+    def _copy_elements(self, images: Sequence[np.ndarray], planes: np.ndarray) -> None:
+        """Weight the elements and copy them to their planes. Lower-triangle ones are conjugated."""
+        for term, plane, values in zip(self.recipe.terms, self._plane_indexes, images, strict=True):
             if term.weight != 1:
                 values *= np.float32(term.weight)
             if np.iscomplexobj(values):
@@ -99,8 +110,8 @@ class BandSource(Source):
             if term.row > term.col and term.part != "real":
                 planes[plane] *= -1
 
-    def _multiply(self, images: Sequence[np.ndarray], planes: np.ndarray) -> None:
-        """Single-look complex bands give the rank-one matrices k kᴴ."""
+    def _outer_product(self, images: Sequence[np.ndarray], planes: np.ndarray) -> None:
+        """Form the scattering vector k from single-look bands, and fill the planes with k kᴴ."""
         vector = np.zeros((self.layout.dim, *planes.shape[1:]), np.complex64)
         for number, (term, values) in enumerate(zip(self.recipe.terms, images, strict=True)):
             component = vector[term.row]
@@ -116,7 +127,7 @@ class BandSource(Source):
 
 
 def by_store(bands: Sequence[Band]) -> list[list[int]]:
-    """The numbers of the bands that are stored together."""
+    """Group the indexes of the bands by the store that holds them."""
     groups = defaultdict(list)
     for number, band in enumerate(bands):
         groups[id(band.store)].append(number)
@@ -124,6 +135,8 @@ def by_store(bands: Sequence[Band]) -> list[list[int]]:
 
 
 def _fetch(bands: Sequence[Band], images: Sequence[np.ndarray], rows: slice, cols: slice) -> None:
+    """Fill each image with its band's window, in one read for each store."""
+
     def fetch(group: list[int]) -> None:
         store = bands[group[0]].store
         store.read([bands[n] for n in group], [images[n] for n in group], rows, cols)
@@ -134,7 +147,10 @@ def _fetch(bands: Sequence[Band], images: Sequence[np.ndarray], rows: slice, col
 
 
 def _to_power(terms: Sequence[Term], images: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Convert in place, and return the undeclared borders, which would turn into data."""
+    """Convert decibels and amplitudes to power, in place, and return masks of undeclared no-data.
+
+    That is a negative amplitude, or 0 dB in every band. Both would look valid once converted.
+    """
     decibels, amplitudes = (
         [values.real for term, values in zip(terms, images, strict=True) if term.scale == scale]
         for scale in ("db", "amplitude")

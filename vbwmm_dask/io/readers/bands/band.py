@@ -1,4 +1,4 @@
-"""One stored image of a product, whatever holds it."""
+"""A band: one stored image of a product, with its scaling, no-data values and masks."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Coding:
-    """How stored numbers become physical ones, and which of them mean no data."""
+    """A band's no-data values, and its scaling: stored · gain + offset, then 10^that if `log10`."""
 
     fills: tuple[float, ...] = ()
     gain: float = 1.0
@@ -32,12 +32,15 @@ class Coding:
 
 
 def declared_fills(*values: float | None) -> tuple[float, ...]:
-    """The fills that need looking for: NaN is no data without being declared."""
+    """The no-data values to compare pixels with. None and NaN need no comparison."""
     return tuple(float(value) for value in values if value is not None and not np.isnan(value))
 
 
 class BandStore(ABC):
-    """A picklable recipe for windows of images that are stored together. Its repr identifies it."""
+    """Where bands are stored together, such as one raster file or one HDF5 dataset.
+
+    It holds no open file, so it can be pickled. Its repr is used in dask tokens.
+    """
 
     shape: tuple[int, int]
     # The rows and columns that are fetched and decoded whole, if any.
@@ -59,7 +62,11 @@ class BandStore(ABC):
 
 @dataclass(frozen=True)
 class Band:
-    """The image at `index` in a store, on the date numbered `step`, in the product's `unit`."""
+    """The image at `index` in a store. Each kind of store defines what an index is.
+
+    `step` is its index along the store's time axis, and `unit` is what the product states, such as
+    "dB".
+    """
 
     store: BandStore
     index: Any = 0
@@ -75,7 +82,11 @@ class Band:
 
 @dataclass(frozen=True)
 class Mask:
-    """A band whose good pixels lie from `lowest` to `highest`, with these bits set and clear."""
+    """A quality band that marks invalid pixels.
+
+    A pixel is valid if its value is from `lowest` to `highest`, with all of `set_bits` and none of
+    `clear_bits`.
+    """
 
     band: Band
     lowest: float = 0

@@ -20,7 +20,7 @@ from vbwmm_dask.io.readers.bands.roles import role_of
 
 @dataclass(frozen=True)
 class Choice:
-    """A recipe with a band for each of its terms."""
+    """A product's chosen bands, one for each term of `recipe`, and the scene's attributes."""
 
     product: Product
     recipe: PlaneRecipe
@@ -30,7 +30,7 @@ class Choice:
 
 
 def choose(product: Product, options: Options) -> list[Choice]:
-    """One choice, or one for each date where the bands' names hold several."""
+    """Choose the bands to read. A stack with dates in its band names gives one choice a date."""
     if options.frequency and not product.format.startswith("NISAR"):
         raise InputError(
             f"{product.origin} is not a NISAR product, and has no sub-bands. "
@@ -84,14 +84,16 @@ def _choose(product: Product, options: Options) -> Choice:
     terms = _scaled(recipe, options.scale, origin)
     if basis == "intensity":
         terms = tuple(term for term in terms if term.row == term.col)
-    is_news = role_of(recipe.bands[0]).key[1:] == "11" or (named and not recipe.channels)
-    is_news = is_news and len(product.channels) == layout.dim
+    takes_product_channels = role_of(recipe.bands[0]).key[1:] == "11" or (
+        named and not recipe.channels
+    )
+    takes_product_channels = takes_product_channels and len(product.channels) == layout.dim
     recipe = replace(
         recipe,
         layout=Layout(basis or layout.basis, layout.dim),
         terms=terms,
         keeps_weak_zeros=options.nodata != 0,
-        channels=product.channels if is_news else recipe.channels if basis else (),
+        channels=product.channels if takes_product_channels else recipe.channels if basis else (),
     )
 
     bands = [_coded(product.bands[term.band], term, options.nodata) for term in recipe.terms]
@@ -113,7 +115,7 @@ def _choose(product: Product, options: Options) -> Choice:
 
 
 def _coded(band: Band, term: Term, nodata: float | None) -> Band:
-    """With the user's fill, and a phase in radians."""
+    """The band with the user's no-data value added, and any phase scaled to radians."""
     coding = replace(band.coding, fills=band.coding.fills + declared_fills(nodata))
     if term.part == "phase" and band.unit.lower().startswith("deg"):
         coding = replace(coding, gain=radians(coding.gain), offset=radians(coding.offset))
@@ -131,7 +133,11 @@ def basis_of(declared: Basis | None, options: Options, origin: object) -> Basis 
 
 
 def _scaled(recipe: PlaneRecipe, scale: Scale | None, origin: object) -> tuple[Term, ...]:
-    """The user's scale wins, except that "power", once the default, yields to a band's name."""
+    """The terms with the user's scale option applied.
+
+    It overrides what the product states, with a warning. The exception is "power", which used to be
+    the default: it does not override a scale in a band's name, as in Sigma0_VV_db.
+    """
     stated = {term.scale for term in recipe.terms if term.row == term.col}
     if recipe.layout.has_phase and scale not in (None, "power") and stated != {scale}:
         raise InputError(
@@ -154,6 +160,7 @@ def _scaled(recipe: PlaneRecipe, scale: Scale | None, origin: object) -> tuple[T
 
 
 def _named_masks(product: Product, recipe: PlaneRecipe) -> list[Mask]:
+    """The bands whose names mark them as masks of a known meaning. Others get a warning."""
     masks, unused, shape = [], [], product.bands[recipe.bands[0]].shape
     for name, band in product.bands.items():
         if (role := role_of(name)).kind == "mask" and name not in recipe.bands:

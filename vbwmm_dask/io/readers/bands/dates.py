@@ -34,6 +34,7 @@ def date_in(text: object) -> np.datetime64 | None:
 
 
 def shown(time: Any) -> str:
+    """A date for a message, without the time of day if that is midnight."""
     is_date = isinstance(time, np.datetime64)
     return str(time.astype("M8[s]")).removesuffix("T00:00:00") if is_date else str(time)
 
@@ -85,7 +86,7 @@ def _bound(end: Any) -> np.datetime64 | None:
 
 
 def steps_within(period: Period | None, times: Sequence[Any] | np.ndarray, origin: object) -> list:
-    """The numbers of the dates that the `time` option keeps."""
+    """The indexes of the dates that the `time` option keeps."""
     if period is None:
         return list(range(len(times)))
     if not all(isinstance(time, np.datetime64) for time in times):

@@ -1,4 +1,8 @@
-"""The richest scene that a set of named bands makes."""
+"""Work out from a set of band names which polarimetric scene they make, as a `PlaneRecipe`.
+
+In order of preference, they are read as matrix elements (T11, C12_real), cross products (HHHV),
+single-look complex channels (i_HH with q_HH) or intensities (Sigma0_VV).
+"""
 
 from __future__ import annotations
 
@@ -32,7 +36,7 @@ class UnnamedBandsError(InputError):
 
 
 class _Unusable(Exception):
-    """Bands that follow a convention but do not make one scene. Completes "The file ..."."""
+    """Bands with known names that do not make a scene. The message follows the file's name."""
 
 
 def recipe_for(
@@ -44,9 +48,10 @@ def recipe_for(
     scale: Scale | None = None,
     units: Mapping[str, str] | None = None,
 ) -> PlaneRecipe:
-    """Interpret bands, each with whether it is complex, after `bands` picked or renamed them.
+    """The recipe for a product's bands. `names` tells for each whether it is complex.
 
-    Of a band that is stored in several scales, the one in `scale` is taken.
+    `bands` is the user's option, which picks or renames bands. Where a band is stored in several
+    scales, the one in `scale` is taken. `origin` names the product in messages.
     """
 
     def role(label: str, name: str) -> Role:
@@ -83,7 +88,7 @@ def _shared_start(names: Collection[str]) -> str:
 
 
 def _examples(names: Mapping[str, bool]) -> str:
-    """Choices that suit this many bands."""
+    """Values of the bands option to suggest for this number of bands."""
     if any(names.values()):
         known = {1: "'VV'", 2: "'VV,VH'", 3: "'HH,HV,VV' or 'C2'", 4: "'HH,HV,VH,VV'", 6: "'T3'"}
     else:
@@ -104,11 +109,14 @@ def channel_order(pols: Iterable[str]) -> tuple[str, ...]:
 
 
 def some(names: Iterable[str]) -> str:
+    """The first few names, joined for a message."""
     listed = list(names)
     return ", ".join(listed[:9]) + (", ..." if len(listed) > 9 else "")
 
 
 def _interpret(roles: Roles, reciprocal: bool, scale: Scale | None) -> PlaneRecipe | None:
+    """The recipe of the most informative kind of band that is present, or None if none is known."""
+
     def of_kind(kind: str) -> dict[str, Role]:
         found = {name: role for name, role in roles.items() if role.kind == kind}
         return {name: role for name, role in found.items() if not role.is_doubtful} or found
@@ -135,7 +143,7 @@ def _interpret(roles: Roles, reciprocal: bool, scale: Scale | None) -> PlaneReci
     ]
     for candidates, reading in readings:
         if candidates:
-            chosen, remarks = _one_family(candidates, scale)
+            chosen, remarks = _one_band_set(candidates, scale)
             recipe = reading(chosen)
             used = {*recipe.channels, *(role.key for role in chosen.values())}
             unused = [name for name, role in channels.items() if role.key not in used]
@@ -150,8 +158,12 @@ def _interpret(roles: Roles, reciprocal: bool, scale: Scale | None) -> PlaneReci
     return None
 
 
-def _one_family(roles: Roles, scale: Scale | None) -> tuple[Roles, tuple[str, ...]]:
-    """One band for each part of the scene, and a remark if whole sets of bands are left."""
+def _one_band_set(roles: Roles, scale: Scale | None) -> tuple[Roles, tuple[str, ...]]:
+    """Pick one set of bands where a product has several, such as Sigma0_* beside Gamma0_*.
+
+    The largest set wins. Ties go to the wanted scale, then to plain names, then to calibrated
+    bands. A warning's text is returned too, if another set might be the one that was meant.
+    """
     wanted = scale or "power"
     families: dict[str, dict[tuple[str, Part], str]] = {}
     # SNAP keeps Sigma0_VV beside Sigma0_VV_db, and Intensity_VV beside Amplitude_VV.
@@ -169,7 +181,7 @@ def _one_family(roles: Roles, scale: Scale | None) -> tuple[Roles, tuple[str, ..
     def is_calibrated(key: str) -> bool:
         return bool(re.search("SIGMA|GAMMA|BETA", key))
 
-    def merit(key: str) -> tuple:
+    def rank(key: str) -> tuple:
         names = families[key].values()
         is_scaled = all((roles[name].scale or "power") == wanted for name in names)
         return len(names), is_scaled, is_plain(key), is_calibrated(key)
@@ -180,7 +192,7 @@ def _one_family(roles: Roles, scale: Scale | None) -> tuple[Roles, tuple[str, ..
             return True
         return key[2:].isdigit() if is_plain(best) else not (key == "*" and is_calibrated(best))
 
-    best = max(families, key=merit)
+    best = max(families, key=rank)
     others = [[*families[key].values()] for key in families if key != best and is_rival(key)]
     taken = families[best].values()
     remarks = tuple(
@@ -198,6 +210,12 @@ def _apply_choice(
     reciprocal: bool,
     scale: Scale | None,
 ) -> PlaneRecipe:
+    """The recipe for the user's bands option.
+
+    That is a list of stored names, a matrix type such as T3, a list of polarisations, or a new name
+    for each band in order. `role(label, name)` parses `label` as the name of the stored band
+    `name`.
+    """
     stored = {name.upper(): name for name in roles}
     wanted = [band.upper() for band in bands if band != SKIP]
     if not wanted or len(set(wanted)) < len(wanted):
@@ -240,7 +258,7 @@ def _with_polarisations(roles: Roles, wanted: Sequence[str]) -> Roles:
 def _as_layout(
     roles: Roles, layout: Layout, reciprocal: bool, scale: Scale | None
 ) -> PlaneRecipe | None:
-    """Pick this kind of matrix among named bands."""
+    """The recipe for this matrix type from named bands, or None if the names say nothing."""
     own = {n: r for n, r in roles.items() if r.kind == "element" and r.key[0] == layout.name[0]}
     recipe = _interpret(own or roles, reciprocal, scale)
     if recipe and recipe.layout != layout:
@@ -264,7 +282,7 @@ def _labels_of(layout: Layout, roles: Roles) -> list[str]:
 
 
 def _elements(roles: Roles) -> PlaneRecipe:
-    """T11, T12_real, C12 (complex), T11_mst_02Dec2018, Covariance_11."""
+    """The recipe for matrix elements: T11, T12_real, complex C12, T11_mst_02Dec2018."""
     letter = max("TC", key=[role.key[0] for role in roles.values()].count)
     terms = [
         Term(name, int(role.key[1]) - 1, int(role.key[2]) - 1, role.part, scale=role.scale)
@@ -317,9 +335,9 @@ def _complete(
 
 
 def _cross_products(roles: Roles) -> PlaneRecipe:
-    """HHHH, HHHV and so on, which leave the weight of the cross-polarised channel to us."""
+    """The recipe for cross products such as HHHH and HHHV, which are stored without HV's √2."""
     pairs = {name: (role.key[:2], role.key[2:]) for name, role in roles.items()}
-    channels = _counted(channel_order(pol for pair in pairs.values() for pol in pair))
+    channels = _check_channel_count(channel_order(pol for pair in pairs.values() for pol in pair))
     has_phase = any(first != second for first, second in pairs.values())
     weights = _weights(channels) if has_phase else [1.0] * len(channels)
     terms = []
@@ -332,12 +350,14 @@ def _cross_products(roles: Roles) -> PlaneRecipe:
 
 
 def _weights(channels: tuple[str, ...]) -> list[float]:
+    """The weights of the lexicographic scattering vector: [HH, √2·HV, VV] for three channels."""
     if channels in (("HH", "HV", "VV"), ("HH", "VH", "VV")):
         return [1.0, sqrt(2), 1.0]
     return [1.0] * len(channels)
 
 
-def _counted(channels: tuple[str, ...]) -> tuple[str, ...]:
+def _check_channel_count(channels: tuple[str, ...]) -> tuple[str, ...]:
+    """The channels, after checking that there are not too many."""
     if len(channels) > MAX_DIM:
         raise _Unusable(
             f"has {len(channels)} channels, and at most {MAX_DIM} are supported. "
@@ -349,7 +369,7 @@ def _counted(channels: tuple[str, ...]) -> tuple[str, ...]:
 def _scattering(roles: Roles, reciprocal: bool) -> PlaneRecipe:
     """Single-look amplitudes: complex HH or s11, i_HH with q_HH, or Amplitude_HH with Phase_HH."""
     stored = {(role.key, role.part): name for name, role in roles.items()}
-    pols = channels = _counted(channel_order(pol for pol, _ in stored))
+    pols = channels = _check_channel_count(channel_order(pol for pol, _ in stored))
     if all(map(is_element_name, roles)) and len(pols) == 3:
         missing = next(key for key, pol in NUMBERED_POLS.items() if pol not in pols)
         raise _Unusable(f"lacks s{missing} of its S2 matrix. Restore what is missing.")
@@ -377,7 +397,8 @@ def _intensities(roles: Roles) -> PlaneRecipe:
 
 
 def _plain_intensities(roles: Roles) -> PlaneRecipe:
-    _counted(tuple(roles))
+    """The recipe that takes each band as one intensity, in the order given."""
+    _check_channel_count(tuple(roles))
     if any(role.is_complex and not role.is_diagonal for role in roles.values()):
         raise _Unusable("has complex bands. Name them in the bands option, such as 'HH,HV,VH,VV'.")
     if parts := [name for name, role in roles.items() if role.part in ("imag", "phase")]:

@@ -1,4 +1,4 @@
-"""What every format takes and returns."""
+"""What a format's `open_product` takes (`Options`) and returns (`Product`)."""
 
 from __future__ import annotations
 
@@ -40,7 +40,10 @@ class Options:
 
 @dataclass(frozen=True)
 class Product:
-    """Named bands on one grid, and what their format says about them."""
+    """What a format found in a file or folder: named bands on one grid, and their metadata.
+
+    No pixel has been read yet. `origin` names the product in messages.
+    """
 
     origin: object
     format: str
@@ -48,14 +51,14 @@ class Product:
     georef: Georef = field(default_factory=Georef)
     # Every file and folder that belongs to it, whether it is read or not.
     files: Sequence[File] = ()
-    # The date of each of the bands' steps, as datetime64 or as a number.
+    # The date at each index of the bands' time axis, as datetime64 or as a number.
     times: Sequence[Any] | np.ndarray = (None,)
     masks: Sequence[Mask] = ()
     # Why a band that the product lists cannot be read. It is an error only if it is chosen.
     faults: Mapping[str, str] = field(default_factory=dict)
     channels: tuple[str, ...] = ()
     nominal_looks: float | None = None
-    # Whether the letter of the elements' names is only a placeholder.
+    # Whether the C or T in the elements' names is only a guess.
     lacks_basis: bool = False
     # The bands option that the product implies.
     selection: tuple[str, ...] | None = None
@@ -66,7 +69,7 @@ class Product:
 
     @property
     def paths(self) -> list[str]:
-        """What no output may replace."""
+        """The paths of all its files, which no output may replace."""
         known = () if self.frame is None else self.frame.encoding.get(INPUT_FILES, ())
         return [*known, *(str(file.archive) for file in self.files)]
 
@@ -76,7 +79,7 @@ def warn(message: str) -> None:
 
 
 def check_size(shape: tuple[int, ...], origin: object) -> None:
-    """Compressed formats can claim any size, whatever the file's length."""
+    """Refuse an absurd (rows, cols), as a damaged header of a compressed file may state."""
     if len(shape) != 2 or not 0 < shape[0] * shape[1] <= MAX_PIXELS or max(shape) > MAX_SIDE:
         raise InputError(
             f"{origin} claims a size of {' by '.join(map(str, shape))}, outside the limits of 1 to "

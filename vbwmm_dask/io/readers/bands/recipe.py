@@ -14,10 +14,11 @@ Part = Literal["whole", "real", "imag", "modulus", "phase"]
 
 @dataclass(frozen=True)
 class Term:
-    """A band, as power and times `weight`, is this part of element (row, col).
+    """One band's contribution to the matrices.
 
-    In a single-look recipe it adds to component `row` of the scattering vector instead, and a
-    modulus comes just before its phase.
+    Converted from `scale` to power and multiplied by `weight`, it is this `part` of the element
+    (row, col). In a single-look recipe it is added to component `row` of the scattering vector
+    instead, and a modulus is always followed by its phase.
     """
 
     band: str
@@ -30,13 +31,15 @@ class Term:
 
 @dataclass(frozen=True)
 class PlaneRecipe:
+    """How to compute the planes of a `layout` from stored bands: a term for each band used."""
+
     layout: Layout
     terms: tuple[Term, ...]
     channels: tuple[str, ...] = ()
     single_look: bool = False
     # Whether a cross-polarised intensity of 0 is data even where 0 is the product's fill.
     keeps_weak_zeros: bool = True
-    # What the user should know of this choice. Each completes "The file ...".
+    # Warnings about this choice of bands. Each follows the file's name.
     remarks: tuple[str, ...] = ()
 
     @property

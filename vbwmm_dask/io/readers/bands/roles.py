@@ -1,4 +1,7 @@
-"""What one band is, by its name and unit. Every format shares these conventions."""
+"""Parse one band's name and unit: its polarisation or matrix element, complex part and scale.
+
+Every format shares these naming conventions.
+"""
 
 from __future__ import annotations
 
@@ -48,11 +51,13 @@ _MASKS = {
 
 @dataclass(frozen=True)
 class Role:
-    """An element (`key` T12), a product of channels (HHHV), a channel (VV), a mask or neither.
+    """What a band's name says that it holds.
 
-    `family` is what the names of one scene's bands have in common. `good` is the range of a
-    mask's good values, if that is known. A channel `is_doubtful` if a word such as "ratio" stands
-    where it may as well be part of a place's name.
+    `kind` and `key` are a matrix element (T12), a cross product (HHHV), a channel (VV), a mask or
+    none of these. `family` is the rest of the name with * for the key, as in SIGMA0_*, which the
+    bands of one scene share. `good` is the range of a mask's valid values, if that is known. A band
+    `is_doubtful` if its name has a word such as "ratio" where it could also be part of a place
+    name.
     """
 
     kind: Literal["element", "product", "channel", "mask", "other"] = "other"
@@ -66,11 +71,15 @@ class Role:
 
     @property
     def is_signal(self) -> bool:
+        """Whether it is backscatter, and not a mask or an ancillary band."""
         return self.kind not in ("mask", "other")
 
     @property
     def is_mixed(self) -> bool:
-        """Whether it is of two channels. Without their own products it is a ratio or a phase."""
+        """Whether it is a product of two different channels, such as HHVV.
+
+        Without HHHH and VVVV beside it, such a name means a ratio or a phase difference.
+        """
         return self.kind == "product" and self.key[:2] != self.key[2:]
 
     @property
@@ -80,6 +89,7 @@ class Role:
 
 @lru_cache(maxsize=4096)
 def role_of(name: str, is_complex: bool = False, unit: str = "") -> Role:
+    """Parse a band's name. Derived bands, such as ratios and angles, are of the kind "other"."""
     name = _RUN_TOGETHER.sub(r"\g<0>_", name.strip().upper())
     words, units = words_of(name), words_of(unit)
     scale = next((_SCALES[w] for w in sorted({*words}, reverse=True) if w in _SCALES), None)
@@ -110,9 +120,12 @@ def words_of(text: str) -> list[str]:
 
 
 def _derivation(family: str) -> tuple[bool, bool]:
-    """Whether a word for a derived band ends the name or adjoins the channel, or is elsewhere."""
+    """Whether the name is surely, and whether possibly, that of a derived band such as a ratio.
+
+    It is sure if the word for it ends the name or stands next to the polarisation.
+    """
     text = _TREATMENT.sub("DONE", "_".join(words_of(family)))
-    # A number, a date or a sub-swath parts no words.
+    # Words count as adjacent across a number, a date or a sub-swath.
     words = [w for w in text.split("_") if re.fullmatch(_DERIVED, w) or not re.search(r"\d", w)]
     places = [n for n, word in enumerate(words) if re.fullmatch(_DERIVED, word)]
     is_sure = any(n == len(words) - 1 or "*" in words[max(n - 1, 0) : n + 2] for n in places)
@@ -120,6 +133,7 @@ def _derivation(family: str) -> tuple[bool, bool]:
 
 
 def _identify(name: str) -> Role:
+    """Find the matrix element, cross product or polarisation in an upper-case name."""
     if match := _ELEMENT.fullmatch(name):
         key = match[1][0] + match[2] + match[3]
         return Role("element", key, f"*{match[5] or ''}", _PARTS.get(match[4], "whole"))
@@ -139,6 +153,7 @@ def _identify(name: str) -> Role:
 
 
 def is_known_name(name: str) -> bool:
+    """Whether the name is that of a backscatter band."""
     return role_of(name).is_signal
 
 

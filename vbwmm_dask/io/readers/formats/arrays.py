@@ -1,4 +1,7 @@
-"""Benchmarks as they circulate: MATLAB's .mat, and NumPy's .npy and .npz. Nothing is unpickled."""
+"""MATLAB's .mat and NumPy's .npy and .npz, in which benchmark scenes are often shared.
+
+Nothing is unpickled.
+"""
 
 from __future__ import annotations
 
@@ -121,7 +124,11 @@ def _numeric(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _with_stack_named(product: Product, dataset: xr.Dataset, options: Options) -> Product:
-    """A matrix's elements come in several orders. Only the right one makes it positive."""
+    """Name the bands of an unnamed stack of matrix elements.
+
+    Each customary order is tried on a sample. Only the right one gives positive semi-definite
+    matrices.
+    """
     bands, named = list(product.bands.values()), layout_named(options.bands)
     orders = _orders(len(bands), bands[0].is_complex) if len(dataset.data_vars) == 1 else []
     is_named = options.bands not in (None, product.aliases) and not (named and named.has_phase)
@@ -143,6 +150,7 @@ def _with_stack_named(product: Product, dataset: xr.Dataset, options: Options) -
 
 
 def _orders(count: int, is_complex: bool) -> list[list[str]]:
+    """The customary orders of the element names, for a stack of `count` bands."""
     orders = []
     for dim in (3, 4):
         planes = Layout("covariance", dim).plane_names
@@ -169,6 +177,7 @@ def _sample(bands: list[Band]) -> np.ndarray:
 
 
 def _positive_share(sample: np.ndarray, order: list[str]) -> float:
+    """The fraction of pixels that are positive semi-definite with the bands in this order."""
     dim = int(max(name[2] for name in order))
     matrices = np.zeros((sample.shape[1], dim, dim), complex)
     for name, values in zip(order, sample, strict=True):

@@ -41,6 +41,7 @@ def open_product(file: File, options: Options) -> Product:
 
 
 def open_alone(file: File, options: Options) -> Product:
+    """Open one file by itself, without looking for the other channels beside it."""
     reader: Any = next((format for format in PLAIN_FORMATS if format.claims(file)), raster)
     return reader.open_product(file, options)
 
@@ -78,7 +79,10 @@ def _is_mask_of(mask: File, channel: File) -> bool:
 
 
 def _family(file: File) -> dict[str, File]:
-    """The files whose names differ from this one's in the polarisation, and at most in a number."""
+    """The files of this one's scene, by stem.
+
+    Their names differ from its name only in the polarisation, and perhaps in a running number.
+    """
 
     def traits(role: Role) -> object:
         return role.kind, re.sub(r"\d+", "", role.family), date_in(role.family)

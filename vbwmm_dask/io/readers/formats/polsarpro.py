@@ -92,7 +92,10 @@ def open_product(file: File, options: Options) -> Product:
 
 
 def _check_no_smaller(files: Mapping[str, File], siblings: Mapping[str, File]) -> None:
-    """What is left of a T3 can be a whole T2. Its headers or its folder's name give it away."""
+    """Refuse a folder that has lost elements, even if the rest make a smaller matrix.
+
+    What is left of a T3 can be a whole T2. Leftover headers or the folder's name show the loss.
+    """
     first = next(iter(files.values()))
     letter, folder, present = first.name[0].upper(), first.parent, {s.lower() for s in files}
     dim = int(max(max(stem[1:3]) for stem in files))
@@ -159,7 +162,10 @@ def _georef(headers: list[Fields], siblings: Mapping[str, File]) -> Georef:
 
 @np.errstate(invalid="ignore", over="ignore")
 def _share_of_powers(file: File, dtype: str) -> float:
-    """Read in the wrong way, powers become wild numbers."""
+    """The fraction of sampled values that are plausible powers when read as `dtype`.
+
+    The wrong byte order or width gives huge, tiny or negative numbers.
+    """
     size = file.size()
     starts = [size * step // 1024 * 16 for step in range(64)]
     pieces = (file.read(start, min(start + 256, size)) for start in starts)
@@ -170,7 +176,7 @@ def _share_of_powers(file: File, dtype: str) -> float:
 
 
 def _sniff_dtype(diagonal: File, shape: tuple[int, int]) -> str:
-    """Without a header only the values tell."""
+    """Guess the data type and byte order of a plane that has no header, from its values."""
     if _share_of_powers(diagonal, "<f4") > 0.85:
         return "<f4"
     others = (">f4", "<f8", ">f8") if diagonal.size() == 8 * shape[0] * shape[1] else (">f4",)

@@ -34,7 +34,10 @@ def join_rasters(files: Mapping[str, File], origin: object) -> Product:
 
 
 def join_bands(rasters: Mapping[str, Product], origin: object) -> Product:
-    """Products of one band, or of an I and a Q band, under the names of the mapping."""
+    """Join single-band products on one grid, naming each band by its key in `rasters`.
+
+    A product may instead have two bands, I and Q.
+    """
     bands: dict[str, Band] = {}
     for name, raster in rasters.items():
         labels = {1: [name], 2: [f"i_{name}", f"q_{name}"]}.get(len(raster.bands))

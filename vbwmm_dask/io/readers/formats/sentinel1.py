@@ -102,7 +102,7 @@ def _control_points(annotation: File) -> Georef:
 
 @lru_cache(maxsize=64)
 def _vectors(table: File) -> list[tuple[float, np.ndarray, np.ndarray]]:
-    """The table's rows: each a line, some pixels, and the number that is σ⁰ = 1 at them."""
+    """The calibration vectors, sorted by line: (line, pixel positions, sigmaNought values)."""
     vectors = []
     for vector in parse_xml(table.read(), table).iterfind(".//calibrationVector"):
         try:
@@ -120,7 +120,7 @@ def _vectors(table: File) -> list[tuple[float, np.ndarray, np.ndarray]]:
 
 @dataclass
 class _Calibrated(BandStore):
-    """Amplitudes divided by the table, which is interpolated between its lines and pixels."""
+    """Calibrated amplitudes: digital numbers over the bilinearly interpolated sigmaNought table."""
 
     numbers: BandStore
     file: File

@@ -98,7 +98,11 @@ def described(band: Band, info: Fields) -> Band:
 
 
 def _header_of(file: File) -> File | None:
-    """SNAP's own header has the no-data values, and the ENVI ones can misstate the pixel size."""
+    """The .dim file of the product that this file belongs to, if any.
+
+    It is preferred to the ENVI headers, which lack the no-data values and can misstate the pixel
+    size.
+    """
     for data in (file, file.parent):
         if data.suffix == ".data" and (header := data.parent / f"{data.stem}.dim").exists():
             return header

@@ -35,6 +35,7 @@ def claims(file: File) -> bool:
 
 
 def is_object(file: File) -> bool:
+    """Whether the `File` only wraps a Zarr store object that has no path, as `located` makes."""
     return container.STORE_OBJECT in file.storage_options
 
 
@@ -49,7 +50,10 @@ def _marker_of(file: File) -> File | None:
 
 
 def located(source: Any) -> Any:
-    """A Zarr store, group or array, or an fsspec mapper, as a file. Anything else as it is."""
+    """Turn a Zarr store, group or array, or an fsspec mapper, into a path or `File`.
+
+    Anything else is returned as it is.
+    """
     library = {cls.__module__.partition(".")[0] for cls in type(source).__mro__}
     if "fsspec" in library and isinstance(source, Mapping):
         filesystem, root = source.fs, source.root  # type: ignore[attr-defined]
@@ -174,7 +178,10 @@ def list_stored(
     format: str,
     is_reversed: bool = False,
 ) -> Product:
-    """`is_reversed` if the file has the dataset's dimensions in the opposite order."""
+    """List the bands of a lazily opened dataset, to be read from `file` without xarray.
+
+    `is_reversed` says that the file stores the dimensions in the opposite order, as MATLAB does.
+    """
 
     def stored(array: xr.DataArray, axes: tuple[Axis, ...], shape: tuple[int, int]) -> StoredArray:
         sizes = array.encoding.get("preferred_chunks") or dict(

@@ -22,10 +22,11 @@ from vbwmm_dask.io.storage.files import File
 
 
 class Format(NamedTuple):
-    """A module with `claims(file)`, for any file of a product, and `open_product(file, options)`.
+    """A module with `claims(file)`, true for any file of a product, and `open_product`.
 
-    In a folder, only the names that match `sought` are offered to it. A file of a `general`
-    format may as well be a map or a picture, and counts only if there is no other product.
+    When a folder is searched, the format is tried only on names that match the pattern `sought`. A
+    `general` format, such as GeoTIFF, also holds things that are not scenes, so it is tried only if
+    no other finds a product.
     """
 
     reader: Any

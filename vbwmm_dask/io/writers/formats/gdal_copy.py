@@ -1,4 +1,4 @@
-"""GDAL's copy of a raster, which Ctrl-C cannot stop unless it has a process of its own."""
+"""Copy a raster with GDAL. A large copy runs in a subprocess, so that Ctrl-C can stop it."""
 
 from __future__ import annotations
 

@@ -18,7 +18,10 @@ _COLUMNS = (
 
 
 def with_legend(sidecar: bytes | None, flags: Flags, n_bands: int) -> bytes | None:
-    """The sidecar with the classes' names, and the palette that a TIFF of several bands lacks."""
+    """The .aux.xml `sidecar` with the classes' names added, or None if none is needed.
+
+    A TIFF of several bands (dates) cannot hold a palette, so that goes into the sidecar too.
+    """
     if not flags.names and n_bands == 1:
         return sidecar
     root = fromstring(sidecar) if sidecar else Element("PAMDataset")
@@ -63,5 +66,5 @@ def _colour_table(flags: Flags) -> Element:
 
 
 def rgba_palette(flags: Flags) -> list[tuple[int, ...]]:
-    """By label, from a clear 0."""
+    """RGBA for each label from 0, which is transparent."""
     return [(0, 0, 0, 0), *((*bytes.fromhex(colour[1:]), 255) for colour in flags.palette)]

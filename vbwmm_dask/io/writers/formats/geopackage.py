@@ -1,4 +1,8 @@
-"""GeoPackage: a polygon for each patch of a map, traced strip by strip from a scratch raster."""
+"""GeoPackage: a polygon for each patch (connected region of one label) of a map.
+
+The map is first written to a scratch raster. That is polygonised in strips of rows, and patches are
+merged across the strips' borders, so the whole map is never in memory.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +36,11 @@ STRIP_PIXELS = 2**20
 
 @dataclass(frozen=True)
 class _Patches:
-    """Polygons in pixel coordinates. `sums` has their pixels, m², and two for each float band."""
+    """Patches as `labels` (n,), `polygons` (n,) in pixel coordinates, and `sums` (n, columns).
+
+    The columns are pixels, square metres, then the sum and the count of finite values of each float
+    band.
+    """
 
     labels: np.ndarray
     polygons: np.ndarray
@@ -59,7 +67,7 @@ def write(stack: Stack, output: Output) -> None:
         with geotiff.disk_errors(output):
             rasters = [closing.enter_context(open_quietly(path)) for path in plain.values()]
             for date in range(stack.n_dates):
-                for patches in _joined(_strips(stack, rasters, date)):
+                for patches in _merged_across_strips(_strips(stack, rasters, date)):
                     _append(scratch, stack, patches, date)
     # SQLite would apply the journal of an earlier file to this one.
     for suffix in ("-wal", "-shm", "-journal"):
@@ -67,7 +75,10 @@ def write(stack: Stack, output: Output) -> None:
 
 
 def _strips(stack: Stack, rasters: list[Any], date: int) -> Iterator[tuple[_Patches, np.ndarray]]:
-    """The patches of each strip of rows, and the numbers of those in its first and last row."""
+    """For each strip: its patches, and the patch index (2, width) of its first and last rows.
+
+    The index is -1 where there is no data.
+    """
 
     (height, width), areas = stack.shape, PixelAreas.of(stack.georef, stack.shape)
     n_rows = max(STRIP_PIXELS // width, 1)
@@ -84,30 +95,34 @@ def _strips(stack: Stack, rasters: list[Any], date: int) -> Iterator[tuple[_Patc
         for band in bands:
             is_known = np.isfinite(band)
             sums += [np.bincount(numbers[is_known], w, len(labels)) for w in (band[is_known], None)]
-        polygons = _traced(numbers, len(labels), top)
+        polygons = _polygonised(numbers, len(labels), top)
         yield _Patches(labels[1:], polygons[1:], np.transpose(sums)[1:]), numbers[[0, -1]] - 1
 
 
-def _traced(numbers: np.ndarray, count: int, top: int) -> np.ndarray:
+def _polygonised(numbers: np.ndarray, count: int, top: int) -> np.ndarray:
+    """Polygonise a strip of patch numbers that starts at row `top`. Item n is patch n's polygon."""
     from rasterio.features import shapes
 
     rings: list[np.ndarray] = []
-    owners = []
+    ring_patches = []
     # GDAL takes the identity for no transform.
     for shape, number in shapes(numbers, numbers > 0, transform=Affine.translation(0, top + 1)):
         rings += map(np.array, shape["coordinates"])
-        owners += [int(number)] * len(shape["coordinates"])
+        ring_patches += [int(number)] * len(shape["coordinates"])
     polygons = np.empty(count, object)
     if rings:
         ring_of = np.repeat(np.arange(len(rings)), [len(ring) for ring in rings])
         closed = shapely.linearrings(np.concatenate(rings) - (0, 1), indices=ring_of)
-        order = np.argsort(owners, kind="stable")
-        shapely.polygons(closed[order], indices=np.take(owners, order), out=polygons)
+        order = np.argsort(ring_patches, kind="stable")
+        shapely.polygons(closed[order], indices=np.take(ring_patches, order), out=polygons)
     return polygons
 
 
-def _joined(strips: Iterator[tuple[_Patches, np.ndarray]]) -> Iterator[_Patches]:
-    """Whole patches, as soon as a strip no longer continues them. Only open ones are held."""
+def _merged_across_strips(strips: Iterator[tuple[_Patches, np.ndarray]]) -> Iterator[_Patches]:
+    """Merge patches across strips, and yield each as soon as it is complete.
+
+    Only the open patches, which reach the last row read, are kept in memory.
+    """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -128,19 +143,23 @@ def _joined(strips: Iterator[tuple[_Patches, np.ndarray]]) -> Iterator[_Patches]
             pieces[group] += own
         totals = np.zeros((count, sums.shape[1]))
         np.add.at(totals, groups, sums)
-        owners = labels[np.unique(groups, return_index=True)[1]]
+        group_labels = labels[np.unique(groups, return_index=True)[1]]
         reaching = groups[last_row[last_row >= 0] + len(held)]
         is_open = np.isin(np.arange(count), reaching)
         closed = [pieces[group] for group in np.flatnonzero(~is_open)]
-        yield _Patches(owners[~is_open], _united(closed), totals[~is_open])
+        yield _Patches(group_labels[~is_open], _unions(closed), totals[~is_open])
         held = [pieces[group] for group in np.flatnonzero(is_open)]
-        labels, sums, above = owners[is_open], totals[is_open], np.full_like(last_row, -1)
+        labels, sums, above = group_labels[is_open], totals[is_open], np.full_like(last_row, -1)
         above[last_row >= 0] = (np.cumsum(is_open) - 1)[reaching]
-    yield _Patches(labels, _united(held), sums)
+    yield _Patches(labels, _unions(held), sums)
 
 
-def _united(groups: list[list[Any]]) -> np.ndarray:
-    """Corners are whole numbers, so unions are exact. Holes lie within strips, and can wait."""
+def _unions(groups: list[list[Any]]) -> np.ndarray:
+    """The union of each list of polygons.
+
+    Vertices are integers, so it is exact. The pieces' own holes are left out of the union, for
+    speed, and put back afterwards.
+    """
 
     polygons = np.empty(len(groups), object)
     for index, pieces in enumerate(groups):

@@ -109,7 +109,7 @@ def disk_errors(output: Output) -> AbstractContextManager[None]:
 
 
 def fill(stack: Stack, paths: dict[str, Path], output: Output) -> None:
-    """Compute each layer into a plain tiled file. Its bands go by date, then by class."""
+    """Compute each layer into an uncompressed tiled GeoTIFF. Bands go by date, then class."""
 
     from vbwmm_dask.io.writers.streaming import write_on_driver
 
@@ -148,7 +148,9 @@ def _create(stack: Stack, name: str, path: Path) -> None:
     # Three dates of labels would otherwise pass for red, green and blue.
     profile |= {"photometric": "MINISBLACK"} if count > 1 else {}
     tiling = {"tiled": True, "blockxsize": tile, "blockysize": tile, "interleave": "band"}
-    open_quietly(path, "w", driver="GTiff", **profile, **tiling, **_placement(stack.georef)).close()
+    open_quietly(
+        path, "w", driver="GTiff", **profile, **tiling, **_georef_profile(stack.georef)
+    ).close()
     # Declared at creation, NaN would be written to every pixel.
     with open_quietly(path, "r+") as raster:
         raster.nodata = 0 if name == "labels" else np.nan
@@ -182,7 +184,8 @@ def _reserve(path: Path, least: int) -> None:
                     raise
 
 
-def _placement(georef: Georef) -> dict[str, Any]:
+def _georef_profile(georef: Georef) -> dict[str, Any]:
+    """The georeferencing, as keywords of `rasterio.open`."""
     from rasterio.control import GroundControlPoint
     from rasterio.crs import CRS
 
@@ -218,7 +221,10 @@ def _copy_to_cog(layer: Layer, source: Path, target: Path) -> None:
 
 
 def _check_whole(path: Path) -> None:
-    """The copy can run out of disk without raising. Full-resolution tiles are written last."""
+    """Check that every tile is in the file: GDAL can run out of disk without raising.
+
+    The full-resolution tiles are enough to check, as they are written last.
+    """
     file_size = path.stat().st_size
     with open_quietly(path, "r") as raster:
         for (row, col), _ in raster.block_windows(1):

@@ -45,7 +45,7 @@ def write(stack: Stack, output: Output) -> None:
         atomic_write(output.path, output.overwrite) as scratch,
         _DeferredErrorFile(scratch) as disk,
     ):
-        # On the main thread, h5py's callbacks would swallow a Ctrl-C.
+        # On the main thread, h5py's callbacks would swallow a Ctrl-C, so HDF5 gets its own.
         with ThreadPoolExecutor(1, "vbwmm-write") as hdf5_thread:
             try:
                 hdf5_thread.submit(begin).result()
@@ -106,6 +106,7 @@ class _DeferredErrorFile(io.FileIO):
 
 
 def _write_skeleton(file: Any, stack: Stack) -> None:
+    """Write the dimensions, coordinates and global attributes."""
     # Under a Client, xarray's own writer would take a lock on the scheduler.
     skeleton = stack.skeleton()
     file.dimensions = {"y": stack.shape[0], "x": stack.shape[1], **skeleton.sizes}

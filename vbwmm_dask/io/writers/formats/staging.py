@@ -1,4 +1,4 @@
-"""Scratch Zarr stores, local or remote, that become the output only once they are whole."""
+"""Write a Zarr store atomically: fill a scratch store, local or remote, then move it into place."""
 
 from __future__ import annotations
 
@@ -21,10 +21,10 @@ _REMEDY = (
 
 @dataclass(frozen=True)
 class ScratchStore:
-    """A scratch store in a scratch folder, as the workers are told of it.
+    """The Zarr store `name` in a scratch `folder`. It is sent to the workers.
 
-    A marker file exists while blocks are wanted. A worker that does not find it is either on
-    another disk, or late for a write that was given up.
+    The driver keeps a marker file in the folder while the write is under way. A worker that does
+    not find it either cannot see the driver's disk, or is late for a write that was abandoned.
     """
 
     folder: str
@@ -40,16 +40,21 @@ class ScratchStore:
         return LocalStore(location)
 
     def is_open(self) -> bool:
+        """Whether the marker file is there."""
         filesystem, folder = _filesystem(self.folder, self.storage_options)
         return filesystem.exists(f"{folder}/open")
 
     def open(self) -> None:
+        """Create the marker file."""
         filesystem, folder = _filesystem(self.folder, self.storage_options)
         filesystem.pipe_file(f"{folder}/open", b"1")
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """On a worker: a running task cannot be cancelled, so a late one clears up after itself."""
+        """Wrap a worker's write, and delete what it wrote if the write was abandoned meanwhile.
+
+        A running dask task cannot be cancelled, so it has to clean up after itself.
+        """
         try:
             yield
         finally:
@@ -72,7 +77,7 @@ def storage_errors(output: object) -> AbstractContextManager[None]:
 
 
 def check_store(output: Output) -> None:
-    """Refuse a place that cannot take a store, or that holds something which must stay."""
+    """Refuse an output that cannot be written, or that holds something which must be kept."""
     _check_replaceable(output)
     if output.is_remote:
         probe = _remote_scratch(output)
@@ -161,8 +166,9 @@ def _publish_remote(scratch: ScratchStore, output: Output) -> None:
 
 
 def _replace(filesystem: Any, source: str, target: str) -> None:
-    """Make `target` a copy of `source`. Metadata goes first and returns last, so that no reader
-    opens a store that lacks chunks.
+    """Make `target` a copy of `source`.
+
+    Metadata is deleted first and copied last, so that no reader can open a store that lacks chunks.
     """
     filesystem.invalidate_cache()
     for paths in reversed(_chunks_then_metadata(filesystem.find(target))):
