@@ -26,7 +26,7 @@ from vbwmm_dask.io.readers.bands.product import Options, Product, warn
 from vbwmm_dask.io.readers.bands.recipe import SCALES, Scale
 from vbwmm_dask.io.readers.formats import store
 from vbwmm_dask.io.storage.files import File
-from vbwmm_dask.io.tables.areas import read_area
+from vbwmm_dask.io.tables.aoi_file import read_area
 
 Parts = list[list[list[xr.DataArray]]]
 """For each location and each product in it, its scene or cube, or else its dates' scenes."""

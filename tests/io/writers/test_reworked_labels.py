@@ -11,8 +11,8 @@ from odc.geo.geobox import GeoBox
 from odc.geo.xr import xr_coords
 
 import vbwmm_dask as vb
-from tests.io.test_images import by_odc_in_degrees, by_stackstac, items, result_for  # noqa: F401
 from tests.io.writers.samples import SUFFIXES, TRANSFORM, make_result, reopen
+from tests.io.writers.test_images import by_odc_in_degrees, by_stackstac, items, result_for  # noqa: F401
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.tables.flags import Flags
 

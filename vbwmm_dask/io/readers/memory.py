@@ -15,11 +15,11 @@ from vbwmm_dask.core.axes import BAND_DIMS, COL_DIMS, ROW_DIMS, TIME_DIMS, dim_n
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import MAX_DIM
 from vbwmm_dask.core.source import DEFAULT_CHUNK
-from vbwmm_dask.io.readers import labelled
+from vbwmm_dask.io.readers import xarray_bands
 from vbwmm_dask.io.readers.bands.assembly import BandSource, by_store
 from vbwmm_dask.io.readers.bands.band import Band, Coding
+from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of
 from vbwmm_dask.io.readers.bands.product import Options, Product
-from vbwmm_dask.io.readers.bands.roles import is_known_name, role_of
 from vbwmm_dask.io.readers.container import Axis, HeldArray
 
 ORIGIN = "The array"
@@ -29,16 +29,16 @@ _CUBE_AXES = ("time", "y", "x", "i", "j")
 def open_object(source: Any, options: Options) -> Product:
     if isinstance(source, Mapping):
         dataset = source if isinstance(source, xr.Dataset) else _as_dataset(source)
-        return labelled.list_dataset(dataset, held, options, "The dataset", "bands in memory")
+        return xarray_bands.list_dataset(dataset, held, options, "The dataset", "bands in memory")
     array = _as_dataarray(source)
-    is_bare = labelled.UNNAMED in array.encoding
+    is_bare = xarray_bands.UNNAMED in array.encoding
     is_image = dim_named(array.dims, ROW_DIMS) and dim_named(array.dims, COL_DIMS)
     is_named = is_image or dim_named(array.dims, (*BAND_DIMS, *TIME_DIMS))
     if array.ndim == 3 and array.shape[1] == array.shape[2] <= MAX_DIM and not is_named:
         # A list of matrices is one column of pixels.
         array = array.expand_dims("column", axis=1)
-        array.encoding[labelled.UNNAMED] = True
-    is_whole = labelled.matrix_dims(array)
+        array.encoding[xarray_bands.UNNAMED] = True
+    is_whole = xarray_bands.matrix_dims(array)
     if is_bare and array.ndim > 3 and not is_whole and min(array.shape[:-3]) > 1:
         raise InputError(
             f"{ORIGIN} has the shape {array.shape}, which does not end in square matrices of at "
@@ -51,7 +51,7 @@ def open_object(source: Any, options: Options) -> Product:
         name = str(array[label].item())
     dataset = array.to_dataset(name=name).assign_attrs(array.attrs)
     format = "array in memory" if is_whole else "bands in memory"
-    return labelled.list_dataset(dataset, held, options, ORIGIN, format)
+    return xarray_bands.list_dataset(dataset, held, options, ORIGIN, format)
 
 
 def as_channels(sources: Sequence) -> dict | None:
@@ -85,7 +85,7 @@ def _as_dataarray(source: Any) -> xr.DataArray:
     if isinstance(source, xr.DataArray):
         return source
     array = xr.DataArray(source)
-    array.encoding[labelled.UNNAMED] = True
+    array.encoding[xarray_bands.UNNAMED] = True
     return array
 
 

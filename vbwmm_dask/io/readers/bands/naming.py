@@ -13,14 +13,14 @@ from math import sqrt
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import MAX_DIM, Basis, Layout
-from vbwmm_dask.io.readers.bands.recipe import Part, PlaneRecipe, Scale, Term
-from vbwmm_dask.io.readers.bands.roles import (
+from vbwmm_dask.io.readers.bands.band_names import (
     NUMBERED_POLS,
     Role,
     is_element_name,
     is_known_name,
     role_of,
 )
+from vbwmm_dask.io.readers.bands.recipe import Part, PlaneRecipe, Scale, Term
 
 SKIP = "-"
 QUAD = {3: ("HH", "HV", "VV"), 4: ("HH", "HV", "VH", "VV")}

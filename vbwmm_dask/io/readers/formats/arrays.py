@@ -17,11 +17,11 @@ import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import MAX_DIM, Layout
-from vbwmm_dask.io.readers import container, labelled, memory
+from vbwmm_dask.io.readers import container, memory, xarray_bands
 from vbwmm_dask.io.readers.bands.band import Band
+from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of
 from vbwmm_dask.io.readers.bands.naming import layout_named
 from vbwmm_dask.io.readers.bands.product import Options, Product, warn
-from vbwmm_dask.io.readers.bands.roles import is_known_name, role_of
 from vbwmm_dask.io.readers.formats import store
 from vbwmm_dask.io.storage.files import File
 
@@ -50,7 +50,7 @@ def open_product(file: File, options: Options) -> Product:
                 for name, values in _loaded(file)
             }
             dataset = _dataset(variables, file)
-            product = labelled.list_dataset(dataset, memory.held, options, file, format)
+            product = xarray_bands.list_dataset(dataset, memory.held, options, file, format)
     return _with_stack_named(replace(product, files=[file], frame=None), dataset, options)
 
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.readers.bands.band import Coding
+from vbwmm_dask.io.readers.bands.band_names import is_known_name
 from vbwmm_dask.io.readers.bands.product import Options, Product
-from vbwmm_dask.io.readers.bands.roles import is_known_name
 from vbwmm_dask.io.readers.gdal import is_raster, open_raster, raster_product
 from vbwmm_dask.io.storage.files import File
 

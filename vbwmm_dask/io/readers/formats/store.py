@@ -15,9 +15,9 @@ import numpy as np
 import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.readers import container, labelled
+from vbwmm_dask.io.readers import container, xarray_bands
+from vbwmm_dask.io.readers.bands.band_names import is_known_name
 from vbwmm_dask.io.readers.bands.product import Options, Product, check_size
-from vbwmm_dask.io.readers.bands.roles import is_known_name
 from vbwmm_dask.io.readers.container import Axis, Kind, StoredArray
 from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, ZARR_MARKERS, File
 from vbwmm_dask.io.storage.text import MAX_SIDE
@@ -197,7 +197,7 @@ def list_stored(
             with suppress(ValueError, OverflowError):
                 times = xr.coders.CFDatetimeCoder().decode(coord.variable.to_base_variable())
                 dataset = dataset.assign_coords({name: times})
-    product = labelled.list_dataset(dataset, stored, options, file, format)
+    product = xarray_bands.list_dataset(dataset, stored, options, file, format)
     # Results from a file keep a scene's dimension names, and none of the file's attributes.
     frame = None if product.frame is None else product.frame.load().drop_attrs(deep=False)
     return replace(product, files=[file], frame=frame)
