@@ -9,18 +9,25 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import cpu, event
+
+
+def _if_known(**options: bool) -> dict[str, bool]:
+    """Those of numba's undocumented `options` that this version has.
+
+    They only save time, when compiling or running, so kernels are correct without them.
+    """
+    known = getattr(cpu, "CPUTargetOptions", None)
+    return {name: value for name, value in options.items() if hasattr(known, name)}
+
 
 # No "nnan" or "ninf": masking relies on seeing both.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"contract"},
-    "no_cfunc_wrapper": True,
-}
+_PUBLIC_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = _PUBLIC_OPTIONS | _if_known(no_cfunc_wrapper=True)
 # Counting references to arrays takes atomic instructions, and only code that allocates needs it.
-_LEAN_OPTIONS: dict[str, Any] = _OPTIONS | {"_nrt": False}
-_HELPER_OPTIONS: dict[str, Any] = _LEAN_OPTIONS | {"no_cpython_wrapper": True}
+_LEAN_OPTIONS = _OPTIONS | _if_known(_nrt=False)
+_HELPER_OPTIONS = _LEAN_OPTIONS | _if_known(no_cpython_wrapper=True)
+INLINED = _if_known(forceinline=True)
 
 
 def _sources_digest() -> str:
@@ -71,7 +78,7 @@ def announcing_compilation(announce: Callable[[], object]) -> AbstractContextMan
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that becomes part of its caller's loop."""
-    return numba.njit(forceinline=True, **_HELPER_OPTIONS)(function)
+    return numba.njit(**INLINED, **_HELPER_OPTIONS)(function)
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
