@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from vbwmm_dask.kernels.features.pivots import pivots_of
-from vbwmm_dask.kernels.jit import helper, inline, lean_kernel
+from vbwmm_dask.kernels.features.pivots import inverse_of, pivots_of
+from vbwmm_dask.kernels.jit import lean_kernel
 from vbwmm_dask.kernels.simd.image import Strided
 from vbwmm_dask.kernels.simd.vector import (
     LANES,
@@ -23,7 +23,6 @@ from vbwmm_dask.kernels.simd.vector import (
 ABOVE_FILL = np.float32(1e-29)
 # A pivot below this share of its diagonal element is float32 rounding: the matrix is singular.
 _SINGULAR_PIVOT = 5e-6
-_RUN = 128
 
 
 @lean_kernel
@@ -108,64 +107,12 @@ def log_products(features: np.ndarray, start: int, stop: int) -> None:
         store(features, (n_planes + 1) * stride + at, if_above(valid, 0, bits * np.log(2.0), 0))
 
 
-def elimination_scratch(dim: int) -> np.ndarray:
-    """Real and imaginary parts of a run of matrices, and of one spare column."""
-    return np.zeros((dim + 1, dim, 2, _RUN))
-
-
-@inline
-def _unpack(planes: np.ndarray, at: int, count: int, dim: int, work: np.ndarray) -> None:
-    plane = 0
-    for row in range(dim):
-        for col in range(row, dim):
-            for part in range(1 if row == col else 2):
-                source, target = planes[plane, at : at + count], work[row, col, part]
-                for i in range(count):
-                    target[i] = source[i]
-                plane += 1
-
-
-@helper
-def _eliminate(work: np.ndarray, pivot: int) -> None:
-    """Apply the sweep operator to the upper triangle; d sweeps give −C⁻¹."""
-    dim = work.shape[1]
-    column, inverse = work[dim], work[dim, pivot, 0]
-    for i in range(_RUN):
-        inverse[i] = 1.0 / work[pivot, pivot, 0, i]
-    for row in range(dim):
-        if row != pivot:
-            stored = work[min(row, pivot), max(row, pivot)]
-            sign = 1.0 if row < pivot else -1.0
-            for i in range(_RUN):
-                column[row, 0, i], column[row, 1, i] = stored[0, i], sign * stored[1, i]
-                stored[0, i] *= inverse[i]
-                stored[1, i] *= inverse[i]
-    for row in range(dim):
-        for col in range(row, dim):
-            if row != pivot and col != pivot:
-                a, b, target = column[row], column[col], work[row, col]
-                for i in range(_RUN):
-                    target[0, i] -= (a[0, i] * b[0, i] + a[1, i] * b[1, i]) * inverse[i]
-                    target[1, i] -= (a[1, i] * b[0, i] - a[0, i] * b[1, i]) * inverse[i]
-    for i in range(_RUN):
-        work[pivot, pivot, 0, i] = -inverse[i]
-
-
 @lean_kernel
-def invert(planes: np.ndarray, start: int, stop: int, work: np.ndarray) -> None:
-    """Replace each matrix by the weights w for which w · planes(X) = tr(C⁻¹X)."""
-    dim = work.shape[1]
-    for at in range(start, stop, _RUN):
-        count = min(_RUN, stop - at)
-        _unpack(planes, at, count, dim, work)
-        for pivot in range(dim):
-            _eliminate(work, pivot)
-        plane = 0
-        for row in range(dim):
-            for col in range(row, dim):
-                factor = -1.0 if row == col else -2.0
-                for part in range(1 if row == col else 2):
-                    source, target = work[row, col, part], planes[plane, at : at + count]
-                    for i in range(count):
-                        target[i] = factor * source[i]
-                    plane += 1
+def invert(planes: np.ndarray, start: int, stop: int, diagonal: tuple) -> None:
+    """Replace each matrix C in `planes` by the weights w for which w · planes(X) = tr(C⁻¹X).
+
+    NumPy twin: `tests.reference.densities.trace_ratio`.
+    """
+    for at in range(start, stop, LANES):
+        for plane, weight in enumerate(inverse_of(planes, at, planes.shape[1], diagonal)):
+            store(planes, plane * planes.shape[1] + at, weight)

@@ -11,7 +11,7 @@ from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.layout import LOG_DET, VALID, Layout
 from vbwmm_dask.kernels.features import averaging, matrices
 from vbwmm_dask.kernels.features.quality_mask import REACH, Findings, QualityMask
-from vbwmm_dask.kernels.features.repair import floor_eigenvalues, rotation_scratch
+from vbwmm_dask.kernels.features.repair import floor_eigenvalues
 from vbwmm_dask.kernels.simd import smoothing
 from vbwmm_dask.kernels.simd.image import Image, Strided, core_of, planes_of, tiles
 from vbwmm_dask.kernels.ve_step.tile import valid_in
@@ -161,8 +161,7 @@ class _TileFeatures:
             matrices.log_products(data, start, stop)
         failed = np.isnan(data[LOG_DET, start:stop])
         if failed.any():
-            where, scratch = start + np.flatnonzero(failed), rotation_scratch(self._layout.dim)
-            floor_eigenvalues(data, where, self._elements, scratch)
+            floor_eigenvalues(data, start + np.flatnonzero(failed), self._elements)
         return failed
 
     def weighted(self, image: Image) -> Image:
@@ -170,8 +169,7 @@ class _TileFeatures:
         start, stop = image.inner(self._recipe.averaging_halo)
         self._box_means(image, image.data[:LOG_DET], radius, self._inverses)
         if self._layout.has_phase:
-            work = matrices.elimination_scratch(self._layout.dim)
-            matrices.invert(self._inverses, start, stop, work)
+            matrices.invert(self._inverses, start, stop, tuple(self._diagonal))
         else:
             means = self._inverses[:VALID, start:stop]
             np.reciprocal(means, out=means, where=means > 0)
@@ -183,8 +181,7 @@ class _TileFeatures:
     def _box_means(image: Image, planes: np.ndarray, radius: int, out: np.ndarray) -> None:
         """Average over valid pixels only. The last of `planes` is validity, and is kept."""
         taps, (start, stop), last = _box_taps(radius), image.inner(radius), len(planes) - 1
-        scratch = smoothing.column_scratch(taps)
-        smoothing.window_sums(planes, start, stop, image.pitch, taps, scratch, out)
+        smoothing.window_sums(planes, image.size, image.pitch, taps, out)
         valid = planes[last, start:stop]
         out[:last, start:stop] *= valid / np.maximum(out[last, start:stop], 1)
         out[last, start:stop] = valid
@@ -195,8 +192,7 @@ class _TileFeatures:
         sub_radius = max((choice.radius - 1) // 2, 1)
         span = np.stack([image.data[self._diagonal].sum(axis=0), image.data[VALID]])
         local, taps = np.zeros_like(span), _box_taps(sub_radius)
-        scratch = smoothing.column_scratch(taps)
-        smoothing.window_sums(span, *image.inner(sub_radius), image.pitch, taps, scratch, local)
+        smoothing.window_sums(span, image.size, image.pitch, taps, local)
         averaging.refined_lee(
             image.data,
             span[0],

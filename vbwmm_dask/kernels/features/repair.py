@@ -54,16 +54,14 @@ def _rotate(work: np.ndarray, p: int, q: int) -> None:
 
 
 @kernel
-def floor_eigenvalues(
-    features: np.ndarray, where: np.ndarray, elements: np.ndarray, work: np.ndarray
-) -> None:
+def floor_eigenvalues(features: np.ndarray, where: np.ndarray, elements: np.ndarray) -> None:
     """Repair the pixels `where`, and write their ln|C|. `elements` is the layout's."""
-    dim, n_planes = work.shape[1], len(elements)
+    dim, n_planes = elements[-1, 0] + 1, len(elements)
+    work = np.empty((2 * dim, dim, 2, LANES), np.float32)
     traces, rebuilt = np.ones(LANES, np.float32), np.ones(LANES, np.float32)
     for first in range(0, len(where), LANES):
         count = min(LANES, len(where) - first)
-        for at in range(0, work.size, LANES):
-            store(work, at, splat(0))
+        work[:] = 0
         for lane in range(count):
             pixel, trace = where[first + lane], 0.0
             for plane in range(n_planes):
@@ -102,7 +100,3 @@ def floor_eigenvalues(
             store(rebuilt, 0, total)
             for lane in range(count):
                 features[plane + (plane == n_planes), where[first + lane]] = rebuilt[lane]
-
-
-def rotation_scratch(dim: int) -> np.ndarray:
-    return np.zeros((2 * dim, dim, 2, LANES), np.float32)

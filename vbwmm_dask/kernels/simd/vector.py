@@ -20,6 +20,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
+from vbwmm_dask.kernels.jit import INLINED
+
 # numba's own annotation counts the typing context as an argument of the call.
 intrinsic: Any = numba.extending.intrinsic
 
@@ -130,16 +132,19 @@ def _log2(builder, x):
     return _fma(builder, slope, fraction, builder.sitofp(exponent, FLOATS))
 
 
-def _address(context, builder, array_type, array, index):
+def _address(context, builder, array_type, array, index, kind=None):
+    """A pointer to the element at a flat index, or to an LLVM vector of `kind` there."""
     array = context.make_array(array_type)(context, builder, array)
     if numba.config.BOUNDSCHECK:
-        for end in (index, builder.add(index, index.type(LANES - 1))):
+        for end in (index, builder.add(index, index.type(kind.count - 1 if kind else 0))):
             cgutils.do_boundscheck(context, builder, end, array.nitems)
-    return builder.bitcast(builder.gep(array.data, [index]), FLOATS.as_pointer())
+    address = builder.gep(array.data, [index])
+    return builder.bitcast(address, kind.as_pointer()) if kind else address
 
 
 def vector_at(context, builder, array_type, array, index):
-    return builder.load(_address(context, builder, array_type, array, index), align=4, typ=FLOATS)
+    address = _address(context, builder, array_type, array, index, FLOATS)
+    return builder.load(address, align=4, typ=FLOATS)
 
 
 def _is_flat(array) -> bool:
@@ -159,7 +164,8 @@ def load(_, array, index):
 @intrinsic
 def store(_, array, index, value):
     def generate(context, builder, signature, arguments):
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
+        address = _address(context, builder, array, *arguments[:2], FLOATS)
+        builder.store(arguments[2], address, align=4)
 
     return (types.none(array, types.intp, VECTOR), generate) if _is_flat(array) else None
 
@@ -169,7 +175,7 @@ def raise_to(_, array, index, value):
     """Store the larger of `value` and what is there. `maximum` would give a slow masked store."""
 
     def generate(context, builder, signature, arguments):
-        address = _address(context, builder, array, *arguments[:2])
+        address = _address(context, builder, array, *arguments[:2], FLOATS)
         larger = _call(builder, "maxnum", builder.load(address, align=4, typ=FLOATS), arguments[2])
         builder.store(larger, address, align=4)
 
@@ -191,19 +197,12 @@ def prefetch(_, array, index):
     return types.none(array, types.intp), generate
 
 
-def _element(context, builder, array_type, array, index):
-    array = context.make_array(array_type)(context, builder, array)
-    if numba.config.BOUNDSCHECK:
-        cgutils.do_boundscheck(context, builder, index, array.nitems)
-    return builder.gep(array.data, [index])
-
-
 @intrinsic
 def peek(_, array, index):
     """The integer at a flat index. Unlike array[index], this spends nothing on negative ones."""
 
     def generate(context, builder, signature, arguments):
-        value = builder.load(_element(context, builder, array, *arguments))
+        value = builder.load(_address(context, builder, array, *arguments))
         return context.cast(builder, value, array.dtype, types.intp)
 
     return types.intp(array, types.intp), generate
@@ -213,7 +212,7 @@ def peek(_, array, index):
 def poke(_, array, index, value):
     def generate(context, builder, signature, arguments):
         stored = context.cast(builder, arguments[2], types.intp, array.dtype)
-        builder.store(stored, _element(context, builder, array, *arguments[:2]))
+        builder.store(stored, _address(context, builder, array, *arguments[:2]))
 
     return types.none(array, types.intp, types.intp), generate
 
@@ -224,11 +223,7 @@ def set_flags(_, array, index, mask):
 
     def generate(context, builder, signature, arguments):
         kind = ir.VectorType(context.get_value_type(array.dtype), FLAGS)
-        last = builder.add(arguments[1], arguments[1].type(FLAGS - 1))
-        _element(context, builder, array, arguments[0], last)
-        first = builder.bitcast(
-            _element(context, builder, array, *arguments[:2]), kind.as_pointer()
-        )
+        first = _address(context, builder, array, *arguments[:2], kind)
         mask = _repeated(builder, builder.trunc(arguments[2], kind.element), kind)
         values = builder.and_(builder.load(first, align=1, typ=kind), mask)
         is_set = builder.icmp_unsigned("!=", values, ir.Constant(kind, None))
@@ -257,11 +252,7 @@ def append_bits(_, listed, index, places, first):
         values = builder.zext(builder.bitcast(places, ir.VectorType(ir.IntType(8), 8)), kind)
         first = builder.trunc(first, kind.element)
         values = builder.add(values, _repeated(builder, first, kind))
-        _element(context, builder, listed, array, builder.add(index, index.type(7)))
-        address = builder.bitcast(
-            _element(context, builder, listed, array, index), kind.as_pointer()
-        )
-        builder.store(values, address, align=4)
+        builder.store(values, _address(context, builder, listed, array, index, kind), align=4)
 
     return types.none(listed, types.intp, types.int64, types.intp), generate
 
@@ -428,7 +419,7 @@ def _define_operator(instruction: str, *operators) -> None:
         return (lambda a, b: apply(a, b)) if VECTOR in (a, b) else None
 
     for python_operator in operators:
-        overload(python_operator, jit_options={"forceinline": True})(implementation)
+        overload(python_operator, jit_options=INLINED)(implementation)
 
 
 _define_operator("fadd", operator.add, operator.iadd)

@@ -16,20 +16,16 @@ import numpy as np
 
 from vbwmm_dask.kernels.jit import helper, inline
 from vbwmm_dask.kernels.simd.image import aligned_zeros, round_up
-from vbwmm_dask.kernels.simd.smoothing import Taps
 from vbwmm_dask.kernels.simd.vector import (
     FLAGS,
     LANES,
-    add_weighted,
     append_bits,
-    load,
     lowest_bit,
     peek,
     poke,
     set_flags,
     splat,
     store,
-    zeros_for,
 )
 
 _ALL_LANES = 2**LANES - 1
@@ -125,15 +121,3 @@ def list_reached(
 @inline
 def row_at(ring: np.ndarray, y: int) -> int:
     return y % len(ring) * ring.shape[1]
-
-
-@inline
-def sum_down(ring: np.ndarray, row: int, entry: int, taps: Taps) -> tuple:
-    """For each dx, the taps' sum down the entry's columns. Its row starts at `row`."""
-    at, step = entry * LANES, ring.shape[1]
-    sums = add_weighted(zeros_for(taps[0]), taps[0], load(ring, row + at))
-    for dy in range(1, len(taps)):
-        above, below = row - dy * step, row + dy * step
-        above, below = above + ring.size * (above < 0), below - ring.size * (below >= ring.size)
-        sums = add_weighted(sums, taps[dy], load(ring, above + at) + load(ring, below + at))
-    return sums

@@ -12,7 +12,7 @@ import numpy as np
 
 from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.kernels.jit import helper, inline
-from vbwmm_dask.kernels.simd.smoothing import Taps
+from vbwmm_dask.kernels.simd.smoothing import Taps, sum_down
 from vbwmm_dask.kernels.simd.vector import (
     FLAGS,
     LANES,
@@ -43,7 +43,6 @@ from vbwmm_dask.kernels.ve_step.entries import (
     mark,
     note,
     row_at,
-    sum_down,
 )
 from vbwmm_dask.kernels.ve_step.mixture import Packed, add_to, score
 
