@@ -18,11 +18,11 @@ from benchmarks.commands import parser_for, show_table
 from benchmarks.suite import CASES, load, scores_of
 from vbwmm_dask import VBWMM
 from vbwmm_dask.classifiers.loop import Steps
-from vbwmm_dask.kernels.ve_step import carried, passes
+from vbwmm_dask.kernels.ve_step import passes, sample
 from vbwmm_dask.kernels.ve_step.solver import EXACT
 from vbwmm_dask.search import constants
 
-PATCHED = constants, passes, carried, VBWMM
+PATCHED = constants, passes, sample, VBWMM
 CHANGES = {
     "The defaults": {},
     "Dense passes, which skip nothing": {"PRUNED": EXACT},
@@ -33,7 +33,7 @@ CHANGES = {
     "No smoothing": {"SMOOTHING": 0},
     "Next to no variance floor": {"FLOOR": 0.01},
     "No splits": {"SPLIT_LEVELS": 0},
-    "Segments twice as large": {"SEGMENT_PIXELS": 240},
+    "Superpixels twice as large": {"SUPERPIXEL_SIZE": 240},
     "Half the components": {"N_COMPONENTS": 16},
     "No anchor": {"ANCHOR": 0},
     "A fixed price of 0.06, none for borders": {
@@ -41,11 +41,11 @@ CHANGES = {
         "HIGHEST_PRICE": 0.06,
         "BORDER_PRICE": 0,
     },
-    "No rules for mixed cells, twins, borders and traces": {
+    "No rules for mixed cells or redundant components": {
         "STEEP": np.inf,
-        "TWINS": 1e-9,
+        "DUPLICATE": 1e-9,
         "BETWEEN": 1,
-        "TRACE": 0,
+        "LOW_WEIGHT": 0,
     },
 }
 

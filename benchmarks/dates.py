@@ -24,8 +24,8 @@ from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
 from vbwmm_dask.engine.resources import active_client
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.features.pipeline import Recipe
+from vbwmm_dask.kernels.ve_step.interface import Coefficients, Neighbourhood
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
-from vbwmm_dask.kernels.ve_step.tile import Coefficients, Neighbourhood
 from vbwmm_dask.model.wishart import divergence_weights
 
 LAYOUT = Layout("intensity", 2)

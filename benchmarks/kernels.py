@@ -2,9 +2,9 @@
 
     python -m benchmarks.kernels [DATA]
 
-The default, spatial pass skips the components that have no share in a place, so its speed depends
-on the scene. It is timed on a simulated one and, given the folder DATA, on real ones. Contenders
-take turns, and each one's best time counts. Features are made before the clock starts.
+The default, spatial pass skips the components that have no responsibility in a place, so its speed
+depends on the scene. It is timed on a simulated one and, given the folder DATA, on real ones.
+Contenders take turns, and each one's best time counts. Features are made before the clock starts.
 """
 
 import math
@@ -24,8 +24,8 @@ import vbwmm_dask as vb
 from benchmarks.commands import parser_for, seconds, show_table
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.kernels.features.pipeline import Features, Recipe, compute_features
+from vbwmm_dask.kernels.ve_step.interface import Coefficients, Neighbourhood
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_labels, block_sums
-from vbwmm_dask.kernels.ve_step.tile import Coefficients, Neighbourhood
 from vbwmm_dask.model.posterior import Posterior, Prior
 from vbwmm_dask.model.wishart import Normaliser
 from vbwmm_dask.search.kmeans import group_sums
@@ -50,11 +50,11 @@ def numpy_pass(features: np.ndarray, linear: np.ndarray, block: int) -> tuple[np
         scores = linear @ pixels
         scores -= scores.max(axis=0)
         # As in the kernel, the floor keeps slow denormals away.
-        shares = np.exp(np.maximum(scores, -40, out=scores))
-        mass = shares.sum(axis=0)
-        shares *= 1 / mass
-        sums += shares @ pixels.T
-        entropy += float(np.log(mass).sum() - np.vdot(shares, scores))
+        resp = np.exp(np.maximum(scores, -40, out=scores))
+        mass = resp.sum(axis=0)
+        resp *= 1 / mass
+        sums += resp @ pixels.T
+        entropy += float(np.log(mass).sum() - np.vdot(resp, scores))
     return sums, entropy
 
 
@@ -82,7 +82,7 @@ def sklearn_fit(points: np.ndarray, n_iterations: int) -> None:
 def features_with(planes: np.ndarray, recipe: Recipe, halo: int) -> Features:
     reach = (halo + recipe.halo,) * 2
     padded = np.pad(planes, [(0, 0), reach, reach], constant_values=np.nan)
-    return compute_features(padded, recipe, halo)
+    return compute_features(padded[None], recipe, halo)
 
 
 def simulated(side: int) -> tuple[np.ndarray, list[Coefficients]]:
@@ -92,7 +92,7 @@ def simulated(side: int) -> tuple[np.ndarray, list[Coefficients]]:
     features = features_with(planes, RECIPE, 0).plain.pixels.reshape(-1, side**2)
     groups = group_sums(truth.values.ravel() - 1, features.T)
     priors = (Prior(Normaliser(LAYOUT), LOOKS, WINDOW.alpha0, 1.0, True, t) for t in (False, True))
-    return planes, [Posterior.from_groups(prior, groups).coefficients() for prior in priors]
+    return planes, [Posterior.from_groups(prior, groups[None]).coefficients() for prior in priors]
 
 
 def fitted(path: Path) -> tuple[np.ndarray, Recipe, Coefficients]:
@@ -122,14 +122,14 @@ def spatial_row(planes: np.ndarray, recipe: Recipe, used: Coefficients, repeats:
 def library_rows(planes: np.ndarray, used: Coefficients, repeats: int) -> Iterator[list[str]]:
     block = features_with(planes, RECIPE, 0)
     features = block.plain.pixels.reshape(-1, block.n_valid).copy()
-    linear, kernel = used.linear.astype(np.float32), partial(block_sums, block, Rule(used))
+    linear, kernel = used.linear[0].astype(np.float32), partial(block_sums, block, Rule(used))
     blocked = {size: partial(numpy_pass, features, linear, size) for size in NUMPY_BLOCKS}
     points = np.ascontiguousarray(features[:-2, : min(SKLEARN_PIXELS, block.n_valid // 8)].T, float)
     fits = {n: partial(sklearn_fit, points, n) for n in (1, 1 + SKLEARN_ITERATIONS)}
 
     # The race is fair only if both do the same work.
     sums, (numpy_sums, numpy_entropy) = kernel(), blocked[NUMPY_BLOCKS[0]]()
-    np.testing.assert_allclose(numpy_sums, sums.by_class, 1e-3, 1e-5 * block.n_valid)
+    np.testing.assert_allclose(numpy_sums, sums.by_class[0], 1e-3, 1e-5 * block.n_valid)
     np.testing.assert_allclose(numpy_entropy, sums.entropy, 1e-3)
 
     best = best_times({"kernel": kernel} | blocked | fits, repeats)

@@ -25,8 +25,8 @@ from vbwmm_dask.engine.resources import Resources, active_client
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.io.attributes import layout_of
 from vbwmm_dask.kernels.features.pipeline import Recipe, compute_features
+from vbwmm_dask.kernels.ve_step.interface import Sums
 from vbwmm_dask.kernels.ve_step.passes import block_sums
-from vbwmm_dask.kernels.ve_step.tile import Sums
 
 PROJECTED_PIXELS = 10**10
 PROJECTED_WORKERS = 100
@@ -55,7 +55,7 @@ class Work:
 
     def corner(self, side: int) -> np.ndarray:
         source = Scene.of((scene := vb.open_scene(self.path)).data, layout_of(scene)).source
-        return source.read(*(slice(0, min(side, size)) for size in source.shape))
+        return source.read(*(slice(0, min(side, size)) for size in source.shape))[None]
 
     def warm_up(self) -> None:
         """Have every worker load the kernels."""
@@ -128,7 +128,7 @@ def scheduling(work: Work, n_pixels: int) -> None:
     side = math.ceil(math.sqrt(n_pixels) / DEFAULT_CHUNK) * STAND_IN_SIDE
     source, rule = StandIn((side, side)), work.fitted.rule
     pixels = Scene.of(Scene.from_sources([source], STAND_IN_SIDE).array, source.layout)
-    recipe, shape = Recipe(source.layout, source.layout, np.eye(1)), rule.coefficients.sums_shape
+    recipe, shape = Recipe(source.layout, source.layout, np.eye(1)), rule.coefficients.linear.shape
     cluster = Resources(PROJECTED_WORKERS, 0, 10**9)
 
     def counters() -> np.ndarray:
@@ -145,7 +145,7 @@ def scheduling(work: Work, n_pixels: int) -> None:
             feature_blocks(pixels, recipe, rule.halo, cache=False) as blocks,
         ):
             before = counters()
-            blocks.reduce(lambda block, rule: Sums(np.ones(shape)), rule)
+            blocks.reduce(lambda block, rule: Sums(np.ones(shape), np.ones(shape[1])), rule)
             tasks, moved, overhead = counters() - before
     compute = 2 * real * n_pixels / work.n_pixels / PROJECTED_WORKERS
     read = n_pixels * 4 * work.fitted.recipe.source_layout.n_planes / 1e9

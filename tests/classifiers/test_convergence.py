@@ -20,9 +20,10 @@ def test_the_shift_is_the_mean_log_ratio_of_the_densities(layout):
     new, old = (
         replace(
             Posterior.from_groups(
-                Prior(Normaliser(layout), own, 0.1, 1.0), features_of(pixels, layout).sum(0)[None]
+                Prior(Normaliser(layout), own, 0.1, 1.0),
+                features_of(pixels, layout).sum(0)[None, None],
             ),
-            means=layout.to_planes(mean, np.float64)[None],
+            means=layout.to_planes(mean, np.float64)[None, None],
         )
         for mean, own in zip(means, looks, strict=True)
     )

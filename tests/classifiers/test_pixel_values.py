@@ -53,7 +53,7 @@ def valid_in(scene):
     pixels, halo = prepared.scene, prepared.recipe.halo
     raw = pixels.layout.to_planes(pixels.array.compute())
     raw = np.pad(raw, [(0, 0), (halo, halo), (halo, halo)], constant_values=np.nan)
-    return compute_features(raw, prepared.recipe).plain.pixels[-2] > 0
+    return compute_features(raw[None], prepared.recipe).valid_core
 
 
 @pytest.mark.parametrize("where", GAPS)

@@ -188,7 +188,8 @@ def test_a_date_taken_apart_does_not_carry_the_tasks_of_the_others():
 
 def test_the_score_is_the_likelihood_of_a_date(cube, together):
     own = together._result.components
-    looks, means = own.dated_looks[..., None, None, None], own.dated_means[:, :, None, None]
+    looks, means = own.by_date.looks.T[..., None, None, None], own.by_date.means.swapaxes(0, 1)
+    means = means[:, :, None, None]
     joints = gamma.logpdf(VALUES, looks, scale=means / looks).sum(axis=(1, 4))
     expected = logsumexp(joints, 0, (own.counts / own.counts.sum())[:, None, None]).mean() / 4
     assert together.score(cube) == pytest.approx(expected, abs=1e-3)

@@ -14,8 +14,8 @@ from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.engine import grid
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
 from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.kernels.ve_step.interface import Neighbourhood
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
-from vbwmm_dask.kernels.ve_step.tile import Neighbourhood
 
 SCENE = scenes.fields((70, 95), 4, contrast=1.1, holes=0.05)
 SCENE.matrices[35:, :40] = np.nan
@@ -63,7 +63,7 @@ def test_reduced_blocks_count_every_pixel_once(path, chunks, keep):
         found = blocks.reduce(block_sums, RULE)
     expected = block_sums(block_of(SCENE.matrices, recipe_of(C3), RULE.halo), RULE)
     np.testing.assert_allclose(found.by_class, expected.by_class, 1e-5, 1e-3)
-    assert found.by_class[:, -2].sum() == pytest.approx(SCENE.valid.sum(), abs=0.01)
+    assert found.by_class[..., -2].sum() == pytest.approx(SCENE.valid.sum(), abs=0.01)
     assert found.entropy == pytest.approx(expected.entropy, rel=1e-5)
     assert found.dirichlet == pytest.approx(expected.dirichlet, rel=1e-5)
     assert found.n_repaired == 3

@@ -37,7 +37,7 @@ def n_valid(block):
 
 def power_of(pixels, recipe, halo=HALO):
     def core(block):
-        return {"power": block.plain.pixels[0][core_of(halo)]}
+        return {"power": block.plain.pixels[0, 0][core_of(halo)]}
 
     return map_features(pixels, recipe, halo, core, (), {"power": ImageSpec(np.float32)})["power"]
 

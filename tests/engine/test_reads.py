@@ -20,7 +20,7 @@ from vbwmm_dask.kernels.simd.image import core_of
 
 C1, HALO = Layout("covariance", 1), 16
 POWER = np.random.default_rng(0).gamma(4, size=(1024, 1280, 1, 1)).astype(np.float32)
-EXPECTED = block_of(POWER, recipe_of(C1), HALO).plain.pixels[0]
+EXPECTED = block_of(POWER, recipe_of(C1), HALO).plain.pixels[0, 0]
 STORES = {
     "chunks": ((128, 128), (0, 0), 128),
     "small tiles": ((32, 32), (0, 0), 128),
@@ -53,7 +53,7 @@ def times_decoded(source):
 
 def checked_core(block):
     """The block's core, if all its pixels and its halo's are the scene's."""
-    (top, left), found = block.origin, block.plain.pixels[0]
+    (top, left), found = block.origin, block.plain.pixels[0, 0]
     np.testing.assert_array_equal(found, EXPECTED[top:, left:][: len(found), : found.shape[1]])
     return {"core": found[core_of(HALO)]}
 

@@ -12,7 +12,7 @@ from vbwmm_dask.kernels.features.pipeline import Recipe
 
 
 def powers_of(block):
-    return block.plain.pixels[0].ravel().tolist()
+    return block.plain.pixels[0, 0].ravel().tolist()
 
 
 @pytest.mark.parametrize("n_blocks", [16, 17, 257, 300])

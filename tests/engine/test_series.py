@@ -14,9 +14,9 @@ from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
 from vbwmm_dask.engine.sampling import TILE_SIDE, draw_sample, draw_samples
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.features.pipeline import Recipe
-from vbwmm_dask.kernels.places import misfits
+from vbwmm_dask.kernels.reservoir import find_outliers
+from vbwmm_dask.kernels.ve_step.interface import Coefficients, Neighbourhood
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
-from vbwmm_dask.kernels.ve_step.tile import Coefficients, Neighbourhood
 from vbwmm_dask.model.conversion import plane_change
 
 I1, I2, T3 = Layout("covariance", 1), Layout("intensity", 2), Layout("coherency", 3)
@@ -121,11 +121,11 @@ def test_scenes_on_their_own_grids_and_bases_join_one_reduction(path, keep):
 def test_places_know_their_scene_in_any_chunks():
     powers, bright = np.ones((3, 40, 50, 1, 1)), [(0, 5, 7), (1, 5, 7), (2, 30, 2), (2, 39, 49)]
     powers[*np.transpose(bright)] = 100
-    distances, found = Coefficients(np.array([[-1.0, 1, 1]])), []
+    distances, found = Coefficients(np.array([[[-1.0, 1, 1]]])), []
     for kind in ("by date", "files"):
         with feature_blocks(cube(kind, powers, I1).each_date(), recipe_of(I1)) as blocks:
             for limit in (9, 2):
-                places = blocks.reduce(misfits, distances, 5.0, limit, 0)
+                places = blocks.reduce(find_outliers, distances, 5.0, limit, 0)
                 found.append(np.column_stack([places.scenes, places.positions]).tolist())
     assert sorted(map(tuple, found[0])) == bright
     assert found == [found[0], found[0][:2]] * 2

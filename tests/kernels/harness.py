@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy.special import gammaln, softmax
+from scipy.special import gammaln
 
 from tests.reference import densities, labels
 from vbwmm_dask.core.layout import VALID, Layout
 from vbwmm_dask.kernels.features.pipeline import Recipe, compute_features
-from vbwmm_dask.kernels.ve_step import tile
-from vbwmm_dask.kernels.ve_step.tile import Coefficients
+from vbwmm_dask.kernels.ve_step import solver
+from vbwmm_dask.kernels.ve_step.interface import Coefficients
 
 LAYOUTS = [Layout("covariance", d) for d in (1, 2, 3, 4)] + [Layout("intensity", d) for d in (2, 3)]
 C3 = Layout("covariance", 3)
@@ -26,20 +26,20 @@ def block_of(matrices, recipe, halo=0):
     reach = (halo + recipe.halo,) * 2
     planes = recipe.source_layout.to_planes(matrices)
     padded = np.pad(planes, [(0, 0), reach, reach], constant_values=np.nan)
-    return compute_features(padded, recipe, halo)
+    return compute_features(padded[None], recipe, halo)
 
 
 def tiles_of(scene, layout):
-    """The features (tile, feature, row, col) of a scene that is a stack of squares."""
+    """The features (tile, date, feature, row, col) of a scene that is a stack of squares."""
     features = block_of(scene.matrices, recipe_of(layout)).plain.pixels
     side = features.shape[-1]
-    return features.reshape(len(features), -1, side, side).swapaxes(0, 1)
+    return np.moveaxis(features.reshape(*features.shape[:2], -1, side, side), 2, 0)
 
 
 def matrices_in(image, layout):
     """An image's matrices, NaN where it is invalid."""
-    matrices = layout.to_matrices(image.pixels[:VALID].astype(float))
-    matrices[image.pixels[VALID] == 0] = np.nan
+    matrices = layout.to_matrices(image.pixels[0, :VALID].astype(float))
+    matrices[image.pixels[0, VALID] == 0] = np.nan
     return matrices
 
 
@@ -64,10 +64,11 @@ def true_coefficients(scene, layout):
     weights = looks[:, None] * densities.trace_ratio(scene.means[:, None], units)
     constant = densities.g(looks, dim, scene.phase) + looks * (dim - densities.log_det(scene.means))
     if texture is None:
-        return Coefficients(np.column_stack([-weights, constant, looks]))
+        return Coefficients(np.column_stack([-weights, constant, looks])[None])
     tail = texture + dim * looks
     constant += gammaln(tail) - gammaln(texture) - dim * looks * np.log(texture)
-    return Coefficients(np.column_stack([weights / texture[:, None], constant, looks]), tail)
+    linear = np.column_stack([weights / texture[:, None], constant, looks])
+    return Coefficients(linear[None], tail[None])
 
 
 def assert_same_matrices(found, expected, tolerance=2e-6):
@@ -79,12 +80,9 @@ def assert_same_matrices(found, expected, tolerance=2e-6):
 
 def responsibilities_of(scores, valid, rule):
     if rule.prior is None:
-        return softmax(scores, axis=1)
-    found = labels.pooled_start(scores, valid, tile.START_LAG_LIMIT, tile.START_GAIN)
-    gamma = labels.geometric_weights(valid, 2 * rule.prior.radius + 1)
-    for _ in range(rule.sweeps):
-        found = labels.sweep(scores, found, gamma, rule.prior.alpha0)
-    return found
+        return labels.independent_pass(scores)
+    window, start = 2 * rule.prior.radius + 1, (solver.START_SCORE_RANGE, solver.START_GAIN)
+    return labels.spatial_pass(scores, valid, window, rule.prior.alpha0, rule.sweeps, *start)
 
 
 def sums_of(scene, layout, responsibilities):

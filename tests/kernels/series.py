@@ -7,8 +7,8 @@ import numpy as np
 from tests.kernels.harness import sums_of, true_coefficients, true_scores
 from tests.reference import scenes
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.features.block import block_features
-from vbwmm_dask.kernels.ve_step.tile import Coefficients
+from vbwmm_dask.kernels.features.pipeline import compute_features
+from vbwmm_dask.kernels.ve_step.interface import Coefficients
 
 
 @dataclass(frozen=True)
@@ -39,14 +39,14 @@ class Series:
     @property
     def coefficients(self):
         own = [true_coefficients(date, self.layout) for date in self.dates]
-        tail = None if own[0].tail is None else np.array([c.tail for c in own])
-        return Coefficients(np.array([c.linear for c in own]), tail, self.offset)
+        tail = None if own[0].tail is None else np.concatenate([c.tail for c in own])
+        return Coefficients(np.concatenate([c.linear for c in own]), tail, self.offset)
 
     def block(self, recipe, halo=0):
         reach = (halo + recipe.halo,) * 2
         planes = np.array([self.layout.to_planes(date.matrices) for date in self.dates])
         padded = np.pad(planes, [(0, 0), (0, 0), reach, reach], constant_values=np.nan)
-        return block_features(padded, recipe, halo)
+        return compute_features(padded, recipe, halo)
 
     def scores(self):
         found = np.tile(self.offset, (self.valid.sum(), 1))

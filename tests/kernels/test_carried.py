@@ -1,17 +1,15 @@
 """Responsibilities that carry over from step to step, on a sample of tiles."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.special import gammaln
 
 from tests.kernels.harness import C3, features_of, tiles_of, true_coefficients, true_scores
 from tests.reference import labels, scenes
-from vbwmm_dask.kernels.ve_step import tile
-from vbwmm_dask.kernels.ve_step.carried import CarriedSample
-from vbwmm_dask.kernels.ve_step.tile import Neighbourhood
+from vbwmm_dask.kernels.ve_step import solver
+from vbwmm_dask.kernels.ve_step.interface import Neighbourhood
+from vbwmm_dask.kernels.ve_step.sample import CarriedSample
 
 SIDE = 60
 
@@ -28,15 +26,15 @@ def apart(scene):
 def assert_sums(sums, scene, responsibilities, gamma):
     expected = responsibilities.T @ features_of(scene.pixels, C3)
     slack = 2e-5 * len(responsibilities)
-    np.testing.assert_allclose(sums.by_class, expected, 2e-5, slack)
+    np.testing.assert_allclose(sums.by_class[0], expected, 2e-5, slack)
     assert sums.entropy == pytest.approx(labels.entropy(responsibilities), abs=slack)
-    dirichlet = (gammaln(0.1 + gamma @ responsibilities) - gammaln(0.1)).sum()
+    dirichlet = labels.dirichlet_terms(responsibilities, gamma, 0.1)
     assert sums.dirichlet == pytest.approx(dirichlet, abs=slack)
 
 
 def started(scene):
     return labels.pooled_start(
-        true_scores(scene), apart(scene), tile.START_LAG_LIMIT, tile.START_GAIN
+        true_scores(scene), apart(scene), solver.START_SCORE_RANGE, solver.START_GAIN
     )
 
 
@@ -45,12 +43,11 @@ def test_each_step_is_one_more_sweep_of_independent_tiles(n_tiles, radius):
     scene = stacked_scene(n_tiles)
     scores, gamma = true_scores(scene), labels.geometric_weights(apart(scene), 2 * radius + 1)
     expected = started(scene)
-    with ThreadPoolExecutor(1) as pool:
-        sample = CarriedSample(tiles_of(scene, C3), Neighbourhood(radius, 0.1), pool, 1)
-        for step in range(3):
-            expected = labels.sweep(scores, expected, gamma, 0.1)
-            sums = sample.step(true_coefficients(scene, C3), restart=step == 0)
-            assert_sums(sums, scene, expected, gamma)
+    sample = CarriedSample(tiles_of(scene, C3), Neighbourhood(radius, 0.1))
+    for step in range(3):
+        expected = labels.sweep(scores, expected, gamma, 0.1)
+        sums = sample.step(true_coefficients(scene, C3), restart=step == 0)
+        assert_sums(sums, scene, expected, gamma)
 
 
 def test_dropping_an_empty_class_keeps_the_responsibilities_of_the_others():
@@ -59,19 +56,17 @@ def test_dropping_an_empty_class_keeps_the_responsibilities_of_the_others():
     wider = replace(scene, means=means, looks=np.insert(scene.looks, 1, 9))
     gamma, kept = labels.geometric_weights(scene.valid, 5), np.array([0, 2, 3, 4])
     first = labels.sweep(true_scores(wider), started(wider), gamma, 0.1)
-    with ThreadPoolExecutor(1) as pool:
-        sample = CarriedSample(tiles_of(scene, C3), Neighbourhood(2, 0.1), pool, 1)
-        sample.step(true_coefficients(wider, C3), restart=True)
-        sample.keep(kept)
-        sums = sample.step(true_coefficients(scene, C3), restart=False)
+    sample = CarriedSample(tiles_of(scene, C3), Neighbourhood(2, 0.1))
+    sample.step(true_coefficients(wider, C3), restart=True)
+    sample.keep(kept)
+    sums = sample.step(true_coefficients(scene, C3), restart=False)
     assert_sums(sums, scene, labels.sweep(true_scores(scene), first[:, kept], gamma, 0.1), gamma)
 
 
 def test_the_number_of_threads_changes_nothing():
     scene, found = stacked_scene(10), []
     for n_threads in (1, 3):
-        with ThreadPoolExecutor(n_threads) as pool:
-            sample = CarriedSample(tiles_of(scene, C3), Neighbourhood(2, 0.1), pool, n_threads)
-            sums = [sample.step(true_coefficients(scene, C3), restart=False) for _ in range(2)][-1]
+        sample = CarriedSample(tiles_of(scene, C3), Neighbourhood(2, 0.1), n_threads)
+        sums = [sample.step(true_coefficients(scene, C3), restart=False) for _ in range(2)][-1]
         found.append([*sums.by_class.ravel(), sums.entropy, sums.dirichlet])
     assert found[0] == found[1]

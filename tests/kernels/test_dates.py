@@ -1,6 +1,5 @@
 """Passes over several dates at once, against the float64 reference."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -12,11 +11,11 @@ from tests.kernels.series import Series
 from tests.reference import densities, labels
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.features.block import sample_features
-from vbwmm_dask.kernels.places import misfits
-from vbwmm_dask.kernels.ve_step.carried import CarriedSample
+from vbwmm_dask.kernels.features.pipeline import tile_features
+from vbwmm_dask.kernels.reservoir import find_outliers
+from vbwmm_dask.kernels.ve_step.interface import Coefficients, Neighbourhood
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
-from vbwmm_dask.kernels.ve_step.tile import Coefficients, Neighbourhood
+from vbwmm_dask.kernels.ve_step.sample import CarriedSample
 
 I2 = Layout("intensity", 2)
 both_priors = pytest.mark.parametrize(
@@ -60,12 +59,12 @@ def test_each_date_is_filtered_on_its_own_and_is_zero_where_it_is_missing():
     recipe = recipe_of(C3, filter=Filter("boxcar", 3), similarity_radius=1)
     block, reach = series.block(recipe), [(0, 0), (0, 0), (3, 3), (3, 3)]
     raw = np.pad([C3.to_planes(m) for m in series.matrices], reach, constant_values=np.nan)
-    tiles = sample_features(raw[None], 3, recipe)
+    tiles = tile_features(raw[None], 3, recipe)
     for number, date in enumerate(series.dates):
         alone = block_of(date.matrices, recipe)
         for name, tile in zip(("weighted", "plain"), tiles, strict=True):
             found = getattr(block, name).pixels[number]
-            np.testing.assert_array_equal(found, getattr(alone, name).pixels)
+            np.testing.assert_array_equal(found, getattr(alone, name).pixels[0])
             np.testing.assert_array_equal(found, tile[0, number])
             assert not found[:, ~date.valid].any()
 
@@ -75,10 +74,9 @@ def test_each_date_is_filtered_on_its_own_and_is_zero_where_it_is_missing():
 def test_a_carried_sample_takes_dates(prior, texture):
     series = Series.of((40, 40), 4, I2, texture=texture)
     tiles = series.block(recipe_of(I2)).plain.pixels[None]
-    with ThreadPoolExecutor(1) as pool:
-        sample = CarriedSample(tiles, prior, pool, 1)
-        sums = [sample.step(series.coefficients, restart=False) for _ in range(2)][-1]
-        labels = sample.labels()
+    sample = CarriedSample(tiles, prior)
+    sums = [sample.step(series.coefficients, restart=False) for _ in range(2)][-1]
+    labels = sample.labels()
     rule = Rule(series.coefficients, prior, 2)
     expected = responsibilities_of(series.scores(), series.valid, rule)
     assert_sums(sums, series, expected)
@@ -86,7 +84,7 @@ def test_a_carried_sample_takes_dates(prior, texture):
     assert not labels[0, ~series.valid].any()
 
 
-def test_a_misfit_is_far_from_every_class_on_the_mean_of_its_dates():
+def test_an_outlier_is_far_from_every_class_on_the_mean_of_its_dates():
     series = Series.of((20, 30), 4, I2)
     distance, linear = np.zeros((20, 30, 5)), []
     for date in series.dates:
@@ -98,7 +96,7 @@ def test_a_misfit_is_far_from_every_class_on_the_mean_of_its_dates():
     n_dates = sum(date.valid.astype(int) for date in series.dates)
     expected = np.argwhere(distance.min(axis=2) > 0.3 * n_dates)
     block = replace(series.block(recipe_of(I2)), scene=2)
-    found = misfits(block, Coefficients(np.array(linear)), 0.3, 1000, 0)
+    found = find_outliers(block, Coefficients(np.array(linear)), 0.3, 1000, 0)
     assert 10 < found.count == len(expected) < found.n_valid == series.valid.sum()
     assert sorted(found.positions.tolist()) == expected.tolist()
     assert set(found.scenes) == {2}

@@ -15,12 +15,14 @@ from tests.reference import filters, scenes
 from tests.reference.densities import log_det, trace
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.layout import LOG_DET, VALID, Layout
+from vbwmm_dask.kernels.features.matrices import extremes
 from vbwmm_dask.kernels.features.pipeline import (
     Recipe,
     compute_features,
     tile_features,
     valid_pixels,
 )
+from vbwmm_dask.kernels.simd.image import Strided
 from vbwmm_dask.model.conversion import plane_change
 
 EIGENVALUE_FLOOR = 1e-3
@@ -40,9 +42,9 @@ def test_features_are_the_matrix_and_its_log_determinant(layout, shape):
     scene = scenes.fields(shape, 3, layout.dim, layout.has_phase, holes=0.1 * (min(shape) > 1))
     block = block_of(scene.matrices, recipe_of(layout))
     assert_same_matrices(matrices_in(block.plain, layout), scene.matrices, 1e-7)
-    found = block.plain.pixels[LOG_DET][scene.valid]
+    found = block.plain.pixels[0, LOG_DET][scene.valid]
     np.testing.assert_allclose(found, log_det(scene.pixels), atol=3e-6)
-    assert not block.plain.pixels[:, ~scene.valid].any()
+    assert not block.plain.pixels[..., ~scene.valid].any()
     assert (block.n_valid, block.n_repaired) == (scene.valid.sum(), 0)
 
 
@@ -67,7 +69,7 @@ def test_one_bad_element_masks_its_pixel(layout, bad):
 def test_off_diagonals_of_zero_are_data():
     block = block_of(np.diag([1, 2, 3.0])[None, None], recipe_of(C3))
     assert (block.n_valid, block.n_repaired) == (1, 0)
-    assert block.plain.pixels[LOG_DET] == pytest.approx(np.log(6))
+    assert block.plain.pixels[0, LOG_DET] == pytest.approx(np.log(6))
 
 
 @pytest.mark.parametrize("dim", [3, 4])
@@ -81,6 +83,22 @@ def test_covariance_becomes_coherency_and_back(dim):
     ):
         block = block_of(given, Recipe(source, target, plane_change(source, target) / 8))
         assert_same_matrices(matrices_in(block.plain, target), expected / 8)
+
+
+def test_pixels_are_masked_before_their_basis_changes():
+    given = scenes.fields((7, 19), holes=0.1).matrices
+    given[1, 2], given[3, 4], given[5, 6, 0, 1] = np.diag([1, 0, 0]), 0, np.inf
+    target = Layout("coherency", 3)
+    block = block_of(given, Recipe(C3, target, plane_change(C3, target)))
+    expected = filters.converted(given, filters.PAULI[3])
+    assert_same_matrices(matrices_in(block.plain, target), expected)
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (9, 37)])
+def test_the_extremes_of_each_plane_leave_out_gaps(shape):
+    planes, found = C3.to_planes(scenes.fields(shape, holes=0.1).matrices), np.empty((2, 9), "f4")
+    extremes(Strided.of(planes), *found)
+    np.testing.assert_array_equal(found, filters.extremes(planes))
 
 
 def test_equal_cross_polar_channels_reduce_to_three():
@@ -101,7 +119,7 @@ def test_indefinite_matrices_are_floored_and_counted(values, unit):
     block = block_of(given, recipe_of(layout))
     expected = filters.floored(given, EIGENVALUE_FLOOR)
     assert_same_matrices(matrices_in(block.plain, layout), expected)
-    np.testing.assert_allclose(block.plain.pixels[LOG_DET], log_det(expected), 1e-6, 1e-5)
+    np.testing.assert_allclose(block.plain.pixels[0, LOG_DET], log_det(expected), 1e-6, 1e-5)
     assert block.n_repaired == given.shape[1] > 150
 
 
@@ -118,9 +136,9 @@ def test_healthy_strongly_polarised_pixels_are_left_alone(values):
     layout, given = Layout("covariance", len(values)), with_eigenvalues(values, 500)
     block = block_of(given, recipe_of(layout))
     assert block.n_repaired == 0
-    np.testing.assert_array_equal(block.plain.pixels[:VALID], layout.to_planes(given))
+    np.testing.assert_array_equal(block.plain.pixels[0, :VALID], layout.to_planes(given))
     exact = log_det(layout.to_matrices(layout.to_planes(given, np.float64)))
-    np.testing.assert_allclose(block.plain.pixels[LOG_DET], exact, atol=1e-5)
+    np.testing.assert_allclose(block.plain.pixels[0, LOG_DET], exact, atol=1e-5)
 
 
 def test_a_very_weak_channel_is_left_alone():
@@ -128,7 +146,7 @@ def test_a_very_weak_channel_is_left_alone():
     given = gain @ scenes.fields((5, 20)).matrices @ gain
     block = block_of(given, recipe_of(C3))
     assert block.n_repaired == 0
-    np.testing.assert_allclose(block.plain.pixels[LOG_DET], log_det(given), atol=1e-4)
+    np.testing.assert_allclose(block.plain.pixels[0, LOG_DET], log_det(given), atol=1e-4)
 
 
 def test_one_empty_channel_of_quad_pol_is_repaired():
@@ -142,7 +160,7 @@ def test_counts_leave_the_halo_out():
     given = scenes.fields((20, 30)).matrices
     given[[0, 2, 3, 10, 16, 17], 5] = np.diag([1, 0, 3.0])
     given[[1, 8], 9] = np.nan
-    block = compute_features(C3.to_planes(given), recipe_of(C3), kept_halo=3)
+    block = compute_features(C3.to_planes(given)[None], recipe_of(C3), halo=3)
     assert (block.core_shape, block.n_valid, block.n_repaired) == ((14, 24), 14 * 24 - 1, 3)
 
 
@@ -153,9 +171,9 @@ def test_covariance_similarity(layout, size, shape):
     block = block_of(scene.matrices, recipe_of(layout, similarity_radius=size // 2))
     matrices, log_dets = filters.similarity_means(scene.matrices, size)
     assert_same_matrices(matrices_in(block.weighted, layout), matrices, 1e-5)
-    found = block.weighted.pixels[LOG_DET]
+    found = block.weighted.pixels[0, LOG_DET]
     np.testing.assert_allclose(found[scene.valid], log_dets[scene.valid], atol=2e-5)
-    assert not block.weighted.pixels[:, ~scene.valid].any()
+    assert not block.weighted.pixels[..., ~scene.valid].any()
     assert_same_matrices(matrices_in(block.plain, layout), scene.matrices)
 
 
@@ -185,7 +203,7 @@ def test_sampled_tiles_have_the_features_of_the_whole_scene(choice, similarity_r
     whole, planes = block_of(matrices, recipe), C3.to_planes(matrices)
     corners = [(7, 7), (20, 33), (31, 8)]
     raw = [planes[:, y - halo : y + side + halo, x - halo : x + side + halo] for y, x in corners]
-    found = tile_features(np.array(raw), halo, recipe)
+    found = tile_features(np.array(raw)[:, None], halo, recipe)
     for tiles, image in zip(found, (whole.weighted, whole.plain), strict=True):
-        expected = [image.pixels[:, y : y + side, x : x + side] for y, x in corners]
+        expected = [image.pixels[..., y : y + side, x : x + side] for y, x in corners]
         np.testing.assert_array_equal(tiles, expected)

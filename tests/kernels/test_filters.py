@@ -32,7 +32,7 @@ def test_boxcar_averages_valid_pixels(layout, size, shape):
     block = block_of(scene.matrices, recipe_of(layout, filter=Filter("boxcar", size)))
     expected = filters.boxcar(scene.matrices, size)
     assert_same_matrices(matrices_in(block.plain, layout), expected)
-    found = block.plain.pixels[LOG_DET][scene.valid]
+    found = block.plain.pixels[0, LOG_DET][scene.valid]
     np.testing.assert_allclose(found, log_det(expected[scene.valid]), atol=1e-5)
 
 

@@ -7,6 +7,7 @@ import pytest
 from numba.core import cpu, options
 
 from vbwmm_dask.kernels import jit
+from vbwmm_dask.kernels.simd.vector import fma, load, total
 
 UNDOCUMENTED = ["_nrt", "no_cfunc_wrapper", "no_cpython_wrapper", "forceinline"]
 
@@ -21,7 +22,7 @@ def test_kernels_compile_without_an_option(name, monkeypatch):
     assert isinstance(vars(owner)[name], options.TargetOptions.Mapping)
     monkeypatch.delattr(owner, name)
     fresh = runpy.run_path(jit.__file__)
-    double = fresh["inline"](lambda value: 2 * value)
-    first = fresh["helper"](lambda values: double(values[0]))
+    double = fresh["inline"](lambda vector: fma(vector, 2, 0))
+    first = fresh["helper"](lambda values: total(double(load(values, 0))))
     compiled = fresh["numba"].njit(**fresh["_LEAN_OPTIONS"])(lambda values: first(values))
-    assert compiled(np.array([21.0])) == 42
+    assert compiled(np.arange(16, dtype=np.float32)) == 240

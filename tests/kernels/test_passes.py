@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.special import gammaln
 
 from tests.kernels.harness import (
     C3,
@@ -21,6 +20,9 @@ from tests.kernels.harness import (
 from tests.reference import filters, labels, scenes
 from tests.reference.densities import log_det
 from vbwmm_dask.kernels.features.pipeline import compute_features
+from vbwmm_dask.kernels.simd.image import aligned_zeros, planes_of
+from vbwmm_dask.kernels.ve_step import mixture
+from vbwmm_dask.kernels.ve_step.interface import Neighbourhood, best_scores
 from vbwmm_dask.kernels.ve_step.passes import (
     MAX_RADIUS,
     MAX_SWEEPS,
@@ -30,7 +32,6 @@ from vbwmm_dask.kernels.ve_step.passes import (
     block_plain_sums,
     block_sums,
 )
-from vbwmm_dask.kernels.ve_step.tile import Neighbourhood, Workspace
 
 SPATIAL = Neighbourhood(2, 0.1)
 both_priors = pytest.mark.parametrize("prior", [None, SPATIAL], ids=["global", "spatial"])
@@ -52,11 +53,11 @@ def assert_pass_agrees(scene, layout, prior=None, sweeps=0):
     np.testing.assert_array_equal(block_labels(block, rule), outputs["labels"])
 
     sums, slack = block_sums(block, rule), 2e-5 * valid.sum()
-    np.testing.assert_allclose(sums.by_class, sums_of(scene, layout, expected), 2e-5, slack)
+    np.testing.assert_allclose(sums.by_class[0], sums_of(scene, layout, expected), 2e-5, slack)
     assert sums.entropy == pytest.approx(labels.entropy(expected), abs=slack)
     if prior:
-        alpha = prior.alpha0 + labels.geometric_weights(valid, 2 * prior.radius + 1) @ expected
-        dirichlet = (gammaln(alpha) - gammaln(prior.alpha0)).sum()
+        gamma = labels.geometric_weights(valid, 2 * prior.radius + 1)
+        dirichlet = labels.dirichlet_terms(expected, gamma, prior.alpha0)
         assert sums.dirichlet == pytest.approx(dirichlet, abs=slack)
 
 
@@ -65,10 +66,12 @@ def assert_pass_agrees(scene, layout, prior=None, sweeps=0):
 def test_scores_are_the_log_density(layout, texture):
     scene = scenes.fields((19, 31), 5, layout.dim, layout.has_phase, texture=texture, holes=0.1)
     image = block_of(scene.matrices, recipe_of(layout)).plain
-    space = Workspace(true_coefficients(scene, layout), image.size)
-    space.score(image)
-    found = image.grid(space.scores)[:5, scene.valid].T * np.log(2)
+    used, scores = true_coefficients(scene, layout), planes_of(8, image.size)
+    mixture.score(image.planes, 0, image.size, used.packed(), scores, aligned_zeros(0, 0, 0, 0))
+    found = image.grid(scores)[:5, scene.valid].T * np.log(2)
     np.testing.assert_allclose(found, true_scores(scene), 1e-5, 1e-4)
+    best = best_scores(image, used)[scene.valid]
+    np.testing.assert_allclose(best, true_scores(scene).max(axis=1), 1e-5, 1e-4)
 
 
 @every_layout
@@ -156,7 +159,7 @@ def test_blocks_with_their_halos_give_the_whole_exactly(radius, sweeps, texture)
     parts = []
     for top, bottom in ((0, 22), (22, 23), (23, 45)):
         for left, right in ((0, 32), (32, 70)):
-            padded = raw[:, top : bottom + 2 * halo, left : right + 2 * halo]
+            padded = raw[None, :, top : bottom + 2 * halo, left : right + 2 * halo]
             block = compute_features(padded, recipe, halo)
             found = block_outputs(block, rule, False, True)["probability"]
             np.testing.assert_array_equal(found, probability[:, top:bottom, left:right])
@@ -188,7 +191,7 @@ def test_plain_sums_take_responsibilities_from_weighted_pixels(layout, texture, 
     expected = sums_of(plain, layout, responsibilities_of(scores, scene.valid, rule))
     block = block_of(scene.matrices, recipe_of(layout, similarity_radius=1), rule.halo)
     found = block_plain_sums(block, rule, true_coefficients(plain, layout))
-    np.testing.assert_allclose(found.by_class, expected, 2e-5, 5e-3)
+    np.testing.assert_allclose(found.by_class[0], expected, 2e-5, 5e-3)
 
 
 def test_sums_of_a_large_block_keep_their_precision():
@@ -196,4 +199,4 @@ def test_sums_of_a_large_block_keep_their_precision():
     layout, matrices = replace(C3, dim=1), np.tile(scene.matrices, (48, 48, 1, 1))
     sums = block_sums(block_of(matrices, recipe_of(layout)), Rule(true_coefficients(scene, layout)))
     expected = features_of(scene.pixels, layout).sum(axis=0) * 48**2
-    np.testing.assert_allclose(sums.by_class[0], expected, 1e-6)
+    np.testing.assert_allclose(sums.by_class[0, 0], expected, 1e-6)

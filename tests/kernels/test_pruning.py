@@ -10,8 +10,8 @@ from tests.kernels.harness import C3, block_of, both_densities, recipe_of, true_
 from tests.reference import scenes
 from vbwmm_dask.io.attributes import layout_of
 from vbwmm_dask.kernels.features.pipeline import compute_features
+from vbwmm_dask.kernels.ve_step.interface import Neighbourhood
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_labels, block_outputs, block_sums
-from vbwmm_dask.kernels.ve_step.tile import Neighbourhood
 
 SPATIAL = Neighbourhood(2, 0.1)
 
@@ -27,7 +27,7 @@ def assert_near_the_dense_pass(block, rule):
     assert np.nanmean(found["probability"] == 0) > 0.5
     assert np.nanmean(np.abs(found["probability"] - expected["probability"]).sum(axis=0)) < 5e-3
     found, expected = block_sums(block, rule), block_sums(block, dense)
-    assert np.abs(found.pixels - expected.pixels).sum() < 2e-3 * block.n_valid
+    assert np.abs(found.counts - expected.counts).sum() < 2e-3 * block.n_valid
     bounds = [
         sums.log_likelihood(rule.coefficients) + sums.dirichlet / block.n_valid
         for sums in (found, expected)
@@ -67,20 +67,20 @@ def test_no_cut_into_blocks_changes_a_bit(radius, n_classes):
     raw = np.pad(C3.to_planes(scene.matrices), [(0, 0), (halo, halo), (halo, halo)])
     for top, bottom in ((0, 23), (23, 50)):
         for left, right in ((0, 1), (1, 38), (38, 101), (101, 310)):
-            padded = raw[:, top : bottom + 2 * halo, left : right + 2 * halo]
+            padded = raw[None, :, top : bottom + 2 * halo, left : right + 2 * halo]
             found = block_outputs(compute_features(padded, recipe, halo), rule, False, True)
             np.testing.assert_array_equal(found["probability"], whole[:, top:bottom, left:right])
 
 
 @pytest.mark.parametrize("prior", [None, SPATIAL], ids=["global", "spatial"])
-def test_a_class_has_the_shares_of_its_components(prior):
-    scene, owners = crowded((40, 45)), np.arange(32) * 7 % 5
+def test_a_class_has_the_responsibilities_of_its_components(prior):
+    scene, assignments = crowded((40, 45)), np.arange(32) * 7 % 5
     rule = Rule(true_coefficients(scene, C3), prior, 2 if prior else 0)
     block = block_of(scene.matrices, recipe_of(C3), rule.halo)
     own = block_outputs(block, rule, False, True)["probability"]
-    grouped = replace(rule, owners=tuple(owners))
+    grouped = replace(rule, assignments=tuple(assignments))
     found = block_outputs(block, grouped, True, True)
-    expected = [own[owners == owner].sum(axis=0) for owner in range(5)]
+    expected = [own[assignments == owner].sum(axis=0) for owner in range(5)]
     np.testing.assert_allclose(found["probability"], expected, atol=1e-6)
     np.testing.assert_array_equal(found["confidence"], found["probability"].max(axis=0))
     labels = (found["probability"].argmax(axis=0) + 1) * scene.valid
@@ -92,4 +92,4 @@ def test_a_class_that_no_pixel_keeps_still_has_a_mean():
     scene.means[5] *= 1e9
     rule = Rule(true_coefficients(scene, C3), SPATIAL, 2)
     sums = block_sums(block_of(scene.matrices, recipe_of(C3), rule.halo), rule)
-    assert 0 < sums.pixels[5] < 1e-9
+    assert 0 < sums.counts[5] < 1e-9

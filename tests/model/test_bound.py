@@ -1,6 +1,5 @@
 """The VM step, the VE step's input and the bound, against the reference."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -19,9 +18,9 @@ from tests.kernels.harness import (
 from tests.reference import labels, scenes
 from tests.reference.densities import trace
 from tests.reference.variational import ClassPosterior, Model
-from vbwmm_dask.kernels.ve_step.carried import CarriedSample
+from vbwmm_dask.kernels.ve_step.interface import Neighbourhood
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
-from vbwmm_dask.kernels.ve_step.tile import Neighbourhood
+from vbwmm_dask.kernels.ve_step.sample import CarriedSample
 from vbwmm_dask.model.looks import IGG
 from vbwmm_dask.model.posterior import Posterior, Prior
 from vbwmm_dask.model.wishart import Normaliser
@@ -48,13 +47,13 @@ def rough_responsibilities(scene, n_classes):
 
 def rough_start(scene, prior, n_classes):
     sums = rough_responsibilities(scene, n_classes).T @ features_of(scene.pixels, prior.layout)
-    return Posterior.from_groups(prior, sums)
+    return Posterior.from_groups(prior, sums[None])
 
 
 def assert_same_classes(posterior, classes):
-    means = posterior.prior.layout.to_matrices(posterior.means.T)
+    means = posterior.prior.layout.to_matrices(posterior.means[0].T)
     np.testing.assert_allclose(means, [own.mean for own in classes], 1e-5, 1e-5)
-    np.testing.assert_allclose(posterior.looks.mean, [own.looks for own in classes], 5e-5)
+    np.testing.assert_allclose(posterior.looks.mean[0], [own.looks for own in classes], 5e-5)
 
 
 @every_layout
@@ -74,8 +73,8 @@ def test_an_iteration_and_its_bound_agree_with_the_reference(layout, looks_model
 
     textures = [None] * 3
     if texture:
-        before = replace(before, prior=prior, texture=np.array([3.0, 8, 40]))
-        textures = [own.textures(pixels, t) for own, t in zip(old, before.texture, strict=True)]
+        before = replace(before, prior=prior, texture=np.array([[3.0, 8, 40]]))
+        textures = [own.textures(pixels, t) for own, t in zip(old, before.texture[0], strict=True)]
     rule = Rule(before.coefficients(), Neighbourhood(2, ALPHA0) if spatial else None, 2 * spatial)
     block = block_of(scene.matrices, recipe_of(layout), rule.halo)
     found = block_outputs(block, rule, False, True)["probability"][:, scene.valid].T.astype(float)
@@ -85,13 +84,13 @@ def test_an_iteration_and_its_bound_agree_with_the_reference(layout, looks_model
         np.testing.assert_allclose(found, softmax(scores, axis=1), atol=1e-4)
 
     sums = block_sums(block, rule)
-    after = before.updated(sums)
+    after = before.vm_step(sums)
     if texture:
         # The step also rescales each class's u. The bound holds for any scale.
-        totals = zip(textures, found.T, after.statistics.texture, strict=True)
+        totals = zip(textures, found.T, after.statistics.texture[0], strict=True)
         textures = [replace(u, rate=u.rate * (r @ u.mean) / total) for u, r, total in totals]
         gaps = [r @ (u.mean - u.mean_log) / r.sum() for u, r in zip(textures, found.T, strict=True)]
-        np.testing.assert_allclose(np.log(after.texture) - digamma(after.texture) + 1, gaps, 1e-5)
+        np.testing.assert_allclose(np.log(after.texture) - digamma(after.texture) + 1, [gaps], 1e-5)
     parts = zip(found.T, prior_means, textures, strict=True)
     new = [ClassPosterior(model, pixels, *own) for own in parts]
     assert_same_classes(after, new)
@@ -109,7 +108,7 @@ def expected_terms(classes, pixels, textures, shapes):
     """What each pixel adds to the bound if it belongs to each class, its label aside."""
     return np.column_stack(
         [
-            own.expected_log_likelihood(pixels, u) + (u.bound_terms(shapes[k]) if u else 0)
+            own.expected_log_likelihood(pixels, u) + (u.bound_terms(shapes[0, k]) if u else 0)
             for k, (own, u) in enumerate(zip(classes, textures, strict=True))
         ]
     )
@@ -119,7 +118,7 @@ def assert_never_falls(posterior, step, n_iterations=25):
     bounds = []
     for _ in range(n_iterations):
         sums = step(posterior.coefficients())
-        posterior = posterior.updated(sums)
+        posterior = posterior.vm_step(sums)
         bounds.append(posterior.bound(sums) / posterior.n_pixels)
     # In nats per pixel. Float32 leaves this much noise in the sums.
     assert np.diff(bounds).min() > -1e-5
@@ -153,6 +152,5 @@ def test_the_bound_never_falls_when_the_model_is_wrong(texture, beta0, true_text
 def test_the_bound_never_falls_with_carried_responsibilities(layout, looks_model, texture):
     scene = scenes.fields((60, 30), 3, layout.dim, layout.has_phase, texture=texture, holes=0.05)
     start = rough_start(scene, prior_of(layout, looks_model, True, texture), 5)
-    with ThreadPoolExecutor(1) as pool:
-        sample = CarriedSample(tiles_of(scene, layout), Neighbourhood(2, ALPHA0), pool, 1)
-        assert_never_falls(start, lambda c: sample.step(c, restart=False))
+    sample = CarriedSample(tiles_of(scene, layout), Neighbourhood(2, ALPHA0))
+    assert_never_falls(start, lambda c: sample.step(c, restart=False))

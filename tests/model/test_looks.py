@@ -150,7 +150,7 @@ def test_the_posterior_narrows_on_the_truth_up_to_ten_billion_pixels(layout, exa
 def test_stirlings_series_is_poor_at_few_looks(looks, closed_form, exact):
     random = np.random.default_rng(0)
     pixels = scenes.wishart(random, scenes.random_means(random, 1, 3)[0], looks, (60_000,))
-    sums = features_of(pixels, C3).sum(axis=0)[None]
+    sums = features_of(pixels, C3).sum(axis=0)[None, None]
     for is_exact, expected in ((False, closed_form), (True, exact)):
         prior = Prior(Normaliser(C3, is_exact), IGG.with_mean(looks, 1, 1), 0.1, 1)
         assert Posterior.from_groups(prior, sums).looks.mean == pytest.approx(expected, rel=0.006)

@@ -4,7 +4,7 @@ import numpy as np
 
 from tests.kernels.harness import C3, every_layout, features_of
 from tests.reference import densities, scenes
-from vbwmm_dask.kernels.ve_step.tile import Sums
+from vbwmm_dask.kernels.ve_step.interface import Sums
 from vbwmm_dask.model import wishart
 from vbwmm_dask.model.looks import IGG
 from vbwmm_dask.model.posterior import Posterior, Prior
@@ -14,7 +14,7 @@ PRIOR = Prior(wishart.Normaliser(C3), IGG(6, 1, 1), 0.1, 1)
 
 def posterior_of(scene, labels):
     members = np.eye(labels.max() + 1)[labels.ravel()]
-    return Posterior.from_groups(PRIOR, members.T @ features_of(scene.pixels, C3))
+    return Posterior.from_groups(PRIOR, members.T @ features_of(scene.pixels, C3)[None])
 
 
 @every_layout
@@ -41,8 +41,7 @@ def test_pooling_equals_fitting_the_pooled_pixels():
 def test_an_anchor_holds_a_mean_in_proportion_to_its_weight():
     first, second = (scenes.fields((30, 30), seed=seed) for seed in (0, 1))
     old, new = (posterior_of(scene, scene.truth) for scene in (first, second))
-    moved = old.anchored(3).updated(
-        Sums(np.eye(3)[second.truth.ravel()].T @ features_of(second.pixels, C3))
-    )
+    sums = np.eye(3)[second.truth.ravel()].T @ features_of(second.pixels, C3)
+    moved = old.anchored(3).vm_step(Sums(sums[None], sums[:, -2]))
     np.testing.assert_allclose(moved.means, (3 * old.means + new.means) / 4, atol=0.01)
     np.testing.assert_allclose(moved.unanchored().means, new.means)

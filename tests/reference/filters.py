@@ -22,6 +22,18 @@ def coherency(covariance):
     return change @ covariance @ change.conj().T
 
 
+def extremes(planes):
+    """The lowest and the largest value of each of (plane, y, x)."""
+    return np.nanmin(planes, axis=(1, 2)), np.nanmax(planes, axis=(1, 2))
+
+
+def converted(image, change):
+    """change · C · changeᴴ, or NaN where a matrix is not finite or too many channels are empty."""
+    n_empty = (~(np.diagonal(image, 0, -2, -1).real > 1e-29)).sum(axis=-1)
+    is_valid = np.isfinite(image).all(axis=(-2, -1)) & (n_empty <= (image.shape[-1] > 2))
+    return change @ np.where(is_valid[..., None, None], image, np.nan) @ change.conj().T
+
+
 def _window(image, row, col, radius):
     """The valid pixels around a place, and their offsets (dy, dx) from it."""
     offsets = np.indices((2 * radius + 1,) * 2).reshape(2, -1).T - radius

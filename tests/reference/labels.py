@@ -24,12 +24,12 @@ def geometric_weights(valid, window):
     return sparse.diags_array(1 / weights.sum(axis=1)) @ weights
 
 
-def pooled_start(scores, valid, lag_limit, gain):
-    """Responsibilities from each class's capped lag behind the best, over a wide window."""
+def pooled_start(scores, valid, score_range, gain):
+    """Responsibilities from a wide window's mean score, relative to each pixel's best."""
     taps = {-6: 0.75, -3: 1, 0: 1, 3: 1, 6: 0.75}
     weights = {(y, x): taps[y] * taps[x] / sum(taps.values()) ** 2 for y in taps for x in taps}
-    lags = np.maximum(scores - scores.max(axis=1, keepdims=True), -lag_limit)
-    return softmax(gain * (_neighbours(valid, weights) @ lags), axis=1)
+    relative = np.maximum(scores - scores.max(axis=1, keepdims=True), -score_range)
+    return softmax(gain * (_neighbours(valid, weights) @ relative), axis=1)
 
 
 def expected_log_weights(alpha):
@@ -37,8 +37,23 @@ def expected_log_weights(alpha):
 
 
 def sweep(scores, responsibilities, gamma, alpha0):
-    votes = gamma.T @ expected_log_weights(alpha0 + gamma @ responsibilities)
-    return softmax(scores + votes, axis=1)
+    messages = gamma.T @ expected_log_weights(alpha0 + gamma @ responsibilities)
+    return softmax(scores + messages, axis=1)
+
+
+def independent_pass(scores):
+    return softmax(scores, axis=1)
+
+
+def spatial_pass(scores, valid, window, alpha0, n_sweeps, score_range, gain):
+    found, gamma = pooled_start(scores, valid, score_range, gain), geometric_weights(valid, window)
+    for _ in range(n_sweeps):
+        found = sweep(scores, found, gamma, alpha0)
+    return found
+
+
+def dirichlet_terms(responsibilities, gamma, alpha0):
+    return (gammaln(alpha0 + gamma @ responsibilities) - gammaln(alpha0)).sum()
 
 
 def entropy(responsibilities):

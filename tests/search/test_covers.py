@@ -1,4 +1,4 @@
-"""Segments, and the energy that groups them."""
+"""Superpixels, and the energy that groups them."""
 
 import numpy as np
 import pytest
@@ -6,59 +6,61 @@ import pytest
 from tests.kernels.harness import C3, features_of
 from tests.reference import scenes
 from vbwmm_dask.search import constants
-from vbwmm_dask.search.covers import _Energy, group_segments
-from vbwmm_dask.search.segments import find_segments
+from vbwmm_dask.search.covers import _Energy, group_superpixels
+from vbwmm_dask.search.superpixels import find_superpixels
 
 SCENE = scenes.fields((55, 110), 3, looks=8, side=22, contrast=3)
 TILES = features_of(SCENE.pixels, C3).T.reshape(-1, 55, 2, 55).transpose(2, 0, 1, 3)[:, None]
 TRUTH = SCENE.truth.reshape(55, 2, 55).swapaxes(0, 1)
 
 
-def segments_at(corners):
-    return find_segments(C3, TILES.astype(np.float32), np.array(corners), textured=False)
+def superpixels_at(corners):
+    return find_superpixels(C3, TILES.astype(np.float32), np.array(corners), textured=False)
 
 
 @pytest.fixture(scope="module")
-def segments():
-    return segments_at([[0, 0], [0, 55]])
+def superpixels():
+    return superpixels_at([[0, 0], [0, 55]])
 
 
-def test_segments_hold_the_sums_of_their_pixels(segments):
-    inside = segments.of_pixel >= 0
-    expected = np.zeros_like(segments.sums)
-    np.add.at(expected, segments.of_pixel[inside], np.moveaxis(TILES, (1, 2), (3, 4))[inside])
-    np.testing.assert_allclose(segments.sums, expected, rtol=1e-4, atol=1e-3)
+def test_superpixels_hold_the_sums_of_their_pixels(superpixels):
+    inside = superpixels.of_pixel >= 0
+    expected = np.zeros_like(superpixels.sums)
+    np.add.at(expected, superpixels.of_pixel[inside], np.moveaxis(TILES, (1, 2), (3, 4))[inside])
+    np.testing.assert_allclose(superpixels.sums, expected, rtol=1e-4, atol=1e-3)
     assert inside.mean() > 0.9
 
 
-def test_only_tiles_that_touch_share_segments(segments):
+def test_only_tiles_that_touch_share_superpixels(superpixels):
     def shared(found):
         return {*found.of_pixel[0].ravel()} & {*found.of_pixel[1].ravel()} - {-1}
 
-    assert shared(segments)
-    assert not shared(segments_at([[0, 0], [0, 110]]))
+    assert shared(superpixels)
+    assert not shared(superpixels_at([[0, 0], [0, 110]]))
 
 
-def test_the_level_of_the_true_count_is_the_truth(segments):
-    groupings, inside = group_segments(segments, 8, 0), segments.of_pixel >= 0
+def test_the_level_of_the_true_count_is_the_truth(superpixels):
+    groupings, inside = group_superpixels(superpixels, 8, 0), superpixels.of_pixel >= 0
     assert [len(grouping) for grouping in groupings] == list(range(1, 9))
     table = np.zeros((3, 3))
-    np.add.at(table, (groupings[2].shares.argmax(0)[segments.of_pixel[inside]], TRUTH[inside]), 1)
+    np.add.at(
+        table, (groupings[2].memberships.argmax(0)[superpixels.of_pixel[inside]], TRUTH[inside]), 1
+    )
     assert table.max(axis=1).sum() > 0.98 * table.sum()
     assert sorted(table.argmax(axis=1)) == [0, 1, 2]
 
 
-def test_the_energy_equals_its_definition(segments):
-    energy = _Energy(segments)
-    found = group_segments(segments, 4, 0)[-1]
-    near, weights = energy.near.toarray(), segments.area / segments.area.sum()
+def test_the_energy_equals_its_definition(superpixels):
+    energy = _Energy(superpixels)
+    found = group_superpixels(superpixels, 4, 0)[-1]
+    near, weights = energy.near.toarray(), superpixels.area / superpixels.area.sum()
     around = (near + near @ near) / 2
     expected = constants.COUPLING / 2
-    for shares in found.shares.astype(float):
-        own = shares * weights
-        spread = np.cov(energy.points.T, aweights=own, bias=True) + constants.FLOOR * np.eye(9)
-        expected += own.sum() * np.linalg.slogdet(spread)[1] / 2 + own @ np.log(shares)
-        expected -= constants.COUPLING / 2 * own @ around @ shares
+    for memberships in found.memberships.astype(float):
+        own = memberships * weights
+        covariance = np.cov(energy.points.T, aweights=own, bias=True) + constants.FLOOR * np.eye(9)
+        expected += own.sum() * np.linalg.slogdet(covariance)[1] / 2 + own @ np.log(memberships)
+        expected -= constants.COUPLING / 2 * own @ around @ memberships
     assert found.energy == pytest.approx(expected, abs=1e-4)
     # The price of a class counts these: a weight, a mean and a covariance.
     assert found.moments.shape == (4, 1 + 9 + 45)

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 import vbwmm_dask as vb
 from tests.views.covers import DIHEDRAL, DIPOLE_CLOUD, SMOOTH_SURFACE
+from vbwmm_dask.model.classes import Signatures
 
 
 @pytest.fixture(scope="session")
@@ -44,5 +45,7 @@ def historic(model):
     fitted, dates = model._result, ("2020-01-01", "2020-01-13", "2020-02-06")
     means = fitted.classes.means[:, None] * np.array([1.0, 2, 4])[:, None]
     means[0, 1] = np.nan
-    classes = replace(fitted.classes, dated_means=means, dates=dates)
+    counts, looks = (np.tile(own, (3, 1)) for own in (fitted.classes.counts, fitted.classes.looks))
+    dated = Signatures(counts, means.swapaxes(0, 1), looks, None)
+    classes = replace(fitted.classes, signatures=dated, dates=dates)
     return model._with(replace(fitted, classes=classes)).relabel({1: "_water"})

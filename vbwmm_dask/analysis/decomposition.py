@@ -78,7 +78,7 @@ def block_decomposition(block: Features, layout: Layout) -> dict[str, np.ndarray
     """The three images of a block without halo."""
     images = np.full((len(_LONG_NAMES), *block.core_shape), np.nan, np.float32)
     for window, _ in tiles(*block.core_shape, 0, _TILE_SIDE, _TILE_SIDE):
-        features = block.plain.pixels[:, *window]
+        features = block.plain.pixels[0, :, *window]
         valid = features[VALID] > 0
         images[:, *window][:, valid] = entropy_anisotropy_alpha(layout, features[:VALID, valid].T)
     return dict(zip(_LONG_NAMES, images, strict=True))

@@ -24,11 +24,11 @@ from vbwmm_dask.io.attributes import as_scene, metadata_of
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.writers.images import on_grid_of
 from vbwmm_dask.kernels.features.pipeline import Features, compute_features
-from vbwmm_dask.kernels.places import place_hashes
+from vbwmm_dask.kernels.reservoir import place_hashes
 from vbwmm_dask.kernels.simd.image import Window, core_of, tiles
 from vbwmm_dask.maps.scene_labels import labels_for
-from vbwmm_dask.model.looks_tally import LooksTally
-from vbwmm_dask.model.window_looks import window_looks
+from vbwmm_dask.model.enl.accumulator import LooksAccumulator
+from vbwmm_dask.model.enl.windows import window_looks
 from vbwmm_dask.model.wishart import Normaliser
 from vbwmm_dask.validation.dates import require_one_date
 
@@ -38,7 +38,7 @@ _PROBED_TILES = 16
 # Quantisation leaves some matrices indefinite; too few looks leave nearly all singular.
 _SINGULAR_SHARE = 0.5
 
-Tallies = dict[int, LooksTally]
+Tallies = dict[int, LooksAccumulator]
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ def estimate_looks(
 
 
 def _has_full_rank(prepared: Prepared) -> bool:
-    probe = prepared.sample.thinned(_PROBED_TILES).planes[:, 0]
+    probe = prepared.sample.thinned(_PROBED_TILES).planes
     recipe = replace(
         prepared.recipe, quality_mask=None
     )  # A floored power has no bearing on the rank.
@@ -138,7 +138,7 @@ def _layers(prepared: Prepared, g: Normaliser, window: int, n_features: int) -> 
 
 
 def _block_layers(block: Features, g: Normaliser, n_features: int) -> dict[str, np.ndarray]:
-    features, halo, first = block.plain.pixels, block.halo, len(_LONG_NAMES)
+    features, halo, first = block.plain.pixels[0], block.halo, len(_LONG_NAMES)
     layers = np.empty((first + n_features, *block.core_shape), np.float32)
     layers[first:] = features[:n_features, *core_of(halo)]
     for padded, core in tiles(block.plain.rows, block.plain.cols, halo, _TILE_SIDE, _TILE_SIDE):
@@ -178,7 +178,7 @@ def _tally_block(seed: int, window: Window, layers: np.ndarray, signed: np.ndarr
     for label in present.tolist():
         own = labels == label
         ranks = place_hashes(np.argwhere(own) + [span.start for span in window], seed)
-        tallies[label] = LooksTally.of(estimates[:, own & is_usable], ranks, features[:, own])
+        tallies[label] = LooksAccumulator.of(estimates[:, own & is_usable], ranks, features[:, own])
     return tallies
 
 

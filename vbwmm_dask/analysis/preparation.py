@@ -14,7 +14,6 @@ from vbwmm_dask.core.layout import LOG_DET, VALID, Layout
 from vbwmm_dask.core.progress import Progress, Step, silent
 from vbwmm_dask.engine.sampling import Sample
 from vbwmm_dask.engine.scene import Scene
-from vbwmm_dask.kernels.features.block import sample_features
 from vbwmm_dask.kernels.features.pipeline import (
     Recipe,
     compute_features,
@@ -24,7 +23,7 @@ from vbwmm_dask.kernels.features.pipeline import (
 from vbwmm_dask.kernels.features.quality_mask import REACH
 from vbwmm_dask.kernels.simd.image import core_of
 from vbwmm_dask.model.conversion import plane_change, working_layout
-from vbwmm_dask.model.speckle import rough_looks
+from vbwmm_dask.model.enl.rough import rough_looks
 from vbwmm_dask.model.wishart import Normaliser
 from vbwmm_dask.validation.scenes import (
     check_alike,
@@ -141,14 +140,14 @@ def prepare(
     chosen = replace(chosen, looks=input_looks)
     recipe = replace(recipe, filter=chosen, similarity_radius=similarity_radius)
     looks = input_looks if chosen.kind == "none" else _looks_after(probe, halo, recipe)
-    joined, single_date = samples.joined(masked), used[0].n_dates == 1
+    joined = samples.joined(masked)
     cells = {scene.metadata.multilook for scene in used}
     return Prepared(
         used,
         raw,
         replace(recipe, quality_mask=mask),
         scale,
-        *sample_features(joined.planes[:, 0] if single_date else joined.planes, halo, recipe),
+        *tile_features(joined.planes, halo, recipe),
         joined.corners,
         input_looks,
         looks,
@@ -197,7 +196,7 @@ def _looks_range(features: np.ndarray, layout: Layout, overall: float) -> tuple[
 
 
 def _looks_after(probe: np.ndarray, halo: int, recipe: Recipe) -> float:
-    return rough_looks(tile_features(probe, halo, recipe)[1], recipe.layout)
+    return rough_looks(tile_features(probe[:, None], halo, recipe)[1][:, 0], recipe.layout)
 
 
 def _automatic_filter(probe: np.ndarray, halo: int, recipe: Recipe, looks: float) -> Filter:
@@ -205,8 +204,8 @@ def _automatic_filter(probe: np.ndarray, halo: int, recipe: Recipe, looks: float
     rank = Normaliser(recipe.layout).block_size
     if rank > 1:
         cores = probe[..., *core_of(halo)].swapaxes(0, 1)
-        found = compute_features(cores.reshape(len(cores), -1, cores.shape[-1]), recipe)
-        features = found.plain.pixels[:, found.plain.pixels[VALID] > 0]
+        found = compute_features(cores.reshape(1, len(cores), -1, cores.shape[-1]), recipe)
+        features = found.plain.pixels[0][:, found.valid_core]
         power = features[recipe.layout.diagonal].mean(axis=0)
         # A noise floor makes single looks positive definite, but leaves their determinants tiny.
         is_flat = np.median(features[LOG_DET] - rank * np.log(power)) < _FLAT * (rank - 1)

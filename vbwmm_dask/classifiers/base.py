@@ -56,7 +56,7 @@ class Classifier(Steps, Regrouping):
     random_state: int | None = options.seed()
     dates: str = options.choice("apart", "together")
 
-    _HAS_HISTORIES: ClassVar[bool] = False
+    _HAS_SIGNATURES: ClassVar[bool] = False
 
     @abstractmethod
     def _prepare(self, scenes: Sequence[Scene], **common: Any) -> Prepared:
@@ -134,7 +134,7 @@ class Classifier(Steps, Regrouping):
         else:
             scenes = [date for array in arrays for date in as_scene(array).each_date()]
         if scenes[0].n_dates > 1:
-            if not self._HAS_HISTORIES:
+            if not self._HAS_SIGNATURES:
                 raise InputError(
                     f"{type(self).__name__} cannot take dates together. Use --dates apart "
                     "(dates='apart') for a map of each date, or the method svvbwmm."
@@ -323,14 +323,14 @@ class Classifier(Steps, Regrouping):
     @property
     def dated_means_(self) -> np.ndarray | None:
         """Each history's mean matrices (class, date, d, d), NaN on a date that the class lacks."""
-        means = self._result.classes.dated_means
-        return None if means is None else self._as_fitted(means)
+        dated = self._result.classes.signatures
+        return None if dated is None else self._as_fitted(dated.means.swapaxes(0, 1))
 
     @property
     def dated_powers_(self) -> dict[str, np.ndarray] | None:
         """Each history's power in dB (class, date), by channel. None if there are no histories."""
         classes, names = self._result.classes, self._result.scene.channels
-        if classes.dated_means is None:
+        if classes.signatures is None:
             return None
         layout, gains = classes.layout, np.ones(classes.layout.dim)
         if layout.has_phase and layout.dim > 2:
@@ -340,8 +340,8 @@ class Classifier(Steps, Regrouping):
         names = names or tuple(layout.plane_names[plane] for plane in layout.diagonal)
         change = plane_change(classes.layout, layout)[layout.diagonal]
         with np.errstate(divide="ignore"):
-            decibels = 10 * np.log10(classes.dated_means @ change.T / gains)
-        return dict(zip(names, np.moveaxis(decibels, -1, 0), strict=True))
+            decibels = 10 * np.log10(classes.signatures.means @ change.T / gains)
+        return dict(zip(names, decibels.T, strict=True))
 
     def _as_fitted(self, means: np.ndarray) -> np.ndarray:
         classes, source = self._result.classes, self._result.recipe.source_layout

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 
 from vbwmm_dask.engine.blocks import Blocks
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_plain_sums, block_sums_unweighted
-from vbwmm_dask.model.classes import Classes
+from vbwmm_dask.model.classes import Classes, Signatures
 from vbwmm_dask.model.looks import IGG
-from vbwmm_dask.model.pooling import histories
+from vbwmm_dask.model.pooling import each_date, from_dates
 from vbwmm_dask.model.posterior import Posterior
 
 _UNWEIGHTED_PASSES = 5
@@ -26,34 +27,29 @@ def unweighted(posterior: Posterior, blocks: Blocks, rule: Rule) -> Posterior:
     keeps the map's responsibilities.
     """
     # The prior's means are those of weighted pixels too.
-    posterior = Posterior.of(posterior.prior, posterior.statistics, None, posterior.pixels)
+    posterior = posterior.unanchored()
     if posterior.texture is not None:
         # Weighting hides texture, and iterations hardly move a large λ.
         posterior = replace(posterior, texture=np.minimum(posterior.texture, _ROUGH_TEXTURE))
-    posterior = posterior.updated(blocks.reduce(block_plain_sums, rule, posterior.coefficients()))
+    posterior = posterior.vm_step(blocks.reduce(block_plain_sums, rule, posterior.coefficients()))
     for _ in range(_UNWEIGHTED_PASSES if rule.prior else _UNWEIGHTED_GLOBAL_PASSES):
         own = replace(rule, coefficients=posterior.coefficients())
-        old, plain = posterior, posterior.updated(blocks.reduce(block_sums_unweighted, own))
+        old, plain = posterior, posterior.vm_step(blocks.reduce(block_sums_unweighted, own))
         posterior = plain.ahead_of(old)[0]
     return plain
 
 
 def describe(posterior: Posterior, scale: float, dates: tuple[str, ...] | None = None) -> Classes:
-    """The prior's pull toward the identity steers a fit, but would bias small classes' looks."""
+    """The components as they are reported, in the scene's units.
+
+    Each takes its own mean as the prior's. The pull toward the identity steers a fit, but would
+    bias small classes' looks.
+    """
     prior, statistics = posterior.prior, posterior.statistics
-    is_filled = (statistics.count > prior.layout.dim)[:, None]
+    is_filled = (statistics.count > prior.layout.dim)[..., None]
     own_means = np.where(is_filled, statistics.means, posterior.means)
-    centred = Posterior.of(replace(prior, beta0=1.0), statistics, own_means)
-    interval = centred.looks.interval() if isinstance(prior.looks, IGG) else None
-    rows = Classes(
-        prior.layout,
-        statistics.count,
-        centred.means * scale,
-        centred.looks.mean,
-        interval,
-        centred.texture,
-    )
-    if dates is None:
-        return rows
-    by_date = [rows[own] for own in posterior.by_date(np.arange(len(rows)))]
-    return histories(by_date, posterior.counts, dates)
+    prior = replace(prior, beta0=1.0)
+    centred = Posterior.from_statistics(prior, statistics, posterior.counts, own_means)
+    intervals = centred.looks.interval() if isinstance(prior.looks, IGG) else repeat(None)
+    dated = Signatures(statistics.count, centred.means * scale, centred.looks.mean, centred.texture)
+    return from_dates(each_date(prior.layout, dated, intervals), posterior.counts, dates)

@@ -16,7 +16,7 @@ from vbwmm_dask.search.nesting import nested_levels
 
 
 @dataclass(frozen=True)
-class History:
+class FitHistory:
     """How the fit went. Bounds are in nats per valid pixel, and empty if the method has none."""
 
     n_iter: int
@@ -52,7 +52,7 @@ class Fitted:
     classes: Classes
     components: Classes
     levels: np.ndarray
-    history: History
+    history: FitHistory
     scene: SceneFacts
     # The names and layouts of the fitted dask arrays, which need no second check. Not saved.
     checked: frozenset[tuple[str, Layout]] = frozenset()
@@ -63,7 +63,7 @@ class Fitted:
         prepared: Prepared,
         rule: Rule,
         components: Classes,
-        history: History,
+        history: FitHistory,
         n_repaired: int,
         levels: np.ndarray | None = None,
     ) -> Fitted:
@@ -81,24 +81,25 @@ class Fitted:
         return cls(prepared.recipe, prepared.scale, *found, facts, checked)
 
     @property
-    def owners(self) -> np.ndarray:
+    def assignments(self) -> np.ndarray:
         """Each component's class, from 0."""
-        return np.array(self.rule.owners or range(len(self.components)))
+        return np.array(self.rule.assignments or range(len(self.components)))
 
-    def grouped(self, owners: np.ndarray) -> Fitted:
-        """With the classes that `owners` numbers from 0, in that order."""
-        rule = replace(self.rule, owners=tuple(owners.tolist()))
-        return replace(self, rule=rule, classes=pooled(self.components, owners))
+    def grouped(self, assignments: np.ndarray) -> Fitted:
+        """With the classes that `assignments` (component,) numbers from 0, in that order."""
+        rule = replace(self.rule, assignments=tuple(assignments.tolist()))
+        return replace(self, rule=rule, classes=pooled(self.components, assignments))
 
     def cut(self, n_classes: int) -> Fitted:
         """One of the levels, with its classes by rising power."""
         if n_classes > len(self.components):
             return self._banded(n_classes).cut(n_classes)
-        owners = self.levels[n_classes - 1]
-        ranks = np.argsort(np.argsort(pooled(self.components, owners).power, kind="stable"))
-        return self.grouped(ranks[owners])
+        assignments = self.levels[n_classes - 1]
+        ranks = np.argsort(np.argsort(pooled(self.components, assignments).power, kind="stable"))
+        return self.grouped(ranks[assignments])
 
     def _banded(self, n_bands: int) -> Fitted:
+        """With more components than the fit found, by splitting the largest by power."""
         rule, is_weighted = self.rule, bool(self.recipe.similarity_radius)
         components, used, parents = bands(
             self.components, rule.coefficients, n_bands, bool(rule.prior), is_weighted
@@ -106,5 +107,5 @@ class Fitted:
         levels = list(self.levels[:, parents])
         for band in np.flatnonzero(np.diff(parents, prepend=-1) == 0):
             levels.append(np.where(np.arange(n_bands) == band, len(levels), levels[-1]))
-        rule = replace(rule, coefficients=used, owners=None)
+        rule = replace(rule, coefficients=used, assignments=None)
         return replace(self, rule=rule, components=components, levels=np.array(levels))

@@ -12,7 +12,7 @@ import numpy as np
 from vbwmm_dask.analysis.decomposition import block_decomposition, check_phase
 from vbwmm_dask.analysis.preparation import Prepared, prepare
 from vbwmm_dask.classifiers.base import Classifier
-from vbwmm_dask.classifiers.fitted import Fitted, History
+from vbwmm_dask.classifiers.fitted import FitHistory, Fitted
 from vbwmm_dask.classifiers.loop import FitState
 from vbwmm_dask.classifiers.parameters import PointEstimate
 from vbwmm_dask.core import options
@@ -22,8 +22,8 @@ from vbwmm_dask.core.progress import Progress
 from vbwmm_dask.engine.blocks import Blocks
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.features.pipeline import Features
+from vbwmm_dask.kernels.ve_step.interface import Coefficients, Sums
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_labels
-from vbwmm_dask.kernels.ve_step.tile import Coefficients, Sums
 from vbwmm_dask.model.classes import Classes
 from vbwmm_dask.model.decomposition import N_ZONES, zone_of
 from vbwmm_dask.model.point_mixture import PointMixture
@@ -44,7 +44,7 @@ class HAlphaWishart(Classifier):
     anisotropy : bool
         Whether the classes are then split at an anisotropy of 0.5, and iterated again (H/A/α).
     dates : {"apart"}
-        Several dates give one legend, and a map for each. This method has no histories.
+        Several dates give one legend, and a map for each. They cannot be fitted together.
     filter : str
         "auto", "none", "boxcar:N" or "refined-lee:N". Few looks bias the entropy low, so this
         method is usually run with a filter such as "boxcar:5".
@@ -96,7 +96,7 @@ class HAlphaWishart(Classifier):
     ) -> tuple[PointEstimate, float, Sums]:
         rule = parameters.mixture.log_densities()
         sums = blocks.reduce(_nearest_sums, rule)
-        updated = parameters.after_pass(rule, sums.by_class)
+        updated = parameters.after_pass(rule, sums.by_class[0])
         return updated, -updated.mixture.mean_spread, sums
 
     def _has_converged(self, state: FitState) -> bool:
@@ -112,8 +112,8 @@ class HAlphaWishart(Classifier):
     def _finish(self, state: FitState, prepared: Prepared, blocks: Blocks) -> Fitted:
         own = replace(state.parameters.mixture, shared_looks=False)
         classes = Classes(own.g.layout, own.counts, own.means * prepared.scale, own.looks)
-        history = History(state.n_iter, self._has_converged(state))
-        rule = Rule(Coefficients(state.parameters.rule))
+        history = FitHistory(state.n_iter, self._has_converged(state))
+        rule = Rule(Coefficients(state.parameters.rule[None]))
         return Fitted.of(prepared, rule, classes, history, state.n_repaired)
 
     def _decode(self, prepared: Prepared, saved: dict[str, Any]) -> PointEstimate:
@@ -121,7 +121,7 @@ class HAlphaWishart(Classifier):
 
 
 def _started(g: Normaliser, sums: Sums) -> PointEstimate:
-    mixture = PointMixture(g, sums.by_class[sums.by_class[:, VALID] > 0], shared_looks=True)
+    mixture = PointMixture(g, sums.by_class[0, sums.counts > 0], shared_looks=True)
     return PointEstimate(mixture, mixture.log_densities())
 
 
@@ -131,18 +131,18 @@ def _zone_sums(block: Features, layout: Layout) -> Sums:
 
 
 def _nearest_sums(block: Features, rule: np.ndarray) -> Sums:
-    return _sums_by(block_labels(block, Rule(Coefficients(rule))), len(rule), block)
+    return _sums_by(block_labels(block, Rule(Coefficients(rule[None]))), len(rule), block)
 
 
 def _anisotropy_sums(block: Features, layout: Layout, rule: np.ndarray) -> Sums:
     is_high = block_decomposition(block, layout)["anisotropy"] > _ANISOTROPY_BORDER
-    labels = block_labels(block, Rule(Coefficients(rule)))
+    labels = block_labels(block, Rule(Coefficients(rule[None])))
     return _sums_by(labels + len(rule) * is_high, 2 * len(rule), block)
 
 
 def _sums_by(labels: np.ndarray, n_classes: int, block: Features) -> Sums:
     """Add up the valid pixels' features by label, from 1."""
-    features = block.plain.pixels
+    features = block.plain.pixels[0]
     index = np.where(features[VALID] > 0, labels, 0).ravel().astype(np.intp)
     columns = [np.bincount(index, plane.ravel(), n_classes + 1)[1:] for plane in features]
-    return Sums(np.stack(columns, axis=1), n_repaired=block.n_repaired)
+    return Sums(np.stack(columns, axis=1)[None], columns[VALID], n_repaired=block.n_repaired)

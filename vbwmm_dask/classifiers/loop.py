@@ -1,4 +1,7 @@
-"""The one loop of every method: E step on the blocks, M step on their sums, until it settles."""
+"""The one loop of every method: E step on the blocks, M step on their sums, until it converges.
+
+For `VBWMM` these are the VE step and the VM step of the paper's Algorithm 1.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from vbwmm_dask.classifiers.saved.checkpoint import Checkpoint
 from vbwmm_dask.core.progress import Progress, Step
 from vbwmm_dask.engine.blocks import Blocks, feature_blocks
 from vbwmm_dask.io.storage.documents import numbers_in
-from vbwmm_dask.kernels.ve_step.tile import Sums
+from vbwmm_dask.kernels.ve_step.interface import Sums
 
 
 @dataclass(frozen=True)

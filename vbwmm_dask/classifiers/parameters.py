@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,48 +10,70 @@ import numpy as np
 from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.io.storage.documents import numbers_in
+from vbwmm_dask.kernels.reservoir import Reservoir
+from vbwmm_dask.kernels.ve_step.interface import Sums
 from vbwmm_dask.model.point_mixture import PointMixture
 from vbwmm_dask.model.posterior import Posterior, Prior
 from vbwmm_dask.model.statistics import Statistics
 from vbwmm_dask.model.wishart import Normaliser
 from vbwmm_dask.search.levels import Covers
+from vbwmm_dask.search.rare import rare_covers
 
 
 @dataclass(frozen=True)
 class Variational:
-    """The posterior, and the bounds that the search reached on the sample.
+    """The state of a `VBWMM` fit: the posterior, and the bounds that the sample's iterations
+    reached.
 
-    Without `covers`, each of its components is a class. `shift` is how far the last iteration
-    moved the components, in nats per pixel and date.
+    Without `covers`, each of its components is a class. `shift` is how far the last iteration moved
+    the components, in nats per pixel and date.
     """
 
     posterior: Posterior
     sample_bounds: tuple[float, ...]
     covers: Covers | None = None
-    is_surveyed: bool = True
+    needs_outlier_scan: bool = False
     shift: float | None = None
 
     @property
     def n_classes(self) -> int:
         return self.posterior.n_classes
 
+    def without_empty(self, sums: Sums, fewest: int) -> tuple[Variational, Sums]:
+        """Drop the components that a VE step left empty, down to `fewest`, and their `sums`."""
+        posterior, sums, kept = self.posterior.without_empty(sums, fewest)
+        return replace(self, posterior=posterior, covers=self.covers and self.covers.of(kept)), sums
+
+    def with_rare_covers(self, outliers: Reservoir, blur: int) -> Variational:
+        """With a further component for each rare cover among the scene's `outliers`."""
+        old, share = self.posterior, outliers.count / max(outliers.n_valid, 1)
+        new = rare_covers(old, outliers.values.astype(float), share, blur)
+        # Where the levels are too coarse for a rare cover, it goes with the nearest component.
+        nearest = old.divergences(new.known_means[:, old.n_classes :]).argmin(axis=1)
+        covers = self.covers and self.covers.of(np.append(np.arange(old.n_classes), nearest))
+        return replace(self, posterior=new, covers=covers, needs_outlier_scan=False)
+
     def encode(self) -> dict[str, Any]:
+        """A checkpoint has a row for each date and component, and `pixels` only for a series."""
+        posterior, covers = self.posterior, self.covers
         return {
-            "statistics": vars(self.posterior.statistics),
-            "prior_means": self.posterior.prior_means,
-            "beta0": self.posterior.beta0,
-            "pixels": self.posterior.pixels,
+            "statistics": vars(posterior.statistics.map(np.concatenate)),
+            "prior_means": np.concatenate(posterior.prior_means),
+            "beta0": np.concatenate(posterior.beta0),
+            "pixels": posterior.counts if len(posterior.means) > 1 else None,
             "sample_bounds": self.sample_bounds,
-            "covers": self.covers and vars(self.covers),
-            "is_surveyed": self.is_surveyed,
+            "covers": covers and {"owners": covers.assignments, "automatic": covers.automatic},
+            "is_surveyed": not self.needs_outlier_scan,
             "shift": self.shift,
         }
 
     @classmethod
     def decode(cls, prior: Prior, saved: dict[str, Any], n_dates: int = 1) -> Variational:
         prior_means = numbers_in(saved, "prior_means", -1, prior.layout.n_planes)
-        pixels = None if saved.get("pixels") is None else numbers_in(saved, "pixels", -1, low=0)
-        n_components = len(prior_means if pixels is None else pixels)
+        counts = numbers_in(saved["statistics"], "count", -1, low=0, high=1e15)
+        if saved.get("pixels") is not None:
+            counts = numbers_in(saved, "pixels", -1, low=0)
+        n_components = len(counts)
         _check_count(n_components)
         if len(prior_means) != n_dates * n_components:
             raise ValueError("its components do not have the scene's dates")
@@ -59,23 +81,24 @@ class Variational:
             numbers_in(saved["statistics"], f.name, *prior_means.shape[: 1 + (f.name == "planes")])
             for f in fields(Statistics)
         )
-        statistics = Statistics(*columns)
-        numbers_in(saved["statistics"], "count", -1, low=0, high=1e15)
+        statistics = Statistics(*(np.array(np.split(rows, n_dates)) for rows in columns))
+        prior_means = prior_means.reshape(statistics.planes.shape)
         # This raises a ValueError unless every mean is positive definite.
         means = np.stack([prior_means, prior.beta0 * prior_means + statistics.planes])
         np.linalg.cholesky(prior.layout.to_matrices(means.T))
         sample_bounds = tuple(numbers_in(saved, "sample_bounds", -1).tolist())
         covers = None
         if (section := saved.get("covers")) is not None:
-            owners = numbers_in(section, "owners", -1, n_components, low=0, high=MAX_CLASSES)
-            automatic = numbers_in(section, "automatic", low=0, high=len(owners) - 1)
-            covers = Covers(owners.astype(int), int(automatic))
+            assignments = numbers_in(section, "owners", -1, n_components, low=0, high=MAX_CLASSES)
+            automatic = numbers_in(section, "automatic", low=0, high=len(assignments) - 1)
+            covers = Covers(assignments.astype(int), int(automatic))
         beta0 = None
         if "beta0" in saved:
-            beta0 = numbers_in(saved, "beta0", len(prior_means), low=1, high=1e16)
-        posterior = Posterior.of(prior, statistics, prior_means, pixels, beta0)
+            beta0 = numbers_in(saved, "beta0", n_dates * n_components, low=1, high=1e16)
+            beta0 = beta0.reshape(n_dates, -1)
+        posterior = Posterior.from_statistics(prior, statistics, counts, prior_means, beta0)
         shift = None if saved.get("shift") is None else float(numbers_in(saved, "shift", low=0))
-        return cls(posterior, sample_bounds, covers, bool(saved.get("is_surveyed", True)), shift)
+        return cls(posterior, sample_bounds, covers, not saved.get("is_surveyed", True), shift)
 
 
 @dataclass(frozen=True)

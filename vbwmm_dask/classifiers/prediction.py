@@ -22,8 +22,8 @@ from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.writers.images import dataset_on_grid_of
 from vbwmm_dask.kernels.features.pipeline import Features, Recipe
 from vbwmm_dask.kernels.features.quality_mask import QualityMask
+from vbwmm_dask.kernels.ve_step.interface import Coefficients
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
-from vbwmm_dask.kernels.ve_step.tile import Coefficients
 from vbwmm_dask.maps.legend import flag_attrs
 from vbwmm_dask.validation import prediction as suitability
 from vbwmm_dask.validation.dates import positions_among
@@ -71,15 +71,14 @@ def _mapped_parts(
 ) -> tuple[list[Scene], Coefficients]:
     """The pixels behind each map, and for a series the coefficients of the scene's dates."""
     components = fitted.components
-    if components.dates is None or components.dated_means is None:
+    if components.dates is None:
         return scene.each_date(), used
     positions = np.array(positions_among(components.dates, scene.metadata))
     # The fit has learnt nothing of a date on which it saw no data.
-    steps = np.flatnonzero(np.isfinite(components.dated_means[:, positions, 0]).any(axis=0))
+    steps = np.flatnonzero(np.isfinite(components.by_date.means[positions, :, 0]).any(axis=1))
     if not len(steps):
         raise InputError("The model saw no data on this scene's dates. Give others of its dates.")
     scene = scene.select_dates(steps.tolist())
-    scene = replace(scene, array=scene.matrices)  # Keeps a single_date's axis.
     tail = None if used.tail is None else used.tail[positions[steps]]
     return [scene], replace(used, linear=used.linear[positions[steps]], tail=tail)
 
@@ -137,7 +136,7 @@ def log_likelihood(
     check_pixels(as_scene(array))
     with feature_blocks(parts, recipe, cache=False) as blocks:
         sums = blocks.reduce(block_sums, Rule(joints))
-    n_dates = float(sums.by_class[..., -2].sum() / sums.pixels.sum())
+    n_dates = float(sums.by_class[..., -2].sum() / sums.counts.sum())
     shift = recipe.layout.n_planes * float(np.log(fitted.scale))
     return sums.log_likelihood(joints) / n_dates - shift
 

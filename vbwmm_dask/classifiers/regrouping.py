@@ -76,9 +76,9 @@ class Regrouping(ABC):
             colours |= {key: c for key, c in legend.colours.items() if key not in colours}
         elif not hasattr(names, "items"):
             raise InputError("The names are no dict. Give them by label, as {1: 'water'}.")
-        owners, new_names, new_colours = relabelled(flags_of(fitted.classes), names, colours)
+        assignments, new_names, new_colours = relabelled(flags_of(fitted.classes), names, colours)
         if len(new_names) < len(fitted.classes):
-            fitted = fitted.grouped(owners[fitted.owners])
+            fitted = fitted.grouped(assignments[fitted.assignments])
         return self._with(_named(fitted, new_names, new_colours))
 
     def name_from(self, scene: Any, examples: Any, **scene_options: Any) -> Self:
@@ -114,9 +114,9 @@ class Regrouping(ABC):
             examples = multilooked(examples, fitted.scene.multilook)
         votes = collect_votes(components, len(fitted.components), examples)
         chosen = name_components(votes, fitted.components, fitted.levels)
-        names, owners = np.unique(chosen, return_inverse=True)
-        order = np.argsort(fitted.grouped(owners).classes.power, kind="stable")
-        return self._with(_named(fitted.grouped(np.argsort(order)[owners]), names[order]))
+        names, assignments = np.unique(chosen, return_inverse=True)
+        order = np.argsort(fitted.grouped(assignments).classes.power, kind="stable")
+        return self._with(_named(fitted.grouped(np.argsort(order)[assignments]), names[order]))
 
     def predict_components(self, scene: Any) -> xr.DataArray:
         """As `predict`, with each component as a class: label k is row k of `component_table`."""
@@ -130,7 +130,7 @@ class Regrouping(ABC):
     @property
     def component_labels_(self) -> np.ndarray:
         """The label of each component's class."""
-        return self._result.owners + 1
+        return self._result.assignments + 1
 
     def component_table(self) -> pd.DataFrame:
         """A row for each component, as in `class_table`, with the `label` of its class."""

@@ -11,34 +11,33 @@ import numpy as np
 from vbwmm_dask.analysis.preparation import DEFAULT_SAMPLE_SIZE, Prepared, prepare
 from vbwmm_dask.classifiers import description
 from vbwmm_dask.classifiers.base import Classifier
-from vbwmm_dask.classifiers.fitted import Fitted, History
+from vbwmm_dask.classifiers.fitted import FitHistory, Fitted
 from vbwmm_dask.classifiers.loop import FitState
+from vbwmm_dask.classifiers.outlier_scan import OutlierScan
 from vbwmm_dask.classifiers.parameters import Variational
-from vbwmm_dask.classifiers.survey import Survey
 from vbwmm_dask.core import options
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.core.options import MAX_CLASSES
-from vbwmm_dask.core.progress import Progress, Step
+from vbwmm_dask.core.progress import Progress, Step, silent
 from vbwmm_dask.engine.blocks import Blocks
 from vbwmm_dask.engine.resources import local_threads
 from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.kernels.reservoir import Reservoir
+from vbwmm_dask.kernels.ve_step.interface import Neighbourhood, Sums
 from vbwmm_dask.kernels.ve_step.passes import MAX_RADIUS, MAX_SWEEPS, Rule, block_sums, halo_of
-from vbwmm_dask.kernels.ve_step.tile import Neighbourhood, Sums
+from vbwmm_dask.kernels.ve_step.sample import CarriedSample
 from vbwmm_dask.model.looks import IGG
 from vbwmm_dask.model.posterior import Posterior, Prior
 from vbwmm_dask.model.wishart import Normaliser
 from vbwmm_dask.search import constants
-from vbwmm_dask.search.components import (
-    SampleTiles,
-    find_components,
-    kmeans_components,
-    without_idle,
-)
+from vbwmm_dask.search.initialisers import kmeans_with_pruning, split_by_fit, superpixel_search
 from vbwmm_dask.search.nesting import nested_levels
-from vbwmm_dask.search.settling import settling
+from vbwmm_dask.search.redundant import without_idle
+from vbwmm_dask.search.sample import SampleIterations, SampleTiles
 
 _PRUNED_FROM = 20
+_NO_PATCHES = "Pixels do not resemble their neighbours, so a test of fit finds the classes."
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -52,8 +51,8 @@ class VBWMM(Classifier):
     detail : float
         Above 1 the automatic map has more classes, below 1 fewer.
     dates : {"together", "apart"}
-        For several dates. Together they give one map, in which a class is a history. Apart they
-        give one legend, and a map for each date.
+        For several dates. Together they give one map, in which a class is a temporal signature.
+        Apart they give one legend, and a map for each date.
     spatial : bool
         Whether neighbours share their class weights (SVVBWMM), or the whole scene does (VBWMM).
     texture : bool
@@ -133,60 +132,62 @@ class VBWMM(Classifier):
     sample_size: int = options.whole(DEFAULT_SAMPLE_SIZE, 1000, 10**8)
 
     _OBJECTIVES_KEY = "bounds"
-    _HAS_HISTORIES = True
+    _HAS_SIGNATURES = True
 
     def _prepare(self, scenes: Sequence[Scene], **common: Any) -> Prepared:
         radius = self.window // 2 if self.covariance_similarity else 0
         return prepare(scenes, self.filter, radius, self.sample_size, **common)
 
     def _start(self, prepared: Prepared, blocks: Blocks, progress: Progress) -> Variational:
+        """Choose one of the three initialisers, and run it on the sample."""
         prior, fewest = self._prior(prepared), self.n_classes or 1
-        tiles = SampleTiles(
-            prepared.weighted,
-            prepared.corners,
-            prepared.recipe.blur,
-            prepared.seed,
-            prepared.n_pixels,
-        )
-        if fewest > (n_valid := np.count_nonzero(tiles.by_date[:, :, VALID].any(axis=1))):
+        if fewest > (n_valid := np.count_nonzero(prepared.plain[:, :, VALID].any(axis=1))):
             raise InputError(
                 f"{fewest} classes were asked for, but there are only {n_valid} valid pixels. "
                 "Ask for fewer classes than pixels."
             )
         progress(Step("search"))
-        if self.merge:
-            # Neighbours show the covers, also to a model that will then do without them.
-            window = Neighbourhood(int(self.window) // 2, float(self.alpha0))
-            n_components = max(self.initial_classes or constants.N_COMPONENTS, fewest)
-            with settling(tiles.features, window, local_threads(), progress) as sample:
-                posterior, covers = find_components(
-                    replace(prior, spatial=True), tiles, sample, n_components, self.detail
-                )
-            bounds = _per_date(sample.bounds, posterior)
-            return Variational(replace(posterior, prior=prior), bounds, covers, False)
-        start = kmeans_components(
-            prior, tiles, self.n_classes or self.initial_classes or _PRUNED_FROM
-        )
-        threads = local_threads()
-        with settling(tiles.features, self._neighbourhood, threads, progress, dense=True) as sample:
-            posterior = sample.texture(sample.prune(start, fewest, self.tol))
-        return Variational(posterior, _per_date(sample.bounds, posterior))
+        # Neighbours show the search the covers, also for a model that will then do without them.
+        window = self._window if self.merge else self._neighbourhood
+        sample = _sample_of(prepared, window, progress, dense=not self.merge)
+        n_components = max(self.initial_classes or constants.N_COMPONENTS, fewest)
+        covers = None
+        if not self.merge:
+            n_components = self.n_classes or self.initial_classes or _PRUNED_FROM
+            posterior = kmeans_with_pruning(prior, sample, n_components, fewest, self.tol)
+        elif self.texture or sample.tiles.has_patches():
+            posterior, covers = superpixel_search(prior, sample, n_components, self.detail)
+        else:
+            progress(Step("search", note=_NO_PATCHES))
+            posterior = split_by_fit(prior, sample.tiles, n_components)
+        # The sample's bounds are per pixel, and so grow with the dates that a pixel has.
+        n_dates = float(posterior.statistics.count.sum()) / posterior.n_pixels
+        bounds = tuple(bound / n_dates for bound in sample.bounds)
+        return Variational(posterior, bounds, covers, needs_outlier_scan=self.merge)
 
     def _step(
         self, parameters: Variational, prepared: Prepared, blocks: Blocks
     ) -> tuple[Variational, float, Sums]:
-        old, rule = parameters.posterior, self._rule(parameters.posterior)
-        survey = None if parameters.is_surveyed else Survey.of(blocks, rule, old, prepared.seed)
-        sums = survey.sums if survey else blocks.reduce(block_sums, rule)
-        old, sums, sources = old.without_empty(sums, self.n_classes or 1)
-        new = old.updated(sums)
-        bound, shift = new.bound(sums) / new.statistics.count.sum(), new.shift_from(old)
-        if survey:
-            new, nearest = survey.widened(new, prepared.recipe.blur)
-            # Where the levels are too coarse for a rare cover, it goes with the nearest one.
-            sources = np.append(sources, sources[nearest])
-        covers = parameters.covers and parameters.covers.of(sources)
-        return Variational(new, parameters.sample_bounds, covers, shift=shift), bound, sums
+        """One iteration of the paper's Algorithm 1, on the whole scene."""
+        sums, outliers = self._ve_step(parameters, blocks, prepared.seed)  # Eq. (28)
+        parameters, sums = parameters.without_empty(sums, self.n_classes or 1)
+        old = parameters.posterior
+        new = old.vm_step(sums)  # Eqs. (33), (34) and (37) to (39)
+        bound = new.bound(sums) / new.statistics.count.sum()  # Eq. (40), per pixel and date
+        parameters = replace(parameters, posterior=new, shift=new.shift_from(old))
+        if outliers:
+            parameters = parameters.with_rare_covers(outliers, prepared.recipe.blur)
+        return parameters, bound, sums
+
+    def _ve_step(
+        self, parameters: Variational, blocks: Blocks, seed: int
+    ) -> tuple[Sums, Reservoir | None]:
+        """The sums over all blocks. The first pass after a search also brings back outliers."""
+        rule = self._rule(parameters.posterior)
+        if parameters.needs_outlier_scan:
+            scan = OutlierScan.of(blocks, rule, parameters.posterior, seed)
+            return scan.sums, scan.outliers
+        return blocks.reduce(block_sums, rule), None
 
     def _has_converged(self, state: FitState) -> bool:
         """Anchored components stop moving long before the bound stops rising.
@@ -200,14 +201,14 @@ class VBWMM(Classifier):
     def _finish(self, state: FitState, prepared: Prepared, blocks: Blocks) -> Fitted:
         posterior, covers = state.parameters.posterior, state.parameters.covers
         if self.n_classes and not covers:
-            with settling(prepared.weighted, self._neighbourhood, local_threads()) as sample:
-                posterior = without_idle(posterior, sample)
+            sample = _sample_of(prepared, self._neighbourhood, silent, dense=False)
+            posterior = without_idle(posterior, sample)
         known, n_automatic = covers.by_count(posterior) if covers else (None, posterior.n_classes)
         rule = self._rule(posterior)
         if self.covariance_similarity:
             posterior = description.unweighted(posterior, blocks, rule)
         bounds = map(prepared.in_own_units, (state.objectives, state.parameters.sample_bounds))
-        history = History(state.n_iter, self._has_converged(state), *bounds)
+        history = FitHistory(state.n_iter, self._has_converged(state), *bounds)
         components = description.describe(posterior, prepared.scale, prepared.dates)
         levels = nested_levels(components, known)
         fitted = Fitted.of(prepared, rule, components, history, state.n_repaired, levels)
@@ -221,8 +222,12 @@ class VBWMM(Classifier):
         return halo_of(self._neighbourhood, self.sweeps)
 
     @property
+    def _window(self) -> Neighbourhood:
+        return Neighbourhood(int(self.window) // 2, float(self.alpha0))
+
+    @property
     def _neighbourhood(self) -> Neighbourhood | None:
-        return Neighbourhood(int(self.window) // 2, float(self.alpha0)) if self.spatial else None
+        return self._window if self.spatial else None
 
     def _rule(self, posterior: Posterior) -> Rule:
         return Rule(posterior.coefficients(), self._neighbourhood, int(self.sweeps * self.spatial))
@@ -245,7 +250,10 @@ class VBWMM(Classifier):
         return Prior(g, looks, self.alpha0, self.beta0, self.spatial, self.texture)
 
 
-def _per_date(bounds: Sequence[float], posterior: Posterior) -> tuple[float, ...]:
-    """From nats per pixel, which grow with the dates that a pixel has."""
-    n_dates = float(posterior.statistics.count.sum()) / posterior.n_pixels
-    return tuple(bound / n_dates for bound in bounds)
+def _sample_of(
+    prepared: Prepared, window: Neighbourhood | None, progress: Progress, dense: bool
+) -> SampleIterations:
+    features, blur = prepared.weighted, prepared.recipe.blur
+    tiles = SampleTiles(features, prepared.corners, blur, prepared.seed, prepared.n_pixels)
+    ve_step = CarriedSample(features, window, local_threads(), dense)
+    return SampleIterations(tiles, ve_step, progress)

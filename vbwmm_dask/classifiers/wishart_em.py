@@ -8,7 +8,7 @@ from typing import Any
 
 from vbwmm_dask.analysis.preparation import Prepared, prepare
 from vbwmm_dask.classifiers.base import Classifier
-from vbwmm_dask.classifiers.fitted import Fitted, History
+from vbwmm_dask.classifiers.fitted import FitHistory, Fitted
 from vbwmm_dask.classifiers.loop import FitState
 from vbwmm_dask.classifiers.parameters import PointEstimate
 from vbwmm_dask.core import options
@@ -16,11 +16,11 @@ from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.core.progress import Progress, Step
 from vbwmm_dask.engine.blocks import Blocks
 from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.kernels.ve_step.interface import Coefficients, Sums
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_sums
-from vbwmm_dask.kernels.ve_step.tile import Coefficients, Sums
 from vbwmm_dask.model.classes import Classes
 from vbwmm_dask.model.wishart import Normaliser
-from vbwmm_dask.search.components import random_pixels
+from vbwmm_dask.search.sample import random_pixels
 from vbwmm_dask.search.split_merge import SplitMerge
 
 
@@ -37,7 +37,7 @@ class WishartEM(Classifier):
     relaxed : bool
         Whether each class has its own looks (relaxed Wishart), or all share them (standard).
     dates : {"apart"}
-        Several dates give one legend, and a map for each. This method has no histories.
+        Several dates give one legend, and a map for each. They cannot be fitted together.
     filter : str
         "auto", "none", "boxcar:N" or "refined-lee:N".
     confidence_level : float
@@ -81,7 +81,7 @@ class WishartEM(Classifier):
     def _start(self, prepared: Prepared, blocks: Blocks, progress: Progress) -> PointEstimate:
         g = Normaliser(prepared.recipe.layout)
         progress(Step("search"))
-        features = random_pixels(prepared.plain, self.subsample, prepared.seed)
+        features = random_pixels(prepared.plain, self.subsample, prepared.seed)[:, 0]
         significance = 1 - self.confidence_level
         search = SplitMerge(g, features, not self.relaxed, significance, self.max_classes)
         for number, mixture in enumerate(search.stages(), 1):
@@ -94,16 +94,17 @@ class WishartEM(Classifier):
     def _step(
         self, parameters: PointEstimate, prepared: Prepared, blocks: Blocks
     ) -> tuple[PointEstimate, float, Sums]:
-        used = Coefficients(parameters.mixture.log_joints())
+        used = Coefficients(parameters.mixture.log_joints()[None])
         sums = blocks.reduce(block_sums, Rule(used))
-        return parameters.after_pass(used.linear, sums.by_class), sums.log_likelihood(used), sums
+        updated = parameters.after_pass(used.linear[0], sums.by_class[0])
+        return updated, sums.log_likelihood(used), sums
 
     def _finish(self, state: FitState, prepared: Prepared, blocks: Blocks) -> Fitted:
         own = state.parameters.mixture
         classes = Classes(own.g.layout, own.counts, own.means * prepared.scale, own.looks)
         likelihoods = prepared.in_own_units(state.objectives)
-        history = History(state.n_iter, self._has_converged(state), likelihoods)
-        rule = Rule(Coefficients(own.log_joints()))
+        history = FitHistory(state.n_iter, self._has_converged(state), likelihoods)
+        rule = Rule(Coefficients(own.log_joints()[None]))
         return Fitted.of(prepared, rule, classes, history, state.n_repaired)
 
     def _decode(self, prepared: Prepared, saved: dict[str, Any]) -> PointEstimate:

@@ -137,7 +137,7 @@ def feature_blocks(
     """
     scenes = [scenes] if isinstance(scenes, Scene) else list(scenes)
     recipes = [recipe] * len(scenes) if isinstance(recipe, Recipe) else recipe
-    makers = [FeatureMaker(r, halo, scenes[n].array.ndim == 4, n) for n, r in enumerate(recipes)]
+    makers = [FeatureMaker(r, halo, n) for n, r in enumerate(recipes)]
     with closing(Blocks(scenes, makers, cache)) as blocks:
         yield blocks
 
@@ -152,7 +152,7 @@ def map_features(
 ) -> dict[str, da.Array]:
     """Lazy images, whose blocks are the arrays in `function(features, *args)` by name."""
     n_bytes = sum(math.prod(o.leading) * np.dtype(o.dtype).itemsize for o in outputs.values())
-    maker = FeatureMaker(recipe, halo, scene.array.ndim == 4)
+    maker = FeatureMaker(recipe, halo)
     chunks, grid, graph, blocks = _plan_map(scene, maker, n_bytes)
     # The tasks that deliver the pixels depend on the memory that is free, so they count too.
     token = tokenize(scene, recipe, halo, grid, function, args, len(graph))

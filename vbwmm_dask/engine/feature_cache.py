@@ -11,9 +11,9 @@ from dask.base import tokenize
 from vbwmm_dask.engine.grid import Grid
 from vbwmm_dask.engine.plan import FeatureMaker
 from vbwmm_dask.engine.scene import Scene
-from vbwmm_dask.kernels.features.block import BlockFeatures
+from vbwmm_dask.kernels.features.pipeline import Features
 
-_CACHE: ContextVar[dict[str, list[BlockFeatures]] | None] = ContextVar("features", default=None)
+_CACHE: ContextVar[dict[str, list[Features]] | None] = ContextVar("features", default=None)
 
 
 @contextmanager
@@ -27,7 +27,7 @@ def caching_features() -> Iterator[None]:
 
 
 def store(
-    scenes: Sequence[Scene], makers: Sequence[FeatureMaker], blocks: Iterable[BlockFeatures]
+    scenes: Sequence[Scene], makers: Sequence[FeatureMaker], blocks: Iterable[Features]
 ) -> None:
     """Replace the cache's content with these blocks. Outside `caching_features`, do nothing."""
     if (cache := _CACHE.get()) is None:
@@ -39,7 +39,7 @@ def store(
         cache[_key(*pair)] = [block for block in ordered if block.scene == number]
 
 
-def take(scene: Scene, maker: FeatureMaker) -> tuple[Grid, list[BlockFeatures]] | None:
+def take(scene: Scene, maker: FeatureMaker) -> tuple[Grid, list[Features]] | None:
     """Remove and return the scene's grid and blocks, row by row, if they were made the same way."""
     if not ((cache := _CACHE.get()) and (blocks := cache.pop(_key(scene, maker), None))):
         return None

@@ -16,8 +16,7 @@ from vbwmm_dask.engine.halos import padded_blocks
 from vbwmm_dask.engine.reading import ReadSchedule, in_batches, split_schedules
 from vbwmm_dask.engine.resources import Graph, Resources
 from vbwmm_dask.engine.scene import Scene
-from vbwmm_dask.kernels.features.block import BlockFeatures, block_features
-from vbwmm_dask.kernels.features.pipeline import Recipe
+from vbwmm_dask.kernels.features.pipeline import Features, Recipe, compute_features
 
 # Small batches even out the threads' work, and lose little with a worker. Large ones read less.
 _BATCHES_PER_THREAD = 4
@@ -34,7 +33,6 @@ class FeatureMaker:
 
     recipe: Recipe
     halo: int
-    single_date: bool
     scene: int = 0
 
     @property
@@ -42,15 +40,14 @@ class FeatureMaker:
         """The halo of the raw planes: the filter and the quality mask use some of it up."""
         return self.halo + self.recipe.halo
 
-    def __call__(self, block: Box, planes: np.ndarray) -> BlockFeatures:
-        raw = planes[0] if self.single_date else planes
-        return block_features(raw, self.recipe, self.halo, (block.top, block.left), self.scene)
+    def __call__(self, block: Box, planes: np.ndarray) -> Features:
+        return compute_features(planes, self.recipe, self.halo, (block.top, block.left), self.scene)
 
-    def of_schedule(self, schedule: ReadSchedule) -> Iterator[BlockFeatures]:
+    def of_schedule(self, schedule: ReadSchedule) -> Iterator[Features]:
         # Unlike a loop's variable, this holds no block while the next is made.
         return starmap(self, schedule)
 
-    def of_block(self, block: Box, planes: np.ndarray) -> Iterable[BlockFeatures]:
+    def of_block(self, block: Box, planes: np.ndarray) -> Iterable[Features]:
         return [self(block, planes)]
 
     def feature_bytes(self, n_dates: int) -> int:

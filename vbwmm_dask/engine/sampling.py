@@ -12,7 +12,7 @@ from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.engine.blocks import feature_blocks
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.features.pipeline import Recipe, valid_pixels
-from vbwmm_dask.kernels.places import valid_cells
+from vbwmm_dask.kernels.reservoir import valid_cells
 from vbwmm_dask.kernels.simd.image import core_of
 
 # Eleven of the search's 5×5 cells, which with the gap between tiles just fit four SIMD vectors.

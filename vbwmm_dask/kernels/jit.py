@@ -12,7 +12,7 @@ import numba
 from numba.core import cpu, event
 
 
-def _if_known(**options: bool) -> dict[str, bool]:
+def _if_known(**options: bool) -> dict[str, Any]:
     """Those of numba's undocumented `options` that this version has.
 
     They only save time, when compiling or running, so kernels are correct without them.
@@ -27,7 +27,7 @@ _OPTIONS = _PUBLIC_OPTIONS | _if_known(no_cfunc_wrapper=True)
 # Counting references to arrays takes atomic instructions, and only code that allocates needs it.
 _LEAN_OPTIONS = _OPTIONS | _if_known(_nrt=False)
 _HELPER_OPTIONS = _LEAN_OPTIONS | _if_known(no_cpython_wrapper=True)
-INLINED = _if_known(forceinline=True)
+INLINED: Any = _if_known(forceinline=True)
 
 
 def _sources_digest() -> str:

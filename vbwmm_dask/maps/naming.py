@@ -53,7 +53,7 @@ def assign(ballots: np.ndarray, votes: Votes, alike: np.ndarray, shares: np.ndar
 
 def likeness(components: Classes, levels: np.ndarray) -> np.ndarray:
     """From 0 to 1 for each pair: how near their log-matrices are, and how soon they are joined."""
-    dated = components.means[:, None] if components.dated_means is None else components.dated_means
+    dated = components.by_date.means.swapaxes(0, 1)
     is_known = np.isfinite(dated).all(axis=2)
     matrices = components.layout.to_matrices(np.moveaxis(np.nan_to_num(dated), 2, 0))
     values, vectors = np.linalg.eigh(matrices)

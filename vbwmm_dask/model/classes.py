@@ -3,18 +3,32 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.kernels.ve_step.tile import Coefficients
-from vbwmm_dask.model.wishart import Normaliser, log_det, trace, trace_weights
+from vbwmm_dask.kernels.ve_step.interface import Coefficients
+from vbwmm_dask.model.wishart import Normaliser, score_coefficients, trace
+
+
+class Signatures(NamedTuple):
+    """The classes on each date: their temporal signatures. Arrays are (date, class, ...)."""
+
+    counts: np.ndarray
+    means: np.ndarray  # NaN on a date that the class lacks.
+    looks: np.ndarray
+    texture: np.ndarray | None
 
 
 @dataclass(frozen=True)
 class Classes:
-    """A row per class. `means` are planes of `layout`, in the scene's units."""
+    """What is reported of each class. Arrays are (class, ...), over all dates together.
+
+    `means` are planes of `layout`, in the scene's units. `by_date` has the same for each date. Only
+    classes that were fitted to several dates together have `dates`, and need to store their
+    `signatures`.
+    """
 
     layout: Layout
     counts: np.ndarray
@@ -24,13 +38,8 @@ class Classes:
     texture: np.ndarray | None = None
     names: np.ndarray | None = None  # Of str objects, as the user gave them.
     colours: np.ndarray | None = None  # Of #rrggbb.
-    # Where a class is a history: its means (class, date, planes), NaN on a date that it lacks.
-    dated_means: np.ndarray | None = None
     dates: tuple[str, ...] | None = None
-    # Also (class, date). The columns above are then pooled over the dates.
-    dated_counts: np.ndarray | None = None
-    dated_looks: np.ndarray | None = None
-    dated_texture: np.ndarray | None = None
+    signatures: Signatures | None = None
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -43,46 +52,26 @@ class Classes:
     def matrices(self) -> np.ndarray:
         return self.layout.to_matrices(self.means.T)
 
-    def __getitem__(self, order: np.ndarray) -> Classes:
-        columns = {name: c for name, c in vars(self).items() if isinstance(c, np.ndarray)}
-        return replace(self, **{name: c[order] for name, c in columns.items()})
+    @property
+    def by_date(self) -> Signatures:
+        """With a date axis, of length one for a single image."""
+        texture = None if self.texture is None else self.texture[None]
+        alone = Signatures(self.counts[None], self.means[None], self.looks[None], texture)
+        return self.signatures or alone
 
-    def each_date(self) -> list[Classes]:
-        """The classes on each date of their histories. One that lacks it takes its usual mean."""
-        means, counts, looks = self.dated_means, self.dated_counts, self.dated_looks
-        assert means is not None
-        assert counts is not None
-        assert looks is not None
-        means, texture = np.where(np.isnan(means), self.means[:, None], means), self.dated_texture
-        return [
-            Classes(
-                self.layout,
-                counts[:, date],
-                means[:, date],
-                looks[:, date],
-                self.looks_interval,
-                None if texture is None else texture[:, date],
-            )
-            for date in range(means.shape[1])
-        ]
+    @property
+    def filled_means(self) -> np.ndarray:
+        """(date, class, plane). On a date that it lacks, a class takes its mean over all dates."""
+        return np.where(np.isnan(self.by_date.means), self.means, self.by_date.means)
+
+    def __getitem__(self, order: np.ndarray) -> Classes:
+        columns = {name: c[order] for name, c in vars(self).items() if isinstance(c, np.ndarray)}
+        dated = Signatures._make(None if c is None else c[:, order] for c in self.by_date)
+        return replace(self, **columns, signatures=self.signatures and dated)
 
     def log_joints(self, scale: float) -> Coefficients:
         """ln p(C, class), for features that were divided by `scale`."""
-        shares = np.log(np.maximum(self.counts / self.counts.sum(), 1e-30))
-        if self.dates is None:
-            return self._log_densities(scale, shares)
-        dates = [own._log_densities(scale, 0) for own in self.each_date()]
-        tail = None if self.texture is None else np.array([own.tail for own in dates])
-        return Coefficients(np.array([own.linear for own in dates]), tail, shares)
-
-    def _log_densities(self, scale: float, offset: np.ndarray | float) -> Coefficients:
-        g, means, looks = Normaliser(self.layout), self.means / scale, self.looks
-        weights = looks[:, None] * trace_weights(self.layout, means)
-        constant = g(looks) + looks * (self.layout.dim - log_det(self.layout, means))
-        constant += offset
-        if self.texture is None:
-            return Coefficients(np.column_stack([-weights, constant, looks - g.block_size]))
-        shape, texture = self.layout.dim * looks, self.texture
-        constant += gammaln(texture + shape) - gammaln(texture) - shape * np.log(texture)
-        linear = np.column_stack([weights / texture[:, None], constant, looks - g.block_size])
-        return Coefficients(linear, texture + shape)
+        layout, (_, _, looks, texture) = self.layout, self.by_date
+        log_pi = np.log(np.maximum(self.counts / self.counts.sum(), 1e-30))
+        g, means = Normaliser(layout), self.filled_means / scale
+        return score_coefficients(layout, means, looks, g(looks), texture, log_pi, g.block_size)

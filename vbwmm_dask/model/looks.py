@@ -17,7 +17,11 @@ _NODE_WIDTHS = 2 * np.cosh(_STEPS) * (_STEPS[1] - _STEPS[0])
 
 @dataclass(frozen=True)
 class Quadrature:
-    """Densities of L, one per row, as weighted points; and the log of what each summed to."""
+    """Densities of L as weighted points (..., point), and the log (...) of what each summed to.
+
+    This replaces the Bessel functions of Eqs. (12) to (15) and the approximations of Eqs. (53) and
+    (54).
+    """
 
     points: np.ndarray
     weights: np.ndarray
@@ -51,15 +55,15 @@ class Quadrature:
         return self.expect(self.points)
 
     def interval(self, mass: float = 0.95) -> np.ndarray:
-        """The central credible interval of each row."""
+        """The central credible interval of each density, as (..., 2)."""
         below = np.cumsum(self.weights, axis=-1) - self.weights / 2
         ends = [(1 - mass) / 2, (1 + mass) / 2]
-        return np.array([np.interp(ends, *row) for row in zip(below, self.points, strict=True)])
+        return np.vectorize(np.interp, signature="(m),(n),(n)->(m)")(ends, below, self.points)
 
 
 @dataclass(frozen=True)
 class IGG:
-    """The inverse gamma-gamma density ∝ Lᵃ⁻¹ exp(−bL − c/L). Parameters may be arrays."""
+    """The inverse gamma-gamma density of Eq. (8), ∝ Lᵃ⁻¹ exp(−bL − c/L). It may hold arrays."""
 
     a: np.ndarray | float
     b: np.ndarray | float
@@ -67,6 +71,7 @@ class IGG:
 
     @classmethod
     def with_mean(cls, mean: float, b: float, c: float) -> IGG:
+        """Solve Eq. (12) for a, as in step 5 of Algorithm 1."""
         # The mean rises with a. Bisection spares every command the import of scipy.optimize.
         a = b * mean - c / mean
         for step in 2.0 ** -np.arange(42):
@@ -96,20 +101,23 @@ def looks_posterior(
     count: np.ndarray,
     spread: np.ndarray,
 ) -> Quadrature:
-    """q(L) ∝ prior(L) · exp(N·g(L) + g(β0 L) − g(βL) − L·D), with `spread` as D.
+    """q(L) ∝ prior(L) · exp(N·g(L) + g(β0 L) − g(βL) − L·D), for arrays of N = `count` and D =
+    `spread`.
 
-    Its `log_total` is ln Z, the class's evidence. A number as the prior fixes L.
+    With Stirling's g this is the IGG of Eqs. (37) to (39). The exact g, which the paper does not
+    use, avoids its bias at few looks. `log_total` is ln Z, the class's evidence. A number as the
+    prior fixes L.
     """
     beta0 = np.broadcast_to(beta0, count.shape)
     beta = beta0 + count
     if not isinstance(prior, IGG):
-        fixed = np.full(len(count), float(prior))
+        fixed = np.full(count.shape, float(prior))
         evidence = count * g(fixed) + g(beta0 * fixed) - g(beta * fixed) - fixed * spread
-        return Quadrature(fixed[:, None], np.ones((len(count), 1)), evidence)
+        return Quadrature(fixed[..., None], np.ones((*count.shape, 1)), evidence)
     closed_form = IGG(
-        prior.a + count * g.log_weight,
-        prior.b + spread,
-        prior.c + g.inverse_weight * (count + 1 / beta0 - 1 / beta),
+        prior.a + count * g.log_weight,  # Eq. (37)
+        prior.b + spread,  # Eq. (38)
+        prior.c + g.inverse_weight * (count + 1 / beta0 - 1 / beta),  # Eq. (39)
     )
     prior_total = prior.quadrature().log_total
     if not g.exact:
@@ -119,8 +127,9 @@ def looks_posterior(
         return Quadrature(found.points, found.weights, found.log_total + constant - prior_total)
 
     def log_density(looks: np.ndarray) -> np.ndarray:
-        evidence = count[:, None] * g(looks) + g(beta0[:, None] * looks) - g(beta[:, None] * looks)
-        return prior.log_kernel(looks) - prior_total + evidence - looks * spread[:, None]
+        n, before, after, d = (own[..., None] for own in (count, beta0, beta, spread))
+        evidence = n * g(looks) + g(before * looks) - g(after * looks)
+        return prior.log_kernel(looks) - prior_total + evidence - looks * d
 
     least = g.least_looks * max(1, 1 / beta0.min())
     scales = np.stack([np.ones_like(beta), beta0, beta])

@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from vbwmm_dask.core.layout import LOG_DET, VALID
-from vbwmm_dask.model.wishart import Normaliser, divergence_weights, log_det
+from vbwmm_dask.model.wishart import Normaliser, log_det, score_coefficients
 
 
 @dataclass(frozen=True)
 class PointMixture:
-    """The M step. `sums` is Σ r · features, with a row for each class and none empty."""
+    """The M step of EM, on one date. `sums` (class, feature) is Σ r · features, none empty."""
 
     g: Normaliser
     sums: np.ndarray
@@ -45,18 +45,15 @@ class PointMixture:
         spreads = np.full(len(self), self.mean_spread) if self.shared_looks else self.spreads
         return self.g.best_looks(spreads)
 
-    def log_densities(self) -> np.ndarray:
-        """For each class, the w with w · features(C) = ln p(C | class)."""
-        weights = -self.looks[:, None] * divergence_weights(self.g.layout, self.means)
-        weights[:, VALID] += self.g(self.looks)
-        weights[:, LOG_DET] -= self.g.block_size
-        return weights
+    def log_densities(self, log_weights: np.ndarray | None = None) -> np.ndarray:
+        """The w (class, feature) with w · features(C) = ln p(C | class) + `log_weights`."""
+        g, means, looks = self.g, self.means[None], self.looks[None]
+        own = score_coefficients(g.layout, means, looks, g(looks), None, log_weights, g.block_size)
+        return own.linear[0]
 
     def log_joints(self) -> np.ndarray:
         """The same for ln p(C, class)."""
-        weights = self.log_densities()
-        weights[:, VALID] += np.log(self.counts / self.counts.sum())
-        return weights
+        return self.log_densities(np.log(self.counts / self.counts.sum()))
 
     def refitted(self, sums: np.ndarray, least_count: float = 0.5) -> PointMixture:
         """With new sums, less the classes of too few pixels. The largest always stays."""

@@ -2,29 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 from scipy.special import digamma, ndtri, zeta
 
-from vbwmm_dask.kernels.ve_step.tile import Coefficients
-from vbwmm_dask.model.classes import Classes
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.kernels.ve_step.interface import Coefficients
+from vbwmm_dask.model.classes import Classes, Signatures
 from vbwmm_dask.model.texture import TEXTURE_RANGE
 from vbwmm_dask.model.wishart import Normaliser, log_det, unit_size
 
 _TEXTURES = np.geomspace(*TEXTURE_RANGE[::-1], 400)
 
 
-def pooled(components: Classes, owners: np.ndarray) -> Classes:
-    """A class for each owner. Its looks are those that its components would share, each with
-    its own mean, so that differences between them do not pass for speckle.
+def pooled(components: Classes, assignments: np.ndarray) -> Classes:
+    """The classes that `assignments` (component,) groups the components into, numbered from 0.
+
+    A class's looks are those that its components would share, each with its own mean, so that
+    differences between them do not pass for speckle. See docs/model.md, "Finding the classes".
     """
+    members = np.eye(assignments.max() + 1)[assignments].T
+    dated = components.by_date._replace(means=components.filled_means)
+    intervals = repeat(components.looks_interval)
+    by_date = [_pooled_date(own, members) for own in each_date(components.layout, dated, intervals)]
+    return from_dates(by_date, members @ components.counts, components.dates)
+
+
+def each_date(layout: Layout, dated: Signatures, intervals: Iterable) -> list[Classes]:
+    """The classes on each date, with that date's interval of the looks."""
+    textures = repeat(None) if dated.texture is None else dated.texture
+    columns = dated.counts, dated.means, dated.looks, intervals, textures
+    return [Classes(layout, *own) for own in zip(*columns, strict=False)]
+
+
+def _pooled_date(components: Classes, members: np.ndarray) -> Classes:
+    """`members` (class, component) is 1 where the component belongs to the class."""
     layout, g = components.layout, Normaliser(components.layout)
-    members = np.eye(owners.max() + 1)[owners].T
-    if components.dates is not None:
-        by_date = [pooled(own, owners) for own in components.each_date()]
-        return histories(by_date, members @ components.counts, components.dates)
     weights = members * np.maximum(components.counts, 1e-9)
     weights /= weights.sum(axis=1, keepdims=True)
     own, texture, size = components.means, components.texture, np.ones(len(members))
@@ -53,12 +69,16 @@ def pooled(components: Classes, owners: np.ndarray) -> Classes:
     return result
 
 
-def histories(by_date: Sequence[Classes], counts: np.ndarray, dates: tuple[str, ...]) -> Classes:
+def from_dates(
+    by_date: list[Classes], counts: np.ndarray, dates: tuple[str, ...] | None
+) -> Classes:
     """Classes of `counts` pixels, from what they are on each date.
 
     Their looks are those that all dates would share, each with its own mean.
     """
     first, g = by_date[0], Normaliser(by_date[0].layout)
+    if len(by_date) == 1:
+        return first
 
     def column(name: str) -> np.ndarray:
         return np.stack([getattr(own, name) for own in by_date], axis=1)
@@ -74,22 +94,14 @@ def histories(by_date: Sequence[Classes], counts: np.ndarray, dates: tuple[str, 
     elif np.ptp(dated_looks):
         looks = (weights * dated_looks).sum(axis=1)
     if first.texture is not None:
-        dated_texture = column("texture")
-        variance = (weights * zeta(2, dated_texture)).sum(axis=1)
+        dated_texture = column("texture").T
+        variance = (weights * zeta(2, dated_texture.T)).sum(axis=1)
         texture = _texture_of(variance)
-    return Classes(
-        first.layout,
-        counts,
-        (weights[..., None] * dated_means).sum(axis=1),
-        looks,
-        interval,
-        texture,
-        dated_means=np.where(dated_counts[..., None] < 0.5, np.nan, dated_means),
-        dates=dates,
-        dated_counts=dated_counts,
-        dated_looks=dated_looks,
-        dated_texture=dated_texture,
-    )
+    means = (weights[..., None] * dated_means).sum(axis=1)
+    known = np.where(dated_counts[..., None] < 0.5, np.nan, dated_means).swapaxes(0, 1)
+    dated = Signatures(dated_counts.T, known, dated_looks.T, dated_texture)
+    overall = Classes(first.layout, counts, means, looks, interval, texture)
+    return replace(overall, dates=dates, signatures=dated)
 
 
 def _texture_of(variance: np.ndarray) -> np.ndarray:
@@ -109,24 +121,24 @@ def bands(
     is_spatial: bool,
     is_weighted: bool = False,
 ) -> tuple[Classes, Coefficients, np.ndarray]:
-    """Cut the largest components into bands of power. Return each band's parent too."""
-    dim, dated_looks = components.layout.dim, components.dated_looks
-    looks = components.looks[None] if dated_looks is None else dated_looks.T
-    if is_weighted:
-        # The rule scores pixels after the covariance similarity, which gives them more looks.
-        looks = used.linear[..., -1].reshape(looks.shape)
+    """Split the largest components by power, to make `n_bands` in all, without another pass.
+
+    Return the bands, the coefficients that score them, and the component that each came from.
+    """
+    # After the covariance similarity, the pixels that `used` scores have more looks.
+    looks = used.linear[..., -1] if is_weighted else components.by_date.looks
+    dim = components.layout.dim
     parents, shift = power_bands(components.counts, dim * looks.sum(axis=0), n_bands, is_spatial)
     parts, gain = np.bincount(parents)[parents], np.exp(shift)[:, None]
     cut, used = components[parents], used[parents]
     used.linear[..., :-2] /= gain
-    used.linear[..., -2] -= (dim * looks[:, parents] * shift).reshape(used.linear.shape[:-1])
+    used.linear[..., -2] -= dim * looks[:, parents] * shift
     if not is_spatial:
-        weights = used.linear[:, -2] if used.offset is None else used.offset
+        weights = used.linear[..., -2] if used.offset is None else used.offset
         weights -= np.log(parts)
-    cut = replace(cut, counts=cut.counts / parts, means=cut.means * gain)
-    if cut.dated_means is not None and cut.dated_counts is not None:
-        means, counts = cut.dated_means * gain[..., None], cut.dated_counts / parts[:, None]
-        cut = replace(cut, dated_means=means, dated_counts=counts)
+    if dated := cut.signatures:
+        dated = dated._replace(counts=dated.counts / parts, means=dated.means * gain)
+    cut = replace(cut, counts=cut.counts / parts, means=cut.means * gain, signatures=dated)
     return cut, used, parents
 
 

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """Sums over pixels, weighted by responsibility; a row per class.
+    """Sums over pixels, weighted by responsibility r: (date, class), or (date, class, plane).
 
     u is the pixel's texture, which is 1 in the Wishart model.
     """
@@ -24,16 +25,13 @@ class Statistics:
     @classmethod
     def untextured(cls, sums: np.ndarray) -> Statistics:
         """From Σ r · features."""
-        count = sums[:, -2]
-        return cls(count, sums[:, :-2], sums[:, -1], count, 0 * count, 0 * count)
+        count = sums[..., -2]
+        return cls(count, sums[..., :-2], sums[..., -1], count, 0 * count, 0 * count)
 
-    def followed_by(self, other: Statistics) -> Statistics:
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Statistics(*(np.concatenate(pair) for pair in pairs))
-
-    def __getitem__(self, classes: np.ndarray) -> Statistics:
-        return Statistics(*(getattr(self, field.name)[classes] for field in fields(self)))
+    def map(self, function: Callable[..., np.ndarray], *others: Statistics) -> Statistics:
+        """`function` of each field, and of the same field of any `others`."""
+        return Statistics(*map(function, *(vars(own).values() for own in (self, *others))))
 
     @property
     def means(self) -> np.ndarray:
-        return self.planes / self.count[:, None]
+        return self.planes / self.count[..., None]

@@ -1,4 +1,7 @@
-"""The G⁰ model's part of the VM step: C = W/u, with u ~ Gamma(λ, λ)."""
+"""The G⁰ model's part of the VM step: C = W/u, with W Wishart and u ~ Gamma(λ, λ).
+
+The paper has no texture; see docs/model.md, "Texture". `texture` is λ, as (date, class).
+"""
 
 from __future__ import annotations
 
@@ -14,14 +17,18 @@ TEXTURE_RANGE = (0.1, 1000.0)
 def statistics_from(
     sums: np.ndarray, linear: np.ndarray, tail: np.ndarray, texture: np.ndarray
 ) -> Statistics:
-    """Decode a textured pass, where q(u) = Gamma(A, λ(1 + t)) and `tail` is A."""
-    shrunk, log_det, count, score = sums[:, -4:].T
+    """The statistics in a textured pass's `Sums.by_class`, given the `Coefficients` that it used.
+
+    There q(u) = Gamma(A, λ(1 + t)), where `tail` is A and t is the planes' part of `linear` ·
+    features.
+    """
+    shrunk, log_det, count, score = np.moveaxis(sums[..., -4:], -1, 0)
     # The score holds ln(1 + t), which spares the kernel one more array.
-    log_growth = (linear[:, -2] * count + linear[:, -1] * log_det - score) / tail
+    log_growth = (linear[..., -2] * count + linear[..., -1] * log_det - score) / tail
     log_texture = count * (digamma(tail) - np.log(texture)) - log_growth
     entropy = count * (tail + gammaln(tail) - tail * digamma(tail)) + log_texture
     gain = tail / texture
-    planes = sums[:, :-4] * gain[:, None]
+    planes = sums[..., :-4] * gain[..., None]
     return Statistics(count, planes, log_det, shrunk * gain, log_texture, entropy)
 
 
@@ -30,7 +37,7 @@ def rescaled(statistics: Statistics, divisor: np.ndarray) -> Statistics:
     shift = statistics.count * np.log(divisor)
     return Statistics(
         statistics.count,
-        statistics.planes / divisor[:, None],
+        statistics.planes / divisor[..., None],
         statistics.log_det,
         statistics.texture / divisor,
         statistics.log_texture - shift,

@@ -1,4 +1,8 @@
-"""The part of the Wishart log-density that depends on the looks alone, and matrix helpers."""
+"""The complex Wishart density of Eq. (4), and helpers for matrices held as (..., plane).
+
+The *spread* of a set of pixels is ln|mean C| − mean ln|C|. It is all that they tell of their looks:
+the maximum-likelihood L solves g′(L) = spread. See docs/model.md, "Class densities".
+"""
 
 from __future__ import annotations
 
@@ -8,6 +12,7 @@ import numpy as np
 from scipy.special import digamma, gammaln, zeta
 
 from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.kernels.ve_step.interface import Coefficients
 
 # Beyond this Stirling's series is closer than the exact formula, whose terms cancel.
 _ASYMPTOTIC = 1e5
@@ -16,10 +21,11 @@ _LEAST_PIVOT = 1e-9
 
 @dataclass(frozen=True)
 class Normaliser:
-    """g(L) in ln p(C) = g(L) + L·(d + ln|C| − ln|Σ| − tr(Σ⁻¹C)) − p·ln|C|.
+    """g(L) in ln p(C) = g(L) + L·(d + ln|C| − ln|Σ| − tr(Σ⁻¹C)) − p·ln|C|, the log of Eq. (4).
 
-    A matrix with phase is one Wishart block of size p = d. Intensities are d independent
-    blocks of size p = 1. With `exact` off, g is Stirling's approximation, as in the paper.
+    A matrix with phase is one Wishart block of size p = d. Intensities are d independent blocks of
+    size p = 1. With `exact` off, g is Stirling's approximation, as in Eq. (23). Its constants 9/2
+    and 4 become d²/2 and d(2d² − 1)/12, which hold for any d and include Stirling's 1/(12L).
     """
 
     layout: Layout
@@ -127,11 +133,15 @@ def trace(layout: Layout, planes: np.ndarray) -> np.ndarray:
     return planes[..., layout.diagonal].sum(axis=-1)
 
 
+def multiplicities(layout: Layout) -> list[int]:
+    """How often each plane occurs in its matrix: once on the diagonal, twice off it."""
+    return [1 if row == col else 2 for row, col, _ in layout.elements]
+
+
 def trace_weights(layout: Layout, planes: np.ndarray) -> np.ndarray:
     """For matrices M as (..., planes), the weights w with w · planes(X) = tr(M⁻¹X)."""
     inverse = np.linalg.inv(layout.to_matrices(np.moveaxis(planes, -1, 0)))
-    twice_off_diagonal = [1 if row == col else 2 for row, col, _ in layout.elements]
-    return np.moveaxis(layout.to_planes(inverse, np.float64), 0, -1) * twice_off_diagonal
+    return np.moveaxis(layout.to_planes(inverse, np.float64), 0, -1) * multiplicities(layout)
 
 
 def isotropic(layout: Layout, planes: np.ndarray) -> np.ndarray:
@@ -141,10 +151,46 @@ def isotropic(layout: Layout, planes: np.ndarray) -> np.ndarray:
     return result
 
 
+def as_features(planes: np.ndarray, valid: np.ndarray, log_dets: np.ndarray) -> np.ndarray:
+    """(..., feature) from (..., plane), and from the (...) that go with validity and ln|C|."""
+    return np.concatenate([planes, valid[..., None], log_dets[..., None]], axis=-1)
+
+
 def divergence_weights(layout: Layout, means: np.ndarray) -> np.ndarray:
-    """For each mean M, the w with w · features(C) = tr(M⁻¹C) − ln|M⁻¹C| − d."""
+    """For means M (..., plane), the w with w · features(C) = tr(M⁻¹C) − ln|M⁻¹C| − d.
+
+    That is the revised Wishart distance of C from M.
+    """
     constant = log_det(layout, means) - layout.dim
-    return np.column_stack([trace_weights(layout, means), constant, -np.ones(len(means))])
+    return as_features(trace_weights(layout, means), constant, -np.ones_like(constant))
+
+
+def score_coefficients(
+    layout: Layout,
+    means: np.ndarray,
+    looks: np.ndarray,
+    normaliser: np.ndarray,
+    texture: np.ndarray | None = None,
+    log_weights: np.ndarray | None = None,
+    block_size: int = 0,
+) -> Coefficients:
+    """The log of Eq. (4), or of the G⁰ density, as a function of a pixel's features.
+
+    `means` is (date, class, plane). `looks`, the `texture` λ and the `normaliser`, which is g(L) or
+    its expectation, are (date, class). `log_weights` (class,) is added once for each pixel. The
+    term −`block_size` · ln|C| is the same for all classes, so responsibilities can do without it.
+    """
+    constant = normaliser + looks * (layout.dim - log_det(layout, means))
+    if log_weights is not None and len(means) == 1:
+        # Every valid pixel has the only date, so its constant can hold the weight.
+        constant, log_weights = constant + log_weights, None
+    weights = looks[..., None] * trace_weights(layout, means)
+    if texture is None:
+        return Coefficients(as_features(-weights, constant, looks - block_size), None, log_weights)
+    tail = texture + layout.dim * looks
+    constant += gammaln(tail) - gammaln(texture) - layout.dim * looks * np.log(texture)
+    linear = as_features(weights / texture[..., None], constant, looks - block_size)
+    return Coefficients(linear, tail, log_weights)
 
 
 def log_coordinates(layout: Layout, planes: np.ndarray) -> np.ndarray:
@@ -156,5 +202,5 @@ def log_coordinates(layout: Layout, planes: np.ndarray) -> np.ndarray:
         return np.log(planes)
     values, vectors = np.linalg.eigh(layout.to_matrices(planes.T))
     logs = np.log(np.maximum(values, _LEAST_PIVOT * values[:, -1:]))
-    weights = np.sqrt([1 if row == col else 2 for row, col, _ in layout.elements])
+    weights = np.sqrt(multiplicities(layout))
     return layout.to_planes(vectors * logs[:, None] @ vectors.conj().mT, np.float64).T * weights

@@ -3,22 +3,22 @@
 None has a unit of the data: each counts pixels, or is relative to the scene's own noise.
 """
 
-# A segment of this many pixels is nearly free of speckle, and still smaller than a field.
-SEGMENT_PIXELS = 120
-# A small scene takes smaller segments, so that there are enough to estimate covariances from.
-LEAST_SEGMENTS = 500
+# A superpixel of this many pixels is nearly free of speckle, and still smaller than a field.
+SUPERPIXEL_SIZE = 120
+# A small scene takes smaller superpixels, to have enough to estimate covariances from.
+LEAST_SUPERPIXELS = 500
 # A cell mixes covers if the steps to and from it agree by this multiple of the median step.
 STEEP = 15.0
 # Enough components for a legend of 15 covers, the ones that nobody listed, and their variants.
 N_COMPONENTS = 32
 
-# What a segment gains, in nats, by sharing a cover with all that surrounds it.
+# What a superpixel gains, in nats, by sharing a cover with all that surrounds it.
 COUPLING = 3.3
-# How many rings of neighbours surround it. The second one holds patchy covers together.
+# How many steps away its neighbours still count. The second step holds patchy covers together.
 REACH = 2
 # How far a step between neighbours loosens their tie, at the median step.
 CONTRAST = 1.0
-# The weight of its like neighbours in a segment's coordinates.
+# The weight of its like neighbours in a superpixel's coordinates.
 SMOOTHING = 1.0
 # No cover is tighter than this share of the variance between like neighbours.
 FLOOR = 0.3
@@ -34,15 +34,15 @@ HIGHEST_PRICE = 0.2
 # The nats that a map pays if all its neighbours differ. It keeps patchy covers whole.
 BORDER_PRICE = 2.0
 
-# Components are twins within this many variances of a segment's speckle.
-TWINS = 32.0
+# Components are duplicates within this many variances of a superpixel's speckle.
+DUPLICATE = 32.0
 # What the search found weighs this many times a component's pixels, as its prior. Left to itself,
 # the spatial prior lets a few of many similar components swallow the rest.
 ANCHOR = 3.0
 # A component is a border if this share of it lies between two others.
 BETWEEN = 0.7
-# Below this share of the sample, it is a leftover.
-TRACE = 2e-3
+# Below this share of the sample, it is a low-weight component.
+LOW_WEIGHT = 2e-3
 
 # A cover keeps a class, however rare, if it lies this far from all else, in nats per look.
 DISTINCT = 1.0

@@ -1,4 +1,7 @@
-"""Where patches lie in the space that the search groups them in."""
+"""The space in which the search measures distances: that of the matrices' logarithms.
+
+A *patch* is any set of pixels, given by their summed features: one pixel, a cell or a superpixel.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +15,15 @@ _MOST_COORDINATES = 10
 # So many patches show the leading directions.
 _TELLING_PATCHES = 4000
 _DONORS = 1000
-# With fewer segments, a sphere of the noise's whole variance outweighs its estimated shape.
-_TRUSTED_SEGMENTS = 700
+# With fewer superpixels, a sphere of the noise's whole variance outweighs its estimated shape.
+_TRUSTED_SUPERPIXELS = 700
 # The share of a direction's variance that counts as noise, and the most, in units of true noise.
 _FIELD_SHARE, _MOST_FIELD_NOISE = 0.5, 8.0
 
 
 def coordinates(layout: Layout, sums: np.ndarray) -> np.ndarray:
-    """The log matrices of features (patch, date, feature), less their mean.
+    """Points (patch, coordinate) from summed features (patch, date, feature), centred on their
+    mean.
 
     Several dates stand side by side, and are reduced to their principal components.
     """
@@ -39,9 +43,10 @@ def coordinates(layout: Layout, sums: np.ndarray) -> np.ndarray:
 
 
 def _filled(logs: np.ndarray, has_date: np.ndarray) -> np.ndarray:
-    """A patch borrows each date that it lacks from the patch most like it on the dates they share.
+    """Impute each date that a patch lacks from the patch most like it on the dates they share.
 
-    A regression would put it between covers, and a gap would then make a cover of its own.
+    `logs` is (patch, date, plane). A regression would put the patch between covers, and a gap would
+    then make a cover of its own.
     """
     donors = np.union1d(np.arange(0, len(logs), -(-len(logs) // _DONORS)), has_date.argmax(axis=0))
     flat, squares, has = logs.reshape(len(logs), -1), (logs**2).sum(axis=2), 1.0 * has_date
@@ -59,14 +64,14 @@ def _filled(logs: np.ndarray, has_date: np.ndarray) -> np.ndarray:
 
 
 def series_shrinkage(points: np.ndarray) -> float:
-    """How far the noise of a series' segments is drawn toward a sphere, in its mean variance."""
-    return _TRUSTED_SEGMENTS * points.shape[1] / len(points)
+    """The multiple of its mean variance that is added to a series' noise covariance."""
+    return _TRUSTED_SUPERPIXELS * points.shape[1] / len(points)
 
 
 def with_field_noise(whitened: np.ndarray) -> np.ndarray:
-    """In units that also hold what fields of one cover differ by.
+    """Rescale `whitened` points so that the differences between one cover's fields count as noise.
 
-    Given several dates, each field has a history of its own, far beyond its speckle.
+    Over several dates, each field has a temporal signature of its own, far beyond its speckle.
     """
     variances, axes = np.linalg.eigh(whitened.T @ whitened / len(whitened))
     return whitened @ axes / np.sqrt(1 + np.minimum(_FIELD_SHARE * variances, _MOST_FIELD_NOISE))

@@ -1,4 +1,4 @@
-"""Plain ways to form groups, for the start of a fit."""
+"""Plain ways to form groups: weighted k-means, connected components, and sums by label."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def group_sums(labels: np.ndarray, values: np.ndarray, n_groups: int = 0) -> np.
 
 
 def chains_of(is_linked: np.ndarray) -> np.ndarray:
-    """A number from 0 for each of a few things, shared by those that links (n, n) connect."""
+    """The connected components of a small graph `is_linked` (n, n), as a number for each node."""
     reach = is_linked | is_linked.T | np.eye(len(is_linked), dtype=bool)
     for _ in range(len(reach).bit_length()):
         reach = reach @ reach
@@ -51,6 +51,7 @@ def _members(labels: np.ndarray, weights: np.ndarray, n_groups: int = 0) -> csc_
 def _seeds(
     points: np.ndarray, weights: np.ndarray, n_centres: int, random: np.random.Generator
 ) -> np.ndarray:
+    """The first centres, by greedy k-means++ with a lower power of the distance."""
     squares = np.einsum("nd,nd->n", points, points)
     doubtful = 1e4 * np.finfo(points.dtype).eps * squares.max()
 

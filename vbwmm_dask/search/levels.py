@@ -7,21 +7,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vbwmm_dask.model.posterior import Posterior
-from vbwmm_dask.search.needless import are_traces, distinct, stand_ins
+from vbwmm_dask.search.redundant import distinct, have_low_weight, nearest_retained
 
 
 @dataclass(frozen=True)
 class Covers:
-    """Each row of `owners` gives every component a group, coarse rows first.
+    """`assignments` (level, component) gives every component a group, coarse levels first.
 
-    A group may have no component. `automatic` is the row to take when no count is asked for.
+    A group may have no component. `automatic` is the level to take when no count is asked for.
     """
 
-    owners: np.ndarray
+    assignments: np.ndarray
     automatic: int
 
     def of(self, components: np.ndarray) -> Covers:
-        return replace(self, owners=self.owners[:, components])
+        """For a new list of components, each of which takes the groups of one of the old."""
+        return replace(self, assignments=self.assignments[:, components])
 
     def by_count(self, posterior: Posterior) -> tuple[dict[int, np.ndarray], int]:
         """The groupings by their number of classes, and the automatic number.
@@ -31,18 +32,18 @@ class Covers:
         """
         posterior = posterior.unanchored()
         # A component that ended with next to no pixels must not hold a class open.
-        is_trace = are_traces(posterior)
-        kept, nearest = np.flatnonzero(~is_trace), stand_ins(posterior, is_trace)
+        is_light = have_low_weight(posterior)
+        kept, nearest = np.flatnonzero(~is_light), nearest_retained(posterior, is_light)
         rare = distinct(posterior.select(kept))
-        coarse, fine = np.split(self.owners[:, kept], [self.automatic + 1])
+        coarse, fine = np.split(self.assignments[:, kept], [self.automatic + 1])
         rows = [_set_apart(row, rare) for row in fine]
         automatic = [_set_apart(coarse[-1], rare[:n]) for n in range(len(rare) + 1)]
         rows += [*(_set_apart(row, rare[:0]) for row in coarse), *automatic]
         return {row.max() + 1: row[nearest] for row in rows}, int(automatic[-1].max()) + 1
 
 
-def _set_apart(owners: np.ndarray, components: np.ndarray) -> np.ndarray:
+def _set_apart(assignments: np.ndarray, components: np.ndarray) -> np.ndarray:
     """With a group for each of `components`, and the groups numbered without gaps."""
-    owners = owners.copy()
-    owners[components] = owners.max() + 1 + np.arange(len(components))
-    return np.unique(owners, return_inverse=True)[1]
+    assignments = assignments.copy()
+    assignments[components] = assignments.max() + 1 + np.arange(len(components))
+    return np.unique(assignments, return_inverse=True)[1]

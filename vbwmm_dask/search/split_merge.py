@@ -22,7 +22,7 @@ _EM_STEPS = 40
 _EM_TOLERANCE = 1e-3
 _PARTNERS = 3
 # In nats, both ways. The halves of a fresh cut through a Gaussian differ by 2.5.
-_TWIN_DIVERGENCE = 0.5
+_DUPLICATE_DIVERGENCE = 0.5
 
 
 @dataclass(frozen=True)
@@ -110,10 +110,10 @@ class SplitMerge:
             if abs(likelihood - before) < _EM_TOLERANCE:
                 break
             before = likelihood
-        return _without_twins(mixture)
+        return _without_duplicates(mixture)
 
 
-def _without_twins(mixture: PointMixture) -> PointMixture:
+def _without_duplicates(mixture: PointMixture) -> PointMixture:
     """Join classes that EM has drawn together.
 
     A class with more looks than the shared number fails however it is cut, and its halves slide
@@ -121,5 +121,5 @@ def _without_twins(mixture: PointMixture) -> PointMixture:
     """
     scores = mixture.log_densities() @ (mixture.sums / mixture.counts[:, None]).T
     losses = scores.diagonal() - scores
-    groups = chains_of(losses + losses.T < _TWIN_DIVERGENCE)
+    groups = chains_of(losses + losses.T < _DUPLICATE_DIVERGENCE)
     return mixture.refitted(group_sums(groups, mixture.sums))

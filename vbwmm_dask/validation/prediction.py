@@ -17,7 +17,7 @@ from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.features.pipeline import Recipe
 from vbwmm_dask.kernels.features.quality_mask import REACH
 from vbwmm_dask.kernels.simd.image import core_of
-from vbwmm_dask.model.speckle import rough_looks
+from vbwmm_dask.model.enl.rough import rough_looks
 from vbwmm_dask.validation import values
 from vbwmm_dask.validation.scenes import channels_differ, unrepaired_features
 

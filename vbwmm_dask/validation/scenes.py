@@ -16,7 +16,7 @@ from vbwmm_dask.engine.workers import check_workers
 from vbwmm_dask.io.readers.bands.naming import some
 from vbwmm_dask.kernels.features.matrices import ABOVE_FILL
 from vbwmm_dask.kernels.features.pipeline import Recipe, valid_pixels
-from vbwmm_dask.model.speckle import rough_looks
+from vbwmm_dask.model.enl.rough import rough_looks
 from vbwmm_dask.validation import values
 
 # Covers alone move a scene's rough looks by less than this factor.

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from vbwmm_dask.classifiers.fitted import Fitted, History, SceneFacts
+from vbwmm_dask.classifiers.fitted import FitHistory, Fitted, SceneFacts
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.layout import BASES, MAX_DIM, Layout
@@ -27,9 +27,9 @@ from vbwmm_dask.io.storage.documents import (
 from vbwmm_dask.io.storage.files import without_secrets
 from vbwmm_dask.kernels.features.pipeline import Recipe
 from vbwmm_dask.kernels.features.quality_mask import Powers, QualityMask
+from vbwmm_dask.kernels.ve_step.interface import Coefficients, Neighbourhood
 from vbwmm_dask.kernels.ve_step.passes import MAX_RADIUS, MAX_SWEEPS, Rule
-from vbwmm_dask.kernels.ve_step.tile import Coefficients, Neighbourhood
-from vbwmm_dask.model.classes import Classes
+from vbwmm_dask.model.classes import Classes, Signatures
 from vbwmm_dask.model.conversion import plane_change
 from vbwmm_dask.search.nesting import nested_levels
 
@@ -63,8 +63,8 @@ def write_model(
         },
         "classes": _columns(fitted.classes),
         "components": _columns(fitted.components)
-        | {"owners": fitted.owners, "levels": fitted.levels},
-        "rule": asdict(rule.coefficients)
+        | {"owners": fitted.assignments, "levels": fitted.levels},
+        "rule": _coefficients_section(rule.coefficients)
         | {"neighbourhood": rule.prior and asdict(rule.prior), "sweeps": rule.sweeps},
         "history": asdict(fitted.history),
     }
@@ -76,11 +76,25 @@ def _mask_section(mask: QualityMask) -> dict[str, Any]:
 
 
 def _columns(classes: Classes) -> dict[str, Any]:
-    columns = {key: value for key, value in vars(classes).items() if key != "layout"}
-    if classes.dated_means is None:
-        return {key: value for key, value in columns.items() if not key.startswith("date")}
-    # JSON has no NaN.
-    return columns | {"dated_means": np.nan_to_num(classes.dated_means)}
+    """A file has signatures as (class, date, ...), and none for a single image."""
+    keys = "counts", "means", "looks", "looks_interval", "texture", "names", "colours"
+    columns = {key: getattr(classes, key) for key in keys}
+    if (dated := classes.signatures) is None:
+        return columns
+    return columns | {
+        "dated_means": np.nan_to_num(dated.means).swapaxes(0, 1),  # JSON has no NaN.
+        "dates": classes.dates,
+        "dated_counts": dated.counts.T,
+        "dated_looks": dated.looks.T,
+        "dated_texture": None if dated.texture is None else dated.texture.T,
+    }
+
+
+def _coefficients_section(used: Coefficients) -> dict[str, Any]:
+    """A file has no date axis for a single image."""
+    dates = slice(None) if len(used.linear) > 1 else 0
+    tail = None if used.tail is None else used.tail[dates]
+    return {"linear": used.linear[dates], "tail": tail, "offset": used.offset}
 
 
 def read_model(
@@ -114,23 +128,23 @@ def _fitted(document: dict[str, Any]) -> Fitted:
     )
     classes = _classes(document["classes"], layout)
     if document["format_version"] == 1:
-        components, owners, levels = classes, None, nested_levels(classes)
+        components, assignments, levels = classes, None, nested_levels(classes)
     else:
         section = document["components"]
         components = _classes(section, layout)
         n = len(components)
         if classes.dates != components.dates:
             raise ValueError("its classes and components differ in their dates")
-        owners = tuple(groups_in(section, "owners", [len(classes)], n)[0].tolist())
+        assignments = tuple(groups_in(section, "owners", [len(classes)], n)[0].tolist())
         levels = groups_in(section, "levels", range(1, n + 1), n)
     return Fitted(
         recipe,
         scale,
-        replace(_rule(document["rule"], components), owners=owners),
+        replace(_rule(document["rule"], components), assignments=assignments),
         classes,
         components,
         levels,
-        History(
+        FitHistory(
             _whole(history, "n_iter"),
             bool(history["converged"]),
             *(
@@ -195,10 +209,10 @@ def _classes(section: dict[str, Any], layout: Layout) -> Classes:
         _texts(section, "names", n, r".*\S.*"),
         _texts(section, "colours", n, r"#[0-9a-f]{6}"),
     )
-    return classes if section.get("dates") is None else _with_history(classes, section)
+    return classes if section.get("dates") is None else _with_signatures(classes, section)
 
 
-def _with_history(classes: Classes, section: dict[str, Any]) -> Classes:
+def _with_signatures(classes: Classes, section: dict[str, Any]) -> Classes:
     dates, layout = tuple(section["dates"]), classes.layout
     if dates != tuple(map(str, range(len(dates)))):
         _texts(section, "dates", len(dates), r"\d{4}-\d\d-\d\d(T[\d:]{8})?")
@@ -209,15 +223,13 @@ def _with_history(classes: Classes, section: dict[str, Any]) -> Classes:
     numbers_in(
         {"dated_means": means[is_known][:, layout.diagonal]}, "dated_means", -1, -1, low=1e-60
     )
-    has_texture = classes.texture is not None
-    return replace(
-        classes,
-        dates=dates,
-        dated_means=np.where(is_known[..., None], means, np.nan),
-        dated_counts=numbers_in(section, "dated_counts", *shape, low=0),
-        dated_looks=numbers_in(section, "dated_looks", *shape, low=_TINY),
-        dated_texture=numbers_in(section, "dated_texture", *shape, low=0) if has_texture else None,
+    dated = Signatures(
+        numbers_in(section, "dated_counts", *shape, low=0).T,
+        np.where(is_known[..., None], means, np.nan).swapaxes(0, 1),
+        numbers_in(section, "dated_looks", *shape, low=_TINY).T,
+        None if classes.texture is None else numbers_in(section, "dated_texture", *shape, low=0).T,
     )
+    return replace(classes, dates=dates, signatures=dated)
 
 
 def _rule(section: dict[str, Any], components: Classes) -> Rule:
@@ -228,7 +240,9 @@ def _rule(section: dict[str, Any], components: Classes) -> Rule:
     if (window := section["neighbourhood"]) is not None:
         alpha0 = float(numbers_in(window, "alpha0", low=1e-6, high=1e6))
         prior = Neighbourhood(_whole(window, "radius", 1, MAX_RADIUS), alpha0)
-    coefficients = Coefficients(linear, _optional(section, "tail", *rows), offset)
+    if (tail := _optional(section, "tail", *rows)) is not None:
+        tail = np.array(tail, ndmin=2)
+    coefficients = Coefficients(np.array(linear, ndmin=3), tail, offset)
     return Rule(coefficients, prior, _whole(section, "sweeps", 0, MAX_SWEEPS))
 
 

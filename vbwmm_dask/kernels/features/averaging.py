@@ -52,7 +52,14 @@ def similarity_means(
     shifts: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Average features with weights ∝ exp(ln|Cₘ| − tr(C̄⁻¹Cₘ)); `inverses` holds C̄⁻¹."""
+    """The covariance similarity: average features with weights ∝ exp(ln|Cₘ| − tr(C̄⁻¹Cₘ)).
+
+    This is Eq. (47) with the revised Wishart distance, because the plain one favours dark pixels.
+    Unlike Eq. (45), it weights ln|C| too. `inverses` holds C̄⁻¹ as `matrices.invert` leaves it, and
+    `shifts` the flat offsets of the window's pixels.
+
+    NumPy twin: `tests.reference.filters.similarity_means`.
+    """
     n_planes, stride = features.shape[0] - 2, features.shape[1]
     weights = np.empty((shifts.size, LANES), np.float32)
     sums = np.empty((n_planes + 6, LANES), np.float32)
@@ -98,6 +105,8 @@ def refined_lee(
 
     `planes` ends with validity and one unused plane. `local_span` is the span's mean over
     sub-windows, which lie `step` apart; it is 0 where they are empty.
+
+    NumPy twin: `tests.reference.filters.refined_lee`.
     """
     n_planes, stride = planes.shape[0] - 2, planes.shape[1]
     shifts = offsets[:, 0] * pitch + offsets[:, 1]

@@ -1,10 +1,13 @@
-"""Masking, determinants and inverses of each pixel's matrix."""
+"""Masking, determinants and inverses of each pixel's matrix.
+
+Arrays are (plane or feature, pixel) of one date, and `start` and `stop` are flat pixel indices.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from vbwmm_dask.kernels.features.pivots import inverse_of, pivots_of
+from vbwmm_dask.kernels.features.elimination import inverse_of, pivots_of
 from vbwmm_dask.kernels.jit import lean_kernel
 from vbwmm_dask.kernels.simd.image import Strided
 from vbwmm_dask.kernels.simd.vector import (
@@ -27,7 +30,10 @@ _SINGULAR_PIVOT = 5e-6
 
 @lean_kernel
 def extremes(raw: Strided, lowest: np.ndarray, largest: np.ndarray) -> None:
-    """Write each plane's lowest and largest value, leaving out NaN."""
+    """Write each plane's lowest and largest value, leaving out NaN.
+
+    NumPy twin: `tests.reference.filters.extremes`.
+    """
     for plane in range(raw.n_planes):
         negated = top = splat(-np.inf)
         for y in range(raw.rows):
@@ -44,8 +50,10 @@ def mask_and_convert(
 ) -> None:
     """Write `change` · raw planes, then validity, to an image's rows from the flat index `start`.
 
-    Invalid pixels become zero. Quantised quad-pol data can leave one weak channel at zero or
-    below. Such a pixel is valid, and is repaired later.
+    Invalid pixels become zero. Quantised quad-pol data can leave one weak channel at zero or below.
+    Such a pixel is valid, and is repaired later.
+
+    NumPy twin: `tests.reference.filters.converted`.
     """
     values, n_planes, rows, cols, stride, row_step = raw
     n_out, pitch = len(change), -(-cols // LANES) * LANES
@@ -82,7 +90,10 @@ def mask_and_convert(
 
 @lean_kernel
 def log_determinants(features: np.ndarray, start: int, stop: int, diagonal: tuple) -> None:
-    """Write ln|C| to the last plane: 0 where invalid, NaN where not positive definite."""
+    """Write ln|C| to the last plane: 0 where invalid, NaN where not positive definite.
+
+    NumPy twin: `tests.reference.densities.log_det`.
+    """
     n_planes, stride = features.shape[0] - 2, features.shape[1]
     for at in range(start, stop, LANES):
         bits, pivots = splat(0), pivots_of(features, at, stride, diagonal)
@@ -96,7 +107,10 @@ def log_determinants(features: np.ndarray, start: int, stop: int, diagonal: tupl
 
 @lean_kernel
 def log_products(features: np.ndarray, start: int, stop: int) -> None:
-    """`log_determinants` for intensities."""
+    """`log_determinants` for intensities.
+
+    NumPy twin: `tests.reference.densities.log_det`.
+    """
     n_planes, stride = features.shape[0] - 2, features.shape[1]
     for at in range(start, stop, LANES):
         bits = splat(0)

@@ -1,9 +1,15 @@
-"""From a block of raw planes to its features: screen, filter, repair, weigh."""
+"""From a block of raw planes to its features, a cache-sized tile at a time.
+
+The steps are the quality mask, the change of basis and scale, the speckle filter, the repair of
+matrices that are not positive definite, and the covariance similarity. See docs/model.md, "Real
+pixels".
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -14,7 +20,6 @@ from vbwmm_dask.kernels.features.quality_mask import REACH, Findings, QualityMas
 from vbwmm_dask.kernels.features.repair import floor_eigenvalues
 from vbwmm_dask.kernels.simd import smoothing
 from vbwmm_dask.kernels.simd.image import Image, Strided, core_of, planes_of, tiles
-from vbwmm_dask.kernels.ve_step.tile import valid_in
 
 # Flat tiles: long rows stream from memory, and a tile's planes still fit the cache.
 _TILE_PIXELS, _TILE_WIDTH, _LEAST_TILE_ROWS = 2**15, 512, 16
@@ -23,10 +28,11 @@ _SAMPLE_TILES_AT_ONCE = 8
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that turns a scene's planes into features.
+    """The settings that turn a scene's planes into features. A saved model keeps them.
 
-    `change` takes the scene's planes to the working basis and scale, which `layout` describes.
-    Without a `screen`, only pixels that are plainly empty are masked.
+    `change` (plane of `layout`, plane of `source_layout`) takes the scene's planes to the working
+    basis and scale. A `similarity_radius` of 0 turns the covariance similarity off. Without a
+    `quality_mask`, only pixels that are plainly empty are masked.
     """
 
     source_layout: Layout
@@ -38,11 +44,12 @@ class Recipe:
 
     @property
     def blur(self) -> int:
-        """How far the averaging reaches."""
+        """How many pixels the filter and the covariance similarity together smear a border by."""
         return self.filter.radius + self.similarity_radius
 
     @property
     def averaging_halo(self) -> int:
+        """One more than `blur`: the averaging kernels read a little beyond their windows."""
         return self.blur and self.blur + 1
 
     @property
@@ -52,9 +59,12 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Features:
-    """A block's features, as the model sees them and before similarity weighting.
+    """A block's features. Both images are (date, feature, pixel), and 0 where a date has no data.
 
-    The images reach `halo` pixels beyond the block's core, which starts at `origin` in the scene.
+    `weighted` is what the model sees. `plain` comes before the covariance similarity, and is the
+    same object without it. Both reach `halo` pixels beyond the block's core, which starts at
+    `origin` in the scene. `scene` numbers that scene among those of one fit. A pixel is valid if
+    any date is, and `n_repaired` is the most that one date needed.
     """
 
     weighted: Image
@@ -62,7 +72,8 @@ class Features:
     n_repaired: int
     halo: int
     origin: tuple[int, int]
-    findings: Findings = field(default_factory=Findings)
+    findings: Findings
+    scene: int
 
     @property
     def core_shape(self) -> tuple[int, int]:
@@ -70,7 +81,7 @@ class Features:
 
     @property
     def valid_core(self) -> np.ndarray:
-        return self.plain.grid(valid_in(self.plain.data))[core_of(self.halo)] > 0
+        return self.plain.grid(self.plain.valid)[core_of(self.halo)] > 0
 
     @cached_property
     def n_valid(self) -> int:
@@ -82,35 +93,39 @@ class Features:
 
 
 def compute_features(
-    raw: np.ndarray, recipe: Recipe, kept_halo: int = 0, origin: tuple[int, int] = (0, 0)
+    raw: np.ndarray, recipe: Recipe, halo: int = 0, origin: tuple[int, int] = (0, 0), scene: int = 0
 ) -> Features:
-    """Turn raw planes into features, which are smaller by the recipe's halo on every side."""
-    halo, n_features = recipe.halo, recipe.layout.n_planes + 2
-    shape = raw.shape[1] - 2 * halo, raw.shape[2] - 2 * halo
-    plain = Image.zeros(n_features, *shape)
-    weighted = Image.zeros(n_features, *shape) if recipe.similarity_radius else plain
-    repaired = np.zeros(shape, bool)
+    """The features of raw planes (date, plane, row, col). Each date is treated on its own.
+
+    `raw` reaches `recipe.halo + halo` pixels beyond the block's core, and the result `halo`.
+    """
+    planes = len(raw), recipe.layout.n_planes + 2
+    rows, cols = (size - 2 * recipe.halo for size in raw.shape[2:])
+    plain = Image.zeros(planes, rows, cols)
+    weighted = Image.zeros(planes, rows, cols) if recipe.similarity_radius else plain
+    repaired = np.zeros((len(raw), rows, cols), bool)
     worker, findings, inner = None, Findings(), core_of(recipe.averaging_halo)
     # Without averaging, whole rows go straight into the block's image.
-    width = _TILE_WIDTH if recipe.blur else shape[1]
+    width = _TILE_WIDTH if recipe.blur else cols
     height = max(_TILE_PIXELS // width, _LEAST_TILE_ROWS)
-    for padded, core in tiles(raw.shape[1], raw.shape[2], halo, width, height):
-        window = raw[:, *padded]
+    windows = tiles(raw.shape[2], raw.shape[3], recipe.halo, width, height)
+    for date, (padded, core) in product(range(len(raw)), windows):
+        window = raw[date, :, *padded]
         if recipe.quality_mask:
-            masked_planes = recipe.quality_mask.apply(window, recipe.source_layout)
-            window, findings = masked_planes.planes, findings + masked_planes.findings
-            repaired[core] = masked_planes.changed[inner]
+            masked = recipe.quality_mask.apply(window, recipe.source_layout)
+            window, findings = masked.planes, findings + masked.findings
+            repaired[date, *core] = masked.changed[inner]
         worker = worker or _TileFeatures(recipe, *window.shape[1:])
         if not recipe.blur:
-            repaired[core] |= worker.write_rows(window, plain, core[0])
+            repaired[date, *core] |= worker.write_rows(window, plain, date, core[0])
             continue
         image, failed = worker.filtered(window)
-        repaired[core] |= failed[inner]
-        plain.pixels[:, *core] = image.pixels[:, *inner]
+        repaired[date, *core] |= failed[inner]
+        plain.pixels[date, :, *core] = image.pixels[:, *inner]
         if recipe.similarity_radius:
-            weighted.pixels[:, *core] = worker.weighted(image).pixels[:, *inner]
-    n_repaired = np.count_nonzero(repaired[core_of(kept_halo)])
-    return Features(weighted, plain, int(n_repaired), kept_halo, origin, findings)
+            weighted.pixels[date, :, *core] = worker.weighted(image).pixels[:, *inner]
+    n_repaired = max(np.count_nonzero(own[core_of(halo)]) for own in repaired)
+    return Features(weighted, plain, int(n_repaired), halo, origin, findings, scene)
 
 
 def _box_taps(radius: int) -> smoothing.Taps:
@@ -118,24 +133,22 @@ def _box_taps(radius: int) -> smoothing.Taps:
 
 
 class _TileFeatures:
-    """The steps on one tile, with the scratch memory that all tiles of a block share."""
+    """The steps on one date of one tile, and the scratch memory that a block's tiles share."""
 
     def __init__(self, recipe: Recipe, rows: int, cols: int) -> None:
         self._recipe = recipe
         self._layout = recipe.layout
         self._diagonal = np.array(recipe.layout.diagonal)
-        self._masked, self._averaged, self._inverses, self._weighted = (
-            Image.zeros(recipe.layout.n_planes + 2, rows * bool(recipe.blur), cols).data
-            for _ in range(4)
-        )
+        scratch = Image.zeros((4, recipe.layout.n_planes + 2), rows * bool(recipe.blur), cols)
+        self._masked, self._averaged, self._inverses, self._weighted = scratch.data
         self._conversion = np.array(recipe.source_layout.diagonal), recipe.change.astype(np.float32)
         self._elements = np.array(recipe.layout.elements, np.intp)
 
-    def write_rows(self, window: np.ndarray, image: Image, rows: slice) -> np.ndarray:
+    def write_rows(self, window: np.ndarray, image: Image, date: int, rows: slice) -> np.ndarray:
         """Write the features of unfiltered pixels. Return which were repaired."""
-        start, stop = rows.start * image.pitch, rows.stop * image.pitch
-        matrices.mask_and_convert(Strided.of(window), *self._conversion, image.data, start)
-        return self._repair(image.data, start, stop).reshape(-1, image.pitch)[:, : image.cols]
+        data, start, stop = image.data[date], rows.start * image.pitch, rows.stop * image.pitch
+        matrices.mask_and_convert(Strided.of(window), *self._conversion, data, start)
+        return self._repair(data, start, stop).reshape(-1, image.pitch)[:, : image.cols]
 
     def filtered(self, window: np.ndarray) -> tuple[Image, np.ndarray]:
         """The features after any filter, and which were repaired."""
@@ -165,6 +178,7 @@ class _TileFeatures:
         return failed
 
     def weighted(self, image: Image) -> Image:
+        """The features after the covariance similarity, Eq. (47)."""
         radius = self._recipe.similarity_radius
         start, stop = image.inner(self._recipe.averaging_halo)
         self._box_means(image, image.data[:LOG_DET], radius, self._inverses)
@@ -216,14 +230,17 @@ def valid_pixels(raw: np.ndarray, layout: Layout) -> np.ndarray:
 
 
 def tile_features(raw: np.ndarray, halo: int, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
-    """Weighted and plain features (tile, feature, row, col) of raw tiles that have a halo."""
-    n_tiles, padded = len(raw), raw.shape[-1]
+    """Weighted and plain features (tile, date, feature, row, col) of the sample's square tiles.
+
+    `raw` is (tile, date, plane, row, col), and has a `halo` that the results lack.
+    """
+    n_tiles, n_dates, _, _, padded = raw.shape
     side, width = padded - 2 * halo, padded - 2 * (halo - recipe.halo)
-    plain = np.empty((n_tiles, recipe.layout.n_planes + 2, side, side), np.float32)
+    plain = np.empty((n_tiles, n_dates, recipe.layout.n_planes + 2, side, side), np.float32)
     weighted = np.empty_like(plain) if recipe.similarity_radius else plain
     for first in range(0, n_tiles, _SAMPLE_TILES_AT_ONCE):
-        needed = raw[first : first + _SAMPLE_TILES_AT_ONCE, :, *core_of(halo - recipe.halo)]
-        found = compute_features(np.concatenate(list(needed), axis=2), recipe)
+        needed = raw[first : first + _SAMPLE_TILES_AT_ONCE, ..., *core_of(halo - recipe.halo)]
+        found = compute_features(np.concatenate(list(needed), axis=-1), recipe)
         for number in range(len(needed)):
             columns = slice(number * width, number * width + side)
             plain[first + number] = found.plain.pixels[..., columns]

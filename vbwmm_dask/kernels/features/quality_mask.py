@@ -1,7 +1,10 @@
-"""Mask the pixels that measure nothing, and rein in those that would bend a fit.
+"""The quality mask: mask the pixels that measure nothing, and limit those that would bend a fit.
 
-A pixel's fate follows from the `Screen` and from the pixels within `REACH`, so blocks have no say.
-Arrays end in (row, col).
+A *fill* is a value that stands for no data. A *wild* value is so far from the scene's typical power
+that it must be corrupt. A *blank* pixel has no power in any channel.
+
+What happens to a pixel follows from the `QualityMask` and the pixels within `REACH`, so it does not
+depend on the blocks. Planes are (plane, row, col) of one date, and `powers` (channel, row, col).
 """
 
 from __future__ import annotations
@@ -136,7 +139,7 @@ class QualityMask:
         return Masked(planes, changed, Findings(first, bool((wild[core] & has_power).any())))
 
     def apply_to_tiles(self, tiles: np.ndarray, layout: Layout) -> tuple[np.ndarray, Findings]:
-        """The screened planes of tiles (tile, plane, row, col), and what was found in them."""
+        """The masked planes of tiles (tile, plane, row, col), and what was found in them."""
         results = [self.apply(tile, layout) for tile in tiles]
         findings = sum((result.findings for result in results), Findings())
         if all(np.may_share_memory(result.planes, tiles) for result in results):
@@ -190,12 +193,14 @@ def in_runs(mask: np.ndarray) -> np.ndarray:
 
 
 def _box_corners(mask: np.ndarray, rows: int, cols: int) -> np.ndarray:
+    """True at the top left corner of each box of this size that lies wholly in `mask`."""
     height, width = mask.shape[-2] - rows + 1, mask.shape[-1] - cols + 1
     mask = reduce(np.logical_and, (mask[..., top : top + height, :] for top in range(rows)))
     return reduce(np.logical_and, (mask[..., left : left + width] for left in range(cols)))
 
 
 def _boxes_at(corners: np.ndarray, rows: int, cols: int) -> np.ndarray:
+    """The pixels of the boxes of this size that start at `corners`."""
     return ~_box_corners(~np.pad(corners, _margins(corners, rows - 1, cols - 1)), rows, cols)
 
 

@@ -45,17 +45,22 @@ def _rotate(work: np.ndarray, p: int, q: int) -> None:
     for row in (p, q):
         for col in range(dim):
             inside = 0 if col in (p, q) else 1
-            store(work, _at(work, row, col), load(work, _at(work, col, row)) * inside)
-            store(
-                work, _at(work, row, col) + LANES, load(work, _at(work, col, row) + LANES) * -inside
-            )
+            to, mirror = _at(work, row, col), _at(work, col, row)
+            store(work, to, load(work, mirror) * inside)
+            store(work, to + LANES, load(work, mirror + LANES) * -inside)
     store(work, _at(work, p, p), a - slope * square)
     store(work, _at(work, q, q), b + slope * square)
 
 
 @kernel
 def floor_eigenvalues(features: np.ndarray, where: np.ndarray, elements: np.ndarray) -> None:
-    """Repair the pixels `where`, and write their ln|C|. `elements` is the layout's."""
+    """Repair the pixels `where` of `features` (feature, pixel), and write their ln|C|.
+
+    `elements` is `Layout.elements` as an array. This replaces step 1 of the paper's Algorithm 1,
+    which adds 1e-15 to the diagonal: real matrices are indefinite by far more.
+
+    NumPy twin: `tests.reference.filters.floored`.
+    """
     dim, n_planes = elements[-1, 0] + 1, len(elements)
     work = np.empty((2 * dim, dim, 2, LANES), np.float32)
     traces, rebuilt = np.ones(LANES, np.float32), np.ones(LANES, np.float32)
@@ -88,10 +93,8 @@ def floor_eigenvalues(features: np.ndarray, where: np.ndarray, elements: np.ndar
                 if plane == n_planes:
                     total += log2(value) * np.log(2.0)
                     continue
-                x, y = (
-                    _at(work, dim + elements[plane, 0], k),
-                    _at(work, dim + elements[plane, 1], k),
-                )
+                x = _at(work, dim + elements[plane, 0], k)
+                y = _at(work, dim + elements[plane, 1], k)
                 x_re, x_im = load(work, x), load(work, x + LANES)
                 y_re, y_im = load(work, y), load(work, y + LANES)
                 total += value * (

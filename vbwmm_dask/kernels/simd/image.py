@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.kernels.simd.vector import LANES
 
 Window = tuple[slice, slice]
@@ -35,9 +36,10 @@ def planes_of(n_planes: int, n_pixels: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Image:
-    """Flat planes whose rows are padded to whole vectors.
+    """Flat float32 planes whose rows are padded to whole vectors, `pitch` values a row.
 
-    `data` is (plane, pixel), or (date, plane, pixel) for a series.
+    `data` is (date, feature, pixel) for a block's features. The scratch images of one date's
+    filters are (feature, pixel).
     """
 
     data: np.ndarray
@@ -45,13 +47,10 @@ class Image:
     cols: int
 
     @classmethod
-    def zeros(cls, n_planes: int, rows: int, cols: int) -> Image:
-        return cls(planes_of(n_planes, rows * round_up(cols, LANES)), rows, cols)
-
-    @classmethod
-    def shaped(cls, planes: tuple[int, ...], rows: int, cols: int) -> Image:
-        """Zeros, with any axes before the pixels."""
-        return cls(cls.zeros(math.prod(planes), rows, cols).data.reshape(*planes, -1), rows, cols)
+    def zeros(cls, planes: tuple[int, ...], rows: int, cols: int) -> Image:
+        """`planes` is the shape of the axes before the pixels."""
+        data = planes_of(math.prod(planes), rows * round_up(cols, LANES))
+        return cls(data.reshape(*planes, -1), rows, cols)
 
     @property
     def pitch(self) -> int:
@@ -74,6 +73,12 @@ class Image:
     def planes(self) -> np.ndarray:
         """The planes of all dates, one after another."""
         return self.data.reshape(-1, self.data.shape[-1])
+
+    @property
+    def valid(self) -> np.ndarray:
+        """Of features, as (pixel,): 1 where any date holds data, else 0."""
+        valid = self.data[:, VALID, : self.size]
+        return valid[0] if len(valid) == 1 else valid.max(axis=0)
 
     def inner(self, margin: int) -> tuple[int, int]:
         """The flat range of the rows that lie `margin` inside."""

@@ -1,8 +1,8 @@
 """The per-pixel arithmetic of the VE step: scores, responsibilities and their sums.
 
-Arrays are (planes or classes, pixels), float32 and contiguous. Features are the matrix planes,
-then validity (1 or 0), then ln|C|; all are 0 where there is no data. A series has those of each
-date in turn. Scores are log-likelihoods in bits. Classes come in fours.
+Features are (date · feature, pixel), and scores and responsibilities (class, pixel), all float32
+and contiguous. Scores are in bits, since 2ˣ is cheaper than eˣ. Classes are padded to a multiple of
+four, which share each load of a feature.
 """
 
 from __future__ import annotations
@@ -113,11 +113,13 @@ def score(
     scores: np.ndarray,
     by_date: np.ndarray,
 ) -> None:
-    """Score `count` pixels from `start` into the first columns of `scores`.
+    """Eq. (26): score `count` pixels from `start` into the first columns of `scores`.
 
     A score is `offset`, plus `linear` · features. With texture, and q = 1 + `linear` · planes for
-    each date, the planes' part is −tail · log₂ q instead; and unless `by_date` (date, 2, class,
-    pixel) is empty, it receives each date's 1/q and score.
+    each date, the planes' part is −tail · log₂ q instead. Unless `by_date` (date, 2, class, pixel)
+    is empty, it then receives each date's 1/q and score.
+
+    NumPy twin: `tests.reference.densities.log_density`.
     """
     linear, tail, offset, _ = packed
     n_all, width = len(features), scores.shape[1]
@@ -145,7 +147,7 @@ def score(
 def _softmax(
     scores: np.ndarray, n_classes: int, count: int, valid: np.ndarray, out: np.ndarray
 ) -> float:
-    """Write responsibilities, zero where not `valid`, and return their entropy."""
+    """Eq. (28): write responsibilities, zero where not `valid`, and return their entropy."""
     width, out_width = scores.shape[1], out.shape[1]
     entropy = splat(0)
     for i in range(0, count, LANES):
@@ -155,10 +157,10 @@ def _softmax(
         mass, mean = splat(0), splat(0)
         for k in range(n_classes):
             gap = maximum(load(scores, k * width + i) - best, SMALLEST_EXPONENT)
-            share = exp2(gap)
-            store(out, k * out_width + i, share)
-            mass += share
-            mean = fma(share, gap, mean)
+            power = exp2(gap)
+            store(out, k * out_width + i, power)
+            mass += power
+            mean = fma(power, gap, mean)
         scale = load(valid, i) / mass
         for k in range(n_classes):
             store(out, k * out_width + i, load(out, k * out_width + i) * scale)
@@ -234,10 +236,11 @@ def add_to(array: np.ndarray, at: int, value: object) -> None:
     store(array, at, load(array, at) + value)
 
 
-class Tally(NamedTuple):
-    """Sums in float64, and the vectors in float32 that hold their most recent terms.
+class Accumulator(NamedTuple):
+    """Running sums: `sums` (slot, class, column) in float64, and their latest terms in float32.
 
-    Both are (date, class, column). One more date holds Σ r in its first column, for a series.
+    `lanes` has those terms as a vector for each sum. There is a slot for each date. Several dates
+    have one more, whose first column is Σ r over the pixels that have any.
     """
 
     sums: np.ndarray
@@ -245,11 +248,12 @@ class Tally(NamedTuple):
 
 
 @lean_kernel
-def flush(tally: Tally) -> None:
-    sums = tally.sums.reshape(-1)
+def flush(accumulator: Accumulator) -> None:
+    """Move the float32 terms into the float64 sums, before their rounding adds up."""
+    sums = accumulator.sums.reshape(-1)
     for i in range(len(sums)):
-        sums[i] += total(load(tally.lanes, i * LANES))
-        store(tally.lanes, i * LANES, splat(0))
+        sums[i] += total(load(accumulator.lanes, i * LANES))
+        store(accumulator.lanes, i * LANES, splat(0))
 
 
 @lean_kernel
@@ -260,12 +264,14 @@ def global_pass(
     scores: np.ndarray,
     by_date: np.ndarray,
     weights: np.ndarray,
-    tally: Tally,
+    accumulator: Accumulator,
 ) -> float:
-    """Score, normalise and sum independent pixels, a run at a time. Return their entropy.
+    """The VE step without the spatial prior: score, normalise and sum. Return the entropy.
 
-    With texture, planes and validity are weighted by 1/q too, and two more columns hold Σ r and
-    Σ r · score. `scores`, `by_date` and `weights` are scratch for one run.
+    The sums are those of `Sums.by_class`. `scores`, `by_date` and `weights` are scratch for `RUN`
+    pixels.
+
+    NumPy twin: `tests.reference.labels.independent_pass`.
     """
     entropy, n_dates = 0.0, len(packed.tail)
     n_features = len(features) // n_dates
@@ -275,12 +281,12 @@ def global_pass(
         entropy += _softmax(scores, packed.n_classes, count, valid[0, run:], weights)
         for date in range(n_dates):
             own = features[date * n_features : (date + 1) * n_features]
-            _add_date(weights, count, own, run, by_date[date], tally.lanes[date])
-        if len(tally.lanes) > n_dates:
-            _add_products(weights, count, valid, run, len(valid), tally.lanes[n_dates])
+            _add_date(weights, count, own, run, by_date[date], accumulator.lanes[date])
+        if len(accumulator.lanes) > n_dates:
+            _add_products(weights, count, valid, run, len(valid), accumulator.lanes[n_dates])
         if (run + RUN) % PIXELS_PER_FLUSH == 0:
-            flush(tally)
-    flush(tally)
+            flush(accumulator)
+    flush(accumulator)
     return entropy
 
 
@@ -288,7 +294,10 @@ def global_pass(
 def best_scores(
     features: np.ndarray, packed: Packed, scores: np.ndarray, by_date: np.ndarray, out: np.ndarray
 ) -> None:
-    """Write each pixel's highest score. `scores` is scratch for one run."""
+    """Write each pixel's highest score. `scores` is scratch for one run.
+
+    NumPy twin: `tests.reference.densities.log_density`.
+    """
     for run in range(0, len(out), RUN):
         count = min(RUN, len(out) - run)
         score(features, run, count, packed, scores, by_date)

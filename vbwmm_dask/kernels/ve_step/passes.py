@@ -1,4 +1,8 @@
-"""VE passes over one block. Each is a pure function of the block's features and the rule."""
+"""The VE step on one block, as dask calls it.
+
+Each function depends only on the block's features and the `Rule`. No responsibilities are kept
+between iterations, so a lost task can simply run again.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +13,9 @@ import numpy as np
 
 from vbwmm_dask.kernels.features.pipeline import Features
 from vbwmm_dask.kernels.simd.image import Image, Window, tiles
+from vbwmm_dask.kernels.ve_step.interface import Coefficients, Neighbourhood, Sums, independent_sums
 from vbwmm_dask.kernels.ve_step.solver import EXACT, PRUNED, Solver, Tile
 from vbwmm_dask.kernels.ve_step.solver import halo_of as halo_of
-from vbwmm_dask.kernels.ve_step.tile import Coefficients, Neighbourhood, Sums, Workspace, new_tally
 
 # A window reaches into the next vector only, and halos must stay small beside a block.
 MAX_RADIUS = 7
@@ -22,18 +26,19 @@ _FEW_CLASSES = 8
 
 @dataclass(frozen=True)
 class Rule:
-    """How a pass finds responsibilities.
+    """The decision rule: all that a pass needs to find responsibilities.
 
-    Without `prior` they follow from each pixel's scores. With it they start from the scores of
-    a wide neighbourhood, and take `sweeps` sweeps, in which a pixel drops the classes that have
-    next to no share in it, unless `dense`. `owners` gives each of the coefficients' rows the class
-    that it counts for in a map; by default each is a class.
+    Without `prior` they are the softmax of each pixel's scores, Eq. (28). With it they start from
+    the scores of a wide window and take `sweeps` updates; see docs/model.md, "The spatial model".
+    Unless `dense`, each pixel drops the components with next to no responsibility there.
+    `assignments` gives each component the class that it counts for in a map. By default each is a
+    class.
     """
 
     coefficients: Coefficients
     prior: Neighbourhood | None = None
     sweeps: int = 0
-    owners: tuple[int, ...] | None = None
+    assignments: tuple[int, ...] | None = None
     dense: bool = False
 
     @property
@@ -59,15 +64,15 @@ def _tiles_with_data(block: Features, rule: Rule) -> Iterator[tuple[Tile, Window
 
 
 def _sums_of(block: Features, rule: Rule, image: Image, used: Coefficients) -> Sums:
-    solver, nothing = rule.solver(), Sums.of(new_tally(used), used, 0.0)
+    solver, nothing = rule.solver(), Sums.of(used.new_accumulator(), used, 0.0)
     parts = (solver.sums(tile, of=(image, used)) for tile, _ in _tiles_with_data(block, rule))
     return sum(parts, nothing)
 
 
 def block_sums(block: Features, rule: Rule) -> Sums:
-    """The statistics of a block's core, and its parts of the bound."""
+    """The VE step on a block: the sums over its core, and its parts of the bound."""
     if block.halo == rule.halo == 0:
-        sums = Workspace(rule.coefficients).independent_sums(block.weighted)
+        sums = independent_sums(block.weighted, rule.coefficients)
     else:
         sums = _sums_of(block, rule, block.weighted, rule.coefficients)
     return replace(sums.totalling(block.n_valid), n_repaired=block.n_repaired)
@@ -96,16 +101,16 @@ def block_outputs(
 ) -> dict[str, np.ndarray]:
     """`labels`; and as asked `confidence` and `probability` (class, y, x), NaN where invalid."""
     shape, solver = block.core_shape, rule.solver()
-    owners = np.array(rule.owners or range(rule.coefficients.n_classes))
+    assignments = np.array(rule.assignments or range(rule.coefficients.n_classes))
     labels = np.zeros(shape, np.uint8)
     confidence = np.empty(shape if with_confidence else (0, 0), np.float32)
-    probability = np.empty(((owners.max() + 1) * with_probability, *shape), np.float32)
+    probability = np.empty(((assignments.max() + 1) * with_probability, *shape), np.float32)
     for tile, core in _tiles_with_data(block, rule):
-        labels[core], peaks, shares = solver.classify(tile, owners, with_probability)
+        labels[core], peaks, resp = solver.classify(tile, assignments, with_probability)
         if with_confidence:
             confidence[core] = peaks
         if with_probability:
-            probability[:, *core] = shares
+            probability[:, *core] = resp
     outputs: dict[str, np.ndarray] = {"labels": labels}
     for name, values in (("confidence", confidence), ("probability", probability)):
         if values.size:

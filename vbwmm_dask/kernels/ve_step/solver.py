@@ -1,4 +1,4 @@
-"""Passes over one tile at a time, and the memory that they work in."""
+"""The Python side of the passes in `stream`: their constants, their memory and their outputs."""
 
 from __future__ import annotations
 
@@ -12,9 +12,10 @@ from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.kernels.simd.image import Image, Window, aligned_zeros, core_of, round_up
 from vbwmm_dask.kernels.simd.vector import FLAGS, LANES, polynomial_fit
 from vbwmm_dask.kernels.ve_step import stream
-from vbwmm_dask.kernels.ve_step.entries import Ring, n_words, new_ring
-from vbwmm_dask.kernels.ve_step.mixture import CLASS_GROUP, Tally
-from vbwmm_dask.kernels.ve_step.stream import Memory, Wanted
+from vbwmm_dask.kernels.ve_step.interface import BITS_PER_NAT, Coefficients, Neighbourhood, Sums
+from vbwmm_dask.kernels.ve_step.mixture import CLASS_GROUP, Accumulator
+from vbwmm_dask.kernels.ve_step.sparse_rows import Ring, n_words, new_ring
+from vbwmm_dask.kernels.ve_step.stream import Memory, Outputs
 from vbwmm_dask.kernels.ve_step.sweeps import (
     COUNTED,
     INSIDE,
@@ -23,32 +24,28 @@ from vbwmm_dask.kernels.ve_step.sweeps import (
     Masks,
     Scored,
     Scratch,
-    Smoothing,
-)
-from vbwmm_dask.kernels.ve_step.tile import (
-    BITS_PER_NAT,
-    START_GAIN,
-    START_LAG_LIMIT,
-    Coefficients,
-    Neighbourhood,
-    Sums,
-    new_tally,
+    SpatialPrior,
 )
 
+# The spatial pass starts from a softmax of the scores' mean over a wide window, times the gain.
+# In that mean, a score counts as at most the limit, in nats, below its pixel's best.
+START_GAIN = 8.0
+START_SCORE_RANGE = 4.0
 # An even degree: the nodes then include the middle of the range. Errors stay below 3e-6.
 _POLYNOMIAL_DEGREE = 6
 
 
 @dataclass(frozen=True)
 class Pruning:
-    """What a pixel rounds to zero.
+    """What a pixel rounds to zero, so that later steps can skip it.
 
-    Between sweeps, that is a vote of less than `vote` nats and the responsibilities that cannot
-    add up to much more. At the end it is a responsibility below `share` of the pixel's largest.
+    Between sweeps, that is a message of less than `message` nats, and the responsibilities too
+    small to cause a larger one. At the end it is a responsibility below `resp` times the pixel's
+    largest.
     """
 
-    vote: float
-    share: float
+    message: float
+    resp: float
 
 
 # No more than float32 loses anyway.
@@ -57,26 +54,27 @@ PRUNED = Pruning(0.07, 1e-3)
 
 
 @cache
-def _smoothing(prior: Neighbourhood, pruning: Pruning) -> Smoothing:
+def _spatial_prior(prior: Neighbourhood, pruning: Pruning) -> SpatialPrior:
+    """The spatial prior as the kernels take it. The taps are the σ of Eq. (41)."""
     steps, base = range(prior.radius + 1), prior.alpha0 + 1
     taps = tuple(tuple(np.float32(1 / (1 + dy**2 + dx**2)) for dx in steps) for dy in steps)
     psi = polynomial_fit(lambda s: digamma(base + s) - digamma(base), 0, 1, _POLYNOMIAL_DEGREE)
     slope = polynomial_fit(
         lambda s: (gammaln(base + s) - gammaln(base)) / s, 0, 1, _POLYNOMIAL_DEGREE
     )
-    # A small share s casts a vote of s · ψ′(α0). Under a weak prior, stay with small shares.
-    least_share = pruning.vote / max(polygamma(1, prior.alpha0), 100)
+    # A small window mean s sends a message of s · ψ′(α0). Under a weak prior, keep s small too.
+    least_mean = pruning.message / max(polygamma(1, prior.alpha0), 100)
     # A pixel has about this part in its own window.
     own_part = 1 / (2 * prior.radius + 1)
-    return Smoothing(
+    return SpatialPrior(
         taps,
         np.float32(prior.alpha0),
         tuple(psi.astype(np.float32)),
         (np.float32(0), *slope.astype(np.float32)),
-        np.float32(START_LAG_LIMIT * BITS_PER_NAT),
+        np.float32(START_SCORE_RANGE * BITS_PER_NAT),
         np.float32(START_GAIN),
-        np.float32(least_share),
-        np.float32(np.log2(least_share / own_part)),
+        np.float32(least_mean),
+        np.float32(np.log2(least_mean / own_part)),
     )
 
 
@@ -93,7 +91,7 @@ class Tile:
     ) -> None:
         self.image, self.halo = image, halo
         self.corner = window[0].start * image.pitch + window[1].start
-        self._valid = image.pixels[..., VALID, window[0], window[1]]
+        self._valid = image.pixels[:, VALID, *window]
         self.rows, self.cols = self._valid.shape[-2:]
         self.pitch = round_up(self.cols, LANES)
         self.counted = slice(0, self.cols) if counts_all else slice(halo, self.cols - halo)
@@ -106,11 +104,11 @@ class Tile:
 
 
 class Solver:
-    """A pass over a tile, with the scratch of one thread.
+    """Runs passes over one tile at a time. It holds scratch memory, so each thread needs its own.
 
-    Sweeps start from the responsibilities of a wide neighbourhood. A sweep moves a border by a
-    pixel at most, so it takes dozens to clear the patches that noise leaves in a field. That start
-    has none, and sweeps bring back true detail.
+    A sweep moves a border by a pixel at most, so from single pixels' scores it would take dozens to
+    clear the patches that speckle leaves in a field. Sweeps therefore start from the scores of a
+    wide window, which has no such patches, and bring back the true detail.
     """
 
     def __init__(
@@ -121,9 +119,9 @@ class Solver:
         pruning: Pruning,
     ) -> None:
         self._coefficients, self._packed = coefficients, coefficients.packed()
-        self._prior = _smoothing(prior, pruning) if prior else None
+        self._prior = _spatial_prior(prior, pruning) if prior else None
         self._radius, self._n_sweeps = prior.radius if prior else 0, n_sweeps
-        self._last_gap = np.float32(np.log2(pruning.share))
+        self._last_gap = np.float32(np.log2(pruning.resp))
         self._memory: dict[int, Memory] = {}
 
     def sums(
@@ -141,34 +139,27 @@ class Solver:
         `labels` (row, pitch) receives the most responsible classes, from 1.
         """
         image, used = of or (tile.image, self._coefficients)
-        owners = np.arange(0 if labels is None else used.n_classes)
-        wanted = self._wanted(tile, self._scored(tile, image, used), new_tally(used), owners, 1)
-        sums = Sums.of(wanted.tally, used, *self._run(tile, wanted, carried, restart))
+        assignments = np.arange(0 if labels is None else used.n_classes)
+        summed = self._scored(tile, image, used)
+        outputs = _outputs(tile, summed, used.new_accumulator(), assignments, 1)
+        sums = Sums.of(outputs.accumulator, used, *self._run(tile, outputs, carried, restart))
         if labels is not None:
             inner = core_of(tile.halo)[0]
-            labels[inner] = wanted.labels[inner]
+            labels[inner] = outputs.labels[inner]
         return sums
 
     def classify(
-        self, tile: Tile, owners: np.ndarray, with_shares: bool
+        self, tile: Tile, assignments: np.ndarray, with_probability: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The core's labels from 1, their shares, and if asked the share of every owner."""
+        """The core's labels from 1, their probabilities, and if asked all of them (class, row,
+        col).
+        """
         scored = self._scored(tile, tile.image, self._coefficients)
-        no_tally = Tally(np.zeros((0, 0, 0)), aligned_zeros(0, 0, 0, 0))
-        wanted = self._wanted(tile, scored, no_tally, owners, tile.rows if with_shares else 1)
-        self._run(tile, wanted)
+        no_sums = Accumulator(np.zeros((0, 0, 0)), aligned_zeros(0, 0, 0, 0))
+        outputs = _outputs(tile, scored, no_sums, assignments, tile.rows if with_probability else 1)
+        self._run(tile, outputs)
         core = core_of(tile.halo)[0], tile.counted
-        return wanted.labels[core], wanted.peaks[core], wanted.shares.swapaxes(0, 1)[:, *core]
-
-    @staticmethod
-    def _wanted(
-        tile: Tile, summed: Scored, tally: Tally, owners: np.ndarray, n_kept_rows: int
-    ) -> Wanted:
-        pitch, n_owners = tile.pitch, owners.max(initial=-1) + 1
-        places = np.add.outer(owners * pitch, np.arange(0, pitch, LANES)).astype(np.int32).ravel()
-        labels, peaks = np.empty((2, tile.rows * bool(n_owners), pitch), np.float32)
-        shares = aligned_zeros(n_kept_rows, n_owners, pitch)
-        return Wanted(tile.halo, summed, tally, places, shares, labels, peaks)
+        return outputs.labels[core], outputs.peaks[core], outputs.resp.swapaxes(0, 1)[:, *core]
 
     def _scored(self, tile: Tile, image: Image, used: Coefficients) -> Scored:
         used.check_fits(image)
@@ -176,16 +167,16 @@ class Solver:
         return Scored(image.planes, tile.corner, image.pitch, packed)
 
     def _run(
-        self, tile: Tile, wanted: Wanted, carried: Ring | None = None, restart: bool = True
+        self, tile: Tile, outputs: Outputs, carried: Ring | None = None, restart: bool = True
     ) -> tuple[float, float]:
         if tile.pitch not in self._memory:
             self._memory[tile.pitch] = self._allocate(tile.pitch)
         memory = self._memory[tile.pitch]
         columns = memory.masks.columns
         columns[:], columns[INSIDE, : tile.cols], columns[COUNTED, tile.counted] = 0, 1, 1
-        memory = memory._replace(shares=carried or memory.shares)
+        memory = memory._replace(resp=carried or memory.resp)
         scored = self._scored(tile, tile.image, self._coefficients)
-        common = scored, tile.rows, self._last_gap, wanted, memory
+        common = scored, tile.rows, self._last_gap, outputs, memory
         if self._prior is None:
             return stream.independent_pass(*common)
         return stream.spatial_pass(*common, self._prior, self._n_sweeps, restart)
@@ -197,9 +188,9 @@ class Solver:
         words = n_words(len(columns))
         valid, norm = aligned_zeros(2, depth + self._radius, pitch + LANES)
         return Memory(
-            leads=new_ring(depth, n_classes, pitch),
-            votes=new_ring(swept + 1, n_classes, pitch),
-            shares=new_ring(swept + 2 * self._radius + 1, n_classes, pitch),
+            relative=new_ring(depth, n_classes, pitch),
+            messages=new_ring(swept + 1, n_classes, pitch),
+            resp=new_ring(swept + 2 * self._radius + 1, n_classes, pitch),
             masks=Masks(aligned_zeros(2, pitch), valid, norm),
             scratch=Scratch(
                 logits=aligned_zeros(n_classes, pitch),
@@ -214,3 +205,14 @@ class Solver:
             zeros=aligned_zeros(n_classes * pitch),
             nothing=aligned_zeros(0, 0, 0, 0),
         )
+
+
+def _outputs(
+    tile: Tile, summed: Scored, accumulator: Accumulator, assignments: np.ndarray, n_rows: int
+) -> Outputs:
+    """Room for a tile's results, with the classes' probabilities in its last `n_rows` rows."""
+    pitch, n_classes = tile.pitch, assignments.max(initial=-1) + 1
+    places = np.add.outer(assignments * pitch, np.arange(0, pitch, LANES)).astype(np.int32)
+    labels, peaks = np.empty((2, tile.rows * bool(n_classes), pitch), np.float32)
+    resp = aligned_zeros(n_rows, n_classes, pitch)
+    return Outputs(tile.halo, summed, accumulator, places.ravel(), resp, labels, peaks)

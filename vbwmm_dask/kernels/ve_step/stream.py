@@ -1,7 +1,9 @@
-"""Take a tile through a whole pass, from its first row to its last.
+"""The compiled VE pass over one tile, from its first row to its last.
 
-Each step follows the one before it as closely as its window allows, so that the rows in between
-stay in cache. It leaves out as many rows at both ends of the tile as it lags.
+The steps in `sweeps` form a pipeline. While the row `front` is scored, each later step works
+`delay` rows behind it, which is as close as its window allows. So only a few rows of each step
+exist at a time, in ring buffers that stay in cache. A step leaves out `delay` rows at both ends of
+the tile, and the halo covers those.
 """
 
 from __future__ import annotations
@@ -13,28 +15,28 @@ import numpy as np
 from vbwmm_dask.core.layout import LOG_DET, VALID
 from vbwmm_dask.kernels.jit import helper, inline, lean_kernel
 from vbwmm_dask.kernels.simd.vector import LANES, fma, if_above, load, maximum, peek, splat, store
-from vbwmm_dask.kernels.ve_step.entries import Ring, list_entries
 from vbwmm_dask.kernels.ve_step.mixture import (
     PIXELS_PER_FLUSH,
-    Tally,
+    Accumulator,
     add_to,
     flush,
     textured_score,
 )
+from vbwmm_dask.kernels.ve_step.sparse_rows import Ring, list_entries
 from vbwmm_dask.kernels.ve_step.sweeps import (
     COUNTED,
     POOL_RADIUS,
     Masks,
     Scored,
     Scratch,
-    Smoothing,
-    add_votes,
-    cast_votes,
+    SpatialPrior,
+    add_messages,
     dirichlet_terms,
     list_none,
     normalise,
-    pool_leads,
+    pool_scores,
     score_row,
+    send_messages,
     weigh_row,
 )
 
@@ -42,9 +44,9 @@ from vbwmm_dask.kernels.ve_step.sweeps import (
 class Memory(NamedTuple):
     """What a thread's passes over tiles of one width work in."""
 
-    leads: Ring
-    votes: Ring
-    shares: Ring
+    relative: Ring
+    messages: Ring
+    resp: Ring
     masks: Masks
     scratch: Scratch
     scores: np.ndarray
@@ -52,22 +54,27 @@ class Memory(NamedTuple):
     nothing: np.ndarray  # A `by_date` that keeps nothing.
 
 
-class Wanted(NamedTuple):
-    """What becomes of the rows that lie `margin` inside. Empty arrays ask for nothing."""
+class Outputs(NamedTuple):
+    """Where a pass puts its results, for the rows `margin` inside. Empty arrays ask for nothing.
+
+    The features of `summed` are added to `accumulator`. The other fields make a map, whose classes
+    are groups of the scored components.
+    """
 
     margin: int
     summed: Scored
-    tally: Tally
-    places: np.ndarray  # Where each entry adds to a row of `shares`.
-    shares: np.ndarray  # A ring (row, owner, column) of the classes' shares, added up.
-    labels: np.ndarray  # (row, column): the owner with the largest share, from 1,
-    peaks: np.ndarray  # and that share.
+    accumulator: Accumulator
+    places: np.ndarray  # Where each entry adds to a row of `resp`.
+    resp: np.ndarray  # A ring buffer (row, class, column) of the components' sums.
+    labels: np.ndarray  # (row, column): the most probable class, from 1,
+    peaks: np.ndarray  # and its probability.
 
 
 @inline
 def _add_textured(
     weight: object, summed: Scored, at: int, date: int, k: int, lanes: np.ndarray, to: int
 ) -> None:
+    """Add one entry's terms of one date's textured sums, for class k, to `lanes` from `to`."""
     features, (linear, tail, _, _) = summed.features, summed.packed
     n_features, plane = lanes.shape[2] - 2, features.shape[1]
     first, last = date * n_features, (date + 1) * n_features
@@ -113,17 +120,17 @@ def _add_planes(
 
 @helper
 def _add_sums(
-    y: int, n_listed: int, shares: np.ndarray, wanted: Wanted, masks: Masks, scratch: Scratch
+    y: int, n_listed: int, resp: np.ndarray, outputs: Outputs, masks: Masks, scratch: Scratch
 ) -> None:
     """Add the sums of `global_pass` over the row's counted pixels."""
-    summed, lanes, pitch = wanted.summed, wanted.tally.lanes, masks.columns.shape[1]
+    summed, lanes, pitch = outputs.summed, outputs.accumulator.lanes, masks.columns.shape[1]
     features, n_dates, plane = summed.features, len(summed.packed.tail), summed.features.shape[1]
     n_slots, n_classes, n_columns, _ = lanes.shape
     row, step = summed.corner + y * summed.stride, n_columns * LANES
     for n in range(n_listed):
         entry = peek(scratch.listed, n)
         counted = load(masks.columns, COUNTED * pitch + peek(scratch.columns, entry))
-        store(scratch.values, n * LANES, load(shares, entry * LANES) * counted)
+        store(scratch.values, n * LANES, load(resp, entry * LANES) * counted)
     for date in range(n_slots):
         first = date * n_classes * step
         if date < n_dates and not summed.packed.tail.size:
@@ -142,36 +149,38 @@ def _add_sums(
                 at = row + peek(scratch.columns, entry)
                 _add_textured(weight, summed, at, date, k, lanes, first + k * step)
     if y * pitch % PIXELS_PER_FLUSH < pitch:
-        flush(wanted.tally)
+        flush(outputs.accumulator)
 
 
 @helper
-def _label(y: int, n_listed: int, shares: np.ndarray, wanted: Wanted, scratch: Scratch) -> None:
-    owned = wanted.shares[y % len(wanted.shares)]
-    pitch = owned.shape[1]
-    for at in range(0, owned.size, LANES):
-        store(owned, at, splat(0))
+def _label(y: int, n_listed: int, resp: np.ndarray, outputs: Outputs, scratch: Scratch) -> None:
+    """Add up row y's responsibilities by class, and write its labels and their probabilities."""
+    by_class = outputs.resp[y % len(outputs.resp)]
+    pitch = by_class.shape[1]
+    for at in range(0, by_class.size, LANES):
+        store(by_class, at, splat(0))
     for n in range(n_listed):
         entry = peek(scratch.listed, n)
-        add_to(owned, peek(wanted.places, entry), load(shares, entry * LANES))
+        add_to(by_class, peek(outputs.places, entry), load(resp, entry * LANES))
     for i in range(0, pitch, LANES):
         peak, label = splat(0), splat(0)
-        for owner in range(len(owned)):
-            value = load(owned, owner * pitch + i)
-            label = if_above(value, peak, owner + 1, label)
+        for k in range(len(by_class)):
+            value = load(by_class, k * pitch + i)
+            label = if_above(value, peak, k + 1, label)
             peak = maximum(value, peak)
-        store(wanted.labels, y * pitch + i, label)
-        store(wanted.peaks, y * pitch + i, peak)
+        store(outputs.labels, y * pitch + i, label)
+        store(outputs.peaks, y * pitch + i, peak)
 
 
 @helper
-def _deliver(y: int, shares: Ring, wanted: Wanted, masks: Masks, scratch: Scratch) -> None:
-    slot = y % len(shares.values)
-    n_listed = list_entries(shares.held[slot], len(scratch.columns), scratch.listed)
-    if wanted.tally.lanes.size:
-        _add_sums(y, n_listed, shares.values[slot], wanted, masks, scratch)
-    if wanted.places.size:
-        _label(y, n_listed, shares.values[slot], wanted, scratch)
+def _deliver(y: int, resp: Ring, outputs: Outputs, masks: Masks, scratch: Scratch) -> None:
+    """Turn row y's final responsibilities into the outputs that are asked for."""
+    slot = y % len(resp.values)
+    n_listed = list_entries(resp.held[slot], len(scratch.columns), scratch.listed)
+    if outputs.accumulator.lanes.size:
+        _add_sums(y, n_listed, resp.values[slot], outputs, masks, scratch)
+    if outputs.places.size:
+        _label(y, n_listed, resp.values[slot], outputs, scratch)
 
 
 @lean_kernel
@@ -179,55 +188,64 @@ def spatial_pass(
     scored: Scored,
     n_rows: int,
     last_gap: np.float32,
-    wanted: Wanted,
+    outputs: Outputs,
     memory: Memory,
-    prior: Smoothing,
+    prior: SpatialPrior,
     n_sweeps: int,
     restart: bool,
 ) -> tuple[float, float]:
-    """Start from the pooled leads if `restart`, and sweep. Return the parts of the bound."""
-    leads, votes, shares, masks, scratch, scores, zeros, nothing = memory
-    radius, first, end = len(prior.taps) - 1, wanted.margin, n_rows - wanted.margin
-    entropy, dirichlet, is_summed = 0.0, 0.0, wanted.tally.lanes.size > 0
+    """The VE step with the spatial prior. Return the entropy and the Dirichlet terms of the bound.
+
+    With `restart`, sweep 0 makes the first responsibilities from the pooled scores. Without it they
+    are those in `memory`. `last_gap` is the last sweep's `least_gap`; see `normalise`.
+
+    NumPy twin: `tests.reference.labels.spatial_pass`.
+    """
+    relative, messages, resp, masks, scratch, scores, zeros, nothing = memory
+    radius, first, end = len(prior.taps) - 1, outputs.margin, n_rows - outputs.margin
+    entropy, dirichlet, is_summed = 0.0, 0.0, outputs.accumulator.lanes.size > 0
     for front in range(n_rows):
-        score_row(front, scored, prior.best_lead, leads, masks, scratch.lanes, scores, nothing)
+        score_row(front, scored, prior.best_score, relative, masks, scratch.lanes, scores, nothing)
         if front >= 2 * radius:
             weigh_row(front - radius, prior.taps, masks)
         for sweep in range(0 if restart else 1, n_sweeps + 1):
-            lag = POOL_RADIUS + 2 * radius * sweep
-            y, others, ceiling = front - lag, zeros, np.float32(0)
-            if sweep and front >= 2 * (lag - radius):
-                cast_votes(y + radius, prior, shares, votes, masks.norm, scratch)
-            if front < 2 * lag:
+            delay = POOL_RADIUS + 2 * radius * sweep
+            y, others, ceiling = front - delay, zeros, np.float32(0)
+            if sweep and front >= 2 * (delay - radius):
+                send_messages(y + radius, prior, resp, messages, masks.norm, scratch)
+            if front < 2 * delay:
                 break
             if sweep:
-                others, ceiling = leads.values[y % len(leads.values)], prior.best_lead
-                n = add_votes(y, prior, votes, others, scratch)
+                others, ceiling = relative.values[y % len(relative.values)], prior.best_score
+                n = add_messages(y, prior, messages, others, scratch)
             else:
-                n = pool_leads(y, prior.gain, leads, scratch)
+                n = pool_scores(y, prior.gain, relative, scratch)
             gap = last_gap if sweep == n_sweeps else prior.least_gap
             counts = is_summed and sweep == n_sweeps and first <= y < end
-            entropy += normalise(y, n, others, ceiling, gap, radius, counts, shares, masks, scratch)
+            entropy += normalise(y, n, others, ceiling, gap, radius, counts, resp, masks, scratch)
         y = front - POOL_RADIUS - radius * (2 * n_sweeps + 1)
         if first <= y < end:
-            _deliver(y, shares, wanted, masks, scratch)
+            _deliver(y, resp, outputs, masks, scratch)
             if is_summed:
-                dirichlet += dirichlet_terms(y, prior, shares, masks, scratch)
-    flush(wanted.tally)
+                dirichlet += dirichlet_terms(y, prior, resp, masks, scratch)
+    flush(outputs.accumulator)
     return entropy, dirichlet
 
 
 @lean_kernel
 def independent_pass(
-    scored: Scored, n_rows: int, last_gap: np.float32, wanted: Wanted, memory: Memory
+    scored: Scored, n_rows: int, last_gap: np.float32, outputs: Outputs, memory: Memory
 ) -> tuple[float, float]:
-    """Take the softmax of the scores. Return the parts of the bound."""
-    leads, _, shares, masks, scratch, scores, _, nothing = memory
-    entropy, best, is_summed = 0.0, np.float32(0), wanted.tally.lanes.size > 0
-    for y in range(wanted.margin, n_rows - wanted.margin):
-        score_row(y, scored, best, leads, masks, scratch.lanes, scores, nothing)
-        n, own = list_none(best, scratch), leads.values[0]
-        entropy += normalise(y, n, own, best, last_gap, n, is_summed, shares, masks, scratch)
-        _deliver(y, shares, wanted, masks, scratch)
-    flush(wanted.tally)
+    """The same outputs without the spatial prior: the softmax of the scores, Eq. (28).
+
+    NumPy twin: `tests.reference.labels.independent_pass`.
+    """
+    relative, _, resp, masks, scratch, scores, _, nothing = memory
+    entropy, best, is_summed = 0.0, np.float32(0), outputs.accumulator.lanes.size > 0
+    for y in range(outputs.margin, n_rows - outputs.margin):
+        score_row(y, scored, best, relative, masks, scratch.lanes, scores, nothing)
+        n, own = list_none(best, scratch), relative.values[0]
+        entropy += normalise(y, n, own, best, last_gap, n, is_summed, resp, masks, scratch)
+        _deliver(y, resp, outputs, masks, scratch)
+    flush(outputs.accumulator)
     return entropy, 0.0

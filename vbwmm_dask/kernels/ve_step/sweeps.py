@@ -1,7 +1,20 @@
-"""The steps of a spatial pass on one row, for only those classes that have a share in a place.
+"""The steps of the VE pass with the spatial prior, each on one row y of a tile.
 
-Each pixel sets its negligible responsibilities and votes to zero, and the steps skip the entries
-that hold nothing else.
+Pixel n has its own Dirichlet parameters αₙ = α0 + sₙ, where the *window mean* sₙ = Σₘ γₙₘ·rₘ
+weights its neighbours' responsibilities by the geometric similarity γ. Eq. (41) sums these over all
+pixels, which would cancel γ; see docs/model.md, "The spatial model". One *sweep* is the mean-field
+update
+
+    rₘ = softmax(scoreₘ + Σₙ γₙₘ·ψ(αₙ))
+
+- `score_row` writes *relative scores*: scores shifted so that each pixel's best is `best_score`.
+- `pool_scores` turns them into the logits that the first sweep starts from.
+- `send_messages` writes each pixel's *message* to its neighbours, ψ(αₙ) − ψ(α0) over γ's divisor.
+- `add_messages` adds the window's messages to the relative scores, which gives the logits.
+- `normalise` takes their softmax.
+
+Each pixel rounds its negligible responsibilities and messages to zero, and the steps skip what is
+all zeros. `sparse_rows` defines the entries, sets and lists that they do it with.
 """
 
 from __future__ import annotations
@@ -36,15 +49,15 @@ from vbwmm_dask.kernels.simd.vector import (
     total,
     zeros_for,
 )
-from vbwmm_dask.kernels.ve_step.entries import (
+from vbwmm_dask.kernels.ve_step.mixture import Packed, add_to, score
+from vbwmm_dask.kernels.ve_step.sparse_rows import (
     Ring,
+    flag_nonzero,
     list_entries,
     list_reached,
-    mark,
-    note,
     row_at,
+    update_sets,
 )
-from vbwmm_dask.kernels.ve_step.mixture import Packed, add_to, score
 
 # The pooled start takes five taps this far apart in each direction.
 _POOL_STEP = 3
@@ -56,7 +69,10 @@ _TOP, _FLOOR, _MASS, _MEAN = range(4)
 
 
 class Scored(NamedTuple):
-    """Flat planes and their coefficients. The tile's rows start at `corner`, `stride` apart."""
+    """Features (date · feature, pixel), and the coefficients that score them.
+
+    The tile's first row starts at the flat index `corner`, and its rows lie `stride` apart.
+    """
 
     features: np.ndarray
     corner: int
@@ -65,7 +81,7 @@ class Scored(NamedTuple):
 
 
 class Masks(NamedTuple):
-    """Rings of the latest rows, like those of a single class."""
+    """Which pixels count. `valid` and `norm` are ring buffers (row, column) of the latest rows."""
 
     columns: np.ndarray  # 1 for those `INSIDE` the tile, and for those `COUNTED` in the sums.
     valid: np.ndarray
@@ -73,27 +89,27 @@ class Masks(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """What the steps hand to each other."""
+    """What the steps on one row hand to each other. A *gap* is a logit less its pixel's highest."""
 
-    logits: np.ndarray
+    logits: np.ndarray  # (class, column)
     by_pixel: np.ndarray  # Rows of the highest logit, the lowest kept, Σ 2^gap and Σ gap · 2^gap.
     columns: np.ndarray  # Each entry's first column.
-    listed: np.ndarray
+    listed: np.ndarray  # The current list of entries.
     reached: np.ndarray  # The set that has logits.
-    lanes: np.ndarray
+    lanes: np.ndarray  # The flags of `flag_nonzero`.
     values: np.ndarray  # A vector for each listed entry.
 
 
-class Smoothing(NamedTuple):
+class SpatialPrior(NamedTuple):
     """The spatial prior, in bits and float32."""
 
     taps: Taps
     alpha0: np.float32
     digamma: tuple  # The polynomial for ψ(α0 + 1 + s) − ψ(α0 + 1), on 0 ≤ s ≤ 1,
     log_gamma: tuple  # and that for lnΓ.
-    best_lead: np.float32
-    gain: np.float32
-    least_share: np.float32  # A window's share casts no vote up to this,
+    best_score: np.float32  # `START_SCORE_RANGE`, so that what the start ignores is below 0.
+    gain: np.float32  # `START_GAIN`.
+    least_mean: np.float32  # A window mean up to this sends no message,
     least_gap: np.float32  # and a logit this far from the top has no responsibility.
 
 
@@ -101,25 +117,22 @@ class Smoothing(NamedTuple):
 def score_row(
     y: int,
     scored: Scored,
-    best_lead: np.float32,
-    leads: Ring,
+    best_score: np.float32,
+    relative: Ring,
     masks: Masks,
     lanes: np.ndarray,
     scores: np.ndarray,
     nothing: np.ndarray,
 ) -> None:
-    """Write the row's validity, and its *leads*: scores shifted so that the best is `best_lead`.
+    """Write the row's validity and its relative scores, which are 0 where there is no data.
 
-    Where there is no data, they are 0.
+    NumPy twin: `tests.reference.densities.log_density`.
     """
     features, corner, stride, packed = scored
     pitch, width, plane = masks.columns.shape[1], scores.shape[1], features.shape[1]
-    at, last, n_features = (
-        corner + y * stride,
-        packed.n_classes - 1,
-        len(features) // len(packed.tail),
-    )
-    out, own_valid = leads.values[y % len(leads.values)], row_at(masks.valid, y)
+    at, last = corner + y * stride, packed.n_classes - 1
+    n_features = len(features) // len(packed.tail)
+    out, own_valid = relative.values[y % len(relative.values)], row_at(masks.valid, y)
     for run in range(0, pitch, SCORED_AT_ONCE):
         count = min(SCORED_AT_ONCE, pitch - run)
         score(features, at + run, count, packed, scores, nothing)
@@ -136,18 +149,21 @@ def score_row(
             for k in range(0, last, 2):
                 even = maximum(load(scores, k * width + i), even)
                 odd = maximum(load(scores, (k + 1) * width + i), odd)
-            best, ceiling = if_above(valid, 0, maximum(even, odd), -np.inf), valid * best_lead
+            best, ceiling = if_above(valid, 0, maximum(even, odd), -np.inf), valid * best_score
             for k in range(last + 1):
                 own = load(scores, k * width + i)
-                lead = if_above(best, own, own - best, 0) + ceiling
-                store(out, k * pitch + column, lead)
-                note(lanes, (k * pitch + column) >> 4, lanes_above(lead, 0))
-    mark(y, lanes, np.intp(POOL_RADIUS), leads, np.bool_(False))
+                value = if_above(best, own, own - best, 0) + ceiling
+                store(out, k * pitch + column, value)
+                flag_nonzero(lanes, (k * pitch + column) >> 4, lanes_above(value, 0))
+    update_sets(y, lanes, np.intp(POOL_RADIUS), relative, np.bool_(False))
 
 
 @helper
 def weigh_row(y: int, taps: Taps, masks: Masks) -> None:
-    """Write the row's `norm`."""
+    """Write the row's `norm`, which makes each pixel's γ sum to 1 over its valid neighbours.
+
+    NumPy twin: `tests.reference.labels.geometric_weights`.
+    """
     valid, row = masks.valid, row_at(masks.valid, y)
     before, here = zeros_for(taps[0]), sum_down(valid, row, 0, taps)
     for vector in range(masks.columns.shape[1] // LANES):
@@ -171,14 +187,17 @@ def _pool_down(ring: np.ndarray, rows: tuple, entry: int) -> object:
 
 
 @helper
-def pool_leads(y: int, gain: np.float32, leads: Ring, scratch: Scratch) -> int:
-    """Write a multiple of the wide window's mean lead as logits. Return how many are listed.
+def pool_scores(y: int, gain: np.float32, relative: Ring, scratch: Scratch) -> int:
+    """Write `gain` times a wide window's mean relative score as logits. Return how many are listed.
 
-    A lead counts as 0 at least, so that one bright pixel cannot claim its neighbourhood.
+    A relative score counts as 0 at least, so that one bright pixel cannot claim its neighbourhood.
+    The five taps in each direction are 0.75, 1, 1, 1 and 0.75, which sum to 4.5.
+
+    NumPy twin: `tests.reference.labels.pooled_start`.
     """
-    ring, listed, scale = leads.values, scratch.listed, np.float32(gain / 4.5**2)
+    ring, listed, scale = relative.values, scratch.listed, np.float32(gain / 4.5**2)
     n_listed = list_reached(
-        y, np.intp(POOL_RADIUS), np.intp(_POOL_STEP), leads, scratch.reached, listed
+        y, np.intp(POOL_RADIUS), np.intp(_POOL_STEP), relative, scratch.reached, listed
     )
     rows = (
         row_at(ring, y - POOL_RADIUS),
@@ -200,10 +219,10 @@ def pool_leads(y: int, gain: np.float32, leads: Ring, scratch: Scratch) -> int:
 
 
 @helper
-def list_none(best_lead: np.float32, scratch: Scratch) -> int:
-    """Leave each class with its lead as its logit."""
+def list_none(best_score: np.float32, scratch: Scratch) -> int:
+    """List no entry, so that `normalise` takes the relative scores as logits."""
     scratch.reached[:] = 0
-    _fill(scratch.by_pixel, _TOP, best_lead)
+    _fill(scratch.by_pixel, _TOP, best_score)
     return 0
 
 
@@ -216,17 +235,22 @@ def normalise(
     least_gap: np.float32,
     radius: int,
     with_entropy: bool,
-    shares: Ring,
+    resp: Ring,
     masks: Masks,
     scratch: Scratch,
 ) -> float:
-    """Write the softmax of a row's logits. Return the entropy of its counted pixels, if asked.
+    """Eq. (28): write the softmax of a row's logits. Return its counted pixels' entropy, if asked.
 
-    The listed entries have logits. Those of the rest are in `others`, and never above `ceiling`.
+    The `n_reached` listed entries have logits in `scratch`. Those of the rest are in `others`, and
+    never above `ceiling`. A logit more than −`least_gap` below its pixel's highest gets no
+    responsibility.
+
+    NumPy twin: `tests.reference.labels.sweep`.
     """
     logits, by_pixel, columns, listed, reached, lanes, values = scratch
     pitch, n_entries, row = by_pixel.shape[1], len(columns), row_at(masks.valid, y)
     floors, masses, means = _FLOOR * pitch, _MASS * pitch, _MEAN * pitch
+    # Find the entries in which some pixel's logit is above its floor.
     for i in range(0, pitch, LANES):
         floor = if_above(load(masks.valid, row + i), 0, load(by_pixel, i) + least_gap, np.inf)
         store(by_pixel, floors + i, floor)
@@ -234,13 +258,13 @@ def normalise(
         store(by_pixel, means + i, splat(0))
         if lanes_above(ceiling, floor):
             for entry in range(i // LANES, n_entries, pitch // LANES):
-                note(lanes, entry, lanes_above(load(others, entry * LANES), floor))
+                flag_nonzero(lanes, entry, lanes_above(load(others, entry * LANES), floor))
     for n in range(n_reached):
         entry = peek(listed, n)
         floor = load(by_pixel, floors + peek(columns, entry))
-        note(lanes, entry, lanes_above(load(logits, entry * LANES), floor))
-    mark(y, lanes, radius, shares, np.bool_(True))
-    out, held = shares.values[y % len(shares.values)], shares.held[y % len(shares.values)]
+        flag_nonzero(lanes, entry, lanes_above(load(logits, entry * LANES), floor))
+    update_sets(y, lanes, radius, resp, np.bool_(True))
+    out, held = resp.values[y % len(resp.values)], resp.held[y % len(resp.values)]
     for word in range(len(held)):
         unreached = peek(held, word) & ~peek(reached, word)
         while unreached:
@@ -248,6 +272,7 @@ def normalise(
             store(logits, at, load(others, at))
             unreached &= unreached - 1
 
+    # Exponentiate those, and then divide by each pixel's total.
     n_listed = list_entries(held, n_entries, listed)
     for n in range(n_listed):
         entry = peek(listed, n)
@@ -274,36 +299,47 @@ def normalise(
 
 
 @helper
-def cast_votes(
-    y: int, prior: Smoothing, shares: Ring, votes: Ring, norms: np.ndarray, scratch: Scratch
+def send_messages(
+    y: int, prior: SpatialPrior, resp: Ring, messages: Ring, norms: np.ndarray, scratch: Scratch
 ) -> None:
-    """Write (ψ(α0 + s) − ψ(α0)) · norm, s being each class's share of the window."""
-    ring, listed, taps, alpha0 = shares.values, scratch.listed, prior.taps, prior.alpha0
-    n_listed = list_reached(y, len(taps) - 1, np.intp(1), shares, scratch.reached, listed)
-    out, row, own_norms = votes.values[y % len(votes.values)], row_at(ring, y), row_at(norms, y)
+    """Write the messages (ψ(α0 + s) − ψ(α0)) · norm, s being each class's window mean.
+
+    NumPy twin: `tests.reference.labels.sweep`.
+    """
+    ring, listed, taps, alpha0 = resp.values, scratch.listed, prior.taps, prior.alpha0
+    n_listed = list_reached(y, len(taps) - 1, np.intp(1), resp, scratch.reached, listed)
+    out = messages.values[y % len(messages.values)]
+    row, own_norms = row_at(ring, y), row_at(norms, y)
     before, here = zeros_for(taps[0]), sum_down(ring, row, peek(listed, 0), taps)
     for n in range(n_listed):
         entry, after = peek(listed, n), sum_down(ring, row, peek(listed, n + 1), taps)
         norm = load(norms, own_norms + peek(scratch.columns, entry))
-        share = sum_across(before, here, after) * norm
-        vote = share / fma(share, alpha0, alpha0 * alpha0) + polynomial(share, prior.digamma)
-        store(out, entry * LANES, if_above(share, prior.least_share, vote * norm, 0))
-        note(scratch.lanes, entry, lanes_above(share, prior.least_share))
+        mean = sum_across(before, here, after) * norm
+        # ψ(x) = ψ(x + 1) − 1/x takes the pole out, and leaves a smooth rest.
+        message = mean / fma(mean, alpha0, alpha0 * alpha0) + polynomial(mean, prior.digamma)
+        store(out, entry * LANES, if_above(mean, prior.least_mean, message * norm, 0))
+        flag_nonzero(scratch.lanes, entry, lanes_above(mean, prior.least_mean))
         before, here = here, after
-    mark(y, scratch.lanes, len(taps) - 1, votes, np.bool_(True))
+    update_sets(y, scratch.lanes, len(taps) - 1, messages, np.bool_(True))
 
 
 @helper
-def add_votes(y: int, prior: Smoothing, votes: Ring, leads: np.ndarray, scratch: Scratch) -> int:
-    """Write lead plus the window's votes as logits. Return how many are listed."""
-    ring, listed, taps, row = votes.values, scratch.listed, prior.taps, row_at(votes.values, y)
-    n_listed = list_reached(y, len(taps) - 1, np.intp(1), votes, scratch.reached, listed)
-    # No vote is negative, so the best class has at least this.
-    _fill(scratch.by_pixel, _TOP, prior.best_lead)
+def add_messages(
+    y: int, prior: SpatialPrior, messages: Ring, relative: np.ndarray, scratch: Scratch
+) -> int:
+    """Write relative scores plus the window's messages as logits. Return how many are listed.
+
+    NumPy twin: `tests.reference.labels.sweep`.
+    """
+    ring, listed, taps = messages.values, scratch.listed, prior.taps
+    row = row_at(ring, y)
+    n_listed = list_reached(y, len(taps) - 1, np.intp(1), messages, scratch.reached, listed)
+    # No message is negative, so the best class has at least this.
+    _fill(scratch.by_pixel, _TOP, prior.best_score)
     before, here = zeros_for(taps[0]), sum_down(ring, row, peek(listed, 0), taps)
     for n in range(n_listed):
         entry, after = peek(listed, n), sum_down(ring, row, peek(listed, n + 1), taps)
-        logit = fma(sum_across(before, here, after), 1 / np.log(2.0), load(leads, entry * LANES))
+        logit = fma(sum_across(before, here, after), 1 / np.log(2.0), load(relative, entry * LANES))
         store(scratch.logits, entry * LANES, logit)
         raise_to(scratch.by_pixel, peek(scratch.columns, entry), logit)
         before, here = here, after
@@ -312,11 +348,14 @@ def add_votes(y: int, prior: Smoothing, votes: Ring, leads: np.ndarray, scratch:
 
 @helper
 def dirichlet_terms(
-    y: int, prior: Smoothing, shares: Ring, masks: Masks, scratch: Scratch
+    y: int, prior: SpatialPrior, resp: Ring, masks: Masks, scratch: Scratch
 ) -> float:
-    """Σ over classes and counted pixels of lnΓ(α0 + s) − lnΓ(α0), s being the window's share."""
-    ring, listed, taps, row = shares.values, scratch.listed, prior.taps, row_at(shares.values, y)
-    n_listed = list_reached(y, len(taps) - 1, np.intp(1), shares, scratch.reached, listed)
+    """Σ over classes and counted pixels of lnΓ(α0 + s) − lnΓ(α0), s being the window mean.
+
+    NumPy twin: `tests.reference.labels.dirichlet_terms`.
+    """
+    ring, listed, taps, row = resp.values, scratch.listed, prior.taps, row_at(resp.values, y)
+    n_listed = list_reached(y, len(taps) - 1, np.intp(1), resp, scratch.reached, listed)
     inverse, own_norms = np.float32(1) / prior.alpha0, row_at(masks.norm, y)
     counted = COUNTED * masks.columns.shape[1]
     smooth, logs, product = splat(0), splat(0), splat(1)
@@ -325,9 +364,9 @@ def dirichlet_terms(
         column = peek(scratch.columns, peek(listed, n))
         after = sum_down(ring, row, peek(listed, n + 1), taps)
         norm = load(masks.norm, own_norms + column) * load(masks.columns, counted + column)
-        share = sum_across(before, here, after) * norm
-        smooth += polynomial(share, prior.log_gamma)
-        product *= fma(share, inverse, 1)
+        mean = sum_across(before, here, after) * norm
+        smooth += polynomial(mean, prior.log_gamma)
+        product *= fma(mean, inverse, 1)
         # One logarithm serves as many factors as cannot overflow.
         if n & 7 == 7:
             logs, product = logs + log2(product), splat(1)

@@ -1,8 +1,14 @@
-"""Rows that are mostly zeros, and their window sums.
+"""Rows of an image that are mostly zeros, and the bookkeeping that lets a pass skip those.
 
-An *entry* is one vector of one class in a row. A *set* of entries is an array of words, with a bit
-for each. A step lists the entries that can matter, and loops over that list without a branch. Since
-only zeros are skipped, it makes no difference how the pixels fall into vectors, tiles or blocks.
+In any one place, most classes have no responsibility. A row holds all its columns for the first
+class, then for the second, and so on.
+
+- An *entry* is one vector of such a row: 16 adjacent pixels of one class.
+- A *set* of entries is an array of 64-bit words, with a bit for each entry.
+- A *list* has the numbers of a set's entries, so that a step can loop over them without a branch.
+
+A step that writes a row calls `flag_nonzero` for each entry, and then `update_sets`. Only zeros are
+skipped, so it makes no difference how the pixels fall into vectors, tiles or blocks.
 
 In a window sum, an entry takes its neighbours in the list for its neighbours in the row. That is
 right because an entry with a value near its edge always brings the next one into the list.
@@ -36,9 +42,10 @@ _PLACES = np.argsort(1 - _BITS, kind="stable").astype(np.uint8).view(np.int64).r
 
 
 class Ring(NamedTuple):
-    """The latest rows, each at its number modulo the ring's length.
+    """A ring buffer of the latest rows: row y is at y modulo its length.
 
-    Every row ends with a spare entry of zeros, and so does every list.
+    `values` is (row, class · column), and the sets are (row, word). Every row ends with a spare
+    entry of zeros, and so does every list.
     """
 
     values: np.ndarray
@@ -65,14 +72,17 @@ def full_ring(values: np.ndarray) -> Ring:
 
 
 @inline
-def note(lanes: np.ndarray, entry: int, nonzero: int) -> None:
-    """Keep a bit for each of an entry's values, until `mark` takes them."""
+def flag_nonzero(lanes: np.ndarray, entry: int, nonzero: int) -> None:
+    """Record which of an entry's 16 values are not zero, until `update_sets` reads them."""
     poke(lanes, entry + 1, nonzero)
 
 
 @helper
-def mark(y: int, lanes: np.ndarray, radius: int, ring: Ring, wipes: bool) -> None:
-    """Turn the notes into row y's sets. With `wipes`, zero what the ring held before beside."""
+def update_sets(y: int, lanes: np.ndarray, radius: int, ring: Ring, wipes: bool) -> None:
+    """Turn the flags in `lanes` into row y's sets, and clear them.
+
+    With `wipes`, zero the entries that are left from the row that this one replaces.
+    """
     slot, left = y % len(ring.values), (1 << radius) - 1
     values, held, reach = ring.values[slot], ring.held[slot], ring.reach[slot]
     for word in range(len(held)):
@@ -91,6 +101,7 @@ def mark(y: int, lanes: np.ndarray, radius: int, ring: Ring, wipes: bool) -> Non
 
 @helper
 def list_entries(entries: np.ndarray, spare: int, listed: np.ndarray) -> int:
+    """Write the list of the set `entries` to `listed`, ending with `spare`. Return its length."""
     n_listed = 0
     for word in range(len(entries)):
         bits = peek(entries, word)
@@ -108,7 +119,7 @@ def list_entries(entries: np.ndarray, spare: int, listed: np.ndarray) -> int:
 def list_reached(
     y: int, radius: int, step: int, ring: Ring, reached: np.ndarray, listed: np.ndarray
 ) -> int:
-    """The entries of row y whose windows, of rows `step` apart, hold more than zeros."""
+    """List the entries of row y whose windows, of rows `step` apart, hold more than zeros."""
     for word in range(len(reached)):
         poke(reached, word, 0)
     for dy in range(-radius, radius + 1, step):
@@ -120,4 +131,5 @@ def list_reached(
 
 @inline
 def row_at(ring: np.ndarray, y: int) -> int:
+    """The flat index at which row y starts in a ring buffer."""
     return y % len(ring) * ring.shape[1]

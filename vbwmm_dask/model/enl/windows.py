@@ -7,7 +7,7 @@ from scipy.ndimage import correlate1d
 
 from vbwmm_dask.core.layout import LOG_DET, VALID
 from vbwmm_dask.kernels.simd.image import core_of
-from vbwmm_dask.model.wishart import Normaliser, log_det
+from vbwmm_dask.model.wishart import Normaliser, log_det, multiplicities
 
 # A window of equal pixels has no finite estimate.
 MOST_LOOKS = 1e5
@@ -28,8 +28,8 @@ def trace_moment(g: Normaliser, means: np.ndarray, mean_squares: np.ndarray) -> 
 
 
 def trace_of_square(g: Normaliser, features: np.ndarray) -> np.ndarray:
-    twice_off_diagonal = [1 if row == col else 2 for row, col, _ in g.layout.elements]
-    return np.einsum("p,p...,p...->...", twice_off_diagonal, features[:VALID], features[:VALID])
+    planes = features[:VALID]
+    return np.einsum("p,p...,p...->...", multiplicities(g.layout), planes, planes)
 
 
 def window_looks(g: Normaliser, features: np.ndarray, radius: int) -> np.ndarray:

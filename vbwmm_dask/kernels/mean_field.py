@@ -1,6 +1,7 @@
-"""Mean-field steps of a Gaussian mixture on a graph of points.
+"""Mean-field steps of a Gaussian mixture on a graph of points, for `search.covers`.
 
-Shares are float32 (point, group), padded to whole vectors with groups that have next to none.
+The points are superpixels. Memberships are float32 (point, group), padded to whole vectors with
+groups that have next to none. See docs/model.md, "Finding the classes", step 2.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ from vbwmm_dask.kernels.simd.vector import (
     total,
 )
 
-# Smaller shares move a group's covariance by less than a thousandth.
+# Smaller memberships move a group's covariance by less than a thousandth.
 _NEGLIGIBLE = 1e-5
 
 
@@ -46,6 +47,10 @@ class Rows(NamedTuple):
 
 @lean_kernel
 def multiply(rows: Rows, dense: np.ndarray, out: np.ndarray) -> None:
+    """Write `rows` · `dense` (point, group) to `out`.
+
+    NumPy twin: `tests.reference.mean_field.product`.
+    """
     (starts, columns, values), width = rows, dense.shape[1]
     for row in range(len(starts) - 1):
         for k in range(0, width, LANES):
@@ -56,18 +61,21 @@ def multiply(rows: Rows, dense: np.ndarray, out: np.ndarray) -> None:
 
 
 @lean_kernel
-def add_moments(shares: np.ndarray, powers: np.ndarray, moments: np.ndarray) -> None:
-    """Add sharesᵀ · powers, in float64. A point has a share in a few groups only."""
-    width = shares.shape[1]
-    for point in range(len(shares)):
+def add_moments(memberships: np.ndarray, powers: np.ndarray, moments: np.ndarray) -> None:
+    """Add membershipsᵀ · powers (point, moment) to `moments`. A point is in a few groups only.
+
+    NumPy twin: `tests.reference.mean_field.moments`.
+    """
+    width = memberships.shape[1]
+    for point in range(len(memberships)):
         own = powers[point]
         for first in range(0, width, LANES):
-            bits = lanes_above(load(shares, point * width + first), _NEGLIGIBLE)
+            bits = lanes_above(load(memberships, point * width + first), _NEGLIGIBLE)
             while bits:
                 k, bits = first + lowest_bit(bits), bits & bits - 1
-                share, row = np.float64(shares[point, k]), moments[k]
+                membership, row = np.float64(memberships[point, k]), moments[k]
                 for i in range(len(own)):
-                    row[i] += share * own[i]
+                    row[i] += membership * own[i]
 
 
 @lean_kernel
@@ -75,6 +83,8 @@ def subtract_squares(points: np.ndarray, maps: np.ndarray, logits: np.ndarray) -
     """Take |A·x|² from each logit. `maps` has each group's A as (row, 1 + column, group).
 
     The points x start with a 1, and come in fours. A is lower triangular after its first column.
+
+    NumPy twin: `tests.reference.mean_field.squares`.
     """
     n_rows, n_columns, width = maps.shape
     for n in range(0, len(points), 4):
@@ -96,7 +106,10 @@ def subtract_squares(points: np.ndarray, maps: np.ndarray, logits: np.ndarray) -
 
 @lean_kernel
 def softmax(logits: np.ndarray, offsets: np.ndarray, masses: np.ndarray, gaps: np.ndarray) -> None:
-    """Turn logits plus `offsets`, in bits, into shares. A point's entropy is log₂ mass − gap."""
+    """Turn logits plus `offsets`, in bits, into memberships. A point's entropy is log₂ mass − gap.
+
+    NumPy twin: `tests.reference.mean_field.memberships`.
+    """
     width = logits.shape[1]
     for point in range(len(logits)):
         row, top = point * width, splat(-np.inf)

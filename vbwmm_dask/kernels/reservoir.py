@@ -1,4 +1,8 @@
-"""Find places in a scene: a bounded, seeded choice that does not depend on the blocks."""
+"""Pick pixels or cells of a scene: a bounded, seeded sample that does not depend on the blocks.
+
+Each place gets a hash of its position, and those with the smallest hashes are kept. Merging the
+blocks' samples in any order then gives the same result (bottom-k reservoir sampling).
+"""
 
 from __future__ import annotations
 
@@ -9,20 +13,19 @@ from operator import add
 import numpy as np
 
 from vbwmm_dask.core.layout import VALID
-from vbwmm_dask.kernels.features.block import BlockFeatures
 from vbwmm_dask.kernels.features.pipeline import Features
 from vbwmm_dask.kernels.simd.image import Image, core_of
-from vbwmm_dask.kernels.ve_step.tile import Coefficients, Workspace
+from vbwmm_dask.kernels.ve_step.interface import Coefficients, best_scores
 
 _GOLDEN = 0x9E3779B97F4A7C15
 
 
 @dataclass(frozen=True)
-class Places:
-    """The (row, col) of the at most `limit` places whose hashes are smallest, and their `scenes`.
+class Reservoir:
+    """At most `limit` of the `count` places that were found among `n_valid` pixels.
 
-    They are some of `count` places, which were found among `n_valid` pixels. Each brings its row
-    of `values`, so that nobody has to read it again.
+    `positions` is (place, 2), as row and column, and `scenes` (place,) has the number of each one's
+    scene. `values` (place, ...) carries any features along, so that they need no second read.
     """
 
     positions: np.ndarray
@@ -34,12 +37,12 @@ class Places:
     seed: int
 
     @classmethod
-    def in_block(cls, block: Features, positions: np.ndarray, limit: int, seed: int) -> Places:
-        scenes = np.full(len(positions), block.scene if isinstance(block, BlockFeatures) else 0)
+    def in_block(cls, block: Features, positions: np.ndarray, limit: int, seed: int) -> Reservoir:
+        scenes = np.full(len(positions), block.scene)
         nothing = np.empty((len(positions), 0))
         return cls(positions, scenes, nothing, len(positions), block.n_valid, limit, seed)._chosen()
 
-    def __add__(self, other: Places) -> Places:
+    def __add__(self, other: Reservoir) -> Reservoir:
         return replace(
             self,
             positions=np.concatenate([self.positions, other.positions]),
@@ -49,7 +52,7 @@ class Places:
             n_valid=self.n_valid + other.n_valid,
         )._chosen()
 
-    def _chosen(self) -> Places:
+    def _chosen(self) -> Reservoir:
         hashes = place_hashes(self.positions, self.seed, self.scenes)
         kept = np.unique(hashes, return_index=True)[1][: self.limit]
         positions, scenes, values = self.positions[kept], self.scenes[kept], self.values[kept]
@@ -67,7 +70,7 @@ def place_hashes(positions: np.ndarray, seed: int, scenes: np.ndarray | None = N
     return value ^ value >> np.uint64(31)
 
 
-def valid_cells(block: Features, side: int, limit: int, seed: int) -> Places:
+def valid_cells(block: Features, side: int, limit: int, seed: int) -> Reservoir:
     """Square cells of the scene that hold a valid pixel."""
     valid = block.valid_core
     indices = []
@@ -77,31 +80,33 @@ def valid_cells(block: Features, side: int, limit: int, seed: int) -> Places:
         indices.append(cells)
     rows, cols = np.nonzero(valid)
     found = np.column_stack([indices[0][rows], indices[1][cols]])
-    return Places.in_block(block, found, limit, seed)
+    return Reservoir.in_block(block, found, limit, seed)
 
 
-def misfit_mask(image: Image, distances: Coefficients, threshold: float, radius: int) -> np.ndarray:
-    """Where the distance to the nearest class exceeds `threshold` all over a small window.
+def outlier_mask(
+    image: Image, distances: Coefficients, threshold: float, radius: int
+) -> np.ndarray:
+    """The pixels far from every class, if two thirds of their window are too.
 
-    `distances` scores minus the distance. Of a series, the mean over a pixel's dates counts. The
-    mask is smaller by `radius` on every side.
+    `distances` scores minus the distance, and far is beyond `threshold` on the mean over a pixel's
+    dates. The mask is smaller than the image by `radius` on every side.
     """
-    n_dates = image.pixels[:, VALID].sum(axis=0) if distances.is_dated else 1
-    far = Workspace(distances).best_scores(image) < -threshold * n_dates
+    n_dates = image.pixels[:, VALID].sum(axis=0) if len(image.data) > 1 else 1
+    far = best_scores(image, distances) < -threshold * n_dates
     rows, cols, side = image.rows - 2 * radius, image.cols - 2 * radius, 2 * radius + 1
     columns = reduce(add, (far[dy : dy + rows].view(np.uint8) for dy in range(side)))
-    votes = reduce(add, (columns[:, dx : dx + cols] for dx in range(side)))
-    return far[core_of(radius)] & (3 * votes >= 2 * side**2)
+    n_far = reduce(add, (columns[:, dx : dx + cols] for dx in range(side)))
+    return far[core_of(radius)] & (3 * n_far >= 2 * side**2)
 
 
-def misfits(
+def find_outliers(
     block: Features, distances: Coefficients, threshold: float, limit: int, seed: int
-) -> Places:
+) -> Reservoir:
     """Pixels that no class explains, with their features. Given a halo, lone ones do not count."""
     radius = min(block.halo, 1)
-    mask = misfit_mask(block.plain, distances, threshold, radius)[core_of(block.halo - radius)]
+    mask = outlier_mask(block.plain, distances, threshold, radius)[core_of(block.halo - radius)]
     # This is ten times as fast as `argwhere`.
     found = np.column_stack(np.divmod(np.flatnonzero(mask), mask.shape[1]))
-    places = Places.in_block(block, found + block.origin, limit, seed)
+    places = Reservoir.in_block(block, found + block.origin, limit, seed)
     rows, cols = (places.positions - block.origin + block.halo).T
     return replace(places, values=np.moveaxis(block.plain.pixels[..., rows, cols], -1, 0))

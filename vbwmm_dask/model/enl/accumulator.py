@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbwmm_dask.model.window_looks import MOST_LOOKS, maximum_likelihood
+from vbwmm_dask.model.enl.windows import MOST_LOOKS, maximum_likelihood
 from vbwmm_dask.model.wishart import Normaliser
 
 # The paper's log-cumulant estimate is the median over random groups of this many pixels.
@@ -17,8 +17,12 @@ _EDGES = np.linspace(np.log(0.01), np.log(2 * MOST_LOOKS), 4201)
 
 
 @dataclass(frozen=True)
-class LooksTally:
-    """Histograms of the window estimates, and the pixels whose random `ranks` are lowest."""
+class LooksAccumulator:
+    """Histograms (estimator, bin) of the window estimates, and a random sample of the class's
+    pixels.
+
+    The sample's `features` (feature, pixel) are those whose random `ranks` are lowest.
+    """
 
     histograms: np.ndarray
     n_pixels: int
@@ -26,7 +30,7 @@ class LooksTally:
     features: np.ndarray
 
     @classmethod
-    def of(cls, estimates: np.ndarray, ranks: np.ndarray, features: np.ndarray) -> LooksTally:
+    def of(cls, estimates: np.ndarray, ranks: np.ndarray, features: np.ndarray) -> LooksAccumulator:
         """From finite (estimator, window), and a rank and features (feature, pixel) per pixel."""
         logs = np.log(estimates, dtype=np.float64).clip(_EDGES[0], _EDGES[-1])
         histograms = np.array([np.histogram(row, _EDGES)[0] for row in logs])
@@ -35,11 +39,11 @@ class LooksTally:
     @classmethod
     def _thinned(
         cls, histograms: np.ndarray, n_pixels: int, ranks: np.ndarray, features: np.ndarray
-    ) -> LooksTally:
+    ) -> LooksAccumulator:
         kept = np.argsort(ranks)[:_KEPT_PIXELS]
         return cls(histograms, n_pixels, ranks[kept], features[:, kept])
 
-    def __add__(self, other: LooksTally) -> LooksTally:
+    def __add__(self, other: LooksAccumulator) -> LooksAccumulator:
         return self._thinned(
             self.histograms + other.histograms,
             self.n_pixels + other.n_pixels,

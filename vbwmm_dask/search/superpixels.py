@@ -1,4 +1,8 @@
-"""Join a sample's pixels into segments: patches of one cover, nearly free of speckle."""
+"""Join the sample's pixels into superpixels: patches of one cover, nearly free of speckle.
+
+Square *cells* of a few pixels are joined with their neighbours by Ward's method. See docs/model.md,
+"Finding the classes", step 1.
+"""
 
 from __future__ import annotations
 
@@ -13,14 +17,15 @@ from vbwmm_dask.search import constants
 from vbwmm_dask.search.coordinates import coordinates
 from vbwmm_dask.search.kmeans import group_sums
 
-_CELLS_PER_SEGMENT = 5
+_CELLS_PER_SUPERPIXEL = 5
 
 
 @dataclass(frozen=True)
-class Segments:
-    """`sums` are features (segment, date, feature), and `points` their matrix logarithms.
+class Superpixels:
+    """`sums` are features (superpixel, date, feature), and `points` their `coordinates`.
 
-    `borders` has the length of each border once. `of_pixel` is (tile, row, col), −1 outside.
+    `area` counts pixels. `borders` (superpixel, superpixel) has the length of each border once.
+    `of_pixel` (tile, row, col) is each pixel's superpixel, or −1.
     """
 
     sums: np.ndarray
@@ -34,14 +39,15 @@ class Segments:
         return self.sums.shape[1] > 1
 
 
-def find_segments(
+def find_superpixels(
     layout: Layout, tiles: np.ndarray, corners: np.ndarray, textured: bool
-) -> Segments:
+) -> Superpixels:
     """Of features (tile, date, feature, row, col). Tiles that touch in the scene are joined up."""
     valid = tiles[:, :, VALID].max(axis=1)
     n_valid, width = np.count_nonzero(valid), tiles.shape[-1]
-    size = np.clip(n_valid / constants.LEAST_SEGMENTS, _CELLS_PER_SEGMENT, constants.SEGMENT_PIXELS)
-    side = round(np.sqrt(size / _CELLS_PER_SEGMENT))
+    size = n_valid / constants.LEAST_SUPERPIXELS
+    size = np.clip(size, _CELLS_PER_SUPERPIXEL, constants.SUPERPIXEL_SIZE)
+    side = round(np.sqrt(size / _CELLS_PER_SUPERPIXEL))
     area = _cell_sums(valid, side)
     cells = np.where(area > 0, np.cumsum(area > 0).reshape(area.shape) - 1, -1)
     sums = np.moveaxis(_cell_sums(tiles, side), (1, 2), (3, 4))[area > 0]
@@ -56,15 +62,15 @@ def find_segments(
     first, second = number[np.hstack(pairs)]
     both, area = (first >= 0) & (second >= 0), area[is_pure]
     borders = _borders(first[both], second[both], np.ones(both.sum()), len(area))
-    owners, borders = _join(points[is_pure], area, borders, round(n_valid / size))
-    sums, spread = group_sums(owners, sums[is_pure]), np.arange(width) // side
-    of_pixel = np.append(owners, -1)[number[cells]][:, spread][..., spread]
+    assignments, borders = _join(points[is_pure], area, borders, round(n_valid / size))
+    sums, cell = group_sums(assignments, sums[is_pure]), np.arange(width) // side
+    of_pixel = np.append(assignments, -1)[number[cells]][:, cell][..., cell]
     points = place(sums)
-    return Segments(sums, np.bincount(owners, area), points, borders, of_pixel)
+    return Superpixels(sums, np.bincount(assignments, area), points, borders, of_pixel)
 
 
 def _typical(layout: Layout, sums: np.ndarray) -> np.ndarray:
-    """At the geometric mean of their pixels' power, which a few bright ones do not move."""
+    """`sums`, scaled to the geometric mean of their pixels' power, which resists bright ones."""
     sums, filled = sums.copy(), sums[..., VALID] > 0
     means = sums[filled] / sums[filled, VALID, None]
     excess = log_det(layout, means[:, :VALID]) - means[:, LOG_DET]
@@ -73,10 +79,8 @@ def _typical(layout: Layout, sums: np.ndarray) -> np.ndarray:
 
 
 def _cell_sums(images: np.ndarray, side: int) -> np.ndarray:
-    membership = np.arange(images.shape[-1])[:, None] // side == np.arange(
-        -(-images.shape[-1] // side)
-    )
-    summing = membership.astype(np.float32)
+    cell = np.arange(images.shape[-1]) // side
+    summing = np.eye(cell[-1] + 1, dtype=np.float32)[cell]
     return (summing.T @ (images @ summing)).astype(float)
 
 
@@ -113,11 +117,14 @@ def _borders(first: np.ndarray, second: np.ndarray, length: np.ndarray, n: int) 
 
 
 def _join(
-    points: np.ndarray, area: np.ndarray, borders: coo_array, n_segments: int
+    points: np.ndarray, area: np.ndarray, borders: coo_array, n_superpixels: int
 ) -> tuple[np.ndarray, coo_array]:
-    """Ward's method in rounds: the cheaper of the pairs that are each other's best join."""
-    owners, totals = np.arange(len(area)), points * area[:, None]
-    while len(area) > 1.02 * n_segments and borders.nnz:
+    """Ward's method in rounds, each joining the cheaper of the pairs that are each other's best.
+
+    Return each cell's superpixel, and the borders between those.
+    """
+    assignments, totals = np.arange(len(area)), points * area[:, None]
+    while len(area) > 1.02 * n_superpixels and borders.nnz:
         (first, second), means = borders.coords, totals / area[:, None]
         step = means[first] - means[second]
         cost = np.einsum("nd,nd->n", step, step) / (1 / area[first] + 1 / area[second])
@@ -125,11 +132,12 @@ def _join(
         np.minimum.at(best, first, cost)
         np.minimum.at(best, second, cost)
         mutual = np.flatnonzero((cost == best[first]) & (cost == best[second]))
-        n_joined = min(int(0.6 * len(mutual)) + 1, len(area) - n_segments)
+        n_joined = min(int(0.6 * len(mutual)) + 1, len(area) - n_superpixels)
         mutual = mutual[np.argsort(cost[mutual], kind="stable")[:n_joined]]
         target = np.arange(len(area))
         target[second[mutual]] = first[mutual]
         target = np.cumsum(np.bincount(target) > 0)[target] - 1
-        owners, totals, area = target[owners], group_sums(target, totals), np.bincount(target, area)
+        assignments = target[assignments]
+        totals, area = group_sums(target, totals), np.bincount(target, area)
         borders = _borders(target[first], target[second], borders.data, len(area))
-    return owners, borders
+    return assignments, borders

@@ -1,0 +1,1 @@
+"""Classical estimators of the equivalent number of looks (ENL), which need no mixture."""

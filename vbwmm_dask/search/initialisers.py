@@ -1,0 +1,102 @@
+"""The three ways to start a fit. `VBWMM._start` chooses between them.
+
+- `superpixel_search` is the default, and the only one that groups components into covers.
+- `kmeans_with_pruning` is the paper's.
+- `split_by_fit` is for pixels that do not resemble their neighbours, such as a list of samples.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from vbwmm_dask.model.posterior import Posterior, Prior
+from vbwmm_dask.search import constants
+from vbwmm_dask.search.coordinates import coordinates
+from vbwmm_dask.search.covers import Grouping, group_superpixels
+from vbwmm_dask.search.kmeans import group_sums, kmeans
+from vbwmm_dask.search.levels import Covers
+from vbwmm_dask.search.redundant import nearest_retained, without_redundant
+from vbwmm_dask.search.sample import SampleIterations, SampleTiles, random_pixels
+from vbwmm_dask.search.split_merge import SplitMerge
+from vbwmm_dask.search.superpixels import Superpixels, find_superpixels
+
+_CLUSTERED_PIXELS = 8192
+# Pair costs grow with the square of the groups. More components are cut from these.
+_MOST_GROUPS = 64
+
+
+def kmeans_with_pruning(
+    prior: Prior, sample: SampleIterations, n_components: int, fewest: int, tol: float
+) -> Posterior:
+    """The paper's start: k-means on single pixels, then iterations in which β0 empties classes.
+
+    This is Algorithm 1 on the sample. The paper clusters the normalised diagonals. Here it is
+    the matrix logarithms, which do not depend on the basis.
+    """
+    seed = sample.tiles.seed
+    pixels = random_pixels(sample.tiles.features, _CLUSTERED_PIXELS, seed)
+    points = coordinates(prior.layout, pixels)
+    labels = kmeans(points, np.ones(len(points)), n_components, np.random.default_rng(seed))
+    start = Posterior.from_groups(prior, group_sums(labels, pixels).swapaxes(0, 1))
+    return sample.fit_texture(sample.prune(start, fewest, tol))
+
+
+def split_by_fit(prior: Prior, tiles: SampleTiles, n_components: int) -> Posterior:
+    """The start for a single date without spatial structure: split what fails a test of fit."""
+    pixels = random_pixels(tiles.features, _CLUSTERED_PIXELS, tiles.seed)[:, 0]
+    *_, mixture = SplitMerge(prior.g, pixels, False, 1e-5, n_components).stages()
+    return Posterior.from_groups(prior, mixture.sums[None])
+
+
+def superpixel_search(
+    prior: Prior, sample: SampleIterations, n_components: int, detail: float
+) -> tuple[Posterior, Covers]:
+    """The default start: docs/model.md, "Finding the classes", steps 1 to 3."""
+    tiles = sample.tiles
+    superpixels = find_superpixels(prior.layout, tiles.features, tiles.corners, prior.textured)
+    groupings = group_superpixels(superpixels, min(n_components, _MOST_GROUPS), tiles.seed)
+    # Superpixels that stay together at most levels form a component, so that few straddle two.
+    paths = np.hstack([grouping.memberships.T / len(grouping) ** 0.5 for grouping in groupings])
+    labels = kmeans(paths, superpixels.area, n_components, np.random.default_rng(tiles.seed))
+    sums = group_sums(labels, superpixels.sums).swapaxes(0, 1)
+    start = Posterior.from_groups(replace(prior, spatial=True), sums)
+    posterior = sample.step(start.anchored(constants.ANCHOR))
+    posterior = sample.fit_texture(without_redundant(posterior, sample, superpixels.area.mean()))
+
+    # A component belongs to the group that most of its pixels lie in.
+    found, inside = sample.ve_step.labels(), superpixels.of_pixel >= 0
+    overlap = csr_array(
+        (np.ones(inside.sum(), np.float32), (found[inside], superpixels.of_pixel[inside])),
+        (posterior.n_classes + 1, len(superpixels.area)),
+    )[1:]
+    # One that labels next to no pixel still adds to a probability. It goes with its nearest.
+    is_idle = overlap.sum(axis=1) < min(constants.RAREST_PIXELS, overlap.sum(axis=1).max())
+    overlap = overlap[np.flatnonzero(~is_idle)[nearest_retained(posterior, is_idle)]]
+    levels = np.array([(overlap @ own.memberships.T).argmax(axis=1) for own in groupings])
+    covers = Covers(levels, _automatic(superpixels, groupings, levels, detail, tiles.blur))
+    growth = max(tiles.scene_size / superpixels.of_pixel.size, 1)
+    return replace(posterior, prior=prior).anchored(constants.ANCHOR * growth), covers
+
+
+def _automatic(
+    patches: Superpixels, groupings: list[Grouping], levels: np.ndarray, detail: float, blur: int
+) -> int:
+    """The level to map by default: the least energy, plus a price for each class and for borders.
+
+    `levels` is (level, component). A group without components costs nothing.
+    """
+    energies = np.array([grouping.energy for grouping in groupings])
+    contrast = energies[0] - energies[:2].min()
+    # By chance, a group saves about a nat for each of its parameters. In a series the variance
+    # floor fixes the covariance, which leaves only the mean.
+    n_free = patches.points.shape[1] / 2 if patches.is_series else groupings[0].moments.size
+    # After a filter, neighbouring superpixels share their speckle, and count as fewer.
+    n_independent = patches.area.sum() / (patches.area.mean() + 4 * blur * (blur + 1))
+    chance = n_free / n_independent
+    price = min(constants.CLASS_PRICE * contrast, constants.HIGHEST_PRICE) / detail + chance
+    borders = np.array([1 - np.trace(grouping.touching) for grouping in groupings])
+    counts = np.array([len(set(row)) for row in levels])
+    return int(np.argmin(energies + constants.BORDER_PRICE / detail * borders + price * counts))
