@@ -22,8 +22,7 @@ from vbwmm_dask.search.rare import rare_covers
 
 @dataclass(frozen=True)
 class Variational:
-    """The state of a `VBWMM` fit: the posterior, and the bounds that the sample's iterations
-    reached.
+    """The state of a `VBWMM` fit: the posterior, and the bounds reached on the sample.
 
     Without `covers`, each of its components is a class. `shift` is how far the last iteration moved
     the components, in nats per pixel and date.

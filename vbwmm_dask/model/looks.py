@@ -101,8 +101,7 @@ def looks_posterior(
     count: np.ndarray,
     spread: np.ndarray,
 ) -> Quadrature:
-    """q(L) ∝ prior(L) · exp(N·g(L) + g(β0 L) − g(βL) − L·D), for arrays of N = `count` and D =
-    `spread`.
+    """q(L) ∝ prior(L) · exp(N·g(L) + g(β0 L) − g(βL) − L·D), with `count` N and `spread` D.
 
     With Stirling's g this is the IGG of Eqs. (37) to (39). The exact g, which the paper does not
     use, avoids its bias at few looks. `log_total` is ln Z, the class's evidence. A number as the

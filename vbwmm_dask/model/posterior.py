@@ -111,8 +111,7 @@ class Posterior:
 
     @classmethod
     def from_groups(cls, prior: Prior, sums: np.ndarray) -> Posterior:
-        """The first VM step, from groups of pixels and their summed features (date, class,
-        feature).
+        """The first VM step, from the summed features (date, class, feature) of groups of pixels.
 
         With texture, all classes start with a mild one.
         """

@@ -22,8 +22,7 @@ _FIELD_SHARE, _MOST_FIELD_NOISE = 0.5, 8.0
 
 
 def coordinates(layout: Layout, sums: np.ndarray) -> np.ndarray:
-    """Points (patch, coordinate) from summed features (patch, date, feature), centred on their
-    mean.
+    """Centred points (patch, coordinate) from summed features (patch, date, feature).
 
     Several dates stand side by side, and are reduced to their principal components.
     """

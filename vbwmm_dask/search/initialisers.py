@@ -59,6 +59,7 @@ def superpixel_search(
     superpixels = find_superpixels(prior.layout, tiles.features, tiles.corners, prior.textured)
     groupings = group_superpixels(superpixels, min(n_components, _MOST_GROUPS), tiles.seed)
     # Superpixels that stay together at most levels form a component, so that few straddle two.
+    # A path is (superpixel, group of any level).
     paths = np.hstack([grouping.memberships.T / len(grouping) ** 0.5 for grouping in groupings])
     labels = kmeans(paths, superpixels.area, n_components, np.random.default_rng(tiles.seed))
     sums = group_sums(labels, superpixels.sums).swapaxes(0, 1)
@@ -77,6 +78,7 @@ def superpixel_search(
     overlap = overlap[np.flatnonzero(~is_idle)[nearest_retained(posterior, is_idle)]]
     levels = np.array([(overlap @ own.memberships.T).argmax(axis=1) for own in groupings])
     covers = Covers(levels, _automatic(superpixels, groupings, levels, detail, tiles.blur))
+    # The anchor was weighed against the sample, and must now hold against the whole scene.
     growth = max(tiles.scene_size / superpixels.of_pixel.size, 1)
     return replace(posterior, prior=prior).anchored(constants.ANCHOR * growth), covers
 

@@ -18,8 +18,7 @@ BITS_PER_NAT = 1 / np.log(2)
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Eq. (26) as a function of a pixel's features, in nats: all that the VE step needs of the
-    classes.
+    """Eq. (26) as a function of a pixel's features, in nats: the input of the VE step.
 
     `linear` is (date, class, feature), and a date scores `linear` · features. With texture, the
     planes' part of that product, t, enters as −`tail` · ln(1 + t) instead, where `tail` is (date,

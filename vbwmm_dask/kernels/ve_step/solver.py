@@ -151,9 +151,7 @@ class Solver:
     def classify(
         self, tile: Tile, assignments: np.ndarray, with_probability: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The core's labels from 1, their probabilities, and if asked all of them (class, row,
-        col).
-        """
+        """The core's labels from 1, their probabilities, and if asked those of every class."""
         scored = self._scored(tile, tile.image, self._coefficients)
         no_sums = Accumulator(np.zeros((0, 0, 0)), aligned_zeros(0, 0, 0, 0))
         outputs = _outputs(tile, scored, no_sums, assignments, tile.rows if with_probability else 1)

@@ -18,8 +18,7 @@ _EDGES = np.linspace(np.log(0.01), np.log(2 * MOST_LOOKS), 4201)
 
 @dataclass(frozen=True)
 class LooksAccumulator:
-    """Histograms (estimator, bin) of the window estimates, and a random sample of the class's
-    pixels.
+    """Histograms (estimator, bin) of the window estimates, and a random sample of pixels.
 
     The sample's `features` (feature, pixel) are those whose random `ranks` are lowest.
     """
