@@ -54,7 +54,7 @@ class Work:
         blocks.reduce(block_sums, self.fitted.rule)
 
     def corner(self, side: int) -> np.ndarray:
-        source = Scene.of((scene := vb.open_scene(self.path)).data, layout_of(scene)).source
+        source = Scene.of((scene := vb.open_scene(self.path)).data, layout_of(scene)).sources[0]
         return source.read(*(slice(0, min(side, size)) for size in source.shape))[None]
 
     def warm_up(self) -> None:
