@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import vbwmm_dask as vb
+from tests.expected import FILL, input_warning
 from vbwmm_dask.analysis.info import scene_info
 
 
@@ -11,7 +12,8 @@ def test_a_small_scene_is_counted_exactly():
     matrices[:, :65] = np.nan
     matrices[:10, 65:] = np.diag([1, 1, -0.1])
     matrices[10:15, 65:] = np.ones((3, 3))
-    facts = scene_info(scene.copy(data=matrices))
+    with input_warning(FILL):
+        facts = scene_info(scene.copy(data=matrices))
     assert (facts.shape, facts.matrix, facts.crs) == ((100, 130), "C3", "EPSG:32631")
     assert facts.transform == (10, 0, 500_000, 0, -10, 5_800_000)
     assert (facts.sampled, facts.n_examined) == (False, 13_000)

@@ -6,6 +6,7 @@ import pytest
 import vbwmm_dask as vb
 from tests.classifiers.harness import accuracy, array_of, easy_scene, fitted, labels_of
 from tests.engine.harness import both_paths, chunked
+from tests.expected import MUCH_MASKED, WILD, input_warning
 from tests.reference import scenes
 
 VARIANTS = [
@@ -113,7 +114,9 @@ def test_no_valid_pixels(fill, path, model):
     empty = chunked(np.full((70, 130, 3, 3), fill), 50, path)
     with pytest.raises(vb.InputError, match="no valid pixels"):
         vb.VBWMM().fit(empty)
-    assert not model.predict(empty).values.any()
+    # The masked share is checked only where the pixels can be read at once.
+    with input_warning(MUCH_MASKED, when=path == "source"):
+        assert not model.predict(empty).values.any()
 
 
 @pytest.mark.parametrize("level", [0.01, 0.1, 0.5])
@@ -224,7 +227,8 @@ def test_fields_without_speckle_are_told_apart(options):
 def test_one_extreme_pixel_does_not_spoil_the_map(scene, factor, options):
     matrices = scene.matrices.copy()
     matrices[60, 70] = scene.means[0] * factor
-    assert accuracy(labels_of(matrices, **options), scene) > 0.98
+    with input_warning(WILD, when=factor != 1e6):
+        assert accuracy(labels_of(matrices, **options), scene) > 0.98
 
 
 @pytest.mark.parametrize(("dim", "rank"), [(1, 1), (2, 1), (3, 1), (3, 2), (4, 3)])

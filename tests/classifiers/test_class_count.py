@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import vbwmm_dask as vb
+from tests.expected import WILD, input_warning
 
 CROP = "240:623,175:456"
 SURFACE = np.array([[1, 0, 0.5], [0, 0.2, 0], [0.5, 0, 0.8]])
@@ -72,7 +73,8 @@ def test_a_bright_pixel_neither_takes_a_class_nor_spoils_one(gain):
     scene, truth = vb.simulate(128, n_classes=3, field_size=40)
     pixels = scene.values
     pixels[30, 40] *= gain
-    model, scores = fitted(pixels, truth)
+    with input_warning(WILD, when=gain == 1e8):
+        model, scores = fitted(pixels, truth)
     assert model.n_classes_ == 3
     assert scores.accuracy >= 0.99
 

@@ -11,6 +11,7 @@ import pytest
 import vbwmm_dask as vb
 from tests.classifiers.harness import array_of, easy_scene, fitted
 from tests.engine.harness import chunked
+from tests.expected import no_convergence
 
 RESULTS = (
     "n_classes_",
@@ -175,7 +176,6 @@ class InterruptionError(Exception):
 @pytest.mark.parametrize(
     "options", [{}, {"texture": True}, {"spatial": False, "covariance_similarity": True}], ids=str
 )
-@pytest.mark.filterwarnings("ignore::vbwmm_dask.ConvergenceWarning")
 def test_an_interrupted_fit_resumes_to_the_same_result(scene, tmp_path, options):
     def interrupt(step):
         if (step.stage, step.iteration) == ("fit", 2):
@@ -184,9 +184,11 @@ def test_an_interrupted_fit_resumes_to_the_same_result(scene, tmp_path, options)
     model, steps = vb.VBWMM(tol=0, max_iter=4, **options), []
     with pytest.raises(InterruptionError):
         model.fit(array_of(scene), checkpoint=tmp_path / "run", progress=interrupt)
-    model.fit(array_of(scene), checkpoint=tmp_path / "run", progress=steps.append)
+    with no_convergence():
+        model.fit(array_of(scene), checkpoint=tmp_path / "run", progress=steps.append)
     assert [step.iteration for step in steps if step.iteration] == [3, 4]
-    assert_same_results(model, fitted(scene, tol=0, max_iter=4, **options))
+    with no_convergence():
+        assert_same_results(model, fitted(scene, tol=0, max_iter=4, **options))
 
 
 def test_a_checkpoint_outlasts_new_chunks_and_keeps_a_drawn_seed(scene, tmp_path):

@@ -9,6 +9,7 @@ import xarray as xr
 import vbwmm_dask as vb
 from tests.classifiers.harness import accuracy, array_of, easy_scene, fitted, labels_of
 from tests.engine.harness import both_paths, chunked, counted_computes
+from tests.expected import MUCH_MASKED, input_warning
 from tests.reference import filters
 
 # Close classes, so that a changed fit shows in the map.
@@ -125,7 +126,8 @@ def test_a_small_patch_in_an_empty_scene_is_classified():
     patch = easy_scene((40, 40), 2, 1, side=20, contrast=10)
     matrices = np.full((900, 900, 1, 1), np.nan, np.float32)
     matrices[700:740, 333:373] = patch.matrices.real
-    labels = labels_of(chunked(matrices, 400), sample_size=20_000)
+    with input_warning(MUCH_MASKED):
+        labels = labels_of(chunked(matrices, 400), sample_size=20_000)
     assert np.count_nonzero(labels) == 1600
     assert accuracy(labels[700:740, 333:373], patch) > 0.99
 

@@ -10,6 +10,7 @@ import vbwmm_dask as vb
 from tests.classifiers.harness import easy_scene
 from tests.classifiers.stripes import LOOKS, MEANS, bands, four_classes, lazy, no_warning, stripes
 from tests.engine.harness import both_paths
+from tests.expected import FILL, MUCH_MASKED, WILD, input_warning
 from vbwmm_dask.analysis import preparation
 from vbwmm_dask.classifiers.saved.checkpoint import Checkpoint
 from vbwmm_dask.io.attributes import as_scene
@@ -23,7 +24,6 @@ GAPS = {
     "one line": ROWS == 0,
     "scattered": np.random.default_rng(1).random(TRUTH.shape) < 0.03,
 }
-pytestmark = pytest.mark.filterwarnings("ignore:.*(are masked|whole patches)")
 
 
 @pytest.fixture(scope="module")
@@ -69,16 +69,19 @@ def test_any_constant_is_masked_wherever_it_lies(channels, fill, where):
 def test_a_constant_is_masked_in_matrices():
     scene = easy_scene(holes=0.03)
     filled = np.where(scene.valid[..., None, None], scene.matrices, 0.5)
-    np.testing.assert_array_equal(valid_in(filled), scene.valid)
+    with input_warning(FILL):
+        np.testing.assert_array_equal(valid_in(filled), scene.valid)
 
 
 @pytest.mark.parametrize(("fill", "scale"), [(1e-7, "power"), (-99, "db"), (50, "db")])
 def test_a_border_is_counted_and_does_not_bend_the_fit(fill, scale):
     stored = np.where(GAPS["border"], fill, 10 * np.log10(POWERS) if scale == "db" else POWERS)
-    model = four_classes(bands(stored), scale=scale)
+    with input_warning(FILL):
+        model = four_classes(bands(stored), scale=scale)
     assert model.pixel_counts_["masked"] == GAPS["border"].sum()
     assert_unbent(model)
-    assert_right(model, bands(stored), GAPS["border"], scale=scale)
+    with input_warning(FILL):
+        assert_right(model, bands(stored), GAPS["border"], scale=scale)
 
 
 def spoiled(kind):
@@ -95,12 +98,17 @@ def spoiled(kind):
 def test_damage_never_bends_the_fit_even_outside_the_sample(kind, sample_size):
     powers, gaps = spoiled(kind)
     scene = vb.open_scene(bands(powers))
+    # Wider damage reaches into the rims of the sampled tiles.
+    is_seen = kind != "pixel" or sample_size == 10**6
+    message = FILL if kind == "patch" else WILD
     if sample_size < 10**6:
-        seen = prepare(scene, sample_size=sample_size, seed=0).sample.corners.tolist()
+        with input_warning(message, when=is_seen):
+            seen = prepare(scene, sample_size=sample_size, seed=0).sample.corners.tolist()
         assert [55, 55] not in seen
-    model = vb.VBWMM(n_classes=4, sample_size=sample_size, random_state=0).fit(scene)
+    with input_warning(message, when=is_seen):
+        model = vb.VBWMM(n_classes=4, sample_size=sample_size, random_state=0).fit(scene)
     assert_unbent(model)
-    with pytest.warns(vb.InputWarning, match="constant" if kind == "patch" else "wild"):
+    with input_warning(message):
         labels = model.predict(scene).values
     assert model.pixel_counts_["masked"] == np.sum(labels == 0) >= 0.98 * gaps.sum()
     assert np.mean((labels == TRUTH)[~gaps]) > 0.97
@@ -115,13 +123,14 @@ def test_a_model_masks_what_it_never_saw_whatever_the_chunks(model, kind, path):
     with pytest.warns(vb.InputWarning, match="masked"):
         labels = model.predict(lazy(powers, (59, 61), path)).values
     assert np.sum(labels == 0) == np.sum(labels[gaps] == 0) >= 0.98 * gaps.sum()
-    np.testing.assert_array_equal(labels, model.predict(bands(powers)))
+    with input_warning(FILL if kind == "patch" else WILD):
+        np.testing.assert_array_equal(labels, model.predict(bands(powers)))
 
 
 def test_a_scene_that_is_nearly_all_fill_is_sampled_where_it_is_not():
     powers = np.full((2, 700, 700), 7, np.float32)
     powers[:, 400:520, 300:420] = POWERS
-    with pytest.warns(vb.InputWarning, match="over 40% of the pixels"):
+    with input_warning(FILL), input_warning(MUCH_MASKED):
         model = vb.VBWMM(n_classes=4, sample_size=30_000).fit(bands(powers))
     assert model.pixel_counts_["valid"] == TRUTH.size
     assert_unbent(model)
@@ -191,7 +200,8 @@ def test_a_fill_in_one_channel_is_not_taken_for_noise(model):
 def test_units_do_not_change_what_is_masked(unit):
     powers = stripes(noise=0.004)[0].clip(0)
     powers[:, :9], powers[:, 50, 50] = 1e-7, 1e12
-    first, second = (vb.VBWMM().fit_predict(bands(powers * factor)) for factor in (1, unit))
+    with input_warning(FILL), input_warning(WILD):
+        first, second = (vb.VBWMM().fit_predict(bands(powers * f)).compute() for f in (1, unit))
     np.testing.assert_array_equal(first == 0, second == 0)
     assert np.mean(first.values == second.values) > 0.999
 

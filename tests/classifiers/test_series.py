@@ -19,6 +19,7 @@ from tests.classifiers.cubes import (
     share_right,
     write_dates,
 )
+from tests.expected import no_convergence
 from tests.reference.draws import SIGMA, wishart
 from vbwmm_dask.io.attributes import as_scene
 
@@ -215,14 +216,16 @@ def test_a_model_that_lost_a_date_is_refused(together, tmp_path, key):
         vb.load(path)
 
 
-@pytest.mark.filterwarnings("ignore::vbwmm_dask.ConvergenceWarning")
 @pytest.mark.parametrize("dates", ["together", "apart"])
 def test_a_checkpoint_resumes_and_knows_its_dates(cube, dates, tmp_path):
-    vb.VBWMM(dates=dates, tol=0, max_iter=1).fit(cube, checkpoint=tmp_path)
+    with no_convergence():
+        vb.VBWMM(dates=dates, tol=0, max_iter=1).fit(cube, checkpoint=tmp_path)
     steps, model = [], vb.VBWMM(dates=dates, tol=0, max_iter=3)
-    resumed = model.fit(cube, checkpoint=tmp_path, progress=steps.append).lower_bounds_
+    with no_convergence():
+        resumed = model.fit(cube, checkpoint=tmp_path, progress=steps.append).lower_bounds_
     assert not any(step.stage == "search" for step in steps)
-    np.testing.assert_allclose(resumed, model.fit(cube).lower_bounds_, rtol=1e-7)
+    with no_convergence():
+        np.testing.assert_allclose(resumed, model.fit(cube).lower_bounds_, rtol=1e-7)
     with pytest.raises(vb.InputError, match="another scene"):
         model.fit(cube[:3], checkpoint=tmp_path)
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import vbwmm_dask as vb
+from tests.expected import MUCH_MASKED
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 
@@ -20,9 +21,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreference
         ("sentinel1-snap/slc.nc", 0.73),
     ],
 )
+@pytest.mark.filterwarnings(f"default:.*{MUCH_MASKED}:vbwmm_dask.InputWarning")
 def test_every_real_scene_classifies_with_no_options(vbwmm, data, read, name, masked_share):
-    facts = vbwmm("classify", data / name, "-o", "map.tif", "--json").json
-    labels = read("map.tif")
+    result = vbwmm("classify", data / name, "-o", "map.tif", "--json")
+    facts, labels = result.json, read("map.tif")
+    assert (MUCH_MASKED in result.err) == (masked_share > 0.4)
     assert facts["converged"]
     assert labels.max() == facts["n_classes"] > 1
     assert (labels == 0).sum() == facts["pixels"]["masked"]

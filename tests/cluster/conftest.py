@@ -6,6 +6,7 @@ from distributed import Client
 
 import vbwmm_dask as vb
 from tests.cluster.support import CHUNKS, holds_nothing, loopback_cluster, wait_until
+from tests.expected import no_convergence
 
 
 @pytest.fixture(scope="session")
@@ -27,7 +28,7 @@ def on_threads(scene):
 
     @cache
     def run(**options):
-        with dask.config.set(scheduler="threads"):
+        with dask.config.set(scheduler="threads"), no_convergence(when=options.get("tol") == 0):
             model = vb.VBWMM(random_state=0, **options).fit(scene)
             return model, model.predict(scene).values
 

@@ -8,9 +8,8 @@ import pytest
 
 import vbwmm_dask as vb
 from tests.cluster.support import CHUNKS, read_labels
+from tests.expected import no_convergence
 from vbwmm_dask.cli.main import run
-
-pytestmark = pytest.mark.filterwarnings("ignore::vbwmm_dask.ConvergenceWarning")
 
 # The real command, killed outright as it is about to save its third iteration.
 DOOMED = """
@@ -28,6 +27,7 @@ main()
 """
 
 
+@pytest.mark.filterwarnings("default:The fit had not converged:vbwmm_dask.ConvergenceWarning")
 @pytest.mark.parametrize("texture", [False, True])
 def test_the_command_resumes_after_its_driver_is_killed(
     cluster, scene_path, on_threads, tmp_path, capsys, texture
@@ -48,7 +48,8 @@ def test_the_command_resumes_after_its_driver_is_killed(
 @pytest.fixture(scope="module")
 def checkpoint(scene, tmp_path_factory):
     folder = tmp_path_factory.mktemp("state")
-    model = vb.VBWMM(random_state=None, max_iter=2, tol=0).fit(scene, checkpoint=folder)
+    with no_convergence():
+        model = vb.VBWMM(random_state=None, max_iter=2, tol=0).fit(scene, checkpoint=folder)
     return folder, model
 
 

@@ -10,6 +10,7 @@ from distributed import Client
 
 import vbwmm_dask as vb
 from tests.cluster.support import assert_same_map, holds_nothing, loopback_cluster, wait_until
+from tests.expected import no_convergence
 from tests.io.writers.samples import SUFFIXES, contents, reopen
 from tests.kernels.harness import recipe_of
 from vbwmm_dask.engine.blocks import feature_blocks
@@ -18,7 +19,6 @@ from vbwmm_dask.io.attributes import layout_of
 
 # With no tolerance, a fit takes exactly this many iterations.
 LONG = {"tol": 0, "max_iter": 6}
-pytestmark = pytest.mark.filterwarnings("ignore::vbwmm_dask.ConvergenceWarning")
 
 
 def after_iterations(actions):
@@ -55,7 +55,8 @@ def test_a_killed_worker_changes_nothing(client, scene, on_threads):
         psutil.Process(client.run(lambda: psutil.Process().pid)[address]).kill()
 
     actions = {2: kill_the_fullest}
-    model = vb.VBWMM(random_state=0, **LONG).fit(scene, progress=after_iterations(actions))
+    with no_convergence():
+        model = vb.VBWMM(random_state=0, **LONG).fit(scene, progress=after_iterations(actions))
     assert not actions
     assert_same_fit(model, scene, on_threads(**LONG))
 
@@ -80,7 +81,8 @@ def test_workers_may_join_and_retire(resized, scene, on_threads):
         wait_until(lambda: len(client.nthreads()) == 1)
 
     actions = {1: add, 3: retire}
-    model = vb.VBWMM(random_state=0, **LONG).fit(scene, progress=after_iterations(actions))
+    with no_convergence():
+        model = vb.VBWMM(random_state=0, **LONG).fit(scene, progress=after_iterations(actions))
     assert not actions
     assert_same_fit(model, scene, on_threads(**LONG))
 
@@ -104,7 +106,8 @@ def test_the_scheduler_holds_only_the_features_between_iterations(client, scene)
         run_so_far.append(scheduler.n_tasks)
 
     actions = dict.fromkeys(range(1, 7), count)
-    vb.VBWMM(random_state=0, **LONG).fit(scene, progress=after_iterations(actions))
+    with no_convergence():
+        vb.VBWMM(random_state=0, **LONG).fit(scene, progress=after_iterations(actions))
     assert len(run_so_far) == 6
     assert len(set(np.diff(run_so_far))) == 1
 

@@ -33,10 +33,7 @@ from vbwmm_dask.core.errors import InputError, InputWarning
 from vbwmm_dask.io.readers.formats import arrays
 from vbwmm_dask.io.scene import open_scene, open_scenes
 
-pytestmark = [
-    pytest.mark.filterwarnings("error::vbwmm_dask.core.errors.InputWarning"),
-    pytest.mark.filterwarnings("ignore:Consolidated metadata"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 T3, BOTH, YX = elements(matrices()), {"VV": VV, "VH": VH}, ("y", "x")
 POWERS = diagonal([T3["T11"], T3["T22"], T3["T33"]])
 HH, HV = scenes.amplitudes(2)

@@ -225,7 +225,6 @@ def advised(source, **options):
     return re.search(r"(?:bands|such as|as in) '([^']+)'", str(caught.value))[1]
 
 
-@pytest.mark.filterwarnings("error::vbwmm_dask.core.errors.InputWarning")
 @pytest.mark.parametrize(
     ("source", "truth"),
     [

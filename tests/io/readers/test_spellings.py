@@ -1,7 +1,6 @@
 """The names and splits that other tools and people give to one scene."""
 
 import shutil
-import warnings
 
 import numpy as np
 import pytest
@@ -25,7 +24,6 @@ from tests.io.readers.test_meaning import PAIR, STORED, VH, VV, write_pair
 from vbwmm_dask.core.errors import InputWarning
 from vbwmm_dask.io.scene import open_scene
 
-pytestmark = pytest.mark.filterwarnings("error::vbwmm_dask.core.errors.InputWarning")
 YX = ("y", "x")
 
 
@@ -203,8 +201,8 @@ def test_what_a_benchmark_s_names_say(tmp_path):
         assert "basis" not in open_scene(tmp_path / name).attrs
     planes = np.stack([*elements(matrices()).values()], -1)
     scipy.io.savemat(tmp_path / "a.mat", {"pauli": planes[..., :3], "T": planes})
-    with warnings.catch_warnings(action="ignore"):
-        for bands in (None, "T"):
+    for bands in (None, "T"):
+        with pytest.warns(InputWarning, match="does not name its 9 bands"):
             assert_holds(open_scene(tmp_path / "a.mat", bands=bands), matrices(), "coherency")
     np.save(tmp_path / "flat.npy", matrices().reshape(-1, 3, 3))
     refused(tmp_path / "flat.npy", "Reshape")
