@@ -79,7 +79,8 @@ def test_getting_started_maps_the_flood(data, empty_folder):
         assert run(shlex.split(line)) == 0
     variables = {}
     exec(compile(snippets(page, "python"), page, "exec"), variables)
-    assert vb.evaluate(variables["labels"], folder / "spain-truth.png").accuracy > 0.8
+    # Seeds 0 to 7 all reach 86.9%.
+    assert vb.evaluate(variables["labels"], folder / "spain-truth.png").accuracy > 0.84
     by_command, by_python = map(geopandas.read_file, ("flood.gpkg", "polygons.gpkg"))
     assert by_command.equals(by_python)
     assert by_command.hectares.min() >= 0.5

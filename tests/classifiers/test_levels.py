@@ -84,12 +84,14 @@ def test_an_impossible_count_is_refused(model, count):
         model.cut(count)
 
 
-@pytest.mark.parametrize(("name", "least"), [("spain", 84), ("india", 85), ("flevoland", 70)])
+# Seeds 0 to 7 all reach 87.5% on the floods. On Flevoland they range from 68% to 88%.
+@pytest.mark.parametrize(("name", "least"), [("spain", 85), ("india", 85), ("flevoland", 70)])
 def test_real_scenes_at_their_legends_count(data, name, least):
     assert scores_of(*load(data, name), CASES[name].n_covers)[0] > least
 
 
 def test_texture_keeps_crops_apart(data):
     _, _, purity, n_classes = scores_of(*load(data, "july"), 4, texture=True)
-    assert purity > 80
+    # Seeds 0 to 7 all reach 91%.
+    assert purity > 88
     assert n_classes >= 4

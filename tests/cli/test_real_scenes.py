@@ -52,5 +52,5 @@ def test_the_flevoland_crop_scores_against_the_whole_truth(vbwmm, data):
     truth = data / "flevoland/Label_Flevoland_15cls.mat"
     scores = vbwmm("evaluate", "map.tif", truth, *crop, "--json").json
     assert len(scores["classes"]) == 8
-    # PolSARpro's best on these pixels.
-    assert scores["accuracy"] > 0.831
+    # Seeds 0 to 7 all reach 98.6%. PolSARpro's best on these pixels is 83.1%.
+    assert scores["accuracy"] > 0.96
