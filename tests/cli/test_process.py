@@ -14,7 +14,8 @@ COMMAND = [sys.executable, "-m", "vbwmm_dask.cli.main"]
 # The command, held up while its map is half written.
 STALLING = """
 import sys, time
-from vbwmm_dask.cli import main, simulate
+from vbwmm_dask.cli import main
+from vbwmm_dask.cli.commands import simulate
 
 def stall(done, total):
     print("writing", flush=True)

@@ -15,7 +15,7 @@ from vbwmm_dask.cli.main import run
 DOOMED = """
 import os, signal
 from vbwmm_dask.cli.main import main
-from vbwmm_dask.io.checkpoint import Checkpoint
+from vbwmm_dask.classifiers.saved.checkpoint import Checkpoint
 
 def save(self, state, save=Checkpoint.save):
     if len(state["bounds"]) == 3:
