@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from vbwmm_dask.cli.messages import one_line
 from vbwmm_dask.cli.options import Overwrite, not_empty, output_option
 from vbwmm_dask.cli.progress import writing
-from vbwmm_dask.cli.targets import Named, outputs_of
 from vbwmm_dask.core.progress import Progress
+from vbwmm_dask.io.storage.clashes import Named
 from vbwmm_dask.io.storage.files import without_secrets
+from vbwmm_dask.io.writers.dispatch import outputs_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,10 +113,10 @@ class MapOptions:
             scene, confidence=self.confidence, probability=self.probabilities
         )
         output = Output(self.output, self.overwrite, storage_options, writing(progress))
-        stack, census = write_counted_map(result, output, self.min_area, self.min_pixels)
+        stack, areas = write_counted_map(result, output, self.min_area, self.min_pixels)
         written = stack.layers["labels"]
         labels = result["labels"].copy(data=written.data).assign_attrs(written.attrs)
-        return labels, area_table(stack, census)
+        return labels, area_table(stack, areas)
 
     def write_companions(
         self,

@@ -1,13 +1,12 @@
 """The options that name a model's classes."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from vbwmm_dask.cli.options import panel
-from vbwmm_dask.cli.targets import Named
-from vbwmm_dask.core.errors import InputError, InputWarning
+from vbwmm_dask.core.errors import InputError, warn
+from vbwmm_dask.io.storage.clashes import Named
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -63,7 +62,7 @@ class NamingOptions:
             check_inside(read_examples(self.examples), Georef.of(scene), shape)
             if n_classes:
                 message = "--examples gives one class for each name, whatever --classes says."
-                warnings.warn(message, InputWarning, stacklevel=1)
+                warn(message)
 
     def apply(self, model: "Classifier", scene: "xr.DataArray") -> "Classifier":
         if self.examples:

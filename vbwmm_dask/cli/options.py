@@ -127,18 +127,8 @@ class SceneOptions:
 
     def _checked(self) -> tuple[dict[str, Any], tuple[int, int] | None]:
         check_chunks(self.chunks)
-        shared = (
-            "chunks",
-            "subset",
-            "bbox",
-            "aoi",
-            "time",
-            "bands",
-            "scale",
-            "nodata",
-            "frequency",
-        )
-        options = {name: getattr(self, name) for name in shared}
+        own = {"paths", "multilook", "no_reciprocal", "storage_option"}
+        options = {name: value for name, value in vars(self).items() if name not in own}
         options |= {"reciprocal": not self.no_reciprocal, "storage_options": self.storage_options}
         options["source"] = self.paths[0] if len(self.paths) == 1 else list(self.paths)
         factors = None if self.multilook is None else parse_pair("--multilook", self.multilook)
@@ -188,14 +178,7 @@ class ClusterOptions:
 
         from vbwmm_dask.cli.cluster import compute_on
 
-        return compute_on(
-            self.workers,
-            self.memory_limit,
-            self.scheduler,
-            self.tls_ca,
-            self.tls_cert,
-            self.tls_key,
-        )
+        return compute_on(**vars(self))
 
 
 def not_empty(path: str) -> str:

@@ -1,5 +1,9 @@
 """The errors and warnings that the package raises on purpose."""
 
+import inspect
+import sys
+import warnings
+
 
 class VBWMMError(Exception):
     """A problem that the user can fix. The message names the cause and the remedy."""
@@ -23,3 +27,14 @@ class InputWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """A fit stopped at its iteration limit."""
+
+
+def warn(message: str) -> None:
+    """Give an `InputWarning` at the user's own line; from a worker, on its clients too.
+
+    Messages hold no counts, so that what several blocks or steps find is shown once.
+    """
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("vbwmm_dask."):
+        frame, level = frame.f_back, level + 1
+    sys.modules.get("distributed", warnings).warn(message, InputWarning, stacklevel=level)

@@ -30,21 +30,31 @@ class Outline:
 
     def touches(self, rows: slice, cols: slice) -> bool:
         """Whether the polygons intersect a window of the scene."""
-        import shapely
+        return self._polygons.intersects(_frame(rows, cols))
 
-        window = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
-        return _prepared(self.wkb, threading.get_ident()).intersects(window)
+    def share_of(self, rows: slice, cols: slice) -> float:
+        """The share of a window's area that lies inside."""
+        return self._polygons.intersection(window := _frame(rows, cols)).area / window.area
 
     def excludes(self, rows: slice, cols: slice) -> np.ndarray:
         """A boolean (rows, cols) for a window: True where a pixel's centre lies outside."""
         import shapely
 
         y, x = np.arange(rows.start, rows.stop) + 0.5, np.arange(cols.start, cols.stop) + 0.5
-        polygons = _prepared(self.wkb, threading.get_ident())
-        window = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
+        polygons, window = self._polygons, _frame(rows, cols)
         if polygons.contains(window) or not polygons.intersects(window):
             return np.full((len(y), len(x)), not polygons.contains(window))
         return ~shapely.intersects_xy(polygons, x, y[:, None])
+
+    @property
+    def _polygons(self) -> Any:
+        return _prepared(self.wkb, threading.get_ident())
+
+
+def _frame(rows: slice, cols: slice) -> Any:
+    import shapely
+
+    return shapely.box(cols.start, rows.start, cols.stop, rows.stop)
 
 
 @lru_cache(maxsize=32)
@@ -108,7 +118,7 @@ class Area:
                 f"{origin} has no map position, so no area can be found in it. "
                 "Use the subset option, which counts rows and columns."
             )
-        frame = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
+        frame = _frame(rows, cols)
         on_map = _transformed(frame, partial(to_map, georef))
         footprint = _reprojected(on_map, georef.crs, self.crs)
         # Far from the scene, its projection and its control points mean nothing.

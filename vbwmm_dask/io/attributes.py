@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -66,6 +67,8 @@ def dates_in(array: xr.DataArray) -> tuple[str, ...]:
 
 def crop_of(array: xr.DataArray) -> Crop | None:
     """How a scene was cut from its files, if it was, and has at most been multilooked since."""
+    if not isinstance(array.data, da.Array):
+        return None
     name, known = array.encoding.get(CROP, (None, None))
     if name == array.data.name:
         return known
@@ -74,14 +77,7 @@ def crop_of(array: xr.DataArray) -> Crop | None:
         source = getattr(source, "inner", None)
     if source is None:
         return None
-    share = 1.0
-    if source.outline:
-        import shapely
-
-        frame = shapely.box(
-            source.cols.start, source.rows.start, source.cols.stop, source.rows.stop
-        )
-        share = shapely.from_wkb(source.outline.wkb).intersection(frame).area / frame.area
+    share = source.outline.share_of(source.rows, source.cols) if source.outline else 1.0
     return Crop(source.inner.shape, source.rows, source.cols, share)
 
 

@@ -22,8 +22,8 @@ from vbwmm_dask.io.readers import memory
 from vbwmm_dask.io.readers.bands.assembly import BandSource
 from vbwmm_dask.io.readers.bands.choice import Choice
 from vbwmm_dask.io.readers.bands.dates import shown
-from vbwmm_dask.io.readers.container import HeldArray
 from vbwmm_dask.io.readers.cropped import Cropped
+from vbwmm_dask.io.readers.nd_arrays import HeldArray
 
 DIMS = ("time", "y", "x", "i", "j")
 

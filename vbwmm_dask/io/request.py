@@ -12,7 +12,7 @@ from typing import Any
 import xarray as xr
 
 from vbwmm_dask.core.axes import INPUT_FILES
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.layout import BASES, Basis
 from vbwmm_dask.geo.aoi import Area, OutsideAreaError
 from vbwmm_dask.geo.georef import Georef
@@ -20,9 +20,9 @@ from vbwmm_dask.geo.subset import Subset, resolve_subset
 from vbwmm_dask.io import cubes
 from vbwmm_dask.io.readers import locations, memory
 from vbwmm_dask.io.readers.bands import dates
+from vbwmm_dask.io.readers.bands.band_sets import some
 from vbwmm_dask.io.readers.bands.choice import Choice, choose
-from vbwmm_dask.io.readers.bands.naming import some
-from vbwmm_dask.io.readers.bands.product import Options, Product, warn
+from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.bands.recipe import SCALES, Scale
 from vbwmm_dask.io.readers.formats import store
 from vbwmm_dask.io.storage.files import File

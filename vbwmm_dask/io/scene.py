@@ -16,8 +16,8 @@ from vbwmm_dask.engine.scene import check_dask
 from vbwmm_dask.geo.subset import Subset
 from vbwmm_dask.io import cubes
 from vbwmm_dask.io.attributes import CROP, keeping_crop, unpacked
+from vbwmm_dask.io.readers.bands.band_sets import some
 from vbwmm_dask.io.readers.bands.dates import check_count
-from vbwmm_dask.io.readers.bands.naming import some
 from vbwmm_dask.io.readers.bands.recipe import Scale
 from vbwmm_dask.io.request import DEFAULT_SCALE, Parts, request_for, shown
 

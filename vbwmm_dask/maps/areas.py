@@ -12,7 +12,7 @@ from vbwmm_dask.io.tables.label_map import LabelMap
 from vbwmm_dask.io.tables.labels import opened_labels
 from vbwmm_dask.io.writers.maps import map_stack
 from vbwmm_dask.io.writers.stack import ClassAreas, Stack
-from vbwmm_dask.io.writers.streaming import take_census
+from vbwmm_dask.io.writers.streaming import count_areas
 
 
 def areas(labels: Any) -> pd.DataFrame:
@@ -38,18 +38,18 @@ def areas(labels: Any) -> pd.DataFrame:
     1      2  class 2       1       NaN
     """
     stack = map_stack(LabelMap.of(opened_labels(labels)))
-    return area_table(stack, take_census(stack))
+    return area_table(stack, count_areas(stack))
 
 
-def area_table(stack: Stack, census: ClassAreas) -> pd.DataFrame:
+def area_table(stack: Stack, counted: ClassAreas) -> pd.DataFrame:
     """The table that `areas` returns, from the totals counted over a stack's blocks."""
     flags = Flags.of(stack.layers["labels"].attrs)
-    labels = sorted({*flags.labels, *np.flatnonzero(census.pixels.any(axis=0)).tolist()} - {0})
+    labels = sorted({*flags.labels, *np.flatnonzero(counted.pixels.any(axis=0)).tolist()} - {0})
     columns = {
         "label": np.array(labels * stack.n_dates, int),
         "name": [*map(flags.name, labels)] * stack.n_dates,
-        "pixels": census.pixels[:, labels].ravel(),
-        "hectares": census.hectares[:, labels].ravel(),
+        "pixels": counted.pixels[:, labels].ravel(),
+        "hectares": counted.hectares[:, labels].ravel(),
     }
     dates = {"time": np.repeat(stack.coords["time"], len(labels))} if stack.is_dated else {}
     return pd.DataFrame(dates | columns)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
-from vbwmm_dask.core.errors import InputWarning
+from vbwmm_dask.core.errors import warn
 from vbwmm_dask.maps.votes import Votes, listed
 from vbwmm_dask.model.classes import Classes
 
@@ -77,16 +75,12 @@ def _report_contradictions(votes: Votes, names: np.ndarray) -> None:
         if winner != example.name:
             outvoted.append(f"{example.where} ({example.name}) is mapped as {winner}")
     if lost := sorted({example.name for example in votes.examples} - {*names}):
-        warnings.warn(
+        warn(
             f"No class is named {', '.join(lost)}: the fit does not tell those examples from "
-            "others. Check them, add more, or give those covers one name.",
-            InputWarning,
-            stacklevel=4,
+            "others. Check them, add more, or give those covers one name."
         )
     if outvoted:
-        warnings.warn(
+        warn(
             f"{len(outvoted)} of {len(votes.examples)} examples contradict others on pixels that "
-            f"look alike: {listed(outvoted)}.",
-            InputWarning,
-            stacklevel=4,
+            f"look alike: {listed(outvoted)}."
         )

@@ -6,7 +6,6 @@ Only the blocks that examples touch are computed.
 from __future__ import annotations
 
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from vbwmm_dask.core.errors import InputError, InputWarning
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.engine.resources import scheduler
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.tables.examples import Example, in_pixels
@@ -65,7 +64,7 @@ def collect_votes(components: LabelMap, n_components: int, examples: list[Exampl
         counts[numbers] += part
     is_used = counts[:, 0].sum(axis=1) > 0
     if unused := _unused_text(examples, is_used, components.shape):
-        warnings.warn(unused, InputWarning, stacklevel=3)
+        warn(unused)
     shares = counts[is_used] / counts[is_used].sum(axis=2, keepdims=True)
     # A polygon's pixels are far from independent: weigh it by its width in Gaussian windows.
     weights = np.sqrt(counts[is_used, 0].sum(axis=1) / (2 * np.pi * SURROUNDINGS**2)).clip(1)

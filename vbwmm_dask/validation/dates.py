@@ -13,7 +13,7 @@ from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.attributes import dates_in, layout_of, metadata_of
 from vbwmm_dask.io.cubes import dates_of, join
-from vbwmm_dask.io.readers.bands.naming import some
+from vbwmm_dask.io.readers.bands.band_sets import some
 
 Dates = tuple[str, ...]
 # Neighbouring frames of one pass are taken minutes apart, and a date may lack its time of day.

@@ -9,7 +9,7 @@ from typing import Any
 import dask
 import numpy as np
 
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.engine.sampling import TILE_SIDE, spread_corners
@@ -43,7 +43,7 @@ def check_same_kind(fitted: Recipe, fitted_channels: Sequence[str], scene: Metad
 
 def check_basis(fitted: Recipe, scene: Metadata) -> None:
     if scene.basis_guessed and fitted.source_layout.basis == "coherency":
-        values.warn(
+        warn(
             f"{scene.name} does not state its basis and is read as covariance, but the model was "
             "fitted to coherency matrices. Pass basis='coherency' or basis='covariance'."
         )
@@ -120,7 +120,7 @@ class Inspection:
             return
         looks, (low, high) = rough_looks(features, self.recipe.layout), self.looks_range
         if not low / _OTHER_LOOKS <= looks <= high * _OTHER_LOOKS:
-            values.warn(
+            warn(
                 f"{self.metadata.name} has far {'fewer' if looks < low else 'more'} looks than the "
                 f"{self.looks:.1f} that the model was fitted to, so its map may be poor. "
                 "Multilook and filter both scenes alike, or fit a model to this one."

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.layout import VALID, Layout
 from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.engine.sampling import TILE_SIDE, Sample, draw_samples
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.engine.workers import check_workers
-from vbwmm_dask.io.readers.bands.naming import some
+from vbwmm_dask.io.readers.bands.band_sets import some
 from vbwmm_dask.kernels.features.matrices import ABOVE_FILL
 from vbwmm_dask.kernels.features.pipeline import Recipe, valid_pixels
 from vbwmm_dask.model.enl.rough import rough_looks
@@ -48,9 +48,7 @@ def checked_samples(
     if not (found := [(scene, sample) for scene, sample in found if len(sample.corners)]):
         raise values.no_valid_pixels(scenes[0].metadata)
     if empty:
-        values.warn(
-            f"{some(empty)}: no valid pixels. If you expected some, check the no-data value."
-        )
+        warn(f"{some(empty)}: no valid pixels. If you expected some, check the no-data value.")
     return found
 
 
@@ -83,7 +81,7 @@ def check_like_looks(named_tiles: Iterable[tuple[str, np.ndarray]], recipe: Reci
             looks.append((rough_looks(features, recipe.layout), name))
     if looks and max(looks)[0] > _UNLIKE_LOOKS * min(looks)[0]:
         (fewest, name), (most, _) = min(looks), max(looks)
-        values.warn(
+        warn(
             f"{name} has about {fewest:.1f} looks, and another scene or date {most:.1f}, so one "
             "cover may get a class in each. Multilook and filter all scenes alike."
         )

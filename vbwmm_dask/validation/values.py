@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
-import sys
-import warnings
-
 import numpy as np
 
-from vbwmm_dask.core.errors import InputError, InputWarning
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.engine.reduction import reduce_chunks
 from vbwmm_dask.engine.sampling import TILE_SIDE, Sample
@@ -23,17 +19,6 @@ _ENOUGH_PIXELS = 2000
 _ASYMMETRY = 1e-3
 # The empty corners around a geocoded swath take less.
 _MUCH_MASKED = 0.4
-
-
-def warn(message: str) -> None:
-    """Warn at the caller's own line; from a worker, on its clients too.
-
-    Messages hold no counts, so that what several blocks or steps find is shown once.
-    """
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("vbwmm_dask."):
-        frame, level = frame.f_back, level + 1
-    sys.modules.get("distributed", warnings).warn(message, InputWarning, stacklevel=level)
 
 
 def speckled_tiles(scene: Scene, sample: Sample) -> np.ndarray:

@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import math
-from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from vbwmm_dask.classifiers.comparison import Comparison, Result
-from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.options import MAX_CLASSES
-from vbwmm_dask.io.storage.atomic import StrPath, atomic_write, check_target
-from vbwmm_dask.io.tables.palette import class_colours
+from vbwmm_dask.io.storage.atomic import StrPath, atomic_write
+from vbwmm_dask.io.tables.flags import Flags
 from vbwmm_dask.maps.evaluation import evaluate
-from vbwmm_dask.views.plots import plot_map, plot_pauli
+from vbwmm_dask.views.plots import check_figure, plot_map, plot_pauli
 
 Rows = list[list[str]]
 _ROW_NAMES = {"accuracy": "Overall", "kappa": "κ", "n_classes": "Classes", "seconds": "Fit (s)"}
@@ -56,12 +53,6 @@ def _remarks(result: Result) -> str:
     if getattr(model, "fixed_looks", None) == "nominal":
         remarks += f"; L = {model.looks_[0]:.1f}"
     return remarks if model.converged_ else f"{remarks}; stopped after {model.n_iter_} iterations"
-
-
-def check_figure(path: StrPath, overwrite: bool) -> None:
-    check_target(path, overwrite)
-    if Path(path).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise InputError(f"{path} names no picture format. End it in .png, .jpg, .svg or .pdf.")
 
 
 def save_comparison(path: StrPath, comparison: Comparison, *, overwrite: bool = False) -> None:
@@ -105,7 +96,7 @@ def _rank_among(block: np.ndarray, classes: list[int]) -> np.ndarray:
 
 def _matched_colours(result: Result, reference: da.Array, classes: list[Any]) -> list[str]:
     """Unmatched clusters take the palette's colours beyond the reference's own."""
-    palette = class_colours("", MAX_CLASSES)
+    palette = Flags().palette
     matching = (result.scores or evaluate(result.labels, reference)).matching
     spare = iter(range(len(classes), len(classes) + result.model.n_classes_))
     return [

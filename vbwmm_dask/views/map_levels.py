@@ -16,10 +16,9 @@ import xarray as xr
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.tables.flags import Flags
 from vbwmm_dask.io.tables.label_map import LabelMap
-from vbwmm_dask.io.writers.census import Census, count_block
 from vbwmm_dask.io.writers.maps import map_stack
 from vbwmm_dask.io.writers.patches import LEAST_PIXELS_ATTR
-from vbwmm_dask.io.writers.stack import Block
+from vbwmm_dask.io.writers.stack import Block, ClassAreas, count_block
 from vbwmm_dask.io.writers.streaming import write_on_driver
 from vbwmm_dask.maps.areas import hectares_text
 from vbwmm_dask.maps.class_table import table_html
@@ -65,28 +64,28 @@ def small_maps(labels: LabelMap, components: LabelMap | None) -> list[SmallMap]:
     crowding = math.sqrt(stack.n_dates * math.prod(stack.shape) / _MOST_PIXELS)
     step = max(step_for(stack.shape), math.ceil(crowding))
     shape = (len(stack.layers), stack.n_dates, *(-(-size // step) for size in stack.shape))
-    smalls, censuses = np.zeros(shape, np.uint8), [Census.empty(stack) for _ in stack.layers]
+    smalls, tallies = np.zeros(shape, np.uint8), [ClassAreas.empty(stack) for _ in stack.layers]
 
     def take(block: Block) -> None:
         rows, cols = (slice(-(-s.start // step), -(-s.stop // step)) for s in block[:2])
-        for small, census, values in zip(smalls, censuses, block.layers.values(), strict=True):
+        for small, areas, values in zip(smalls, tallies, block.layers.values(), strict=True):
             values = values * (block.layers["labels"] > 0)
             picked = values[-block.rows.start % step :: step, -block.cols.start % step :: step]
             small[block.date or 0, rows, cols] = picked
-            census.add(count_block(census.pixel_areas, block._replace(layers={"labels": values})))
+            areas.add(count_block(areas.pixel_areas, block._replace(layers={"labels": values})))
 
     write_on_driver(stack, take, None)
     maps = [
         SmallMap(small, c.hectares if c.pixel_areas else c.pixels, step, _unit(c))
-        for small, c in zip(smalls, censuses, strict=True)
+        for small, c in zip(smalls, tallies, strict=True)
     ]
     while sum(len(zlib.compress(small.pixels.tobytes(), 1)) for small in maps) > _MOST_BYTES:
         maps = [small.halved() for small in maps]
     return maps
 
 
-def _unit(census: Census) -> str:
-    return "Hectares" if census.pixel_areas else "Pixels"
+def _unit(areas: ClassAreas) -> str:
+    return "Hectares" if areas.pixel_areas else "Pixels"
 
 
 def components_of(model: Classifier, scene: xr.DataArray) -> LabelMap | None:

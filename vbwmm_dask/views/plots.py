@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import cycle
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -169,11 +170,15 @@ def _date_axis(dates: Sequence[str]) -> np.ndarray:
     return np.array(dates).astype(int if is_counted else "datetime64[s]")
 
 
+def check_figure(path: StrPath, overwrite: bool) -> None:
+    check_target(path, overwrite)
+    if Path(path).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"{path} names no picture format. End it in .png, .jpg, .svg or .pdf.")
+
+
 def save_overview(path: StrPath, scene: Any, labels: Any, *, overwrite: bool = False) -> None:
     """Write the scene's picture beside its map, in the format that ends `path`."""
-    suffix = check_target(path, overwrite).suffix[1:].lower()
-    if suffix not in FigureCanvasBase.get_supported_filetypes():
-        raise InputError(f"{path} names no picture format. End it in .png, .jpg, .svg or .pdf.")
+    check_figure(path, overwrite)
     scene, labels = open_scene(scene), LabelMap.of(labels)
     check_same_size(scene, labels)
     classes = map_picture(labels)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import BASES, Layout
 from vbwmm_dask.geo.subset import resolve_subset
-from vbwmm_dask.io.readers.bands.naming import recipe_for
+from vbwmm_dask.io.readers.bands.band_sets import recipe_for
 from vbwmm_dask.io.readers.formats import envi
 from vbwmm_dask.io.readers.formats.polsarpro import parse_config
 from vbwmm_dask.io.readers.formats.uavsar import parse_annotation

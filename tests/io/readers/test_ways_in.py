@@ -26,11 +26,11 @@ from tests.io.readers.test_sentinel1 import write_safe
 from tests.io.readers.test_snap import write_dimap
 from tests.io.readers.test_stores import as_bands, as_matrices, as_stack
 from vbwmm_dask.analysis.multilook import multilook
-from vbwmm_dask.cli.targets import check_clashes, inputs_of
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.storage import zips
+from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
 from vbwmm_dask.io.storage.files import File
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")

@@ -25,7 +25,7 @@ def classify(
 ) -> None:
     """Find a scene's classes, and write its map."""
     from vbwmm_dask.classifiers.saved.checkpoint import FILE_NAME
-    from vbwmm_dask.cli.targets import check_clashes, inputs_of
+    from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
 
     storage_options = source.storage_options
     outputs = [*map_.targets, ("--checkpoint", checkpoint and checkpoint / FILE_NAME)]

@@ -65,9 +65,10 @@ def compare(
 ) -> None:
     """Run the paper's methods on one scene, and compare their accuracy, looks and maps."""
     from vbwmm_dask.classifiers import comparison
-    from vbwmm_dask.cli.targets import check_clashes, inputs_of
+    from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
     from vbwmm_dask.maps.scene_labels import labels_for
-    from vbwmm_dask.views.comparison import check_figure, save_comparison
+    from vbwmm_dask.views.comparison import save_comparison
+    from vbwmm_dask.views.plots import check_figure
 
     outputs = [("--output", output)]
     check_clashes(outputs, [*inputs_of(source.paths), ("--truth", truth)])

@@ -56,7 +56,8 @@ def enl(
     import dask.array as da
 
     from vbwmm_dask.analysis.enl import estimate_looks
-    from vbwmm_dask.cli.targets import check_clashes, inputs_of, outputs_of
+    from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
+    from vbwmm_dask.io.writers.dispatch import outputs_of
     from vbwmm_dask.io.writers.images import check_images_output, write_images
     from vbwmm_dask.io.writers.output import Output
     from vbwmm_dask.maps.scene_labels import labels_for

@@ -36,7 +36,7 @@ def fit(
     The scenes may lie on different grids. Those that all share one grid are dates of one place.
     """
     from vbwmm_dask.classifiers.saved.checkpoint import FILE_NAME
-    from vbwmm_dask.cli.targets import check_clashes, inputs_of
+    from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
     from vbwmm_dask.io.storage.documents import check_document_target
     from vbwmm_dask.io.storage.files import without_secrets
 

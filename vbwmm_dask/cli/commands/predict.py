@@ -32,7 +32,7 @@ def predict(
 
     The model holds its filter and its --multilook. Repeat --bands and --scale.
     """
-    from vbwmm_dask.cli.targets import check_clashes, inputs_of
+    from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
 
     storage_options = source.storage_options
     inputs = [("the model", model_path), *naming.inputs, *inputs_of(source.paths)]

@@ -66,7 +66,7 @@ def simulate(
     cluster: ClusterOptions,
 ) -> None:
     """Write a simulated scene of any size, and its true map."""
-    from vbwmm_dask.cli.targets import check_clashes
+    from vbwmm_dask.io.storage.clashes import check_clashes
     from vbwmm_dask.io.writers import check_output, check_scene_output, write_map, write_scene
 
     size, storage = parse_pair("--size", shape), parse_storage_options(storage_option)

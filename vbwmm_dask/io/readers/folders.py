@@ -8,11 +8,11 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
+from vbwmm_dask.io.readers.bands.band_sets import UnnamedBandsError, some
 from vbwmm_dask.io.readers.bands.choice import choose
 from vbwmm_dask.io.readers.bands.dates import check_count, date_in, shown
-from vbwmm_dask.io.readers.bands.naming import UnnamedBandsError, some
-from vbwmm_dask.io.readers.bands.product import Options, Product, warn
+from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.formats import envi, store
 from vbwmm_dask.io.readers.formats.table import FORMATS, reader_of
 from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, ZARR_MARKERS, File

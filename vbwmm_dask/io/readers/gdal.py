@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, declared_fills
 from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of
 from vbwmm_dask.io.readers.bands.dates import date_in
-from vbwmm_dask.io.readers.bands.product import Product, check_size, warn
+from vbwmm_dask.io.readers.bands.product import Product, check_size
 from vbwmm_dask.io.readers.crs import MAX_POINTS, thinned_control_points, tidy_crs
 from vbwmm_dask.io.readers.raw import RawPlanes
 from vbwmm_dask.io.storage.files import File, Stream, first_line

@@ -12,8 +12,8 @@ from urllib.parse import unquote
 
 from vbwmm_dask.core.errors import InputError, VBWMMError
 from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of
+from vbwmm_dask.io.readers.bands.band_sets import layout_named
 from vbwmm_dask.io.readers.bands.dates import date_in
-from vbwmm_dask.io.readers.bands.naming import layout_named
 from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.folders import ARCHIVE_SUFFIXES, dated, products_at
 from vbwmm_dask.io.readers.formats import channel_files, raster, sentinel1

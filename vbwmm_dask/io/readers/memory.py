@@ -20,7 +20,7 @@ from vbwmm_dask.io.readers.bands.assembly import BandSource, by_store
 from vbwmm_dask.io.readers.bands.band import Band, Coding
 from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of
 from vbwmm_dask.io.readers.bands.product import Options, Product
-from vbwmm_dask.io.readers.container import Axis, HeldArray
+from vbwmm_dask.io.readers.nd_arrays import Axis, HeldArray
 
 ORIGIN = "The array"
 _CUBE_AXES = ("time", "y", "x", "i", "j")

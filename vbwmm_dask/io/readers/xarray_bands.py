@@ -26,17 +26,17 @@ from vbwmm_dask.core.axes import (
     image_dims,
     time_dim,
 )
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.layout import BASES, MAX_DIM, Basis, Layout
 from vbwmm_dask.geo.georef import Georef, grid_mapping_of
 from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, declared_fills
 from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of
+from vbwmm_dask.io.readers.bands.band_sets import BASIS_LETTERS, layout_named
 from vbwmm_dask.io.readers.bands.dates import date_in
-from vbwmm_dask.io.readers.bands.naming import BASIS_LETTERS, layout_named
-from vbwmm_dask.io.readers.bands.product import MAX_BANDS, Options, Product, warn
+from vbwmm_dask.io.readers.bands.product import MAX_BANDS, Options, Product
 from vbwmm_dask.io.readers.bands.recipe import Part
-from vbwmm_dask.io.readers.container import Axis
 from vbwmm_dask.io.readers.crs import grid_control_points, java_georef, spread
+from vbwmm_dask.io.readers.nd_arrays import Axis
 from vbwmm_dask.io.storage.clashes import input_files
 
 # In the encoding of a bare array, whose dimensions xarray has named.

@@ -6,12 +6,11 @@ import csv
 import io
 import re
 import unicodedata
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from vbwmm_dask.core.errors import InputError, InputWarning
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.io.storage.atomic import StrPath
 from vbwmm_dask.io.storage.text import encoding_of
 
@@ -116,10 +115,8 @@ def _text_of(path: StrPath) -> str:
             raise InputError(f"{path} is not whole {encoding} text. Save it as UTF-8.") from None
         text = content.decode("cp1252", errors="replace")
         word = re.findall(r"\w*[^\x00-\x7f]\w*", text)[0]
-        warnings.warn(
+        warn(
             f"{path} is not UTF-8, and was read as Windows-1252, which gives {word!r}. "
-            "If that is wrong, save it as CSV UTF-8.",
-            InputWarning,
-            stacklevel=2,
+            "If that is wrong, save it as CSV UTF-8."
         )
     return re.sub("\r+\n|\r", "\n", re.sub("[\0\x1a\ufeff\u200b]", "", text))

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,7 +16,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from vbwmm_dask.core.errors import InputError, InputWarning
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.geo.ground import is_placed, to_pixels
 from vbwmm_dask.io.storage.files import explained
@@ -104,11 +103,7 @@ def _to_pixel_frame(
     if frame == PIXELS:
         return geometries
     if frame == UNSTATED and georef.crs is not None:
-        warnings.warn(
-            f"{where}: the examples state no CRS, and are taken to be in the scene's.",
-            InputWarning,
-            stacklevel=2,
-        )
+        warn(f"{where}: the examples state no CRS, and are taken to be in the scene's.")
     change = None
     if frame not in (SCENE, UNSTATED):
         if not is_placed(georef):

@@ -5,10 +5,10 @@ CF allows only single words as meanings, so `class_names` also holds the exact n
 
 from __future__ import annotations
 
+import colorsys
 import json
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -16,10 +16,11 @@ from typing import Any
 
 import numpy as np
 
-from vbwmm_dask.core.errors import InputError, InputWarning
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.options import MAX_CLASSES
-from vbwmm_dask.io.tables.palette import class_colours, default_colour
 
+_GOLDEN = 0.618033988749895
+_SATURATIONS_AND_VALUES = ((0.70, 0.85), (0.45, 1.00), (0.85, 0.60))
 FLAG_KEYS = ("flag_values", "flag_meanings", "flag_colors", "class_names")
 
 
@@ -60,7 +61,9 @@ class Flags:
                 "one word for each, with _ for a space, or name them with model.relabel."
             )
         painted = values if len(given) == len(values) else range(1, len(given) + 1)
-        colours = dict(zip(painted, class_colours(" ".join(given), len(given)), strict=True))
+        if odd := [colour for colour in given if not re.fullmatch("#[0-9a-fA-F]{6}", colour)]:
+            raise InputError(f"flag_colors holds {odd[0]!r}. Give colours as #rrggbb.")
+        colours = dict(zip(painted, given, strict=True))
         labels = tuple(value for value in values if 1 <= value <= MAX_CLASSES)
         names, hints, exact = {}, {}, _exact_names(attrs)
         for position, (label, word) in enumerate(zip(values, words, strict=False)):
@@ -91,6 +94,13 @@ class Flags:
         return attrs
 
 
+def default_colour(label: int) -> str:
+    """A #rrggbb whose hue lies far from those of the labels before it."""
+    hue = (0.6 + (label - 1) * _GOLDEN) % 1
+    rgb = colorsys.hsv_to_rgb(hue, *_SATURATIONS_AND_VALUES[(label - 1) // 5 % 3])
+    return "#" + bytes(round(255 * part) for part in rgb).hex()
+
+
 def unnamed(label: int) -> str:
     """What stands for the name of a class that has none."""
     return f"class {label}"
@@ -111,7 +121,7 @@ def check_spelling(names: Iterable[str], origin: object) -> None:
         key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
         if first.setdefault(key, name) != name:
             problem = f"{origin}: {first[key]!r} and {name!r} are two classes."
-            warnings.warn(f"{problem} Spell them alike to join them.", InputWarning, stacklevel=3)
+            warn(f"{problem} Spell them alike to join them.")
             return
 
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import numbers
 import re
-import warnings
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -20,7 +19,7 @@ import numpy as np
 import xarray as xr
 
 from vbwmm_dask.core.axes import TIME_DIMS, dim_named, image_dims, time_dim
-from vbwmm_dask.core.errors import InputError, InputWarning
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.source import DEFAULT_CHUNK
 from vbwmm_dask.geo.georef import GRID_MAPPING, Georef
 from vbwmm_dask.io.tables.flags import Flags
@@ -80,12 +79,10 @@ class LabelMap:
         georef = Georef.of(self.array)
         if georef or GRID_MAPPING not in self.array.coords:
             return georef
-        warnings.warn(
+        warn(
             f"The map's {GRID_MAPPING} has lost its attributes, as after xr.where, so the map has "
             f"no CRS. Restore it with .assign_coords({GRID_MAPPING}=labels.{GRID_MAPPING}), or "
-            "recode with labels.where or model.relabel.",
-            InputWarning,
-            stacklevel=4,
+            "recode with labels.where or model.relabel."
         )
         # Under any CRS, the coordinates give the grid.
         with suppress(InputError):

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.storage.atomic import StrPath
-from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
+from vbwmm_dask.io.storage.clashes import Named, check_clashes, inputs_of
 from vbwmm_dask.io.writers.output import BlockProgress, Output
 
 if TYPE_CHECKING:
@@ -110,11 +110,11 @@ def write_counted_map(
 
     writer, stack = map_format(output), map_stack(result)
     _protect_inputs(map_locations(output.location, stack.layers).values(), result)
-    census = ClassAreas.empty(stack)
-    stack = sieved(stack, least_pixels(census.pixel_areas, min_area, min_pixels))
+    areas = ClassAreas.empty(stack)
+    stack = sieved(stack, least_pixels(areas.pixel_areas, min_area, min_pixels))
     writer.check(output, stack.sizes)
-    writer.write(replace(stack, census=census), output)
-    return stack, census
+    writer.write(replace(stack, areas=areas), output)
+    return stack, areas
 
 
 def check_scene_output(
@@ -161,6 +161,14 @@ def map_locations(location: str, layers: Iterable[str]) -> dict[str, str]:
     from vbwmm_dask.io.writers.formats.geotiff import layer_path
 
     return {name: str(layer_path(Path(location), name)) for name in layers}
+
+
+def outputs_of(location: str, flags: Mapping[str, str]) -> list[Named]:
+    """The files that a map's layers go to, each under the flag of the first layer in it."""
+    named: dict[str, str] = {}
+    for layer, path in map_locations(location, flags).items():
+        named.setdefault(path, flags[layer])
+    return [(flag, path) for path, flag in named.items()]
 
 
 def map_format(output: Output) -> ModuleType:

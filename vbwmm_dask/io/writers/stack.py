@@ -56,14 +56,14 @@ class Layer:
 class Stack:
     """Lazy layers with the same chunks, and the attributes and coordinates that they share.
 
-    If `census` is given, each block's class areas are added to it as the block is written.
+    If `areas` is given, each block's class areas are added to it as the block is written.
     """
 
     layers: Mapping[str, Layer]
     georef: Georef
     attrs: Mapping[str, Any]
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)
-    census: ClassAreas | None = None
+    areas: ClassAreas | None = None
 
     @property
     def is_dated(self) -> bool:

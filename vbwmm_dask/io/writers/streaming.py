@@ -11,9 +11,8 @@ from typing import Any
 from dask.core import flatten
 
 from vbwmm_dask.engine.streaming import stream_results
-from vbwmm_dask.io.writers.census import Census, Count, count_block
 from vbwmm_dask.io.writers.output import BlockProgress
-from vbwmm_dask.io.writers.stack import Block, Stack
+from vbwmm_dask.io.writers.stack import Block, ClassAreas, Count, Stack, count_block
 
 
 def write_on_driver(
@@ -32,15 +31,11 @@ def write_on_workers(
     _run(stack, write, 0, lambda _: None, progress)
 
 
-def take_census(stack: Stack) -> Census:
+def count_areas(stack: Stack) -> ClassAreas:
     """Count a map's labels, and write nothing."""
-    census = Census.empty(stack)
-    write_on_workers(replace(stack, census=census), _discard, None)
-    return census
-
-
-def _discard(block: Block) -> None:
-    pass
+    areas = ClassAreas.empty(stack)
+    write_on_workers(replace(stack, areas=areas), lambda _: None, None)
+    return areas
 
 
 def _with_count(
@@ -56,8 +51,8 @@ def _run(
     consume: Callable[[Any], object],
     progress: BlockProgress | None,
 ) -> None:
-    census = stack.census
-    count = partial(count_block, census.pixel_areas) if census else None
+    areas = stack.areas
+    count = partial(count_block, areas.pixel_areas) if areas else None
     blocks = stack.blocks(partial(_with_count, then, count))
     keys = list(flatten(blocks.__dask_keys__()))
     graph = dict(blocks.__dask_optimize__(blocks.__dask_graph__(), keys))
@@ -67,6 +62,6 @@ def _run(
     with closing(results):
         for done, (result, counted) in enumerate(results, 1):
             consume(result)
-            if census:
-                census.add(counted)
+            if areas:
+                areas.add(counted)
             report(done, len(keys))

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 from math import radians
 from typing import Any
 
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.layout import MAX_DIM, Basis, Layout
 from vbwmm_dask.io.readers.bands.band import Band, Mask, declared_fills
 from vbwmm_dask.io.readers.bands.band_names import role_of
+from vbwmm_dask.io.readers.bands.band_sets import layout_named, recipe_for, some
 from vbwmm_dask.io.readers.bands.dates import date_in
-from vbwmm_dask.io.readers.bands.naming import layout_named, recipe_for, some
-from vbwmm_dask.io.readers.bands.product import Options, Product, check_same_shape, check_size, warn
+from vbwmm_dask.io.readers.bands.product import Options, Product, check_same_shape, check_size
 from vbwmm_dask.io.readers.bands.recipe import PlaneRecipe, Scale, Term
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from vbwmm_dask.core.axes import INPUT_FILES
-from vbwmm_dask.core.errors import InputError, InputWarning
+from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Basis
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.readers.bands.band import Band, Mask
@@ -72,10 +71,6 @@ class Product:
         """The paths of all its files, which no output may replace."""
         known = () if self.frame is None else self.frame.encoding.get(INPUT_FILES, ())
         return [*known, *(str(file.archive) for file in self.files)]
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def check_size(shape: tuple[int, ...], origin: object) -> None:

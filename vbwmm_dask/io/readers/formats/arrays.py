@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.layout import MAX_DIM, Layout
-from vbwmm_dask.io.readers import container, memory, xarray_bands
+from vbwmm_dask.io.readers import memory, nd_arrays, xarray_bands
 from vbwmm_dask.io.readers.bands.band import Band
 from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of
-from vbwmm_dask.io.readers.bands.naming import layout_named
-from vbwmm_dask.io.readers.bands.product import Options, Product, warn
+from vbwmm_dask.io.readers.bands.band_sets import layout_named
+from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.formats import store
 from vbwmm_dask.io.storage.files import File
 
@@ -81,7 +81,7 @@ def _letter_in(name: str) -> str | None:
 
 
 def _hdf5_variables(file: File) -> Iterator[tuple[str, xr.Variable]]:
-    with container.open_hdf5(file) as root:
+    with nd_arrays.open_hdf5(file) as root:
         for name, node in root.items():
             if getattr(node, "shape", None) and node.dtype.kind in "iufV":
                 dtype = np.complex64 if node.dtype.names else node.dtype

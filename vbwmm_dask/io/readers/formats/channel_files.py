@@ -8,10 +8,10 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.io.readers.bands.band_names import Role, role_of, words_of
 from vbwmm_dask.io.readers.bands.dates import date_in
-from vbwmm_dask.io.readers.bands.product import Options, Product, warn
+from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.formats import arrays, envi, raster, store
 from vbwmm_dask.io.readers.gdal import TIFF_SUFFIXES, is_raster
 from vbwmm_dask.io.storage.files import File

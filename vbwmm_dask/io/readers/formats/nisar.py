@@ -15,8 +15,8 @@ from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, Mask, declared_fills
 from vbwmm_dask.io.readers.bands.dates import date_in
 from vbwmm_dask.io.readers.bands.product import Options, Product
-from vbwmm_dask.io.readers.container import StoredArray, container_kind, open_hdf5
 from vbwmm_dask.io.readers.crs import grid_control_points
+from vbwmm_dask.io.readers.nd_arrays import StoredArray, container_kind, open_hdf5
 from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, File
 
 # Early samples call the RSLC group SLC.

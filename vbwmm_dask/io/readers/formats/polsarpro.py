@@ -13,7 +13,7 @@ from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.readers.bands.band import Band, Mask
 from vbwmm_dask.io.readers.bands.band_names import is_element_name, role_of
-from vbwmm_dask.io.readers.bands.naming import BASIS_LETTERS
+from vbwmm_dask.io.readers.bands.band_sets import BASIS_LETTERS
 from vbwmm_dask.io.readers.bands.product import Options, Product, check_same_shape
 from vbwmm_dask.io.readers.formats import envi
 from vbwmm_dask.io.readers.formats.raster import join_rasters

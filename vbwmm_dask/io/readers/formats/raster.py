@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.io.readers.bands.band import Band
-from vbwmm_dask.io.readers.bands.product import Options, Product, warn
-from vbwmm_dask.io.readers.container import HeldArray
+from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.formats import snap
 from vbwmm_dask.io.readers.gdal import open_raster, raster_product
+from vbwmm_dask.io.readers.nd_arrays import HeldArray
 from vbwmm_dask.io.storage.files import File
 
 

@@ -9,12 +9,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.geo.georef import ControlPoint, Georef
 from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding
 from vbwmm_dask.io.readers.bands.band_names import role_of
 from vbwmm_dask.io.readers.bands.dates import date_in
-from vbwmm_dask.io.readers.bands.product import Options, Product, warn
+from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.formats import raster
 from vbwmm_dask.io.readers.gdal import TIFF_SUFFIXES
 from vbwmm_dask.io.storage.files import File

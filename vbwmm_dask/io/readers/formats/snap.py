@@ -9,11 +9,11 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.readers.bands.band import Band, Coding, declared_fills
 from vbwmm_dask.io.readers.bands.dates import date_in
-from vbwmm_dask.io.readers.bands.product import Options, Product, check_same_shape, warn
+from vbwmm_dask.io.readers.bands.product import Options, Product, check_same_shape
 from vbwmm_dask.io.readers.crs import grid_control_points, java_georef
 from vbwmm_dask.io.readers.formats import envi
 from vbwmm_dask.io.readers.gdal import tiff_tag

@@ -15,10 +15,10 @@ import numpy as np
 import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.readers import container, xarray_bands
+from vbwmm_dask.io.readers import nd_arrays, xarray_bands
 from vbwmm_dask.io.readers.bands.band_names import is_known_name
 from vbwmm_dask.io.readers.bands.product import Options, Product, check_size
-from vbwmm_dask.io.readers.container import Axis, Kind, StoredArray
+from vbwmm_dask.io.readers.nd_arrays import Axis, Kind, StoredArray
 from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, ZARR_MARKERS, File
 from vbwmm_dask.io.storage.text import MAX_SIDE
 
@@ -31,12 +31,12 @@ _FILE_SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".dim", ".ann", ".mat", ".npy",
 def claims(file: File) -> bool:
     if file.suffix in RASTER_SUFFIXES:
         return False
-    return _marker_of(file) is not None or container.container_kind(file) is not None
+    return _marker_of(file) is not None or nd_arrays.container_kind(file) is not None
 
 
 def is_object(file: File) -> bool:
     """Whether the `File` only wraps a Zarr store object that has no path, as `located` makes."""
-    return container.STORE_OBJECT in file.storage_options
+    return nd_arrays.STORE_OBJECT in file.storage_options
 
 
 def _marker_of(file: File) -> File | None:
@@ -69,7 +69,7 @@ def located(source: Any) -> Any:
     if isinstance(store, zarr.storage.LocalStore):
         return store.root / (place.path if place is not store else "")
     # Nothing tells whether such a store has changed, so it is new each time.
-    return File(f"zarr://{type(store).__name__}", uuid.uuid4().hex, {container.STORE_OBJECT: place})
+    return File(f"zarr://{type(store).__name__}", uuid.uuid4().hex, {nd_arrays.STORE_OBJECT: place})
 
 
 def open_product(file: File, options: Options) -> Product:
@@ -93,10 +93,10 @@ def _zarr_stamp(file: File, marker: File) -> str:
 
 
 def _open_netcdf(file: File, options: Options) -> Product:
-    kind, group = container.container_kind(file) or "hdf5", ""
+    kind, group = nd_arrays.container_kind(file) or "hdf5", ""
     engine: dict = {"engine": "scipy"}
     if kind == "hdf5":
-        with container.open_hdf5(file) as root:
+        with nd_arrays.open_hdf5(file) as root:
             nodes: dict[str, Any] = {}
             root.visititems(nodes.__setitem__)
             shapes = {
@@ -112,13 +112,13 @@ def _open_netcdf(file: File, options: Options) -> Product:
 def _open_zarr(file: File, options: Options) -> Product:
     import zarr
 
-    node, group = container.open_zarr(file), ""
+    node, group = nd_arrays.open_zarr(file), ""
     arrays = {_LONE_ARRAY: node} if isinstance(node, zarr.Array) else dict(node.arrays())
     if not any(array.ndim > 1 for array in arrays.values()) and isinstance(node, zarr.Group):
         members = node.members(max_depth=None)
         group = _group_with_images({p: m.shape for p, m in members if hasattr(m, "shape")}, file)
         node = node[group] if group else node
-        container.refuse_pickles(node, file)
+        nd_arrays.refuse_pickles(node, file)
         arrays = dict(node.arrays())  # type: ignore[union-attr]
     _group_with_images({name.strip("/"): array.shape for name, array in arrays.items()}, file)
     if _LONE_ARRAY not in arrays and all(
