@@ -67,8 +67,8 @@ def test_empty_and_constant_scenes(value, alpha, ax):
 @pytest.mark.parametrize("step", [1, 4, 40])
 def test_cell_sums_do_not_depend_on_blocks(chunks, step):
     values = np.random.default_rng(0).random((23, 31, 2, 2), np.float32)
-    lazy = da.from_array(values, (*chunks, 2, 2))
-    found = decimation.cell_sums(lazy, step, lambda block: block[:, :, 0], 2)
+    lazy = da.from_array(values, (*chunks, 2, 2)).transpose(2, 3, 0, 1)
+    found = np.moveaxis(decimation.cell_sums(lazy, step, lambda chunk: chunk[0]), 0, -1)
     expected = [
         [values[y : y + step, x : x + step, 0].sum(axis=(0, 1)) for x in range(0, 31, step)]
         for y in range(0, 23, step)
@@ -164,7 +164,7 @@ def test_a_history_is_each_channels_power_by_date(historic, model, ax):
     assert str(axes[0].lines[0].get_xdata()[2]).startswith("2020-02-06")
     assert np.isnan(axes[0].lines[0].get_ydata()[1])
     assert len(vb.plot_history(historic, ax=ax).lines) == 9
-    with pytest.raises(vb.InputError, match="no history"):
+    with pytest.raises(vb.InputError, match="no signatures"):
         vb.plot_history(model, ax=ax)
 
 

@@ -1,4 +1,4 @@
-"""Choose a scene's `Screen` from a sample. Every limit is relative to the scene's own powers.
+"""Choose a scene's `QualityMask` from a sample. Every limit is relative to the scene's own powers.
 
 `powers` are the diagonal planes of the sample's tiles, (channel, tile, row, col).
 """

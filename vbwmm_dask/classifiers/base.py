@@ -140,7 +140,7 @@ class Classifier(Steps, Regrouping):
                     "(dates='apart') for a map of each date, or the method svvbwmm."
                 )
             span = dates.span_of(scenes[0].metadata.dates)
-            progress(Step("sample", note=f"Each class is a history over {span}."))
+            progress(Step("sample", note=f"Each class is a temporal signature over {span}."))
         elif len(scenes) > 1:
             progress(Step("sample", note=f"One legend for {len(scenes)} scenes or dates."))
         return scenes
@@ -148,8 +148,8 @@ class Classifier(Steps, Regrouping):
     def predict(self, scene: Any, **scene_options: Any) -> xr.DataArray:
         """Lazy uint8 labels (y, x): 0 for no data, and classes from 1 by rising power.
 
-        A cube gives (time, y, x), unless the classes are histories. Those take any of the fitted
-        dates, and refuse others.
+        A cube gives (time, y, x), unless the dates were fitted together. Such a model takes
+        any of the fitted dates, and refuses others.
 
         `scene_options` are keywords of `open_scene`. The scene is checked as in `fit`: files and
         NumPy arrays at once, from a few tiles, and other dask arrays as they are computed.
@@ -217,7 +217,7 @@ class Classifier(Steps, Regrouping):
 
         The columns are `name` once classes are named, `hint`, `share`, `looks`, `looks_low`,
         `looks_high`, `power_db`, `entropy`, `alpha`, `texture` and `colour`, less those that the
-        data or the method cannot give. Those of histories are pooled over the dates.
+        data or the method cannot give. Those of a series are pooled over its dates.
         """
         return class_table(self._result.classes)
 
@@ -317,18 +317,18 @@ class Classifier(Steps, Regrouping):
 
     @property
     def dates_(self) -> tuple[str, ...] | None:
-        """The dates of the classes' histories, or their numbers. None if they are no histories."""
+        """The dates that were fitted together, or their numbers. None for single dates."""
         return self._result.classes.dates
 
     @property
     def dated_means_(self) -> np.ndarray | None:
-        """Each history's mean matrices (class, date, d, d), NaN on a date that the class lacks."""
+        """The temporal signatures (class, date, d, d), NaN on a date that a class lacks."""
         dated = self._result.classes.signatures
         return None if dated is None else self._as_fitted(dated.means.swapaxes(0, 1))
 
     @property
     def dated_powers_(self) -> dict[str, np.ndarray] | None:
-        """Each history's power in dB (class, date), by channel. None if there are no histories."""
+        """The temporal signatures in dB (class, date), by channel. None for single dates."""
         classes, names = self._result.classes, self._result.scene.channels
         if classes.signatures is None:
             return None

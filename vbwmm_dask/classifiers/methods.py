@@ -59,9 +59,9 @@ def make_classifier(method: str, **options: Any) -> Classifier:
     chosen = METHODS[method]
     for name in options:
         if name not in chosen.options:
-            owners = [other for other, known in METHODS.items() if name in known.options]
-            remedy = f"Leave it out, or use {' or '.join(owners)}."
-            if not owners:
+            others = [other for other, known in METHODS.items() if name in known.options]
+            remedy = f"Leave it out, or use {' or '.join(others)}."
+            if not others:
                 remedy = f"It has {', '.join(sorted(chosen.options))}."
             raise InputError(f"The method {method} has no option {name}. {remedy}")
     classifier = chosen.estimator(**(chosen.defaults | options | chosen.fixed))
@@ -75,3 +75,15 @@ def load(path: StrPath, *, storage_options: StorageOptions = None) -> Classifier
     `path` may be a URL. `storage_options` then go to fsspec.
     """
     return read_model(path, ESTIMATORS, storage_options)
+
+
+def method_of(model: Classifier) -> str:
+    """The `--method` that says most about the options of the fit."""
+    options = model.fitted_params_.items()
+    fitting = {
+        name: len(method.defaults)
+        for name, method in METHODS.items()
+        if isinstance(model, method.estimator)
+        and (method.fixed | method.defaults).items() <= options
+    }
+    return max(fitting, key=fitting.__getitem__, default=type(model).__name__)

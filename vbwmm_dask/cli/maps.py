@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+from vbwmm_dask.cli.console import writing
 from vbwmm_dask.cli.messages import one_line
 from vbwmm_dask.cli.options import Overwrite, not_empty, output_option
-from vbwmm_dask.cli.progress import writing
 from vbwmm_dask.core.progress import Progress
 from vbwmm_dask.io.storage.clashes import Named
 from vbwmm_dask.io.storage.files import without_secrets

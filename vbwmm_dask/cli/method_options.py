@@ -46,7 +46,7 @@ class MethodOptions:
         _main(
             "--dates",
             "MODE",
-            "together: one map, in which a class is a history. apart: a map for each date.",
+            "together: one map, of temporal signatures. apart: a map for each date.",
             "together; H/α and standard- or relaxed-wishart apart",
         ),
     ] = None

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 class Step:
     """One report. Fields that do not apply to the stage are None.
 
-    `stage` is "sample", "compile", "search", "survey", "fit" or "write". `iteration` counts up
+    `stage` is "sample", "compile", "search", "fit" or "write". `iteration` counts up
     to `total`, where that is known. `change` is that of the method's objective (for `VBWMM`, the
     bound), in nats per valid pixel. `note` is a sentence for the user, such as the filter that
     was chosen.

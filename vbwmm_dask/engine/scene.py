@@ -166,6 +166,14 @@ class Scene:
 
     def planes(self) -> da.Array:
         """The matrices as lazy float32 planes (date, plane, y, x)."""
+        meta = np.empty((0, 0, 0, 0), np.float32)
+        if self.sources:
+            chunks = (1,) * self.n_dates, (self.layout.n_planes,), *self.grid
+            name, read = (
+                f"read-planes-{tokenize(self, chunks)}",
+                partial(_read_planes, self.sources),
+            )
+            return da.map_blocks(read, name=name, chunks=chunks, meta=meta)
         return da.blockwise(
             _to_planes,
             "tpyx",
@@ -173,7 +181,7 @@ class Scene:
             "tyxij",
             new_axes={"p": self.layout.n_planes},
             concatenate=True,
-            meta=np.empty((0, 0, 0, 0), np.float32),
+            meta=meta,
             layout=self.layout,
         )
 
@@ -256,6 +264,11 @@ def _read_matrices(sources: Sequence[Source], block_info: dict) -> np.ndarray:
     return source.layout.to_matrices(source.read(rows, cols)).reshape(
         block_info[None]["chunk-shape"]
     )
+
+
+def _read_planes(sources: Sequence[Source], block_info: dict) -> np.ndarray:
+    dates, _, rows, cols = (slice(*span) for span in block_info[None]["array-location"])
+    return sources[dates.start].read(rows, cols)[None]
 
 
 def _to_planes(matrices: np.ndarray, layout: Layout) -> np.ndarray:

@@ -64,7 +64,7 @@ def together(scenes: Sequence[xr.DataArray]) -> list[xr.DataArray]:
 def positions_among(known: Dates, scene: Metadata) -> list[int]:
     """Which of a model's dates each of the scene's is. Dates that are not stated go by order."""
     given, name = scene.dates, scene.source or "the scene"
-    start = f"The model's classes are histories over {span_of(known)}, but {name} has"
+    start = f"The model's classes are signatures over {span_of(known)}, but {name} has"
     remedy = "For a model that maps any date, fit with --dates apart (dates='apart')."
     if not (_are_stated(known) and _are_stated(given)):
         if len(given) != len(known):

@@ -9,7 +9,9 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
+from vbwmm_dask.engine.reduction import reduce_chunks
 from vbwmm_dask.engine.resources import scheduler
+from vbwmm_dask.kernels.simd.image import Window
 
 MAX_SIDE = 1400
 
@@ -29,42 +31,27 @@ def picked(image: np.ndarray | da.Array, step: int) -> np.ndarray:
 
 
 def cell_sums(
-    image: da.Array, step: int, measure: Callable[[np.ndarray], np.ndarray], depth: int
+    image: da.Array, step: int, measure: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """Sum over each cell what `measure` makes of a block: float32 (rows, cols, depth).
+    """Sum over each cell what `measure` makes of a chunk (..., y, x): float32 (depth, y, x).
 
-    A cell that straddles blocks is summed in parts, so that no pixels move between workers.
+    A cell that straddles chunks is summed in parts, so that no pixels move between workers.
     """
-    pieces = [_cell_pieces(sizes, step) for sizes in image.chunks[:2]]
-    parts = da.map_blocks(
-        partial(_block_sums, step=step, measure=measure),
-        image,
-        chunks=(*(counts for counts, _ in pieces), (depth,)),
-        drop_axis=list(range(3, image.ndim)),
-        meta=np.empty((0, 0, 0), np.float32),
+    parts = reduce_chunks(partial(_chunk_sums, step, measure), [image])
+    sums = np.zeros(
+        (len(parts[0][0]), *(-(-size // step) for size in image.shape[-2:])), np.float32
     )
-    sums = parts.compute(scheduler=scheduler())
-    for axis, (_, cells) in enumerate(pieces):
-        sums = _sum_runs(sums, cells, axis)
+    for part, top, left in parts:
+        sums[:, top:, left:][:, : part.shape[1], : part.shape[2]] += part
     return sums
 
 
-def _cell_pieces(sizes: tuple[int, ...], step: int) -> tuple[tuple[int, ...], np.ndarray]:
-    """Along one axis: how many cells each block meets, and which they are."""
-    ends = np.cumsum(sizes)
-    met = [np.unique(np.arange(end - n, end) // step) for n, end in zip(sizes, ends, strict=True)]
-    return tuple(map(len, met)), np.concatenate(met)
-
-
-def _block_sums(
-    block: np.ndarray, step: int, measure: Callable[[np.ndarray], np.ndarray], block_info: dict
-) -> np.ndarray:
-    sums = measure(block)
-    for axis, span in enumerate(block_info[0]["array-location"][:2]):
-        sums = _sum_runs(sums, np.arange(*span) // step, axis)
-    return sums
-
-
-def _sum_runs(values: np.ndarray, cells: np.ndarray, axis: int) -> np.ndarray:
-    starts = np.unique(cells, return_index=True)[1]
-    return values if len(starts) == len(cells) else np.add.reduceat(values, starts, axis)
+def _chunk_sums(
+    step: int, measure: Callable[[np.ndarray], np.ndarray], window: Window, chunk: np.ndarray
+) -> list[tuple[np.ndarray, int, int]]:
+    """The sums of the cells that a chunk touches, and the row and column of the first."""
+    sums = measure(chunk)
+    for axis, span in enumerate(window, 1):
+        starts = np.unique(np.arange(span.start, span.stop) // step, return_index=True)[1]
+        sums = np.add.reduceat(sums, starts, axis) if step > 1 else sums
+    return [(sums, window[0].start // step, window[1].start // step)]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from vbwmm_dask.classifiers.methods import METHODS
+from vbwmm_dask.classifiers.methods import method_of
 from vbwmm_dask.geo.ground import is_placed, pixel_sides, to_map
 from vbwmm_dask.io.attributes import layout_of
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
@@ -38,18 +38,6 @@ def fit_facts(model: Classifier) -> dict[str, Any]:
         "Speckle filter": model.filter_,
         "Iterations": f"{model.n_iter_}, {'converged' if model.converged_ else 'not converged'}",
     } | {f"{kind.capitalize()} pixels": f"{n:,}" for kind, n in model.pixel_counts_.items()}
-
-
-def method_of(model: Classifier) -> str:
-    """The `--method` that says most about the options of the fit."""
-    options = model.fitted_params_.items()
-    fitting = {
-        name: len(method.defaults)
-        for name, method in METHODS.items()
-        if isinstance(model, method.estimator)
-        and (method.fixed | method.defaults).items() <= options
-    }
-    return max(fitting, key=fitting.__getitem__, default=type(model).__name__)
 
 
 def pixel_metres(labels: LabelMap) -> tuple[float, float] | None:

@@ -123,23 +123,25 @@ def shown_level(model: Classifier | None, flags: Flags, small: SmallMap) -> dict
         flags = replace(flags, names=flags.names or own, colours=flags.colours or colours)
     table["colour"] = [*map(flags.colour, table.index)]
     names = [flags.names.get(label, "") for label in table.index]
-    owners = table.index if model is None else model.component_labels_
-    return _level(table, names, owners.tolist(), small.sizes[0, table.index], small.unit)
+    assignments = table.index if model is None else model.component_labels_
+    return _level(table, names, assignments.tolist(), small.sizes[0, table.index], small.unit)
 
 
 def other_levels(model: Classifier, components: SmallMap) -> dict[int, dict[str, Any]]:
     levels = {}
     for count in {*range(1, min(model.n_components_, MOST_LEVELS) + 1)} - {model.n_classes_}:
         cut = model.cut(count)
-        owners = cut.component_labels_ - 1
-        sizes = np.bincount(owners, components.sizes[0, 1 : len(owners) + 1], count)
+        assignments = cut.component_labels_ - 1
+        sizes = np.bincount(assignments, components.sizes[0, 1 : len(assignments) + 1], count)
         table = cut.class_table()
-        levels[count] = _level(table, [""] * count, (owners + 1).tolist(), sizes, components.unit)
+        levels[count] = _level(
+            table, [""] * count, (assignments + 1).tolist(), sizes, components.unit
+        )
     return levels
 
 
 def _level(
-    table: pd.DataFrame, names: list[str], owners: list[int], sizes: np.ndarray, unit: str
+    table: pd.DataFrame, names: list[str], assignments: list[int], sizes: np.ndarray, unit: str
 ) -> dict[str, Any]:
     heads = {
         "Name": [
@@ -148,4 +150,4 @@ def _level(
         ],
         unit: [hectares_text(n) if unit == "Hectares" else f"{n:,.0f}" for n in sizes],
     }
-    return {"owners": owners, "table": table_html(table.assign(**heads), list(heads))}
+    return {"assignments": assignments, "table": table_html(table.assign(**heads), list(heads))}

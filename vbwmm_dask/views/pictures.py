@@ -12,7 +12,8 @@ from PIL import Image
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.io.attributes import channels_of, layout_of
+from vbwmm_dask.core.metadata import Metadata
+from vbwmm_dask.io.attributes import as_scene
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.tables.label_map import LabelMap
 from vbwmm_dask.model.conversion import plane_change, working_layout
@@ -53,13 +54,12 @@ def scene_picture(source: Any) -> ScenePicture:
 
     Several dates give their mean.
     """
-    scene = open_scene(source)
-    layout, shape = layout_of(scene), (scene.sizes["y"], scene.sizes["x"])
-    step, measure = step_for(shape), partial(_powers_and_count, layout)
-    dates = list(scene.data) if "time" in scene.dims else [scene.data]
-    sums = reduce(np.add, (cell_sums(date, step, measure, layout.dim + 1) for date in dates))
-    is_valid = sums[..., -1] > 0
-    bands, title, key = _bands(sums[is_valid, :-1].T / sums[is_valid, -1], scene)
+    scene = as_scene(open_scene(source))
+    shape, dates = scene.shape, scene.each_date()
+    step, measure = step_for(shape), partial(_powers_and_count, scene.layout)
+    sums = reduce(np.add, (cell_sums(date.planes()[0], step, measure) for date in dates))
+    is_valid = sums[-1] > 0
+    bands, title, key = _bands(sums[:-1, is_valid] / sums[-1, is_valid], scene.metadata)
     rgba = np.zeros((*is_valid.shape, 4), np.uint8)
     if is_valid.any():
         rgba[is_valid, :3], rgba[is_valid, 3] = np.transpose([_stretch(b) for b in bands]), 255
@@ -88,20 +88,20 @@ def check_same_size(scene: xr.DataArray, labels: LabelMap) -> None:
         )
 
 
-def _powers_and_count(layout: Layout, matrices: np.ndarray) -> np.ndarray:
+def _powers_and_count(layout: Layout, planes: np.ndarray) -> np.ndarray:
     """The working basis's diagonal, then a 1, for each valid pixel; zeros for the others."""
-    working, planes = working_layout(layout), layout.to_planes(matrices)
+    working = working_layout(layout)
     change = plane_change(layout, working)[working.diagonal].astype(np.float32)
     with np.errstate(invalid="ignore", over="ignore"):
         powers = np.einsum("dp,pyx->dyx", change, planes)
         is_valid = np.isfinite(powers).all(axis=0) & (powers.sum(axis=0) > 0)
-    return np.dstack([*np.where(is_valid, powers.clip(0), 0), is_valid])
+    return np.stack([*np.where(is_valid, powers.clip(0), 0), is_valid])
 
 
-def _bands(powers: np.ndarray, scene: xr.DataArray) -> tuple[list[np.ndarray], str, str]:
+def _bands(powers: np.ndarray, scene: Metadata) -> tuple[list[np.ndarray], str, str]:
     """Red, green and blue; a title; and a key."""
-    layout = layout_of(scene)
-    names = channels_of(scene) or [layout.plane_names[plane] for plane in layout.diagonal]
+    layout = scene.layout
+    names = scene.channels or [layout.plane_names[plane] for plane in layout.diagonal]
     if layout.dim == 1:
         return [powers[0]] * 3, "Power", names[0]
     if layout.dim == 2:

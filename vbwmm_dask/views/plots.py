@@ -1,4 +1,4 @@
-"""Draw a scene, a map, and a model's bound, looks and history with matplotlib."""
+"""Draw a scene, a map, and a model's bound, looks and signatures with matplotlib."""
 
 from __future__ import annotations
 
@@ -138,10 +138,10 @@ def plot_history(model: Classifier, *, ax: Axes | Sequence[Axes] | None = None) 
     Raises
     ------
     InputError
-        If the model's classes are not histories.
+        If the model was not fitted to several dates together.
     """
     if (powers := model.dated_powers_) is None or model.dates_ is None:
-        raise InputError("This model has no history. Fit several dates with dates='together'.")
+        raise InputError("This model has no signatures. Fit several dates with dates='together'.")
     table = model.class_table()
     flags = Flags(tuple(table.index), dict(table.get("name", {})), colours=dict(table["colour"]))
     axes = _new_panels(len(powers)) if ax is None else np.ravel(np.array(ax, object)).tolist()

@@ -11,7 +11,6 @@ from vbwmm_dask.core.progress import Step
 _TITLES = {
     "sample": "Sampling",
     "search": "Finding classes",
-    "survey": "Looking for rare classes",
     "fit": "Fitting",
     "write": "Writing",
 }

@@ -85,7 +85,7 @@ def write_report(
     maker = model if is_made_by(model, labels, maps) else None
     maps = maps if maker else maps[:1]
     shown = shown_level(maker, labels.flags, maps[0])
-    count = len({*shown["owners"]})
+    count = len({*shown["assignments"]})
     levels = other_levels(model, maps[1]) if len(maps) > 1 and count <= MOST_LEVELS else {}
     picture, metres, source = scene_picture(scene), pixel_metres(labels), scene.attrs.get("source")
     dates = date_texts(labels.times) if labels.is_dated and labels.times is not None else []
@@ -96,7 +96,7 @@ def write_report(
         "typical": list(TYPICAL.values()),
         "dates": dates,
         "shown": count,
-        "levels": levels | {count: {"owners": shown["owners"]}},
+        "levels": levels | {count: {"assignments": shown["assignments"]}},
         "span": labels.shape[1] * (metres[0] if metres else 1),
         "spanUnit": "m" if metres else "pixels",
     }

@@ -48,7 +48,7 @@ class Checkpoint:
 
     @property
     def has_quality_mask(self) -> bool:
-        """False for a fit that began before pixels were screened. It must end as it began."""
+        """False for a fit that began without a quality mask. It must end as it began."""
         return not self._saved or bool(self._saved.get("screened"))
 
     def belongs_to(self, name: str, identity: str) -> None:

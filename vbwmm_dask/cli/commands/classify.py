@@ -2,12 +2,11 @@
 
 import typer
 
+from vbwmm_dask.cli.console import Console
 from vbwmm_dask.cli.maps import MapOptions
-from vbwmm_dask.cli.messages import say, show_json
 from vbwmm_dask.cli.method_options import CheckpointFolder, MethodOptions
 from vbwmm_dask.cli.naming import NamingOptions
-from vbwmm_dask.cli.options import AsJson, ClusterOptions, Quiet, SceneOptions
-from vbwmm_dask.cli.progress import showing_progress
+from vbwmm_dask.cli.options import ClusterOptions, SceneOptions
 from vbwmm_dask.cli.summary import area_lines, area_records, facts_of, summary_of
 
 
@@ -16,8 +15,7 @@ def classify(
     *,
     map_: MapOptions,
     checkpoint: CheckpointFolder = None,
-    as_json: AsJson = False,
-    quiet: Quiet = False,
+    console: Console,
     method: MethodOptions,
     naming: NamingOptions,
     source: SceneOptions,
@@ -39,11 +37,9 @@ def classify(
         check_clashes(outputs, inputs_of(source.paths, scene))
         map_.check(storage_options, scene, method.n_classes or 1)
         naming.check(scene, method.n_classes)
-        with showing_progress(quiet) as progress, caching_features():
+        with console.progress() as progress, caching_features():
             model = naming.apply(model.fit(scene, progress=progress, checkpoint=checkpoint), scene)
             labels, areas = map_.write(model, scene, storage_options, progress)
         map_.write_companions(model, scene, labels, context.obj, storage_options)
-    if not quiet:
-        say(f"{summary_of(model)}\n{area_lines(areas)}\nWrote {map_.name}.")
-    if as_json:
-        show_json({"method": method.method} | facts_of(model) | area_records(areas))
+    facts = {"method": method.method} | facts_of(model) | area_records(areas)
+    console.report(f"{summary_of(model)}\n{area_lines(areas)}\nWrote {map_.name}.", facts)

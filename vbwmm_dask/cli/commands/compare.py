@@ -3,17 +3,15 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from vbwmm_dask.cli.messages import say, show, show_json, table
+from vbwmm_dask.cli.console import Console
+from vbwmm_dask.cli.messages import show, show_json, table
 from vbwmm_dask.cli.options import (
-    AsJson,
     ClusterOptions,
     Overwrite,
-    Quiet,
     SceneOptions,
     output_option,
     panel,
 )
-from vbwmm_dask.cli.progress import showing_progress
 from vbwmm_dask.cli.summary import facts_of
 
 if TYPE_CHECKING:
@@ -58,8 +56,7 @@ def compare(
         Path | None, output_option("--output -o", "FIGURE.png", "Draw the maps side by side.")
     ] = None,
     overwrite: Overwrite = False,
-    as_json: AsJson = False,
-    quiet: Quiet = False,
+    console: Console,
     source: SceneOptions,
     cluster: ClusterOptions,
 ) -> None:
@@ -84,7 +81,7 @@ def compare(
     check_clashes(outputs, inputs_of(source.paths, scene))
     labels = None if truth is None else labels_for(scene, truth, source.subset)
     with cluster.connect():
-        with showing_progress(quiet) as progress:
+        with console.progress() as progress:
             found = comparison.compare(
                 scene,
                 labels,
@@ -95,14 +92,14 @@ def compare(
                 **options,
             )
         # First, so that the tables are not lost if the figure fails.
-        if as_json:
+        if console.as_json:
             show_json(_facts(found))
         else:
             show(_text(found))
         if output:
             save_comparison(output, found, overwrite=overwrite)
-    if not (output or quiet):
-        say("For a figure of the maps, add --output FIGURE.png.")
+    if not output:
+        console.report("For a figure of the maps, add --output FIGURE.png.")
 
 
 def _facts(found: "Comparison") -> dict[str, Any]:

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
+from vbwmm_dask.cli.console import Console
 from vbwmm_dask.cli.messages import one_line, show, table
 from vbwmm_dask.cli.options import Overwrite, Quiet
-from vbwmm_dask.cli.progress import showing_progress
 from vbwmm_dask.core.errors import InputError
 
 _SHAPE = (480, 640)
@@ -43,7 +43,7 @@ def demo(
 
     from vbwmm_dask.views.plots import save_overview
 
-    with showing_progress(quiet) as progress:
+    with Console(quiet=quiet).progress() as progress:
         simulated, truth = vb.simulate(_SHAPE, looks=_LOOKS)
         vb.write_scene(simulated, scene_path, overwrite=overwrite)
         vb.write_map(truth, truth_path, overwrite=overwrite)

@@ -2,17 +2,15 @@
 
 from typing import TYPE_CHECKING, Annotated, Any
 
-from vbwmm_dask.cli.messages import say, show, show_json, table
+from vbwmm_dask.cli.console import Console
+from vbwmm_dask.cli.messages import show, show_json, table
 from vbwmm_dask.cli.options import (
-    AsJson,
     ClusterOptions,
     Overwrite,
-    Quiet,
     SceneOptions,
     output_option,
     panel,
 )
-from vbwmm_dask.cli.progress import showing_progress
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,8 +45,7 @@ def enl(
         ),
     ] = None,
     overwrite: Overwrite = False,
-    as_json: AsJson = False,
-    quiet: Quiet = False,
+    console: Console,
     source: SceneOptions,
     cluster: ClusterOptions,
 ) -> None:
@@ -73,7 +70,7 @@ def enl(
         classes = da.ones(scene.shape[:2], chunks=scene.data.chunks[:2], dtype="uint8")
     else:
         classes = labels_for(scene, labels, source.subset)
-    with cluster.connect(), showing_progress(quiet) as progress:
+    with cluster.connect(), console.progress() as progress:
         looks = estimate_looks(
             scene,
             classes,
@@ -85,9 +82,9 @@ def enl(
         if target:
             write_images(looks[_IMAGES], target)
     rows = _rows(looks, by_class=labels is not None)
-    if not quiet and looks["class_ml"].isnull().all() and looks["class_tm"].notnull().any():
-        say("The matrices are singular (fewer looks than channels), so only TM applies.")
-    if as_json:
+    if looks["class_ml"].isnull().all() and looks["class_tm"].notnull().any():
+        console.report("The matrices are singular (fewer looks than channels), so only TM applies.")
+    if console.as_json:
         facts = {"filter": looks.attrs["filter"], "window": window}
         show_json(facts | ({"classes": rows} if labels is not None else rows[0]))
     else:

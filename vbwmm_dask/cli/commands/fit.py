@@ -2,18 +2,16 @@
 
 from typing import Annotated
 
-from vbwmm_dask.cli.messages import one_line, say, show_json
+from vbwmm_dask.cli.console import Console
+from vbwmm_dask.cli.messages import one_line
 from vbwmm_dask.cli.method_options import CheckpointFolder, MethodOptions
 from vbwmm_dask.cli.options import (
-    AsJson,
     ClusterOptions,
     Overwrite,
-    Quiet,
     SceneOptions,
     not_empty,
     output_option,
 )
-from vbwmm_dask.cli.progress import showing_progress
 from vbwmm_dask.cli.summary import facts_of, summary_of
 
 
@@ -25,8 +23,7 @@ def fit(
     ],
     overwrite: Overwrite = False,
     checkpoint: CheckpointFolder = None,
-    as_json: AsJson = False,
-    quiet: Quiet = False,
+    console: Console,
     method: MethodOptions,
     source: SceneOptions,
     cluster: ClusterOptions,
@@ -48,10 +45,8 @@ def fit(
     with cluster.connect():
         scenes, model = source.open_all(), method.classifier()
         check_clashes(outputs, inputs_of(source.paths, *scenes))
-        with showing_progress(quiet) as progress:
+        with console.progress() as progress:
             model.fit(scenes, progress=progress, checkpoint=checkpoint)
     model.save(output, overwrite=overwrite, storage_options=storage_options)
-    if not quiet:
-        say(f"{summary_of(model)}\nWrote {one_line(without_secrets(output))}.")
-    if as_json:
-        show_json({"method": method.method} | facts_of(model))
+    summary = f"{summary_of(model)}\nWrote {one_line(without_secrets(output))}."
+    console.report(summary, {"method": method.method} | facts_of(model))

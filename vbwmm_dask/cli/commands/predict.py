@@ -4,11 +4,11 @@ from typing import Annotated
 
 import typer
 
+from vbwmm_dask.cli.console import Console
 from vbwmm_dask.cli.maps import MapOptions
-from vbwmm_dask.cli.messages import counted, say, show_json
+from vbwmm_dask.cli.messages import counted
 from vbwmm_dask.cli.naming import NamingOptions, names_option
-from vbwmm_dask.cli.options import AsJson, ClusterOptions, Quiet, SceneOptions
-from vbwmm_dask.cli.progress import showing_progress
+from vbwmm_dask.cli.options import ClusterOptions, SceneOptions
 from vbwmm_dask.cli.summary import area_lines, area_records, facts_of
 
 
@@ -19,8 +19,7 @@ def predict(
     ],
     *,
     map_: MapOptions,
-    as_json: AsJson = False,
-    quiet: Quiet = False,
+    console: Console,
     n_classes: Annotated[
         int | None, names_option("--classes", "N", "Another level of the same fit.", "the model's")
     ] = None,
@@ -40,22 +39,18 @@ def predict(
     map_.check(storage_options)
 
     with cluster.connect():
-        from vbwmm_dask.classifiers.methods import load
+        from vbwmm_dask.classifiers.methods import load, method_of
 
         model, scene = load(model_path, storage_options=storage_options), source.open()
         model = model if n_classes in (None, model.n_classes_) else model.cut(n_classes or 0)
         check_clashes(map_.targets, inputs_of(source.paths, scene))
-        with showing_progress(quiet) as progress:
+        with console.progress() as progress:
             scene = model.match_scene(scene)
             map_.check(storage_options, scene, model.n_classes_)
             naming.check(scene, n_classes)
             model = naming.apply(model, scene)
             labels, areas = map_.write(model, scene, storage_options, progress)
         map_.write_companions(model, scene, labels, context.obj, storage_options)
-    if not quiet:
-        classes = counted(model.n_classes_, "class", "classes")
-        say(f"{area_lines(areas)}\nWrote {map_.name}, with {classes}.")
-    if as_json:
-        from vbwmm_dask.views.facts import method_of
-
-        show_json({"method": method_of(model)} | facts_of(model) | area_records(areas))
+    classes = counted(model.n_classes_, "class", "classes")
+    facts = {"method": method_of(model)} | facts_of(model) | area_records(areas)
+    console.report(f"{area_lines(areas)}\nWrote {map_.name}, with {classes}.", facts)

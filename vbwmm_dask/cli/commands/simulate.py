@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
+from vbwmm_dask.cli.console import Console, writing
 from vbwmm_dask.cli.messages import one_line, say
 from vbwmm_dask.cli.options import (
     ClusterOptions,
@@ -16,7 +17,6 @@ from vbwmm_dask.cli.options import (
     parse_pair,
     parse_storage_options,
 )
-from vbwmm_dask.cli.progress import showing_progress, writing
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.storage.files import without_secrets
 
@@ -78,7 +78,7 @@ def simulate(
         check_clashes([("--output", output), ("--truth", truth)])
     check_output(truth, overwrite, shape=size, storage_options=storage)
 
-    with cluster.connect(), showing_progress(quiet) as progress:
+    with cluster.connect(), Console(quiet=quiet).progress() as progress:
         from vbwmm_dask import simulation
 
         scene, labels = simulation.simulate(

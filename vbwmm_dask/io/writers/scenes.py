@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-from functools import partial
-
-import dask.array as da
-import numpy as np
 import xarray as xr
-from dask.base import tokenize
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import BASES, MAX_DIM, Layout
-from vbwmm_dask.core.source import Source
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.attributes import channels_of
@@ -34,7 +28,7 @@ def scene_stack(scene: xr.DataArray) -> Stack:
     # One channel has no phase, and a lone C11 would be taken for the remains of a larger matrix.
     layout = Layout("intensity" if sizes["i"] == 1 else basis, sizes["i"])
     channels = list(channels_of(scene))
-    planes = _planes(Scene.of(scene.transpose(*"yxij").data, layout))
+    planes = Scene.of(scene.transpose(*"yxij").data, layout).planes()[0]
     layers = {name: Layer(planes[n]) for n, name in enumerate(_plane_names(layout, channels))}
     attrs = {"basis": layout.basis} | ({"channels": channels} if channels else {})
     if "nominal_looks" in scene.attrs:
@@ -48,18 +42,3 @@ def _plane_names(layout: Layout, channels: list[str]) -> list[str]:
     if len(_INTENSITY_NAMES.keys() & channels) != layout.dim:
         channels = _USUAL_CHANNELS[layout.dim].split()
     return [_INTENSITY_NAMES[channel] for channel in channels]
-
-
-def _planes(scene: Scene) -> da.Array:
-    """The scene as (planes, y, x). A source gives them directly, without making matrices."""
-    if not scene.sources:
-        return scene.planes()[0]
-    chunks, meta = ((scene.layout.n_planes,), *scene.grid), np.empty((0, 0, 0), np.float32)
-    name = f"read-planes-{tokenize(scene, chunks)}"
-    return da.map_blocks(
-        partial(_read_planes, scene.sources[0]), name=name, chunks=chunks, meta=meta
-    )
-
-
-def _read_planes(source: Source, block_info: dict) -> np.ndarray:
-    return source.read(*(slice(*span) for span in block_info[None]["array-location"][1:]))

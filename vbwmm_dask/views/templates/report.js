@@ -24,9 +24,9 @@ async function inflate(map) {
 
 const isShown = () => state.level === report.shown;
 const currentMap = () => report.maps[isShown() ? 0 : 1];
-const owners = () => report.levels[state.level].owners;
-const labelOf = (value) => (isShown() ? value : owners()[value - 1]);
-const componentsOf = (row) => [...owners().keys()].filter((n) => owners()[n] === row.label);
+const assignments = () => report.levels[state.level].assignments;
+const labelOf = (value) => (isShown() ? value : assignments()[value - 1]);
+const componentsOf = (row) => [...assignments().keys()].filter((n) => assignments()[n] === row.label);
 const pixelsOn = (date) =>
   currentMap().pixels.subarray(date * width * height, (date + 1) * width * height);
 const nameOf = (row) => row.input.value.normalize().trim().replace(/\s+/g, " ");

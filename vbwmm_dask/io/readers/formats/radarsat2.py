@@ -5,10 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from vbwmm_dask.io.readers.bands.product import Options, Product
-from vbwmm_dask.io.readers.gdal import (
-    open_raster,
-    raster_product,
-)
+from vbwmm_dask.io.readers.gdal import open_raster, raster_product
 from vbwmm_dask.io.storage.files import File
 
 _HEADER = "product.xml"

@@ -1,4 +1,4 @@
-"""What a history is made of: which dates are paired, pooled and compared."""
+"""What a temporal signature is made of: which dates are paired, pooled and compared."""
 
 import numpy as np
 import pytest
