@@ -1,7 +1,5 @@
 """Entropy, anisotropy and alpha as lazy images."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import dask.array as da

@@ -1,7 +1,5 @@
 """The equivalent number of looks by the classical estimators: in sliding windows, and by class."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any

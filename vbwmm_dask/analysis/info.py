@@ -1,7 +1,5 @@
 """`scene_info`: what a scene is, and how sound its pixels are, from a bounded sample."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any

@@ -3,8 +3,6 @@
 `powers` are the diagonal planes of the sample's tiles, (channel, tile, row, col).
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """`multilook`: average cells of pixels into a smaller scene with more looks."""
 
-from __future__ import annotations
-
 import numbers
 from dataclasses import dataclass
 from functools import reduce

@@ -1,7 +1,5 @@
 """From a scene to what a fit starts with: its pixels, a sample, and the recipe for features."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """The samples of one fit's scenes, and the quality mask that they lead to."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

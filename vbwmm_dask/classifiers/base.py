@@ -1,7 +1,5 @@
 """What all classifiers share: options, the frame of a fit, prediction, and saving."""
 
-from __future__ import annotations
-
 import inspect
 import json
 import secrets

@@ -1,7 +1,5 @@
 """Run several classifiers on one scene, and set their results side by side."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """What is reported of the classes: means and looks of the pixels as they are."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from itertools import repeat
 

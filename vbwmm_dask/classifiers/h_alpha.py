@@ -1,7 +1,5 @@
 """The Wishart classifier that starts from the zones of the H/α plane."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

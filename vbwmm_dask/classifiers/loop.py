@@ -3,8 +3,6 @@
 For `VBWMM` these are the VE step and the VM step of the paper's Algorithm 1.
 """
 
-from __future__ import annotations
-
 import hashlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace

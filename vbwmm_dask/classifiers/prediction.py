@@ -1,7 +1,5 @@
 """Apply a fitted model to a scene, lazily."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

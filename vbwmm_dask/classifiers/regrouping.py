@@ -1,7 +1,5 @@
 """Other classes from the same fit. Nothing here fits again."""
 
-from __future__ import annotations
-
 import copy
 import numbers
 import os

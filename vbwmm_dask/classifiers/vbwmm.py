@@ -1,7 +1,5 @@
 """The variational Bayesian Wishart mixture."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The Wishart mixture whose classes split and merge by a goodness-of-fit test."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

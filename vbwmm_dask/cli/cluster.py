@@ -1,7 +1,5 @@
 """Where a command computes: on threads, on processes of its own, or on the user's cluster."""
 
-from __future__ import annotations
-
 import logging
 import os
 import signal

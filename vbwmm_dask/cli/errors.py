@@ -1,7 +1,5 @@
 """Turn whatever ends or troubles a command into one line."""
 
-from __future__ import annotations
-
 import os
 import signal
 import warnings

@@ -1,7 +1,5 @@
 """Let commands share options: a dataclass of options stands for all of its fields."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 from collections.abc import Callable

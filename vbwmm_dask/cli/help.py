@@ -1,7 +1,5 @@
 """`--help` as plain text in sections. Importing rich for it would double the time it takes."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What commands print. It is all plain text, so a file's name is never taken for markup."""
 
-from __future__ import annotations
-
 import json
 import re
 import shlex

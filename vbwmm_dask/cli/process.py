@@ -1,7 +1,5 @@
 """Settings of the whole process, which only the command may make."""
 
-from __future__ import annotations
-
 import gc
 import os
 import signal

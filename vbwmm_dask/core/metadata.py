@@ -1,7 +1,5 @@
 """What a scene states about itself, apart from its pixels and their georeferencing."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Declare an estimator's options with their ranges, and check them."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """What long work reports while it runs."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

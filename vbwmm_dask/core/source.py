@@ -1,7 +1,5 @@
 """The interface between a reader and the engine: one date of a scene, read a window at a time."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The one place where work outside dask's scheduler gets threads."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar

@@ -1,7 +1,5 @@
 """A scene's features, block by block: reduce them to statistics, or map them to images."""
 
-from __future__ import annotations
-
 import math
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence

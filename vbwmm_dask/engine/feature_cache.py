@@ -1,7 +1,5 @@
 """Hand the features that a fit held in this process to its map, which then reads nothing."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar

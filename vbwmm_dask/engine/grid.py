@@ -1,7 +1,5 @@
 """How a scene is cut into blocks. A grid is their heights and their widths, as dask's `chunks`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, pairwise, product

@@ -5,8 +5,6 @@ block's task pastes its pieces together. Unlike with `map_overlap`, blocks and c
 and the halo is NaN beyond the scene.
 """
 
-from __future__ import annotations
-
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence

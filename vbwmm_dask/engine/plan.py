@@ -1,7 +1,5 @@
 """Plan a pass over some scenes: the size of the blocks, and which task reads which."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The tree reduction: combine one small result from each block into one for the scene."""
 
-from __future__ import annotations
-
 import uuid
 from collections.abc import Callable, Sequence
 from functools import reduce

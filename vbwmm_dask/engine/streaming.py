@@ -1,7 +1,5 @@
 """Compute a graph while the calling thread does other work, or takes results as they finish."""
 
-from __future__ import annotations
-
 import queue
 import threading
 from collections.abc import Generator

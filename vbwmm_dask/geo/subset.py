@@ -1,7 +1,5 @@
 """The `subset` option."""
 
-from __future__ import annotations
-
 import operator
 import re
 

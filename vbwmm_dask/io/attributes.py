@@ -1,7 +1,5 @@
 """From the DataArray that users hold to the `Scene` that the engine takes."""
 
-from __future__ import annotations
-
 import dask.array as da
 import numpy as np
 import pandas as pd

@@ -1,7 +1,5 @@
 """Lazy scenes and cubes: make one from a product, cut it, and join dates."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate, groupby, pairwise

@@ -1,7 +1,5 @@
 """The options of `open_scene`, checked, and applied to each product of a source."""
 
-from __future__ import annotations
-
 import numbers
 import os
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """`open_scene`: one lazy array from any supported file or object."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """The one home of numba's options and of its disk cache."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager

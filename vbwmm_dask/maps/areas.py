@@ -1,7 +1,5 @@
 """How many pixels and hectares each class covers."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A row of figures for each class, as a DataFrame and as HTML."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from html import escape
 from typing import Any

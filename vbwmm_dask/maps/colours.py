@@ -1,7 +1,5 @@
 """Class colours that can be told apart. Distances are measured in CIELAB."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache
 

@@ -1,7 +1,5 @@
 """Score a map against ground truth."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import asdict, dataclass
 from functools import partial

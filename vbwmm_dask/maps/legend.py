@@ -1,7 +1,5 @@
 """What a map says of its classes, and how a user joins, names and colours them."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Mapping
 from typing import Any

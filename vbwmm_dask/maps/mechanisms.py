@@ -1,7 +1,5 @@
 """Guess each class's dominant scattering mechanism from its mean matrix, as a hint in legends."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from vbwmm_dask.core.layout import Layout

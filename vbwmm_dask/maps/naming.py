@@ -1,7 +1,5 @@
 """Give each component of a fit the name of the examples that speak for it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from vbwmm_dask.core.errors import warn

@@ -1,7 +1,5 @@
 """Class numbers for a scene's pixels, from ground truth or from a map."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import dask.array as da

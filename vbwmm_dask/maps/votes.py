@@ -3,8 +3,6 @@
 Only the blocks that examples touch are computed.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Sequence

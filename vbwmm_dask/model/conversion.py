@@ -1,7 +1,5 @@
 """The basis that a fit works in, and the changes that take a scene's planes there."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError

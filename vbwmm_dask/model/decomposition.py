@@ -1,7 +1,5 @@
 """Cloude and Pottier's entropy, anisotropy and alpha, and the zones of their plane."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import entr
 

@@ -1,7 +1,5 @@
 """Whether pixels are one Wishart sample, judged by the first three cumulants of ln|C|."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import chdtrc, polygamma
 

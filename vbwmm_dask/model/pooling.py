@@ -1,7 +1,5 @@
 """Classes as groups of components: pool their parameters, or cut one into bands of power."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import repeat

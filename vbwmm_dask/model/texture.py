@@ -3,8 +3,6 @@
 The paper has no texture; see docs/model.md, "Texture". `texture` is λ, as (date, class).
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import digamma, gammaln, zeta
 

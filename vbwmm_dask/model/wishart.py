@@ -4,8 +4,6 @@ The *spread* of a set of pixels is ln|mean C| − mean ln|C|. It is all that the
 the maximum-likelihood L solves g′(L) = spread. See docs/model.md, "Class densities".
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

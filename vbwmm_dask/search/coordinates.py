@@ -3,8 +3,6 @@
 A *patch* is any set of pixels, given by their summed features: one pixel, a cell or a superpixel.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from vbwmm_dask.core.layout import VALID, Layout

@@ -6,8 +6,6 @@ and splits carry the best grouping of each count to the next. The formula is in 
 "Finding the classes", step 2.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -5,8 +5,6 @@
 - `split_by_fit` is for pixels that do not resemble their neighbours, such as a list of samples.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Plain ways to form groups: weighted k-means, connected components, and sums by label."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.sparse import csc_array
 

@@ -1,7 +1,5 @@
 """Fill in the levels that no search gave: join the pair of classes that loses least."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np

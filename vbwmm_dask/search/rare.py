@@ -1,7 +1,5 @@
 """Find covers that are too rare for the sample, among the outliers of the whole scene."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from vbwmm_dask.core.layout import VALID, Layout

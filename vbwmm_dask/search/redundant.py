@@ -5,8 +5,6 @@ A component is redundant if it is a *duplicate*, which differs from another by s
 too, but it is *distinct*: tight, and far from all others.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The sample that a fit starts on, and the mixture's iterations on it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np

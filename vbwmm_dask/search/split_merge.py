@@ -1,7 +1,5 @@
 """Find a mixture's classes in a sample: split what fails the test of fit, join what passes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property

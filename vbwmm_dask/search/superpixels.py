@@ -4,8 +4,6 @@ Square *cells* of a few pixels are joined with their neighbours by Ward's method
 "Finding the classes", step 1.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

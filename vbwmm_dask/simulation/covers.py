@@ -1,7 +1,5 @@
 """Random class covariances: mixes of surface, double-bounce and volume scattering."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from vbwmm_dask.core.layout import Layout

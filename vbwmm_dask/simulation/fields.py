@@ -1,7 +1,5 @@
 """The true class of any window: Voronoi fields, and small objects scattered over them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Turn the simulator's options into a lazy scene and its truth."""
 
-from __future__ import annotations
-
 from numbers import Integral
 
 import dask.array as da

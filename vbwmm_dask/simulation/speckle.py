@@ -1,7 +1,5 @@
 """The pixels of a simulated scene: Wishart or gamma speckle, with optional texture."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import iadd

@@ -1,7 +1,5 @@
 """Whether dates match: those of the scenes of one fit, or of a model and a scene."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 

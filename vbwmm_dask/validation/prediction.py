@@ -1,7 +1,5 @@
 """Whether a scene suits a fitted model, found out without computing the scene."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

@@ -3,8 +3,6 @@
 Tiles are (tile, row, col), of one channel. Only cells with speckle count, so fill has no say.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 _CELL = 5

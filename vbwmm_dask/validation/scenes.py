@@ -1,7 +1,5 @@
 """Whether the scenes of one fit hold usable data, and measure the same thing."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Whether a scene's values are power, in Hermitian matrices, and not mostly masked."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError, warn

@@ -1,7 +1,5 @@
 """A comparison of methods as rows of text, and as a figure of their maps."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

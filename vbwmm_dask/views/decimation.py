@@ -1,7 +1,5 @@
 """Shrink an image of any size to what a screen can show, block by block."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial

@@ -1,7 +1,5 @@
 """Small pictures of a scene and of a map, for the plots and the report."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any

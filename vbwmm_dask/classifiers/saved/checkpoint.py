@@ -1,7 +1,5 @@
 """A fit's state between iterations, in a folder."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from pathlib import Path

@@ -1,7 +1,5 @@
 """A fitted model as JSON. It holds the scores' coefficients, so labels never change on reading."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Sources that show a part of another source."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

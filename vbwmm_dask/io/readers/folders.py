@@ -1,7 +1,5 @@
 """Find the products in a file, a folder or a zip, and open each with its format."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress

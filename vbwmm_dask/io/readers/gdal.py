@@ -1,7 +1,5 @@
 """Bands of any raster that GDAL reads."""
 
-from __future__ import annotations
-
 import io
 import re
 from collections.abc import Iterator, Sequence

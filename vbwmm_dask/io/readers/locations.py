@@ -1,7 +1,5 @@
 """Paths and URLs, alone or listed, and the products that they name."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence

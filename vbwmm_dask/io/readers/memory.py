@@ -1,7 +1,5 @@
 """Scenes that are already arrays: NumPy, dask and xarray."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """Bands of many-dimensional arrays: in HDF5, classic netCDF, Zarr or .npy, or in memory."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

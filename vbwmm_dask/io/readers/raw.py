@@ -1,7 +1,5 @@
 """Uncompressed row-major planes, copied straight from the file into the caller's array."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from io import FileIO

@@ -4,8 +4,6 @@ It looks at dimensions, coordinates and attributes, so it serves both objects in
 or Zarr files.
 """
 
-from __future__ import annotations
-
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Mapping

@@ -1,7 +1,5 @@
 """Versioned JSON documents: models and checkpoints."""
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence

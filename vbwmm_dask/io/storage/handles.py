@@ -1,7 +1,5 @@
 """A pool of open file handles in each process, for files that are slow to open."""
 
-from __future__ import annotations
-
 import atexit
 import os
 import threading

@@ -1,7 +1,5 @@
 """The small text files that describe rasters, as any editor may have saved them."""
 
-from __future__ import annotations
-
 import codecs
 import math
 import re

@@ -1,7 +1,5 @@
 """Random access to the members of a zip, without unpacking it."""
 
-from __future__ import annotations
-
 import struct
 import threading
 import zipfile

@@ -1,7 +1,5 @@
 """Read an area of interest from a vector file or from geometry in memory."""
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Mapping

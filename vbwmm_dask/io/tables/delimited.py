@@ -1,7 +1,5 @@
 """Small tables that people type, or save from a spreadsheet. Every cell stays text."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

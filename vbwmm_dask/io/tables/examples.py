@@ -3,8 +3,6 @@
 They come from a vector file, a CSV or a table in memory.
 """
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Iterable, Mapping

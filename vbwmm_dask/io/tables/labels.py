@@ -1,7 +1,5 @@
 """Read class maps and ground truth: rasters, pictures, NumPy, MATLAB, Zarr and netCDF."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Iterable

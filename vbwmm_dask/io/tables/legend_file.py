@@ -1,7 +1,5 @@
 """The CSV that joins, names and colours classes."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 

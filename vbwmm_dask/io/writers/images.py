@@ -1,7 +1,5 @@
 """Images that were made from a scene: put them on its grid, and write them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Check a classification result, and give it the layers and attributes of a saved map."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

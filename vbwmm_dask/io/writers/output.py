@@ -1,7 +1,5 @@
 """Where an output goes, and the options that every format shares."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Split a scene into the named real planes that are saved."""
 
-from __future__ import annotations
-
 import xarray as xr
 
 from vbwmm_dask.core.errors import InputError

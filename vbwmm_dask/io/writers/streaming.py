@@ -1,7 +1,5 @@
 """Compute blocks on threads or a cluster, and hand them to the driver as they finish."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace

@@ -4,8 +4,6 @@ They read one value beyond the rows that their windows cover, so `start` and `st
 row further inside than the radius.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from vbwmm_dask.kernels.jit import inline, kernel

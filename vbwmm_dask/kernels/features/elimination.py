@@ -9,8 +9,6 @@ numbers, which float32 would lose. The intrinsics take planes (plane, pixel), a 
 # mypy: disable-error-code="no-untyped-def"
 # Intrinsics take numba types at compile time and other values at run time: no annotation fits.
 
-from __future__ import annotations
-
 from itertools import combinations_with_replacement
 
 from llvmlite import ir

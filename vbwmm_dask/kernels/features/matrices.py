@@ -3,8 +3,6 @@
 Arrays are (plane or feature, pixel) of one date, and `start` and `stop` are flat pixel indices.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from vbwmm_dask.kernels.features.elimination import inverse_of, pivots_of

@@ -5,8 +5,6 @@ matrices that are not positive definite, and the covariance similarity. See docs
 pixels".
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product

@@ -4,8 +4,6 @@ Jacobi rotations take the same steps for every matrix, and are some fifty times 
 LAPACK. Scratch arrays are (row, col, real or imaginary, lane).
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from vbwmm_dask.kernels.jit import helper, inline, kernel

@@ -5,8 +5,6 @@ radius when a kernel is compiled. A sum is taken down the columns first, by `sum
 along the row, by `vector.sum_across`.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from vbwmm_dask.kernels.jit import inline, lean_kernel

@@ -8,8 +8,6 @@ lies in a block, so results do not depend on chunking.
 # mypy: disable-error-code="no-untyped-def"
 # Intrinsics take numba types at compile time and other values at run time: no annotation fits.
 
-from __future__ import annotations
-
 import operator
 from typing import Any
 

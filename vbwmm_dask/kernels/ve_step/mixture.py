@@ -5,8 +5,6 @@ and contiguous. Scores are in bits, since 2ˣ is cheaper than eˣ. Classes are p
 four, which share each load of a feature.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -4,8 +4,6 @@ Each function depends only on the block's features and the `Rule`. No responsibi
 between iterations, so a lost task can simply run again.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 

@@ -3,8 +3,6 @@
 That makes them the paper's own iteration, whose bound never falls.
 """
 
-from __future__ import annotations
-
 from functools import reduce
 from operator import add
 

@@ -1,7 +1,5 @@
 """The Python side of the passes in `stream`: their constants, their memory and their outputs."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cache
 

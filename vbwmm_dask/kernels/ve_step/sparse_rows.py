@@ -14,8 +14,6 @@ In a window sum, an entry takes its neighbours in the list for its neighbours in
 right because an entry with a value near its edge always brings the next one into the list.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -6,8 +6,6 @@ exist at a time, in ring buffers that stay in cache. A step leaves out `delay` r
 the tile, and the halo covers those.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -17,8 +17,6 @@ Each pixel rounds its negligible responsibilities and messages to zero, and the 
 all zeros. `sparse_rows` defines the entries, sets and lists that they do it with.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

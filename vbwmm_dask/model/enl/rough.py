@@ -1,7 +1,5 @@
 """A rough number of looks from pixels without labels, singular ones included."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from vbwmm_dask.core.layout import Layout

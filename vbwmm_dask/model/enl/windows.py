@@ -1,7 +1,5 @@
 """Classical estimators of the looks, on small samples of features (feature, ...)."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.ndimage import correlate1d
 

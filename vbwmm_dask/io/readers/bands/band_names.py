@@ -3,8 +3,6 @@
 Every format shares these naming conventions.
 """
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from functools import lru_cache

@@ -4,8 +4,6 @@ In order of preference, they are read as matrix elements (T11, C12_real), cross 
 single-look complex channels (i_HH with q_HH) or intensities (Sigma0_VV).
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace

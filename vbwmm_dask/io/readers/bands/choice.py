@@ -1,7 +1,5 @@
 """Choose a product's scene: its bands, their scale, its masks and its dates."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """What a format's `open_product` takes (`Options`) and returns (`Product`)."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any

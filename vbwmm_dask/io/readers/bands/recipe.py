@@ -1,7 +1,5 @@
 """Where each stored band goes in a scene's matrices."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal
 

@@ -3,8 +3,6 @@
 Nothing is unpickled.
 """
 
-from __future__ import annotations
-
 import math
 import re
 import zipfile

@@ -1,7 +1,5 @@
 """ESA BIOMASS level 1: an amplitude GeoTIFF and, for complex products, a phase GeoTIFF."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """One file for each polarisation or element, as OPERA, HyP3 and most portals deliver."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from contextlib import suppress

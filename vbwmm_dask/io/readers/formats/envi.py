@@ -3,8 +3,6 @@
 GDAL would refuse a header with a byte-order mark, and pad a truncated file with zeros.
 """
 
-from __future__ import annotations
-
 import re
 import uuid
 import warnings

@@ -1,7 +1,5 @@
 """HDF5 products of ISCE3: NISAR's GCOV, GSLC and RSLC, and OPERA's CSLC."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass

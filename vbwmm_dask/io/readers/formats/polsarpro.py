@@ -1,7 +1,5 @@
 """Folders with one file per matrix element: PolSARpro's raw planes and polsartools' GeoTIFFs."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from itertools import pairwise

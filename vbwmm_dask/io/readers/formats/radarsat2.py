@@ -1,7 +1,5 @@
 """RADARSAT-2 products, calibrated by GDAL."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from vbwmm_dask.io.readers.bands.product import Options, Product

@@ -1,7 +1,5 @@
 """What GDAL reads: one raster of many bands, or several that share a grid."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 

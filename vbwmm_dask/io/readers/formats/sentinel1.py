@@ -1,7 +1,5 @@
 """Sentinel-1 GRD in the SAFE layout, calibrated to σ⁰ from its tables."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

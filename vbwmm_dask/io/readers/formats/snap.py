@@ -1,7 +1,5 @@
 """SNAP's BEAM-DIMAP products, and the same XML inside its GeoTIFFs."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any

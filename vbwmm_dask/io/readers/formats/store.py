@@ -1,7 +1,5 @@
 """Zarr, netCDF and other HDF5 files: named bands, a stack, or whole matrices."""
 
-from __future__ import annotations
-
 import gc
 import hashlib
 import uuid

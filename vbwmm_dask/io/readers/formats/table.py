@@ -1,7 +1,5 @@
 """The table of formats. A new one is a module and a row."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 from vbwmm_dask.io.readers.formats import (

@@ -1,7 +1,5 @@
 """UAVSAR cross products, in slant range (MLC) or on a latitude/longitude grid (GRD)."""
 
-from __future__ import annotations
-
 import math
 import re
 

@@ -1,7 +1,5 @@
 """Copy a raster with GDAL. A large copy runs in a subprocess, so that Ctrl-C can stop it."""
 
-from __future__ import annotations
-
 import json
 import os
 import subprocess

@@ -1,7 +1,5 @@
 """The legend of a GeoTIFF as GDAL keeps it, in the file's .aux.xml. QGIS and ArcGIS show it."""
 
-from __future__ import annotations
-
 from xml.etree.ElementTree import Element, SubElement, fromstring, tostring
 
 from vbwmm_dask.io.tables.flags import Flags

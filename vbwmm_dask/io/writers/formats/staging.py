@@ -1,7 +1,5 @@
 """Write a Zarr store atomically: fill a scratch store, local or remote, then move it into place."""
 
-from __future__ import annotations
-
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
