@@ -231,14 +231,14 @@ def test_remote_variables_and_their_chunks_are_asked_for_together(tmp_path, monk
         tmp_path / "a.h5", "GCOV", dict(zip(("HHHH", "HVHV"), scenes.powers(), strict=True))
     )
     fsspec.filesystem("memory").pipe(url := f"memory://{uuid.uuid4().hex}/a.h5", path.read_bytes())
-    both, batches, cat_ranges = threading.Barrier(2, timeout=20), [], MemoryFileSystem.cat_ranges
+    both, batches, fetch = threading.Barrier(2, timeout=20), [], File.fetch
 
-    def meeting(self, paths, *args):
-        batches.append(len(paths))
+    def meeting(file, ends):
+        batches.append(len(ends))
         both.wait()
-        return cat_ranges(self, paths, *args)
+        return fetch(file, ends)
 
-    monkeypatch.setattr(MemoryFileSystem, "cat_ranges", meeting)
+    monkeypatch.setattr(File, "fetch", meeting)
     planes = source_of(open_scene(url).data).read(slice(3, 9), slice(0, 8))
     np.testing.assert_array_equal(planes, scenes.powers()[:, 3:9, :8])
     assert batches == [6, 6]

@@ -78,7 +78,9 @@ def _open_sibling(file: File, fetched: dict[int, bytes] | None, name: str, mode:
         file, fetched = file.parent / name, None
         if not (name.lower().endswith(TIFF_SUFFIXES) and file.exists()):
             raise FileNotFoundError(name)
-    return io.BufferedReader(Stream(file, fetched=fetched), _REMOTE_BUFFER_BYTES)
+    stream = Stream(file, _REMOTE_BUFFER_BYTES)
+    stream.fetched = fetched or {}
+    return io.BufferedReader(stream, _REMOTE_BUFFER_BYTES)
 
 
 @dataclass(frozen=True)

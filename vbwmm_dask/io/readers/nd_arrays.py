@@ -36,7 +36,7 @@ def open_hdf5(file: File) -> Any:
 
     if file.is_on_disk:
         return h5py.File(file.location, "r")
-    stream = Stream(file, file.open())
+    stream = Stream(file)
     root = h5py.File(stream, "r")
     root.stream = stream
     return root

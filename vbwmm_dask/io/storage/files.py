@@ -2,41 +2,34 @@
 
 from __future__ import annotations
 
+import glob
+import hashlib
 import io
-import re
+import shutil
 import socket
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, TypeVar
 
-from vbwmm_dask.core.errors import InputError, ResourceError, VBWMMError
+from vbwmm_dask.core.errors import InputError, ResourceError, VBWMMError, warn
 from vbwmm_dask.io.storage import zips
+from vbwmm_dask.io.storage.connections import connect, request_pool
+from vbwmm_dask.io.storage.retries import ForbiddenError, answer_in, retrying
+from vbwmm_dask.io.storage.urls import first_line, is_url, without_secrets
 
+__all__ = ["File", "explained", "first_line", "is_url", "retrying", "without_secrets"]
+
+T = TypeVar("T")
 RASTER_SUFFIXES = (".tif", ".tiff", ".vrt")
 # A folder with one of these at its top is a Zarr store.
 ZARR_MARKERS = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
-_BUFFER_BYTES = 2**20
-_VERSION_KEYS = ("size", "ETag", "etag", "LastModified", "mtime", "updated", "created")
+BLOCK_BYTES = 2**20
+_TIME_KEYS = ("LastModified", "Last-Modified", "last_modified", "mtime", "updated", "created")
 _S3_REMEDY = 's3fs. Add the s3 extra: pip install ".[s3]" in a clone, or pip install s3fs.'
-
-
-def is_url(location: str) -> bool:
-    return re.match(r"[A-Za-z][\w+.:-]+://", location) is not None
-
-
-def without_secrets(location: str) -> str:
-    """A path as it is; a URL without its password, or the query that signs it."""
-    if "://" not in location:
-        return location
-    return re.sub(r"://[^/]*:[^/]*@", "://", location.partition("?")[0])
-
-
-def first_line(error: BaseException) -> str:
-    """The first line of an exception's message, cut short enough to quote."""
-    text = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
-    return text.splitlines()[0][:200].rstrip(".")
 
 
 @contextmanager
@@ -47,7 +40,7 @@ def explained(kind: type[VBWMMError], problem: str, remedy: str, url: str = "") 
     """
     try:
         yield
-    except (VBWMMError, MemoryError):
+    except (VBWMMError, MemoryError, Warning):
         raise
     except Exception as error:  # Every storage and format library has its own exceptions.
         # rasterio only points to the GDAL error behind its own.
@@ -57,7 +50,7 @@ def explained(kind: type[VBWMMError], problem: str, remedy: str, url: str = "") 
         raise kind(f"{problem}: {reason.replace(url, without_secrets(url))}. {remedy}") from error
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class File:
     """A file or folder: at an absolute path or a URL, or the `member` of the zip at that location.
 
@@ -68,13 +61,19 @@ class File:
 
     location: str
     stamp: str = ""
-    # Out of the repr, and so out of tokens and logs: these are often credentials.
-    storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False, compare=False)
+    # Compared, so that no cache serves a handle with old credentials.
+    storage_options: Mapping[str, Any] = field(default_factory=dict, hash=False)
     member: str | None = None
+    stamped_size: int | None = field(default=None, compare=False)
 
     @property
     def is_remote(self) -> bool:
         return is_url(self.location)
+
+    @property
+    def is_on_web(self) -> bool:
+        """Whether a web server holds it, which may not list its folders."""
+        return self.member is None and self.location.startswith(("http://", "https://"))
 
     @property
     def is_on_disk(self) -> bool:
@@ -119,90 +118,163 @@ class File:
         return File(f"{address.rstrip('/')}/{name}{mark}{query}", "", self.storage_options)
 
     def __str__(self) -> str:
-        shown = without_secrets(self.location) if self.is_remote else self.location
+        shown = self.location
+        if self.is_remote:
+            shown = without_secrets(shown.partition("?")[0])
         return f"{shown}/{self.member}" if self.member else shown
 
-    def children(self) -> dict[str, File]:
-        """A folder's entries by lower-case name, without hidden ones. A file has none."""
+    def __repr__(self) -> str:
+        """It goes into dask tokens and logs, so it has neither signature nor credentials."""
+        return f"File({str(self)!r}, {self.stamp!r})"
+
+    __dask_tokenize__ = __repr__
+
+    def names(self) -> list[str]:
+        """The names of a folder's entries, without hidden ones. A file has none."""
         names: Iterable[str] = ()
         if self.member is not None:
             start = f"{self.member}/".lstrip("/")
             inside = (name for name in zips.members(self.archive) if name.startswith(start))
             names = {name.removeprefix(start).partition("/")[0] for name in inside}
-        elif self.is_remote and self.is_dir():
-            filesystem, path = self.filesystem()
-            listed = filesystem.ls(path, detail=False)
-            names = {PurePath(name).name for name in listed if name.rstrip("/") != path.rstrip("/")}
+        elif self.is_remote:
+            with suppress(FileNotFoundError):
+                own, listed = self.call(lambda fs, path: (path, fs.ls(path, detail=False)))
+                others = (name for name in listed if name.strip("/") != own.strip("/"))
+                names = {PurePath(name).name for name in others}
         elif self.is_dir():
             names = (path.name for path in Path(self.location).iterdir())
-        return {n.lower(): self / n for n in sorted(names) if not n.startswith((".", "__MACOSX"))}
+        hidden = (".", "__MACOSX", "?") if self.is_on_web else (".", "__MACOSX")
+        return sorted(name for name in names if not name.startswith(hidden))
+
+    def children(self, guesses: Iterable[str] = (), sought: str = "") -> dict[str, File]:
+        """A folder's entries by lower-case name.
+
+        Where the listing is refused or may be partial, the names in `guesses` are tried too.
+        `sought` says what they are, for `is_found`. Without it, a refused listing is an error.
+        """
+        names, is_partial = [], self.is_on_web
+        try:
+            names = self.names()
+        except ForbiddenError:
+            if not sought:
+                raise
+            is_partial = True
+        if is_partial:
+            names += [
+                name for name in sorted({*guesses} - {*names}) if (self / name).is_found(sought)
+            ]
+        return {name.lower(): self / name for name in sorted(names)}
 
     def is_dir(self) -> bool:
         if self.member is not None:
-            return self.member not in zips.members(self.archive) and bool(self.children())
+            return self.member not in zips.members(self.archive) and bool(self.names())
         if not self.is_remote:
             return Path(self.location).is_dir()
-        # Rasters must open without fsspec, and it would download a file to look for links in it.
-        is_web_file = self.location.startswith("http") and self.suffix not in ("", ".data", ".safe")
-        if is_web_file or self.suffix in RASTER_SUFFIXES:
+        # Rasters must open without s3fs, and a web server's files are not searched for links.
+        if self.is_on_web or self.suffix in RASTER_SUFFIXES:
+            with suppress(ForbiddenError):
+                return self.suffix in ("", ".data", ".safe") and bool(self.names())
             return False
-        filesystem, path = self.filesystem()
-        return filesystem.isdir(path)
+        with suppress(FileNotFoundError):
+            status = self._status()
+            return status["type"] == "directory" or (not status["size"] and bool(self.names()))
+        return False
 
     def exists(self) -> bool:
+        """False only if the storage says so. A failed or refused request is an error."""
         if self.member is not None:
             return self.member in zips.members(self.archive) or self.is_dir()
         if not self.is_remote:
             return Path(self.location).exists()
-        filesystem, path = self.filesystem()
-        return filesystem.exists(path)
+        with suppress(FileNotFoundError):
+            return bool(self._status())
+        return False
+
+    def is_found(self, sought: str) -> bool:
+        """Whether a file exists that a product may have. If access is refused, it warns."""
+        try:
+            # Some web servers answer with a page of their own for a file that they lack.
+            return self._status()["mime"] != "text/html" if self.is_on_web else self.exists()
+        except FileNotFoundError:
+            return False
+        except ForbiddenError:
+            warn(
+                f"Could not check {self.parent} for {sought}: access was refused. If there are "
+                "any, they were not used. Use credentials or a signature for the whole folder."
+            )
+            return False
 
     def size(self) -> int:
         if self.member is not None:
             return zips.members(self.archive)[self.member].file_size
-        return self._status()["size"]
+        return self._status()["size"] if self.stamped_size is None else self.stamped_size
 
     def stamped(self) -> File:
         """The same file with its `stamp` filled in."""
         if self.stamp:
             return self
         status = self._status()
-        return replace(self, stamp=":".join(str(status[k]) for k in _VERSION_KEYS if k in status))
+        tag, times = status.get("ETag") or status.get("etag"), [*map(status.get, _TIME_KEYS)]
+        if self.is_remote and not tag:
+            # The query may select the content. Without a time, nothing tells that it is unchanged.
+            tag = hashlib.sha256(self.location.encode()).hexdigest() if any(times) else uuid.uuid4()
+        stamp = ":".join(map(str, [status["size"], *filter(None, [tag, *times])]))
+        return replace(self, stamp=stamp, stamped_size=status["size"] if self.is_remote else None)
 
     def _status(self) -> Mapping[str, Any]:
         if self.is_remote:
-            filesystem, path = self.filesystem()
-            return filesystem.info(path)
+            return self.call(lambda filesystem, path: filesystem.info(path))
         status = Path(self.location).stat()
         return {"size": status.st_size, "mtime": status.st_mtime_ns}
 
     def read(self, start: int = 0, stop: int | None = None) -> bytes:
         """The bytes from `start` up to `stop`, by default the end."""
+        if self.is_remote and self.member is None:
+            return self.call(lambda filesystem, path: _read_range(filesystem, path, start, stop))
         stop = self.size() if stop is None else stop
         if self.member is not None:
             return zips.member(self.archive, self.member).read(start, stop)
-        if self.is_remote:
-            filesystem, path = self.filesystem()
-            return filesystem.cat_file(path, start=start, end=stop) if start < stop else b""
         with self.open() as stream:
             stream.seek(start)
             return stream.read(stop - start)
 
     def fetch(self, ends: Mapping[int, int]) -> dict[int, bytes]:
-        """Request several byte ranges {start: end} of a remote file concurrently.
+        """Request several byte ranges {start: end} concurrently, and return them by start."""
+        return dict(zip(ends, request_pool().map(self.read, ends, ends.values()), strict=True))
 
-        Returns their bytes by start. Ranges whose request failed are left out.
-        """
-        filesystem, path = self.filesystem()
-        pieces = filesystem.cat_ranges([path] * len(ends), [*ends], [*ends.values()])
-        return {start: p for start, p in zip(ends, pieces, strict=True) if isinstance(p, bytes)}
+    def write(self, content: bytes) -> None:
+        """Replace the content. Missing folders are made."""
+        self.call(lambda filesystem, path: filesystem.pipe_file(path, content))
+
+    def upload(self, local: Path, callback: Any = None) -> None:
+        """Replace the content with that of a local file. `callback` is an fsspec Callback."""
+        told = {"callback": callback} if callback else {}
+        self.call(lambda filesystem, path: filesystem.put_file(str(local), path, **told))
+
+    def remove(self) -> None:
+        """Remove the file, or the folder with all in it, if it exists."""
+        with suppress(FileNotFoundError):
+            if self.is_remote:
+                self.call(_remove)
+            elif self.is_dir() and not Path(self.location).is_symlink():
+                shutil.rmtree(self.location)
+            else:
+                Path(self.location).unlink()
+
+    def call(self, function: Callable[[Any, str], T]) -> T:
+        """Run `function(filesystem, path)`: for a URL, under the policy of `retrying`."""
+        if not self.is_remote:
+            return function(*self.filesystem())
+        return retrying(lambda: function(*self.filesystem()), self.location)
 
     def filesystem(self) -> tuple[Any, str]:
-        """The fsspec file system, and the path within it."""
+        """The fsspec file system, and the path within it. Use `call` to send requests."""
         import fsspec
 
+        if not self.is_remote:
+            return fsspec.filesystem("file", auto_mkdir=True), self.location
         try:
-            return fsspec.core.url_to_fs(self.location, **self.storage_options)
+            return connect(self.location, dict(self.storage_options))
         except ImportError as error:
             is_s3 = self.location.startswith("s3")
             remedy = _S3_REMEDY if is_s3 else first_line(error)
@@ -210,12 +282,9 @@ class File:
 
     def open(self) -> Any:
         """A binary file object."""
-        if self.member is not None:
-            return io.BufferedReader(Stream(self), _BUFFER_BYTES)
-        if not self.is_remote:
-            return Path(self.location).open("rb")
-        filesystem, path = self.filesystem()
-        return filesystem.open(path, "rb", block_size=_BUFFER_BYTES, cache_type="blockcache")
+        return (
+            Path(self.location).open("rb") if self.is_on_disk else io.BufferedReader(Stream(self))
+        )
 
     @contextmanager
     def reading(self, part: Callable[[], str] = str) -> Iterator[None]:
@@ -226,7 +295,7 @@ class File:
         """
         try:
             yield
-        except (VBWMMError, MemoryError):
+        except (VBWMMError, MemoryError, Warning):
             raise
         except Exception as error:  # Every codec and storage library has its own exceptions.
             if not self.is_remote and not Path(self.location).exists():
@@ -240,18 +309,41 @@ class File:
             ) from error
 
 
+def _read_range(filesystem: Any, path: str, start: int, stop: int | None) -> bytes:
+    try:
+        is_empty = stop is not None and start >= stop
+        return b"" if is_empty else filesystem.cat_file(path, start=start, end=stop)
+    except OSError as error:
+        if answer_in(error)[0] != 416:  # The range starts beyond the end.
+            raise
+        return b""
+
+
+def _remove(filesystem: Any, path: str) -> None:
+    if not glob.has_magic(path):
+        return filesystem.rm(path, recursive=True)
+    # `rm` would take the path for a pattern.
+    for name in filesystem.find(path):
+        filesystem.rm_file(name)
+    for folder in sorted(filesystem.find(path, withdirs=True), reverse=True):
+        filesystem.rmdir(folder)
+
+
+@lru_cache(maxsize=48)
+def _block(file: File, start: int, size: int) -> bytes:
+    return file.read(start, min(start + size, file.size()))
+
+
 class Stream(io.RawIOBase):
     """A seekable file object over a `File`, for libraries that do their own reading.
 
-    Reads are served from `fetched`, byte ranges by their start, where possible. Others go to the
-    open file object `source` if there is one, and else to `File.read`.
+    Reads are served from `fetched`, byte ranges by their start, where possible. Other small ones,
+    as of a header, go through a cache of blocks that the process shares.
     """
 
-    def __init__(
-        self, file: File, source: Any = None, fetched: dict[int, bytes] | None = None
-    ) -> None:
-        self.file, self.source, self.position = file, source, 0
-        self.fetched = {} if fetched is None else fetched
+    def __init__(self, file: File, block_bytes: int = BLOCK_BYTES) -> None:
+        self.file, self.block_bytes, self.position = file.stamped(), block_bytes, 0
+        self.fetched: dict[int, bytes] = {}
 
     def readable(self) -> bool:
         return True
@@ -263,18 +355,25 @@ class Stream(io.RawIOBase):
         self.position = base + offset
         return self.position
 
+    def readall(self) -> bytes:
+        return self.read(max(self.file.size() - self.position, 0)) or b""
+
     def readinto(self, buffer: Any) -> int:
-        start, stop = self.position, self.position + len(buffer)
+        first, stop = self.position, min(self.position + len(buffer), self.file.size())
+        while self.position < stop:
+            at, piece = self._piece(self.position, stop)
+            if not (content := memoryview(piece)[self.position - at : stop - at]):
+                raise InputError(f"{self.file} was cut short after opening. Open it again.")
+            buffer[self.position - first : self.position - first + len(content)] = content
+            self.position += len(content)
+        return self.position - first
+
+    def _piece(self, start: int, stop: int) -> tuple[int, bytes]:
+        """Bytes that include the one at `start`, after their own start."""
         held = (at for at, piece in self.fetched.items() if at <= start < at + len(piece))
         if (at := start if start in self.fetched else next(held, None)) is not None:
-            content = self.fetched[at][start - at : stop - at]
-        elif self.source:
-            self.source.seek(start)
-            content = self.source.read(len(buffer))
-        else:
-            content = self.file.read(start, stop)
-            if self.fetched:  # GDAL reads a header several times.
-                self.fetched[start] = content
-        buffer[: len(content)] = content
-        self.position += len(content)
-        return len(content)
+            return at, self.fetched[at]
+        if stop - start > self.block_bytes:
+            return start, self.file.read(start, stop)
+        at = start - start % self.block_bytes
+        return at, _block(self.file, at, self.block_bytes)

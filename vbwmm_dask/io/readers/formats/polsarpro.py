@@ -57,7 +57,7 @@ def claims(file: File) -> bool:
         return bool(element_files(file.parent, like=file))
     if stem.lower() in _SIDE_FILES:
         return file.suffix in (".txt", ".bin", ".hdr")
-    return bool(element_files(file))
+    return file.is_dir() and bool(element_files(file))
 
 
 def open_product(file: File, options: Options) -> Product:
