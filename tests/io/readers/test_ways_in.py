@@ -262,11 +262,10 @@ def test_the_bands_of_an_interleaved_tile_are_fetched_together(tmp_path, monkeyp
     with rasterio.Env(GDAL_CACHEMAX=0):
         planes = source.read(slice(100, 256), slice(0, 256))
     np.testing.assert_array_equal(planes, np.array([*bands.values()], "f4")[:, 100:])
-    assert 1 <= sum(map(len, fetched)) / path.stat().st_size < 1.1
-    # Only the header comes on its own.
+    # Each tile comes once, and the header is still at hand from opening.
     (batch,) = batches
-    assert sum(map(len, fetched)) - sum(end - start for start, end in batch.items()) < 20_000
-    assert len(fetched) <= 4
+    assert sum(map(len, fetched)) == sum(end - start for start, end in batch.items()) == 36 * 256**2
+    assert len(fetched) == 1
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from vbwmm_dask.core.errors import InputError, warn
+from vbwmm_dask.io.readers.bands.band_names import is_element_name
 from vbwmm_dask.io.readers.bands.band_sets import UnnamedBandsError, some
 from vbwmm_dask.io.readers.bands.choice import choose
 from vbwmm_dask.io.readers.bands.dates import check_count, date_in, shown
@@ -14,6 +15,7 @@ from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.formats import envi, store
 from vbwmm_dask.io.readers.formats.table import FORMATS, reader_of
 from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, ZARR_MARKERS, File
+from vbwmm_dask.io.storage.retries import StorageError
 
 ARCHIVE_SUFFIXES = (".zip", ".tar", ".gz", ".tgz", ".7z", ".rar")
 # PolSARpro keeps the forms of one scene in sub-folders with these names. The first is preferred.
@@ -40,6 +42,15 @@ def products_at(file: File, options: Options) -> list[Product]:
     reader = reader_of(file)
     if file.suffix == ".hdr" and reader is envi:
         return products_at(envi.data_file(file), options)
+    if (
+        file.is_remote
+        and is_element_name(file.stem)
+        and not file.parent.children(sought="elements")
+    ):
+        warn(
+            f"{file} is read without the other elements, since its server lists no folders. "
+            "Give every element's URL, or a zip of the folder."
+        )
     if reader:
         return [dated(reader.open_product(file, options), file)]
     if products := _search(file, options, general=False):
@@ -130,9 +141,8 @@ def _open_each(files: Sequence[File], options: Options, may_be_no_scene: bool) -
                 choose(product, options)
         except InputError as error:
             # Skip what is no scene, such as a map, but never a dated scene that is damaged.
-            if not may_be_no_scene or (
-                date_in(file.name) and not isinstance(error, UnnamedBandsError)
-            ):
+            is_damaged = date_in(file.name) and not isinstance(error, UnnamedBandsError)
+            if not may_be_no_scene or is_damaged or isinstance(error, StorageError):
                 raise
             failures[file] = error
             continue

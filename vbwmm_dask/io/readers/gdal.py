@@ -1,17 +1,21 @@
 """Bands of any raster that GDAL reads."""
 
-import io
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+import uuid
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, nullcontext
+from contextvars import Context
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any
 
+import affine
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError, warn
+from vbwmm_dask.core.gdal_cache import limit_gdal_cache
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, declared_fills
 from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of
@@ -19,20 +23,19 @@ from vbwmm_dask.io.readers.bands.dates import date_in
 from vbwmm_dask.io.readers.bands.product import Product, check_size
 from vbwmm_dask.io.readers.crs import MAX_POINTS, thinned_control_points, tidy_crs
 from vbwmm_dask.io.readers.raw import RawPlanes
-from vbwmm_dask.io.storage.files import File, Stream, first_line
+from vbwmm_dask.io.storage.connections import request_pool
+from vbwmm_dask.io.storage.files import SIDE_FILES, TIFF_SUFFIXES, File, first_line
+from vbwmm_dask.io.storage.gdal_network import has_file, needs_gdal, network_env, through_gdal
 from vbwmm_dask.io.storage.handles import borrowed
 from vbwmm_dask.io.storage.rasters import open_quietly, tile_bytes
 
-TIFF_SUFFIXES = (".tif", ".tiff")
 _TIFF_DRIVERS = ("GTiff", "SNAP_TIFF")
 _NAME_TAGS = ("POLARIMETRIC_INTERP", "POLARIZATION", "POLARISATION")
 # TIFFTAG_DATETIME is not among them: it tells when the file was written.
 _DATE_TAGS = ("ZERO_DOPPLER_START_TIME", "ACQUISITION_START_TIME", "ACQUISITION_DATE", "datetime")
 _FORMATS = {"GTiff": "GeoTIFF", "AirSAR": "AIRSAR compressed Stokes"}
-_REMOTE_BUFFER_BYTES = _HEADER_BYTES = 2**14
 # A COG has a few bytes between its blocks.
 _MAX_GAP_BYTES, _MAX_RUN_BYTES = 64, 2**22
-_URL_SYSTEMS = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
 # The unit that a product's file names state, and the kinds of number for which that holds.
 _NAMED_UNITS = (
     (r"_RTC\d\d_\w_[gs]p[uw]", "power", "f"),  # HyP3
@@ -46,60 +49,92 @@ _NAMED_UNITS = (
 )
 
 
-def _open(file: File, prefix: str, fetched: dict[int, bytes] | None = None) -> Any:
-    """Open a file, or the view of it that a prefix such as `RADARSAT_2_CALIB:SIGMA0:` selects."""
-    import rasterio
-
-    if _needs_fsspec(file):
-        return open_quietly(file.name, opener=partial(_open_sibling, file, fetched))
-    path = file.location
-    if file.member is not None:
-        scheme, _, rest = path.partition("://")
-        if file.is_remote:
-            path = _URL_SYSTEMS.get(scheme, f"/vsicurl/{scheme}://") + rest
-        path = f"/vsizip/{{{path}}}/{file.member}"
-    settings = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"} if file.is_remote else {}
-    with rasterio.Env(**settings) if settings else nullcontext():
-        return open_quietly(prefix + path)
+Known = tuple[tuple[str, File | None], ...]
 
 
-def _needs_fsspec(file: File) -> bool:
-    """GDAL takes no storage options, and knows only some kinds of address."""
-    is_known = file.location.partition("://")[0] in (*_URL_SYSTEMS, "http", "https", "ftp")
-    return file.is_remote and bool(file.storage_options or not is_known)
+@contextmanager
+def _opened(file: File, prefix: str, known: Known | None) -> Iterator[Any]:
+    """Open a file, or the view of it that a prefix such as `RADARSAT_2_CALIB:SIGMA0:` selects.
 
-
-def _open_sibling(file: File, fetched: dict[int, bytes] | None, name: str, mode: str = "rb") -> Any:
-    """rasterio's `opener`: open the file itself, or a GeoTIFF beside it that a VRT refers to.
-
-    `fetched` holds byte ranges of the file itself that have been downloaded already.
+    With `known`, GDAL reads through an `Opener`, which becomes the raster's `opener`.
     """
-    if name != file.name or fetched is None:
-        file, fetched = file.parent / name, None
-        if not (name.lower().endswith(TIFF_SUFFIXES) and file.exists()):
-            raise FileNotFoundError(name)
-    stream = Stream(file, _REMOTE_BUFFER_BYTES)
-    stream.fetched = fetched or {}
-    return io.BufferedReader(stream, _REMOTE_BUFFER_BYTES)
+    from vbwmm_dask.io.storage.opener import Opener
+
+    if known is None:
+        path = (
+            file.location if file.member is None else f"/vsizip/{{{file.location}}}/{file.member}"
+        )
+        with closing(_direct(file, partial(open_quietly, prefix + path))) as raster:
+            yield raster
+        return
+    opener = Opener(file, known)
+    with opener.checked(), ExitStack() as stack:
+        raster = stack.enter_context(closing(open_quietly(file.name, opener=opener)))
+        if prefix:  # It goes before the path that rasterio has made up.
+            raster = stack.enter_context(closing(open_quietly(prefix + raster.name)))
+        raster.opener = opener
+        yield raster
+
+
+def _direct(file: File, function: Callable[[], Any]) -> Any:
+    """Call a function in which GDAL gets at the file by itself. A VRT may name remote files."""
+    if file.is_remote:
+        return through_gdal(function, file)
+    with network_env(is_remote=False) if file.suffix == ".vrt" else nullcontext():
+        return function()
+
+
+class _Handle:
+    """An open raster for any thread. rasterio ties an opener to the context that it opened in."""
+
+    def __init__(self, file: File, prefix: str, known: Known | None) -> None:
+        self.run, stack = Context().run, ExitStack()
+        self.raster = self.run(stack.enter_context, _opened(file, prefix, known))
+        self.close = weakref.finalize(self, self.run, stack.close)
 
 
 @dataclass(frozen=True)
 class GdalRaster(BandStore):
-    """Bands of one data type. A band's index counts from 1."""
+    """Bands of one data type. A band's index counts from 1.
+
+    `known` has the files that an `Opener` found, and is None where GDAL needs none.
+    """
 
     file: File
     shape: tuple[int, int]
     chunks: tuple[int, int] | None = None
     prefix: str = ""
     has_mask: bool = False
+    known: Known | None = None
 
     def read(
         self, bands: Sequence[Band], outs: Sequence[np.ndarray], rows: slice, cols: slice
     ) -> None:
+        limit_gdal_cache()
+        read = partial(self._read, [band.index for band in bands], outs, rows, cols)
+        arguments = self.file, self.prefix, self.known
+
+        def with_handle() -> None:
+            with borrowed(_Handle, *arguments) as handle, ExitStack() as on_failure:
+                on_failure.callback(handle.close)
+                handle.run(read, handle.raster)
+                on_failure.pop_all()
+
+        with self.file.reading():
+            if self.known is None:
+                _direct(self.file, with_handle)
+            elif self.file.suffix in TIFF_SUFFIXES:
+                with_handle()
+            else:  # GDAL may close an idle VRT's sources in any thread, outside their context.
+                with _opened(*arguments) as raster:
+                    read(raster)
+
+    def _read(
+        self, indexes: list[int], outs: Sequence[np.ndarray], rows: slice, cols: slice, raster: Any
+    ) -> None:
         window = ((rows.start, rows.stop), (cols.start, cols.stop))
-        indexes = [band.index for band in bands]
-        with self.file.reading(), self._opened(indexes, rows, cols) as raster:
-            if len(bands) == 1:
+        with self._fetched(raster, indexes, rows, cols):
+            if len(indexes) == 1:
                 raster.read(indexes[0], window=window, out=outs[0])
             else:
                 images = raster.read(indexes, window=window, out_dtype=outs[0].dtype)
@@ -111,18 +146,16 @@ class GdalRaster(BandStore):
                     out[is_gap] = np.nan
 
     @contextmanager
-    def _opened(self, indexes: Sequence[int], rows: slice, cols: slice) -> Iterator[Any]:
-        if not _needs_fsspec(self.file):
-            with borrowed(_open, self.file, self.prefix) as raster:
-                yield raster
+    def _fetched(self, raster: Any, indexes: list[int], rows: slice, cols: slice) -> Iterator[None]:
+        """Download a remote window's tiles together. GDAL would wait for each in turn."""
+        if self.known is None:
+            yield
             return
-        # A raster that is read through Python works only in the thread that opened it, and GDAL
-        # would wait for each block in turn. Threads open one at a time, so the header comes first.
-        fetched = {0: self.file.read(0, _HEADER_BYTES)}
-        with _open(self.file, self.prefix, fetched) as raster:
+        with raster.opener.checked():
             if self.file.member is None:
-                fetched |= self.file.fetch(_block_spans(raster, indexes, rows, cols))
-            yield raster
+                raster.opener.fetched |= self.file.fetch(_block_spans(raster, indexes, rows, cols))
+            yield
+        raster.opener.fetched.clear()
 
 
 def _block_spans(raster: Any, indexes: Sequence[int], rows: slice, cols: slice) -> dict[int, int]:
@@ -143,28 +176,33 @@ def _block_spans(raster: Any, indexes: Sequence[int], rows: slice, cols: slice) 
     return ends
 
 
-def open_raster(file: File, prefix: str = "") -> Any:
+@contextmanager
+def open_raster(file: File, prefix: str = "") -> Iterator[Any]:
+    from rasterio import Env
     from rasterio.errors import RasterioError
 
+    limit_gdal_cache()
+    is_direct = not file.is_remote or needs_gdal(file)
     try:
-        return _open(file, prefix)
+        with (
+            network_env() if is_direct and file.is_remote else Env(),
+            _opened(
+                file if is_direct else file.stamped(), prefix, None if is_direct else ()
+            ) as raster,
+        ):
+            yield raster
     except UnicodeError as error:
         raise InputError(
             f"{file} has a name that is not UTF-8, which GDAL needs. Rename it."
         ) from error
     except RasterioError as error:
-        reason = first_line(error).replace(file.location, file.name)
+        reason = re.sub(r"/vsiriopener_\w+/", "", first_line(error)).replace(
+            file.location, file.name
+        )
         raise InputError(
             f"{file} is not a scene that can be read ({reason}). "
             "Check that it is whole, and in one of the supported formats."
         ) from error
-
-
-def is_raster(file: File) -> bool:
-    """Whether GDAL opens it. This finds files on a web server that does not list its folders."""
-    with suppress(InputError), open_raster(file):
-        return True
-    return False
 
 
 def raster_product(raster: Any, file: File, prefix: str = "") -> Product:
@@ -176,7 +214,7 @@ def raster_product(raster: Any, file: File, prefix: str = "") -> Product:
         dict(zip(_band_names(raster, file), bands, strict=True)),
         _raster_georef(raster, file),
         # GDAL lists side files too, and the sources of a VRT.
-        [file, *map(File, raster.files if file.is_on_disk else ())],
+        [file, *(File(n) for n in (raster.files if file.is_on_disk else ()) if "://" not in n)],
         [date_in([raster.tags().get(tag) for tag in _DATE_TAGS])],
     )
 
@@ -187,8 +225,19 @@ def _raster_bands(raster: Any, file: File, prefix: str = "") -> list[Band]:
 
     check_size(raster.shape, file)
     _check_whole(raster, file)
-    file = file if file.is_remote and not _needs_fsspec(file) else file.stamped()
-    has_mask = MaskFlags.per_dataset in raster.mask_flag_enums[0]
+    has_mask, known = MaskFlags.per_dataset in raster.mask_flag_enums[0], None
+    if opener := getattr(raster, "opener", None):
+        if raster.driver == "VRT":  # Its sources' stamps belong in the token.
+            top = raster.name.removesuffix(file.name)
+            sources = [name.removeprefix(top) for name in raster.files if name.startswith(top)]
+            list(request_pool().map(opener.isfile, sources))
+        file, known = opener.file, tuple(sorted(opener.known.items()))
+    elif file.is_remote:
+        for side in (file.parent / f"{file.name}{end}" for end in (".aux.xml", ".msk")):
+            if has_file(side, SIDE_FILES):
+                warn(f"{side} was not used. To use it, give storage options, or download both.")
+    # GDAL does not tell a remote file's version, so the file is new each time.
+    file = replace(file, stamp=file.stamp or uuid.uuid4().hex) if file.is_remote else file.stamped()
     plain = _plain_tiff_planes(raster, file)
     stores: dict[str, BandStore] = {}
     bands = []
@@ -198,7 +247,7 @@ def _raster_bands(raster: Any, file: File, prefix: str = "") -> list[Band]:
             store, index = RawPlanes(file, raster.shape, plain[0]), plain[1][position]
         else:
             chunks, index = raster.block_shapes[position], position + 1
-            store = GdalRaster(file, raster.shape, chunks, prefix, has_mask)
+            store = GdalRaster(file, raster.shape, chunks, prefix, has_mask, known)
         fills = declared_fills(raster.nodatavals[position])
         coding = Coding(fills, raster.scales[position], raster.offsets[position])
         unit = _unit(raster, position, file)
@@ -281,7 +330,7 @@ def _plain_tiff_planes(raster: Any, file: File) -> tuple[str, list[int]] | None:
 
 def _raster_georef(raster: Any, file: File) -> Georef:
     points, points_crs = raster.gcps
-    grid = raster.transform
+    grid = _transform(raster)
     is_dummy = grid.c == grid.f == 0 and abs(grid.a) == abs(grid.e) == 1
     if not is_dummy and np.isfinite(tuple(grid)).all() and grid.determinant:
         return Georef(crs=tidy_crs(raster.crs), transform=grid)
@@ -298,6 +347,16 @@ def _raster_georef(raster: Any, file: File) -> Georef:
     return Georef()
 
 
+def _transform(raster: Any) -> affine.Affine:
+    """Through an opener, GDAL looks for a world file when it needs one, but cannot read it."""
+    grid = raster.transform
+    for file in raster.opener.known.values() if hasattr(raster, "opener") else ():
+        if file and file.suffix in (".tfw", ".wld") and grid.is_identity:
+            with file.reading():
+                return affine.loadsw(file.read().decode())
+    return grid
+
+
 def _ties(raster: Any, file: File) -> np.ndarray:
     """Row, column, x and y of a GeoTIFF's tie points, which GDAL hides when they are very many."""
     ties = np.reshape(tiff_tag(raster, file, "ModelTiepointTag"), (-1, 6))
@@ -305,10 +364,15 @@ def _ties(raster: Any, file: File) -> np.ndarray:
 
 
 def tiff_tag(raster: Any, file: File, tag: int | str) -> Any:
-    """A tag of a local TIFF that GDAL does not show, or else an empty tuple."""
-    if raster.driver not in _TIFF_DRIVERS or file.is_remote:
+    """A tag of a TIFF that GDAL does not show, or else an empty tuple."""
+    opener = getattr(raster, "opener", None)
+    if raster.driver not in _TIFF_DRIVERS or (file.is_remote and not opener):
         return ()
     import tifffile
 
-    with file.reading(), file.open() as stream, tifffile.TiffFile(stream) as tiff:
+    with (
+        file.reading(),
+        opener.open(file.name) if opener else file.open() as stream,
+        tifffile.TiffFile(stream) as tiff,
+    ):
         return tiff.pages.first.tags.valueof(tag, ())

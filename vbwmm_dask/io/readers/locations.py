@@ -16,7 +16,8 @@ from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.folders import ARCHIVE_SUFFIXES, dated, products_at
 from vbwmm_dask.io.readers.formats import channel_files, raster, sentinel1
 from vbwmm_dask.io.readers.formats.table import reader_of
-from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, File, first_line, is_url
+from vbwmm_dask.io.storage.files import File, first_line, is_url
+from vbwmm_dask.io.storage.gdal_network import with_gdal_options
 
 Location = str | os.PathLike | File
 
@@ -62,7 +63,7 @@ def _explaining(file: File) -> Iterator[None]:
     """Turn an error of the file system or of remote storage into an InputError."""
     try:
         yield
-    except VBWMMError:
+    except (VBWMMError, Warning):
         raise
     except Exception as error:  # Every storage library has its own exceptions.
         if not (file.is_remote or isinstance(error, OSError)):
@@ -74,9 +75,9 @@ def _explaining(file: File) -> Iterator[None]:
             if file.is_remote
             else "path and its permissions"
         )
-        raise InputError(
-            f"Cannot read {name}: {reason.replace(file.location, str(file))}. Check the {remedy}."
-        ) from error
+        if isinstance(error, FileNotFoundError) and file.is_on_web and not file.suffix:
+            reason += ", or its server lists no folders"
+        raise InputError(f"Cannot read {name}: {reason}. Check the {remedy}.") from error
 
 
 def _locate(location: Location, options: Options, is_listed: bool = False) -> File:
@@ -93,15 +94,15 @@ def _locate(location: Location, options: Options, is_listed: bool = False) -> Fi
     file = File(address, storage_options=options.storage_options if is_url(text) else {})
     with _explaining(file):
         inside = re.fullmatch(r"(?i)(.*?\.zip)/([^?]+)(.*)", address)
+        if inside and file.is_remote and "?" in inside[1]:
+            inside = None  # The query names a zip.
         if inside and (file.is_remote or Path(inside[1]).is_file()):
             archive = replace(file, location=inside[1] + inside[3]).stamped()
             file = replace(archive, member=inside[2].strip("/"))
-        if file.is_remote and file.suffix not in RASTER_SUFFIXES:
-            file.filesystem()[0].invalidate_cache()
         if (file.is_remote and file.member is None) or file.exists():
-            return file
+            return with_gdal_options(file)
     remedy = "Give one scene, its dates, or one raster for each polarisation." if is_listed else ""
-    raise InputError(f"{text} does not exist. Check the path. {remedy}".strip())
+    raise InputError(f"{File(text)} does not exist. Check the path. {remedy}".strip())
 
 
 def _as_one_set(files: Sequence[File], options: Options) -> dict[str, File] | None:

@@ -45,13 +45,19 @@ def open_hdf5(file: File) -> Any:
 def open_zarr(file: File) -> Any:
     import zarr
 
-    storage = dict(file.storage_options) if file.is_remote else {}
-    store = storage.pop(STORE_OBJECT, file.location)
+    from vbwmm_dask.io.storage.zarr_store import RemoteStore
+
+    store = file.storage_options.get(
+        STORE_OBJECT, RemoteStore(file) if file.is_remote else file.location
+    )
     if file.member is not None:
         if file.is_remote:
             raise InputError(f"{file} is a zipped Zarr store. Download it, or unpack it there.")
         store = zarr.storage.ZipStore(file.location, mode="r")
-    root = zarr.open(store, mode="r", path=file.member or None, storage_options=storage or None)
+    try:
+        root = zarr.open(store, mode="r", path=file.member or None)
+    except FileNotFoundError as error:
+        raise getattr(store, "refusal", None) or error from None
     refuse_pickles(root, file)
     return root
 

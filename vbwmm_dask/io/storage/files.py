@@ -24,9 +24,11 @@ from vbwmm_dask.io.storage.urls import first_line, is_url, without_secrets
 __all__ = ["File", "explained", "first_line", "is_url", "retrying", "without_secrets"]
 
 T = TypeVar("T")
-RASTER_SUFFIXES = (".tif", ".tiff", ".vrt")
+TIFF_SUFFIXES = (".tif", ".tiff")
+RASTER_SUFFIXES = (*TIFF_SUFFIXES, ".vrt")
 # A folder with one of these at its top is a Zarr store.
 ZARR_MARKERS = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
+SIDE_FILES = "side files, such as .aux.xml and .msk"
 BLOCK_BYTES = 2**20
 _TIME_KEYS = ("LastModified", "Last-Modified", "last_modified", "mtime", "updated", "created")
 _S3_REMEDY = 's3fs. Add the s3 extra: pip install ".[s3]" in a clone, or pip install s3fs.'
@@ -47,7 +49,8 @@ def explained(kind: type[VBWMMError], problem: str, remedy: str, url: str = "") 
         reason = first_line(("previous exception" in str(error) and error.__cause__) or error)
         if url and isinstance(error, FileNotFoundError):
             reason = "No such file or directory"
-        raise kind(f"{problem}: {reason.replace(url, without_secrets(url))}. {remedy}") from error
+        cause = None if url != without_secrets(url) else error
+        raise kind(f"{problem}: {reason.replace(url, without_secrets(url))}. {remedy}") from cause
 
 
 @dataclass(frozen=True, repr=False)
@@ -192,17 +195,10 @@ class File:
 
     def is_found(self, sought: str) -> bool:
         """Whether a file exists that a product may have. If access is refused, it warns."""
-        try:
+        with if_found(self, sought):
             # Some web servers answer with a page of their own for a file that they lack.
             return self._status()["mime"] != "text/html" if self.is_on_web else self.exists()
-        except FileNotFoundError:
-            return False
-        except ForbiddenError:
-            warn(
-                f"Could not check {self.parent} for {sought}: access was refused. If there are "
-                "any, they were not used. Use credentials or a signature for the whole folder."
-            )
-            return False
+        return False
 
     def size(self) -> int:
         if self.member is not None:
@@ -307,6 +303,19 @@ class File:
             raise InputError(
                 f"Cannot read {part()}{self}: {reason}. Check that it is whole and readable."
             ) from error
+
+
+@contextmanager
+def if_found(file: File, sought: str) -> Iterator[None]:
+    """Leave the block if the file is absent, and with a warning if access to it is refused."""
+    try:
+        with suppress(FileNotFoundError):
+            yield
+    except ForbiddenError:
+        warn(
+            f"Could not check {file.parent} for {sought}: access was refused. If there are any, "
+            "they were not used. Use credentials or a signature for the whole folder."
+        )
 
 
 def _read_range(filesystem: Any, path: str, start: int, stop: int | None) -> bytes:

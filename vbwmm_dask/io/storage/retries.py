@@ -20,6 +20,7 @@ _DEFAULTS = {"attempts": 9, "first-wait": 0.2, "longest-wait": 60, "timeout": 60
 # By name, since aiohttp and botocore may not be imported.
 _BROKEN_TRANSFER = re.compile(
     r"Timeout|Connection(Closed|Reset)?Error|ServerDisconnected|ClientOSError|Payload|Incomplete"
+    r"|HttpProcessingError"
 )
 _REFUSAL = re.compile(r"PermissionError|NoCredentials")
 _BUSY_CODES = ("SlowDown", "RequestTimeout", "InternalError")
@@ -84,8 +85,8 @@ def answer_in(error: BaseException) -> tuple[int, str, Any]:
         if isinstance(answer := getattr(link, "response", None), dict):
             metadata, code = answer.get("ResponseMetadata", {}), answer.get("Error", {}).get("Code")
             return metadata.get("HTTPStatusCode", 0), code or "", metadata.get("HTTPHeaders", {})
-        if isinstance(status := getattr(link, "status", getattr(link, "code", None)), int):
-            return status, "", getattr(link, "headers", None) or {}
+    if isinstance(status := getattr(error, "status", None) or getattr(error, "code", None), int):
+        return status, "", getattr(error, "headers", None) or {}
     from_gdal = re.search(r"HTTP (?:response|error) code.*?: (\d{3})\b", str(error))
     return int(from_gdal[1]) if from_gdal else 0, "", {}
 
@@ -93,17 +94,19 @@ def answer_in(error: BaseException) -> tuple[int, str, Any]:
 def _wait_or_error(error: Exception, attempt: int, location: str) -> float | Exception:
     """The seconds to wait before the next attempt, or else the error to give up with."""
     (status, code, headers), name = answer_in(error), without_secrets(location)
-    kinds = " ".join(kind.__name__ for kind in type(error).__mro__)
+    kinds = " ".join(k.__name__ for link in (error, error.__cause__) for k in type(link).__mro__)
+    # aiohttp gives the status 400 to an answer that it cannot parse.
+    status = 0 if "HttpProcessingError" in kinds else status
     reason = f"HTTP {status} {code}".removesuffix(str(status) if code.isdigit() else "").strip()
     reason = reason if status >= 400 else first_line(error)
     if isinstance(error, FileNotFoundError) or status in (404, 410):
         return FileNotFoundError(2, "No such file or directory", name)
-    if status in (401, 403) or "Expired" in code or _REFUSAL.search(kinds):
+    is_busy = status in (408, 429) or (status >= 500 and status != 501) or code in _BUSY_CODES
+    if (status >= 400 and not is_busy) or _REFUSAL.search(kinds):
         remedy = "Check the credentials or storage options, which may have expired."
         if "?" in location:
             remedy = "Its signature has expired, or does not cover it. Sign the URL again."
         return ForbiddenError(f"Access to {name} was refused ({reason}). {remedy}")
-    is_busy = status in (408, 429) or (status >= 500 and status != 501) or code in _BUSY_CODES
     if not (is_busy or _BROKEN_TRANSFER.search(kinds)) or re.search("SSL|Certificate", kinds):
         return StorageError(
             f"Cannot use {name}: {reason}. Check the address, and the credentials or storage "

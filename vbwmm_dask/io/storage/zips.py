@@ -61,7 +61,7 @@ class Member:
         with self.lock:
             while len(self.checkpoints) <= first:
                 self._inflate(len(self.checkpoints) - 1)
-            content = b"".join(map(self._inflate, range(first, end)))
+            content = b"".join(_piece(self, number) for number in range(first, end))
         return content[start - first * _PIECE_BYTES : stop - first * _PIECE_BYTES]
 
     def _inflate(self, number: int) -> bytes:
@@ -86,3 +86,5 @@ class Member:
 
 
 member = lru_cache(maxsize=256)(Member)
+# Small reads in a row would each fetch and inflate the same piece.
+_piece = lru_cache(maxsize=4)(Member._inflate)

@@ -7,8 +7,9 @@ from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.readers.bands.band import Coding
 from vbwmm_dask.io.readers.bands.band_names import is_known_name
 from vbwmm_dask.io.readers.bands.product import Options, Product
-from vbwmm_dask.io.readers.gdal import is_raster, open_raster, raster_product
+from vbwmm_dask.io.readers.gdal import open_raster, raster_product
 from vbwmm_dask.io.storage.files import File
+from vbwmm_dask.io.storage.gdal_network import has_file
 
 _NAME = re.compile(r"(.*)_i_(?:abs|phase)\.tiff|(bio_.*)_i\.vrt")
 _USUAL_CHANNELS = {3: "HH HV VV", 4: "HH HV VH VV"}
@@ -23,7 +24,7 @@ def open_product(file: File, options: Options) -> Product:
     stem = _NAME.sub(r"\1\2", file.name)
     files = {"Amplitude": file.parent / f"{stem}_i_abs.tiff"}
     phase = file.parent / f"{stem}_i_phase.tiff"
-    if re.search("_(scs|sta)_", stem.lower()) or is_raster(phase):
+    if re.search("_(scs|sta)_", stem.lower()) or has_file(phase, "a phase image"):
         files["Phase"] = phase
     bands = {}
     for part, image in files.items():

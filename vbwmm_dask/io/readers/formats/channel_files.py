@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +10,9 @@ from vbwmm_dask.io.readers.bands.band_names import Role, role_of, words_of
 from vbwmm_dask.io.readers.bands.dates import date_in
 from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.formats import arrays, envi, raster, store
-from vbwmm_dask.io.readers.gdal import TIFF_SUFFIXES, is_raster
-from vbwmm_dask.io.storage.files import File
+from vbwmm_dask.io.storage.files import TIFF_SUFFIXES, File
+from vbwmm_dask.io.storage.gdal_network import has_file, needs_gdal
+from vbwmm_dask.io.storage.retries import StorageError
 
 # The formats that hold a band without saying what product it belongs to.
 PLAIN_FORMATS = (arrays, store, envi, raster)
@@ -26,12 +26,13 @@ def claims(file: File) -> bool:
         return False
     if (role.is_mixed or not is_tiff) and len(_family(file)) < 2:
         return False
-    with suppress(*([] if is_tiff else [InputError])):  # Its own format may need the options.
+    try:
         product = open_alone(file, Options())
-        return len(product.bands) == 1 or (
-            raster.is_split_complex(product) and len(_family(file)) > 1
-        )
-    return False
+    except InputError as error:
+        if is_tiff or isinstance(error, StorageError):
+            raise
+        return False  # Its own format may need the options.
+    return len(product.bands) == 1 or (raster.is_split_complex(product) and len(_family(file)) > 1)
 
 
 def open_product(file: File, options: Options) -> Product:
@@ -50,6 +51,8 @@ def join_channels(files: Mapping[str, File], origin: object, options: Options) -
     first = max(files.values(), key=lambda file: role_of(file.stem).is_signal)
     if re.match(r"s1\w-\w+-slc-", first.name):
         warn(f"{first} is read as stored: its bursts are not joined, and it is not calibrated.")
+    elif first.is_remote and first.parent.name == "measurement" and "-grd-" in first.name:
+        warn(f"{first} is not calibrated, for want of manifest.safe. Give the whole product.")
     if not role_of(first.stem).is_signal:
         return product
     is_opera = first.name.upper().startswith("OPERA")
@@ -105,15 +108,12 @@ def _is_on_grid_of(file: File, other: File) -> bool:
 def _neighbours(file: File) -> list[File]:
     """The files of its format in its folder. Where that cannot be listed, usual names are tried."""
     suffixes = TIFF_SUFFIXES if file.suffix in TIFF_SUFFIXES else (file.suffix,)
-    is_listed = not file.is_remote or file.member
-    if is_listed or not file.location.startswith("http"):
-        with suppress(*([] if is_listed else [Exception])):  # GDAL may reach what fsspec cannot.
-            return [other for other in file.parent.children().values() if other.suffix in suffixes]
-    if suffixes != TIFF_SUFFIXES:
-        return [file]
-    key = role_of(file.stem).key
+    key, sought = role_of(file.stem).key, "other channels and masks"
     before, found, after = file.name.upper().rpartition(key)
     before, after = file.name[: len(before)], file.name[len(before + found) :]
     words = [pol if key in file.name else pol.lower() for pol in _POLS] + ["mask", "ls_map"]
-    guesses = [file.parent / f"{before}{word}{after}" for word in words]
-    return [guess for guess in guesses if guess == file or is_raster(guess)]
+    guesses = [f"{before}{word}{after}" for word in words if found]
+    if suffixes == TIFF_SUFFIXES and needs_gdal(file):
+        others = [file.parent / name for name in guesses]
+        return [other for other in others if other == file or has_file(other, sought)]
+    return [f for f in file.parent.children(guesses, sought).values() if f.suffix in suffixes]

@@ -51,6 +51,12 @@ def header_of(file: File, siblings: Mapping[str, File]) -> Fields | None:
     return None
 
 
+def _own_header(file: File) -> Fields | None:
+    return header_of(
+        file, file.parent.children([f"{file.name}.hdr", f"{file.stem}.hdr"], "headers")
+    )
+
+
 def data_file(header: File) -> File:
     siblings = header.parent.children()
     for suffix in _DATA_SUFFIXES:
@@ -63,12 +69,12 @@ def claims(file: File) -> bool:
     """Whether the file has a header that is ENVI's and describes plain bytes."""
     if file.suffix in (*_OTHER_SUFFIXES, ".hdr") or file.is_dir():
         return file.suffix == ".hdr"
-    header = header_of(file, file.parent.children())
+    header = _own_header(file)
     return bool(header and header.get("samples") and header.get("file compression", "0") == "0")
 
 
 def open_product(file: File, options: Options) -> Product:
-    header = header_of(file, file.parent.children())
+    header = _own_header(file)
     assert header
     bands, names = envi_bands(file, header), header.get("band names").split(",")
     labels = band_labels(names if len(names) == len(bands) else [""] * len(bands), file)

@@ -15,9 +15,8 @@ from vbwmm_dask.io.readers.bands.band_sets import BASIS_LETTERS
 from vbwmm_dask.io.readers.bands.product import Options, Product, check_same_shape
 from vbwmm_dask.io.readers.formats import envi
 from vbwmm_dask.io.readers.formats.raster import join_rasters
-from vbwmm_dask.io.readers.gdal import TIFF_SUFFIXES
 from vbwmm_dask.io.readers.raw import raw_band
-from vbwmm_dask.io.storage.files import File
+from vbwmm_dask.io.storage.files import TIFF_SUFFIXES, File
 from vbwmm_dask.io.storage.text import Fields, read_text
 
 RAW_SUFFIXES = (".bin", ".img")
@@ -39,7 +38,7 @@ def parse_config(text: str, origin: object) -> Fields:
 def element_files(folder: File, like: File | None = None) -> dict[str, File]:
     """The element files by stem. Of several sets, the one that holds `like`, else the fullest."""
     sets: dict[tuple[str, bool], dict[str, File]] = {}
-    for file in folder.children().values():
+    for file in folder.children(sought="elements" if like else "").values():
         if file.suffix in RAW_SUFFIXES + TIFF_SUFFIXES and is_element_name(file.stem):
             key = file.stem[0].upper(), file.suffix in RAW_SUFFIXES
             sets.setdefault(key, {})[file.stem] = file

@@ -11,11 +11,15 @@ _SIGMA0 = "RADARSAT_2_CALIB:SIGMA0:"
 
 
 def claims(file: File) -> bool:
-    return file.name.lower().startswith((_HEADER, "imagery_")) and _HEADER in file.parent.children()
+    return file.name.lower().startswith((_HEADER, "imagery_")) and _HEADER in _siblings(file)
+
+
+def _siblings(file: File) -> dict[str, File]:
+    return file.parent.children([_HEADER], f"{_HEADER} and its calibration tables")
 
 
 def open_product(file: File, options: Options) -> Product:
-    siblings = file.parent.children()
+    siblings = _siblings(file)
     header = siblings[_HEADER]
     with open_raster(header) as raster:
         views = raster.tags(ns="SUBDATASETS").values()

@@ -14,8 +14,8 @@ from vbwmm_dask.io.readers.bands.band_names import role_of
 from vbwmm_dask.io.readers.bands.dates import date_in
 from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.formats import raster
-from vbwmm_dask.io.readers.gdal import TIFF_SUFFIXES
-from vbwmm_dask.io.storage.files import File
+from vbwmm_dask.io.storage.files import TIFF_SUFFIXES, File
+from vbwmm_dask.io.storage.gdal_network import needs_gdal
 from vbwmm_dask.io.storage.text import parse_xml, read_text
 
 _MANIFEST = "manifest.safe"
@@ -26,16 +26,28 @@ def _root_of(file: File) -> File | None:
     if file.name.lower() == _MANIFEST:
         return file.parent
     if file.parent.name == "measurement" and "-slc-" not in file.name:
+        if needs_gdal(file):
+            return None
         file = file.parent.parent
     elif file.suffix != ".safe":
         return None
-    # Beside a GeoTIFF on the web, files are not looked for that only fsspec could fetch.
-    if file.location.startswith("http") and file.member is None:
-        return None
-    names = file.children()
+    names = file.children([_MANIFEST], f"{_MANIFEST} and calibration tables")
+    if file.is_remote and _MANIFEST in names:  # Its folders may not be listed.
+        return file
     return (
         file if "measurement" in names and (_MANIFEST in names or file.suffix == ".safe") else None
     )
+
+
+def _image_names(file: File, stems: Sequence[str]) -> list[str]:
+    """What the images may be called: as in the manifest, as on AWS, or like the one given."""
+    names = [
+        f"{name}.tiff" for s in stems for name in (s, re.sub(r"s1\w-(\w+)-grd(-\w+).*", r"\1\2", s))
+    ]
+    if file.suffix in TIFF_SUFFIXES:
+        other = re.sub(r"(?<=-[hv])[hv]\b", lambda pol: "v" if pol[0] == "h" else "h", file.name)
+        names += [file.name, *(re.sub(r"-00[12]\b", number, other) for number in ("-001", "-002"))]
+    return names
 
 
 def claims(file: File) -> bool:
@@ -44,9 +56,11 @@ def claims(file: File) -> bool:
 
 def open_product(file: File, options: Options) -> Product:
     root = _root_of(file) or file
+    manifest = read_text(root / _MANIFEST) if (root / _MANIFEST).exists() else ""
+    stems = re.findall(r"measurement/([\w-]+)\.tiff", manifest)
     images = {
         role_of(image.stem).key: image
-        for image in (root / "measurement").children().values()
+        for image in (root / "measurement").children(_image_names(file, stems), "images").values()
         if image.suffix in TIFF_SUFFIXES and role_of(image.stem).kind == "channel"
     }
     if "_SLC_" in root.name or any("-slc-" in image.name for image in images.values()):
@@ -57,8 +71,7 @@ def open_product(file: File, options: Options) -> Product:
         )
     if not images:
         raise InputError(f"{root} has no Sentinel-1 images in measurement/. Download it again.")
-    manifest = read_text(root / _MANIFEST) if (root / _MANIFEST).exists() else ""
-    listed = {role_of(name).key for name in re.findall(r"measurement/([\w-]+)\.tiff", manifest)}
+    listed = {role_of(stem).key for stem in stems}
     if (missing := sorted(listed - images.keys())) and not options.bands:
         warn(f"{root} lacks its image of {', '.join(missing)}. Download it to use all channels.")
 

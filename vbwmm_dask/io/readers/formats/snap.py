@@ -17,6 +17,7 @@ from vbwmm_dask.io.readers.formats import envi
 from vbwmm_dask.io.readers.gdal import tiff_tag
 from vbwmm_dask.io.readers.raw import RawPlanes, raw_band
 from vbwmm_dask.io.storage.files import File
+from vbwmm_dask.io.storage.retries import StorageError
 from vbwmm_dask.io.storage.text import Fields, normal_key, parse_xml
 
 DIMAP_TIFF_TAG = 65000
@@ -123,7 +124,8 @@ def open_product(file: File, options: Options) -> Product:
     data = path.parent / f"{path.stem}.data"
     if not data.is_dir() and hrefs:
         data = path.parent / PurePosixPath(next(iter(hrefs.values()))).parent.name
-    files = data.children()
+    stems = {PurePosixPath(href).stem for href in hrefs.values()} | {*dimap.stored_bands()}
+    files = data.children([stem + end for stem in stems for end in (".img", ".hdr")], "bands")
     shape = _fields(dimap.root.find("Raster_Dimensions"), path).shape("NROWS", "NCOLS")
 
     def band_of(stem: str, info: Fields) -> Band:
@@ -143,6 +145,8 @@ def open_product(file: File, options: Options) -> Product:
         stem = PurePosixPath(hrefs.get(info.get("BAND_INDEX")) or f"{name}.hdr").stem
         try:
             band = band_of(stem, info)
+        except StorageError:
+            raise
         except InputError as error:
             band, faults[name] = Band(RawPlanes(path, shape, "f4")), str(error)
         bands[name] = described(band, info)

@@ -18,6 +18,7 @@ from vbwmm_dask.io.readers.bands.band_names import is_known_name
 from vbwmm_dask.io.readers.bands.product import Options, Product, check_size
 from vbwmm_dask.io.readers.nd_arrays import Axis, Kind, StoredArray
 from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, ZARR_MARKERS, File
+from vbwmm_dask.io.storage.retries import ForbiddenError
 from vbwmm_dask.io.storage.text import MAX_SIDE
 
 # The fills and scales are left to us: xarray would blank an off-diagonal equal to a fill of 0.
@@ -42,9 +43,16 @@ def _marker_of(file: File) -> File | None:
         return file
     # A web server may not show that an address is a folder.
     is_folder = file.suffix not in _FILE_SUFFIXES if file.is_remote else file.is_dir()
-    return next(
-        (file / name for name in ZARR_MARKERS if is_folder and (file / name).exists()), None
-    )
+    refusal = None
+    for name in ZARR_MARKERS if is_folder else ():
+        try:
+            if (file / name).exists():
+                return file / name
+        except ForbiddenError as error:  # The answer for absent files too, on some servers.
+            refusal = error
+    if refusal and file.suffix == ".zarr":
+        raise refusal
+    return None
 
 
 def located(source: Any) -> Any:
@@ -118,6 +126,11 @@ def _open_zarr(file: File, options: Options) -> Product:
         node = node[group] if group else node
         nd_arrays.refuse_pickles(node, file)
         arrays = dict(node.arrays())  # type: ignore[union-attr]
+    if not arrays and file.is_on_web:
+        raise InputError(
+            f"{file} shows no arrays. A server that lists no folders needs consolidated metadata: "
+            "add it with zarr.consolidate_metadata."
+        )
     _group_with_images({name.strip("/"): array.shape for name, array in arrays.items()}, file)
     if _LONE_ARRAY not in arrays and all(
         not array.ndim or _dimension_names(array) for array in arrays.values()
