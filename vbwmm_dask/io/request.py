@@ -23,7 +23,7 @@ from vbwmm_dask.io.readers.bands.choice import Choice, choose
 from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.bands.recipe import SCALES, Scale
 from vbwmm_dask.io.readers.formats import store
-from vbwmm_dask.io.storage.files import File
+from vbwmm_dask.io.storage.files import File, asking_once
 from vbwmm_dask.io.tables.aoi_file import read_area
 
 Parts = list[list[list[xr.DataArray]]]
@@ -51,7 +51,8 @@ class Request:
         With `may_miss`, products outside the area of interest are left out with a warning, as long
         as one remains.
         """
-        products = self._products(source)
+        with asking_once():
+            products = self._products(source)
         chosen = [[choose(product, self.options) for product in found] for found in products]
         missed: list[OutsideAreaError] = []
 

@@ -178,14 +178,13 @@ def _block_spans(raster: Any, indexes: Sequence[int], rows: slice, cols: slice) 
 
 @contextmanager
 def open_raster(file: File, prefix: str = "") -> Iterator[Any]:
-    from rasterio import Env
     from rasterio.errors import RasterioError
 
     limit_gdal_cache()
     is_direct = not file.is_remote or needs_gdal(file)
     try:
         with (
-            network_env() if is_direct and file.is_remote else Env(),
+            network_env(is_remote=is_direct and file.is_remote),
             _opened(
                 file if is_direct else file.stamped(), prefix, None if is_direct else ()
             ) as raster,

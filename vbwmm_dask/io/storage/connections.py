@@ -77,4 +77,5 @@ def _new_connection(protocol: str, url: str, options: dict[str, Any]) -> Any:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: (_connections.clear(), request_pool.cache_clear()))
+    os.register_at_fork(after_in_child=_connections.clear)
+    os.register_at_fork(after_in_child=request_pool.cache_clear)

@@ -10,6 +10,7 @@ import socket
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path, PurePath
@@ -31,6 +32,7 @@ ZARR_MARKERS = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
 SIDE_FILES = "side files, such as .aux.xml and .msk"
 BLOCK_BYTES = 2**20
 _TIME_KEYS = ("LastModified", "Last-Modified", "last_modified", "mtime", "updated", "created")
+_answers: ContextVar[dict] = ContextVar("answers")
 _S3_REMEDY = 's3fs. Add the s3 extra: pip install ".[s3]" in a clone, or pip install s3fs.'
 
 
@@ -141,9 +143,7 @@ class File:
             names = {name.removeprefix(start).partition("/")[0] for name in inside}
         elif self.is_remote:
             with suppress(FileNotFoundError):
-                own, listed = self.call(lambda fs, path: (path, fs.ls(path, detail=False)))
-                others = (name for name in listed if name.strip("/") != own.strip("/"))
-                names = {PurePath(name).name for name in others}
+                names = self._ask(_listing)
         elif self.is_dir():
             names = (path.name for path in Path(self.location).iterdir())
         hidden = (".", "__MACOSX", "?") if self.is_on_web else (".", "__MACOSX")
@@ -219,9 +219,21 @@ class File:
 
     def _status(self) -> Mapping[str, Any]:
         if self.is_remote:
-            return self.call(lambda filesystem, path: filesystem.info(path))
+            return self._ask(_info)
         status = Path(self.location).stat()
         return {"size": status.st_size, "mtime": status.st_mtime_ns}
+
+    def _ask(self, question: Callable[[Any, str], T]) -> T:
+        """`call`, but only once within `asking_once`."""
+        answers = _answers.get({})
+        if (key := (question, File(self.location, "", self.storage_options))) not in answers:
+            try:
+                answers[key] = self.call(question)
+            except (FileNotFoundError, ForbiddenError) as error:
+                answers[key] = error
+        if isinstance(answers[key], Exception):
+            raise answers[key]
+        return answers[key]
 
     def read(self, start: int = 0, stop: int | None = None) -> bytes:
         """The bytes from `start` up to `stop`, by default the end."""
@@ -316,6 +328,25 @@ def if_found(file: File, sought: str) -> Iterator[None]:
             f"Could not check {file.parent} for {sought}: access was refused. If there are any, "
             "they were not used. Use credentials or a signature for the whole folder."
         )
+
+
+@contextmanager
+def asking_once() -> Iterator[None]:
+    """Remember remote listings and sizes within the block. Every format asks for the same ones."""
+    token = _answers.set({})
+    try:
+        yield
+    finally:
+        _answers.reset(token)
+
+
+def _info(filesystem: Any, path: str) -> Mapping[str, Any]:
+    return filesystem.info(path)
+
+
+def _listing(filesystem: Any, path: str) -> set[str]:
+    listed = filesystem.ls(path, detail=False)
+    return {PurePath(name).name for name in listed if name.strip("/") != path.strip("/")}
 
 
 def _read_range(filesystem: Any, path: str, start: int, stop: int | None) -> bytes:

@@ -79,6 +79,7 @@ def needs_gdal(file: File) -> bool:
 def network_env(is_remote: bool = True) -> Any:
     """A `rasterio.Env` in which GDAL retries and remembers no failure. The user's settings win."""
     import rasterio
+    from rasterio.session import DummySession
 
     for name in ("rasterio._env", "rasterio._err"):
         logging.getLogger(name).addFilter(_clean_record)
@@ -91,7 +92,8 @@ def network_env(is_remote: bool = True) -> Any:
     settings = {name: value for name, value in settings.items() if not _option(name)}
     # GDAL would take a busy side file for an absent one, and hold the GIL while it asked.
     no_side_files = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"} if is_remote else {}
-    return rasterio.Env(**settings, **no_side_files)
+    # A boto3 session is slow to make, and `rasterio.open` makes one where it needs it.
+    return rasterio.Env(session=DummySession(), **settings, **no_side_files)
 
 
 def _clean_record(record: logging.LogRecord) -> bool:

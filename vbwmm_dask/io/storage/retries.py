@@ -7,7 +7,6 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
-from itertools import count
 from typing import Any, TypeVar
 
 import dask.config
@@ -50,17 +49,17 @@ def retrying(function: Callable[[], T], location: str = "the storage") -> T:
     It raises FileNotFoundError or a StorageError that names `location`. The library's own
     exception is not chained to these, as it may quote a signed URL.
     """
-    for attempt in count(1):
+    attempt = 0
+    while True:
         try:
             return function()
         except (VBWMMError, MemoryError, Warning):
             raise
         except Exception as error:  # Every storage library has its own exceptions.
-            outcome = _wait_or_error(error, attempt, location)
+            outcome = _wait_or_error(error, attempt := attempt + 1, location)
         if isinstance(outcome, Exception):
-            break
+            raise outcome
         time.sleep(outcome)
-    raise outcome
 
 
 async def retrying_request(request: Callable[..., Awaitable[T]], *args: Any, **keys: Any) -> T:

@@ -97,7 +97,8 @@ def _flight(path: File) -> str:
 
 def _files(annotation: File, fields: Fields, kind: str) -> dict[str, File]:
     """Each term's file: the one that is listed, else the one named after the annotation."""
-    siblings = annotation.parent.children()
+    if not (siblings := annotation.parent.children()):
+        raise InputError(f"The server of {annotation} lists no folders. Give a zip of the product.")
     alike = {
         _TERM.findall(path.stem)[-1].upper(): path
         for name, path in siblings.items()
