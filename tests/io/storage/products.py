@@ -11,7 +11,7 @@ from tests.io.readers import scenes
 from tests.io.readers.scenes import UTM, elements, matrices, powers, write_raster
 from tests.io.readers.test_missions import cross_products, write_nisar, write_radarsat2
 from tests.io.readers.test_sentinel1 import write_safe
-from tests.io.readers.test_snap import write_dimap
+from tests.io.readers.test_snap import dimap_xml, write_dimap
 
 GAPS = np.tri(*scenes.SHAPE, dtype="u1")
 
@@ -133,9 +133,25 @@ def npz(folder):
     return folder / "a.npz"
 
 
+def snap_tiff(folder):
+    tag = (65000, "s", 0, dimap_xml(["Sigma0_VH", "Sigma0_VV"]))
+    tifffile.imwrite(
+        folder / "a.tif", powers(), extratags=[tag], planarconfig="separate", photometric=1
+    )
+    return folder / "a.tif"
+
+
+def uavsar(folder):
+    for term, values in cross_products(matrices(), ("HH", "HV", "VV")).items():
+        values.tofile(folder / f"site_L090{term}_CX_01.mlc")
+    lines = ["val_endi (&) = LITTLE ENDIAN", "mlc_pwr.set_rows = 13", "mlc_pwr.set_cols = 11"]
+    (path := folder / "site_L090_CX_01.ann").write_text("\n".join(lines))
+    return path
+
+
 # A web server that lists no folders cannot serve these.
-LISTED = (polsarpro, element_tiffs, sharded_zarr3)
+LISTED = (polsarpro, element_tiffs, sharded_zarr3, uavsar)
 PRODUCTS = (
     *(cog, side_files, opera, vrt, sentinel1, zipped_sentinel1, radarsat2, biomass, dimap, envi),
-    *(nisar, netcdf4, netcdf3, zarr2, npz, *LISTED),
+    *(nisar, netcdf4, netcdf3, zarr2, npz, *LISTED, snap_tiff),
 )

@@ -38,9 +38,9 @@ def assert_same(found, expected):
 @pytest.mark.parametrize(
     ("write", "way"),
     [
-        (write, way)
+        (write, WAYS[(number + turn) % 3])
+        for turn in range(3 if IS_EXHAUSTIVE else 1)
         for number, write in enumerate(PRODUCTS)
-        for way in (WAYS if IS_EXHAUSTIVE else [WAYS[number % 3]])
     ],
 )
 def test_any_request_may_fail(write, way, server, tmp_path):
