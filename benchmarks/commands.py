@@ -6,12 +6,13 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
+from distributed import Client, LocalCluster
 
 VBWMM = [sys.executable, "-m", "vbwmm_dask.cli.main"]
 _SMALLEST_WORKER = 40e6
@@ -82,6 +83,25 @@ def peak_bytes(pid: int) -> int:
         if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text()):
             return 1024 * int(found[1])
     return 0
+
+
+@contextmanager
+def users_cluster(memory_limit: str, is_toy: bool) -> Iterator[Client]:
+    """Two workers of one thread, with none of our settings. Toy ones live in this process."""
+    with (
+        LocalCluster(
+            n_workers=2,
+            processes=not is_toy,
+            protocol="tcp",
+            threads_per_worker=1,
+            memory_limit="20GB" if is_toy else memory_limit,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
 
 
 def show_table(title: str, header: list[str], rows: Iterable[Iterable[object]]) -> None:

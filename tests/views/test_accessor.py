@@ -25,7 +25,7 @@ def test_a_plain_import_adds_the_accessor(imports):
 
 
 def test_every_public_name_resolves():
-    assert set(vb._HOMES) <= set(vb.__all__)
+    assert {"VBWMM", "open_scene", "write_map"} <= set(vb.__all__)
     assert all(getattr(vb, name).__doc__ for name in vb.__all__)
 
 

@@ -47,9 +47,30 @@ def test_a_log_gets_a_plain_line_every_ten_seconds(capsys, clock):
     assert printed.out == ""
     assert printed.err.splitlines() == [
         "Writing: block 1 of 100",
-        "Writing: block 41 of 100 (10 s)",
-        "Writing: block 81 of 100 (20 s)",
+        "Writing: block 41 of 100, 41%, about 15 s left (10 s)",
+        "Writing: block 81 of 100, 81%, about 5 s left (20 s)",
         "Writing: block 100 of 100 (25 s)",
+    ]
+
+
+def test_a_long_pass_shows_its_share_and_the_time_left_on_the_fits_line(capsys, clock):
+    with vb.ProgressDisplay() as display:
+        display(Step("search", 3))
+        for iteration in (1, 2):
+            for batch in range(5):
+                display(Step("pass", batch, 4))
+                clock[0] += 100 * (batch < 4)
+            display(Step("fit", iteration))
+    assert capsys.readouterr().err.splitlines() == [
+        "Finding classes: iteration 3",
+        "Fitting: pass 25%, about 5 min left (100 s)",
+        "Fitting: pass 50%, about 3 min left (3 min)",
+        "Fitting: pass 75%, about 100 s left (5 min)",
+        "Fitting: iteration 1 (7 min)",
+        "Fitting: iteration 1, pass 25%, about 5 min left (8 min)",
+        "Fitting: iteration 1, pass 50%, about 3 min left (10 min)",
+        "Fitting: iteration 1, pass 75%, about 100 s left (12 min)",
+        "Fitting: iteration 2 (13 min)",
     ]
 
 

@@ -18,6 +18,9 @@ INPUT_DIMS = "input_dims"
 INPUT_COORDS = {"y": "input_y", "x": "input_x"}
 # In a scene's encoding: the paths of all that belongs to its products.
 INPUT_FILES = "input_files"
+# In a layer's encoding: its dask array's name, and a token of its values. Unlike the name, that
+# does not depend on the chunks or on the memory that was free.
+CONTENT = "content"
 
 
 def dim_named(dims: Iterable[Hashable], names: tuple[str, ...]) -> Hashable | None:

@@ -77,10 +77,16 @@ class Layout:
             planes[plane] = element.imag if imaginary else element.real
         return planes
 
-    def to_matrices(self, planes: np.ndarray) -> np.ndarray:
-        """Turn (planes, ...) into complex (..., d, d) matrices of the same precision."""
-        dtype = np.result_type(planes.dtype, np.complex64)
-        matrices = np.zeros((*planes.shape[1:], self.dim, self.dim), dtype)
+    def to_matrices(self, planes: np.ndarray, by_element: bool = False) -> np.ndarray:
+        """Turn (planes, ...) into complex (..., d, d) matrices of the same precision.
+
+        With `by_element`, each element's image is contiguous, so `to_planes` undoes it faster.
+        """
+        dtype, square = np.result_type(planes.dtype, np.complex64), (self.dim, self.dim)
+        if by_element:
+            matrices = np.moveaxis(np.zeros((*square, *planes.shape[1:]), dtype), (0, 1), (-2, -1))
+        else:
+            matrices = np.zeros((*planes.shape[1:], *square), dtype)
         for values, (row, col, imaginary) in zip(planes, self.elements, strict=True):
             part = matrices.imag if imaginary else matrices.real
             part[..., row, col] = values

@@ -1,6 +1,10 @@
 """What long work reports while it runs."""
 
-from collections.abc import Callable
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 
@@ -8,10 +12,14 @@ from dataclasses import dataclass
 class Step:
     """One report. Fields that do not apply to the stage are None.
 
-    `stage` is "sample", "compile", "search", "fit" or "write". `iteration` counts up
-    to `total`, where that is known. `change` is that of the method's objective (for `VBWMM`, the
-    bound), in nats per valid pixel. `note` is a sentence for the user, such as the filter that
-    was chosen.
+    A fit's `stage` is "sample", "compile", "search", "read" (features that are cached), "pass"
+    (over the whole scene), or "fit" when an iteration has ended. A map's is "write", and as needed
+    "restore", "compress", "trace" or "upload". A report's are "report" and "picture".
+
+    `iteration` counts up to `total`, where that is known. `change` is that of the method's
+    objective (for `VBWMM`, the bound), in nats per valid pixel. `note` is a sentence for the user,
+    such as the filter chosen, or that a worker was lost. `parts` is how many parts of the stage are
+    done, and how many it has. It is repeated while the count stands still.
     """
 
     stage: str
@@ -20,6 +28,7 @@ class Step:
     n_classes: int | None = None
     change: float | None = None
     note: str | None = None
+    parts: tuple[int, int] | None = None
 
 
 Progress = Callable[[Step], object]
@@ -27,3 +36,37 @@ Progress = Callable[[Step], object]
 
 def silent(step: Step) -> None:
     """The default: report nothing."""
+
+
+_CURRENT: ContextVar[tuple[Progress, str]] = ContextVar("progress", default=(silent, ""))
+
+
+@contextmanager
+def reporting(stage: str, progress: Progress | None = None) -> Iterator[None]:
+    """Within this, `report` speaks of this stage: to `progress`, or else to whoever listens."""
+    token = _CURRENT.set((progress or _CURRENT.get()[0], stage))
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)
+
+
+def report(done: int = 0, total: int = 0, note: str | None = None) -> None:
+    progress, stage = _CURRENT.get()
+    progress(Step(stage, note=note, parts=(done, total) if total else None))
+
+
+def is_reporting() -> bool:
+    return _CURRENT.get()[0] is not silent
+
+
+def on_calling_thread(progress: Progress | None) -> Progress:
+    """A callback that any thread may call. Others' steps wait for the calling thread's next."""
+    caller, waiting = threading.get_ident(), deque[Step]()
+
+    def forward(step: Step) -> None:
+        waiting.append(step)
+        while waiting and progress and threading.get_ident() == caller:
+            progress(waiting.popleft())
+
+    return forward if progress else silent

@@ -16,14 +16,15 @@ from dask.base import tokenize
 from dask.task_spec import DataNode, Task, TaskRef
 
 from vbwmm_dask.core.errors import ResourceError
+from vbwmm_dask.core.progress import reporting
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.engine import feature_cache
 from vbwmm_dask.engine import grid as grids
+from vbwmm_dask.engine.monitor import Background, compute, watch
 from vbwmm_dask.engine.plan import FeatureMaker, Plan, fit_blocks, plan_pass, single_blocks
 from vbwmm_dask.engine.reduction import tree_reduce
-from vbwmm_dask.engine.resources import Graph, Resources, active_client, has_spare_thread, scheduler
+from vbwmm_dask.engine.resources import Graph, Resources, active_client, has_spare_thread
 from vbwmm_dask.engine.scene import Scene
-from vbwmm_dask.engine.streaming import Background
 from vbwmm_dask.engine.workers import check_new_workers, require_version
 from vbwmm_dask.kernels.features.pipeline import Features, Recipe
 
@@ -64,7 +65,8 @@ class Blocks:
         """One pass: the sum of `function(features, *args)` over all blocks, in a fixed order."""
         self._follow_cluster()
         if self._prefetched:
-            batches, self._prefetched = self._prefetched(), None
+            with reporting("read"):
+                batches, self._prefetched = self._prefetched(), None
             self._batches = [DataNode(None, batch) for batch in batches]
             feature_cache.store(self._scenes, self._makers, chain(*batches))
         calls = [(_sum_over, __version__, function, args, batch) for batch in self._batches]
@@ -98,14 +100,17 @@ class Blocks:
             self._batches = self._futures = self._client.get(*_listed(plan, list), sync=False)
         elif has_spare_thread():
             self._background = Background()
-            stopped = self._background.stopped
+            stopped, finished = self._background.stopped, list[None]()
 
             def until_stopped(batch: Iterable[Features]) -> list[Features]:
-                return list(takewhile(lambda _: not stopped.is_set(), batch))
+                blocks = list(takewhile(lambda _: not stopped.is_set(), batch))
+                finished.append(None)
+                return blocks
 
-            self._prefetched = self._background.start(*_listed(plan, until_stopped)).result
+            computing = self._background.start(*_listed(plan, until_stopped))
+            self._prefetched = partial(watch, computing, finished.__len__, len(plan.batches))
         else:
-            self._prefetched = partial(scheduler(), *_listed(plan, list))
+            self._prefetched = partial(compute, *_listed(plan, list))
 
     def _follow_cluster(self) -> None:
         """Check the workers that have joined, and plan anew if they are many."""

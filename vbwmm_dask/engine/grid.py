@@ -107,9 +107,14 @@ def align_to_storage(
         _sizes(range(start % step, size, step), size)
         for start, step, size in zip(origin, steps, shape, strict=True)
     )
-    while max(rows) * max(cols) > max(most_pixels, _SMALLEST_SIDE**2):
-        rows, cols = _halve((rows, cols))
-    return rows, cols
+    return split_to((rows, cols), most_pixels)
+
+
+def split_to(grid: Grid, most_pixels: int) -> Grid:
+    """Halve the blocks until none has more pixels, or they are as small as is useful."""
+    while max(grid[0]) * max(grid[1]) > max(most_pixels, _SMALLEST_SIDE**2):
+        grid = _halve(grid)
+    return grid
 
 
 def shift_by_halo(chunks: Grid, sides: Sequence[int], halo: int) -> Grid:

@@ -8,7 +8,7 @@ and the halo is NaN beyond the scene.
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from operator import getitem
+from operator import call, getitem
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,6 @@ from dask.task_spec import Task, TaskRef
 
 from vbwmm_dask.engine import grid as grids
 from vbwmm_dask.engine.boxes import Box, ChunkIndex, Piece, boxes_of, cut_chunk, paste
-from vbwmm_dask.engine.reading import read_box
 from vbwmm_dask.engine.resources import Graph, Resources
 from vbwmm_dask.engine.scene import Scene
 
@@ -34,8 +33,9 @@ def padded_blocks(
 ) -> tuple[Graph, list[Task]]:
     """A graph, and for each block a task on it that gives planes (date, plane, row, col)."""
     blocks, name = boxes_of(grid), tokenize(scene, grid, halo)
-    if not scene.sources:
-        (graph, keys), index = scene.chunk_tasks(), ChunkIndex(scene.grid)
+    if (reader := scene.reader) is None:
+        graph, keys = dict(scene.chunk_tasks[0]), scene.chunk_tasks[1]
+        index = ChunkIndex(scene.grid)
 
         def computed(box: Box) -> list[_Chunk]:
             found = index.overlapping(box).items()
@@ -46,12 +46,14 @@ def padded_blocks(
     sides, whole = (max(grid[0]), max(grid[1])), Box(0, 0, *scene.shape)
     stored = scene.read_grid(sides, resources.read_memory)
     side = _region_side(stored, sides, scene.pixel_bytes, resources) if stored else 0
-    if stored is None or side < _NARROWEST_REGION * sides[1]:
+    if stored is None or (scene.sources and side < _NARROWEST_REGION * sides[1]):
         padded = [block.padded(halo) for block in blocks]
-        return {}, [Task(None, _read_padded, scene.sources, box, box & whole) for box in padded]
+        return {}, [Task(None, _read_padded, reader.for_boxes([b]), b, b & whole) for b in padded]
+    # A graph computes all of a chunk even for a halo, so its blocks never read their own.
+    side = max(side, _NARROWEST_REGION * max(stored[1]))
 
     # Regions share no task, which bounds what waits in memory however wide the scene is.
-    graph, index, regions = {}, ChunkIndex(stored), defaultdict(list)
+    graph, index, regions = dict(reader.shared), ChunkIndex(stored), defaultdict(list)
     tasks: dict[Box, Task] = {}
     n_regions = [-(-size // side) for size in scene.shape]
     for block in blocks:
@@ -61,7 +63,7 @@ def padded_blocks(
     for region, members in regions.items():
         needed = Box.around(members).padded(halo)
         reads = {c: (f"read-{name}", *region, *at) for c, at in index.overlapping(needed).items()}
-        graph |= {k: Task(k, read_box, scene.sources, c & needed) for c, k in reads.items()}
+        graph |= {k: Task(k, call, reader.for_boxes([c]), c & needed) for c, k in reads.items()}
 
         def read(box: Box, reads: dict[Box, Any] = reads, needed: Box = needed) -> list[_Chunk]:
             return [(reads[chunk], chunk & needed, 0) for chunk in index.overlapping(box)]
@@ -115,5 +117,5 @@ def _paste(box: Box, *pieces: Piece) -> np.ndarray:
     return paste(box, pieces)
 
 
-def _read_padded(sources: Any, padded: Box, inside: Box) -> np.ndarray:
-    return paste(padded, [Piece(read_box(sources, inside), inside)])
+def _read_padded(read: Callable[[Box], np.ndarray], padded: Box, inside: Box) -> np.ndarray:
+    return paste(padded, [Piece(read(inside), inside)])

@@ -1,9 +1,10 @@
 """Plan a pass over some scenes: the size of the blocks, and which task reads which."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, starmap
+from typing import Any
 
 import numpy as np
 from dask.task_spec import Task
@@ -16,9 +17,9 @@ from vbwmm_dask.engine.resources import Graph, Resources
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.features.pipeline import Features, Recipe, compute_features
 
-# Small batches even out the threads' work, and lose little with a worker. Large ones read less.
+# Small batches balance the threads, and cost little when a worker dies. Large ones reread less.
 _BATCHES_PER_THREAD = 4
-_FEWEST_BATCHES = 16
+_FEWEST_BATCHES_AT_FIRST = 16
 _MOST_READ_AMPLIFICATION = 1.25
 
 
@@ -41,15 +42,15 @@ class FeatureMaker:
     def __call__(self, block: Box, planes: np.ndarray) -> Features:
         return compute_features(planes, self.recipe, self.halo, (block.top, block.left), self.scene)
 
-    def of_schedule(self, schedule: ReadSchedule) -> Iterator[Features]:
-        # Unlike a loop's variable, this holds no block while the next is made.
-        return starmap(self, schedule)
+    def of_schedule(self, schedule: ReadSchedule, read: Callable) -> Iterator[Features]:
+        # A for loop would keep the last block's planes alive while the next is read.
+        return starmap(self, schedule.run(read))
 
     def of_block(self, block: Box, planes: np.ndarray) -> Iterable[Features]:
         return [self(block, planes)]
 
     def feature_bytes(self, n_dates: int) -> int:
-        """The size of one pixel's features."""
+        """One pixel's float32 planes, validity and ln|C|; twice with the covariance similarity."""
         n_images = 2 if self.recipe.similarity_radius else 1
         return 4 * (self.recipe.layout.n_planes + 2) * n_images * n_dates
 
@@ -69,10 +70,10 @@ def plan_pass(
     cache: bool | None,
     resources: Resources,
 ) -> Plan:
-    """Share the blocks among a number of tasks that follows the threads, not the scenes' size.
+    """Share the blocks among a few tasks a thread, or one task each if they exchange halos.
 
-    A task reads its own blocks from files. Other arrays, and small files whose chunks several
-    tasks would read, are fetched chunk by chunk and exchange their halos.
+    A task reads its own blocks where it can. Arrays in memory, and small scenes whose chunks
+    several tasks would read, are fetched chunk by chunk and exchange their halos.
     """
     n_pixels, block_grids, cached_bytes = sum(scene.n_pixels for scene in scenes), [], 0
     for scene, maker in zip(scenes, makers, strict=True):
@@ -86,13 +87,16 @@ def plan_pass(
         cached_bytes += padded * maker.feature_bytes(scene.n_dates)
     cache = cached_bytes <= resources.cache_memory if cache is None else cache
 
-    n_batches = max(_BATCHES_PER_THREAD * resources.n_threads, _FEWEST_BATCHES)
+    n_batches = max(_BATCHES_PER_THREAD * resources.n_threads, _FEWEST_BATCHES_AT_FIRST)
     scheduled = _schedule_reads(scenes, block_grids, makers, n_batches, resources)
-    batches = [
-        [Task(None, makers[number].of_schedule, schedule) for number, schedule in batch.items()]
-        for batch in scheduled
-    ]
     graph: Graph = {}
+    batches: list[list[Task]] = [[] for _ in scheduled]
+    for batch, schedules in zip(batches, scheduled, strict=True):
+        for number, schedule in schedules.items():
+            reader: Any = scenes[number].reader
+            graph |= reader.shared
+            read = reader.for_boxes(schedule.reads())
+            batch.append(Task(None, makers[number].of_schedule, schedule, read))
     singles, areas = [], []
     for number in sorted(set(range(len(scenes))).difference(*scheduled)):
         tasks, blocks = single_blocks(
@@ -101,7 +105,7 @@ def plan_pass(
         graph |= tasks
         singles += blocks
         areas += [box.area for box in boxes_of(block_grids[number])]
-    # Such a batch holds all its blocks at once, so they must be some that are cached anyway.
+    # These blocks' inputs are all in memory when their task starts, so batch them only if cached.
     batches += in_batches(singles, areas, n_batches if cache else len(singles))
     return Plan(graph, [Task(None, chain, *batch) for batch in batches], cache)
 
@@ -131,15 +135,15 @@ def _schedule_reads(
     n_batches: int,
     resources: Resources,
 ) -> list[dict[int, ReadSchedule]]:
-    """The batches of the scenes that come from files, each with a schedule by scene number.
+    """The batches of the scenes that have a reader, each with a schedule by scene number.
 
-    Fewer batches share fewer chunks. If even one batch a thread reads too much twice, and the raw
-    scenes fit in memory, there are no schedules: exchanging halos is cheaper then.
+    Fewer batches reread fewer chunks. If one batch a thread still rereads over a quarter, and the
+    raw scenes fit in memory, there are no schedules: exchanging halos is cheaper then.
     """
     schedules = {
         number: _whole_schedule(scene, block_grids[number], makers[number].read_halo, resources)
         for number, scene in enumerate(scenes)
-        if scene.sources
+        if scene.reader
     }
     if not schedules:
         return []
@@ -157,8 +161,9 @@ def _whole_schedule(
     sides = max(grid[0]), max(grid[1])
     stored = scene.read_grid(sides, resources.read_memory)
     if stored is None:
-        return ReadSchedule(scene.sources, tuple(boxes_of(grid)), halo, None)
+        return ReadSchedule(scene.shape, tuple(boxes_of(grid)), halo, None)
     chunks, blocks = ChunkIndex(stored), boxes_of(grids.shift_by_halo(stored, sides, halo))
     # A chunk's blocks follow each other, so that only its halo strips have to be held for later.
+    # Boxes sort row by row, so the largest is the last chunk that a block needs.
     order = sorted(blocks, key=lambda block: max(chunks.overlapping(block.padded(halo))))
-    return ReadSchedule(scene.sources, tuple(order), halo, chunks)
+    return ReadSchedule(scene.shape, tuple(order), halo, chunks)

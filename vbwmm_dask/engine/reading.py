@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -33,32 +33,32 @@ class ReadSchedule:
     together with its halo.
     """
 
-    sources: tuple[Source, ...]
+    shape: tuple[int, int]
     blocks: tuple[Box, ...]
     halo: int
     chunks: ChunkIndex | None
 
     def reads(self) -> dict[Box, list[int]]:
         """The windows to read, in order, each with the numbers of the blocks that need it."""
-        whole, needed_by = Box(0, 0, *self.sources[0].shape), defaultdict(list)
+        whole, needed_by = Box(0, 0, *self.shape), defaultdict(list)
         for number, block in enumerate(self.blocks):
             padded = block.padded(self.halo) & whole
             for box in self.chunks.overlapping(padded) if self.chunks else [padded]:
                 needed_by[box].append(number)
         return needed_by
 
-    def __iter__(self) -> Iterator[tuple[Box, np.ndarray]]:
+    def run(self, read: Callable[[Box], np.ndarray]) -> Iterator[tuple[Box, np.ndarray]]:
         """Each block with its padded planes. The next read goes on while the caller computes."""
         reads, held = self.reads(), defaultdict(list)
         boxes, padded = list(reads), [block.padded(self.halo) for block in self.blocks]
         n_missing = np.bincount([number for numbers in reads.values() for number in numbers])
         next_block = 0
         with ThreadPoolExecutor(1, "vbwmm-read") as reader:
-            ahead = reader.submit(read_box, self.sources, boxes[0])
+            ahead = reader.submit(read, boxes[0])
             for following, box in enumerate(boxes, 1):
                 piece = Piece(ahead.result(), box)
                 if following < len(boxes):
-                    ahead = reader.submit(read_box, self.sources, boxes[following])
+                    ahead = reader.submit(read, boxes[following])
                 for number in reads[box]:
                     part = piece.part(padded[number])
                     # A view would keep the whole chunk in memory until a later block is due.
@@ -74,7 +74,7 @@ class ReadSchedule:
 
         Square batches have shorter borders than rows have, and so share fewer chunks.
         """
-        rows, cols = self.sources[0].shape
+        rows, cols = self.shape
         n_bands = max(round(math.sqrt(n_batches * cols / rows)), 1)
         order = sorted(self.blocks, key=lambda b: (b.left + b.right) * n_bands // (2 * cols))
         return replace(self, blocks=tuple(order))
@@ -121,7 +121,7 @@ def split_schedules(
     """
     total = sum(block.area for schedule in schedules.values() for block in schedule.blocks)
     in_columns = {
-        scene: schedule.in_columns(n_batches * math.prod(schedule.sources[0].shape) / total)
+        scene: schedule.in_columns(n_batches * math.prod(schedule.shape) / total)
         for scene, schedule in schedules.items()
     }
     plans = [_cut(order, n_batches) for order in (schedules, in_columns)]

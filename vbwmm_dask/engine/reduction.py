@@ -13,7 +13,8 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from vbwmm_dask.engine.grid import windows
-from vbwmm_dask.engine.resources import Graph, scheduler
+from vbwmm_dask.engine.monitor import compute
+from vbwmm_dask.engine.resources import Graph
 
 T = TypeVar("T")
 _FAN_IN = 16
@@ -28,6 +29,7 @@ def tree_reduce(
     out the same in every run.
     """
     graph, name = dict(graph), uuid.uuid4().hex
+    leaves = [(f"pass-{name}", 0, i) for i in range(len(calls))]
     for level in count():
         keys = [(f"{'total' if level else 'pass'}-{name}", level, i) for i in range(len(calls))]
         graph |= {key: Task(key, *call) for key, call in zip(keys, calls, strict=True)}
@@ -35,7 +37,7 @@ def tree_reduce(
             break
         parts = [TaskRef(key) for key in keys]
         calls = [(_fold, combine, *parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
-    return scheduler()(graph, keys)[0]
+    return compute(graph, keys, leaves)[0]
 
 
 def reduce_chunks(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import uuid
 from collections import defaultdict
 from collections.abc import Sequence
@@ -20,12 +21,15 @@ from dask.optimization import cull
 from dask.task_spec import DataNode, Task, TaskRef
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.gdal_cache import limit_gdal_cache
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.core.source import DEFAULT_CHUNK, Chunks, Source
 from vbwmm_dask.core.threads import thread_map
 from vbwmm_dask.engine import grid as grids
 from vbwmm_dask.engine.boxes import Box, ChunkIndex, cut_chunk
+from vbwmm_dask.engine.monitor import compute
+from vbwmm_dask.engine.readers import FileReader, GraphReader
 from vbwmm_dask.engine.reading import read_boxes
 from vbwmm_dask.engine.resources import Graph, scheduler
 from vbwmm_dask.kernels.simd.image import Window
@@ -39,7 +43,8 @@ class Scene:
 
     Windows come from `sources` if the array is still as `from_sources` made it. A task then reads
     a block together with its halo, and needs no neighbouring task. Any other array, be it
-    someone else's or one that was changed or persisted, is computed through its own graph.
+    someone else's or one that was changed or persisted, is computed through its own graph: inside
+    the same task where `reader` can, and else chunk by chunk.
 
     `array` is what users hold: (time, y, x, i, j), or (y, x, i, j) for one date. Everything else
     here has a date axis, of length one for a single image.
@@ -155,14 +160,16 @@ class Scene:
             for number, array in enumerate(arrays)
         ]
 
+    @cached_property
+    def reader(self) -> FileReader | GraphReader | None:
+        """How a task gets windows by itself. None if chunks must come as tasks of their own."""
+        if self.sources:
+            return FileReader(self.sources)
+        return GraphReader.of(self.planes(), *self.chunk_tasks)
+
     def read_grid(self, sides: Sequence[int], most_bytes: int) -> grids.Grid | None:
-        """Windows of about these sides that split no stored chunk, if the files have chunks."""
-        stored = [source for source in self.sources if source.stored_chunks]
-        if not stored:
-            return None
-        chunks = np.max([source.stored_chunks or (1, 1) for source in stored], axis=0).tolist()
-        most = most_bytes // self.pixel_bytes
-        return grids.align_to_storage(self.shape, chunks, stored[0].stored_origin, sides, most)
+        """The windows in which `reader` reads best. None if any will do."""
+        return self.reader.windows(sides, most_bytes // self.pixel_bytes) if self.reader else None
 
     def planes(self) -> da.Array:
         """The matrices as lazy float32 planes (date, plane, y, x)."""
@@ -185,6 +192,7 @@ class Scene:
             layout=self.layout,
         )
 
+    @cached_property
     def chunk_tasks(self) -> tuple[Graph, dict[tuple[int, int], list[tuple[Any, int]]]]:
         """The graph of `planes`, and for each chunk of the grid its keys with their first dates."""
         (planes,) = dask.optimize(self.planes())
@@ -203,12 +211,13 @@ class Scene:
         found = np.full(shape, np.nan, np.float32)
         boxes = [Box(top, left, top + side, left + side) for top, left in corners.tolist()]
         # A task reads one date at a time.
-        stored = self.read_grid((DEFAULT_CHUNK,) * 2, self.pixel_bytes * 4 * DEFAULT_CHUNK**2)
+        most_bytes = self.pixel_bytes * 4 * DEFAULT_CHUNK**2
+        stored = self.sources and self.read_grid((DEFAULT_CHUNK,) * 2, most_bytes)
         index, wanted = ChunkIndex(stored or self.grid), defaultdict(list)
         for number, box in enumerate(boxes):
             for chunk, position in index.overlapping(box).items():
                 wanted[chunk, position].append(number)
-        graph, keys_at = ({}, {}) if self.sources else self.chunk_tasks()
+        graph, keys_at = ({}, {}) if self.sources else self.chunk_tasks
         tasks: list[tuple[list[int], tuple[Any, ...]]] = []
         for (chunk, position), numbers in wanted.items():
             parts = [boxes[number] & chunk for number in numbers]
@@ -218,8 +227,8 @@ class Scene:
                 tasks.append((numbers, (cut_chunk, TaskRef(key), chunk, parts, date)))
         name = f"squares-{uuid.uuid4().hex}"
         keys = [(name, number) for number in range(len(tasks))]
-        graph |= {key: Task(key, *call) for key, (_, call) in zip(keys, tasks, strict=True)}
-        for pieces, (numbers, _) in zip(scheduler()(graph, keys), tasks, strict=True):
+        graph = graph | {key: Task(key, *call) for key, (_, call) in zip(keys, tasks, strict=True)}
+        for pieces, (numbers, _) in zip(compute(graph, keys), tasks, strict=True):
             for piece, number in zip(pieces, numbers, strict=True):
                 piece.write_to(found[number], boxes[number])
         return found
@@ -272,6 +281,9 @@ def _read_planes(sources: Sequence[Source], block_info: dict) -> np.ndarray:
 
 
 def _to_planes(matrices: np.ndarray, layout: Layout) -> np.ndarray:
+    # A loader such as odc-stac has read these through GDAL.
+    if "rasterio" in sys.modules:
+        limit_gdal_cache()
     return layout.to_planes(matrices).swapaxes(0, 1)
 
 

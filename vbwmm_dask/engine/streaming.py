@@ -1,19 +1,16 @@
-"""Compute a graph while the calling thread does other work, or takes results as they finish."""
+"""Compute a graph, and hand its results to the calling thread as they finish."""
 
 import queue
-import threading
 from collections.abc import Generator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
-from functools import partial
+from time import sleep
 from typing import Any
 
-import dask.multiprocessing
-import dask.threaded
 from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
-from vbwmm_dask.engine.resources import Graph, Resources, active_client, local_threads, scheduler
+from vbwmm_dask.engine.monitor import Background, Monitor
+from vbwmm_dask.engine.resources import Graph, Resources, active_client
 
 # The finished results that a cluster may hold for the driver, unless its threads need more.
 WAITING_BYTES = 256 * 2**20
@@ -22,42 +19,20 @@ _POLL_SECONDS = 0.05
 Results = Generator[Any, None, None]
 
 
-class Background:
-    """Runs dask's local scheduler in a background thread.
-
-    Long tasks should watch `stopped`, as a running task cannot be cancelled.
-    """
-
-    def __init__(self) -> None:
-        self.stopped = threading.Event()
-        # One more thread runs the scheduler itself.
-        self._tasks, self._scheduling = (
-            ThreadPoolExecutor(n, "vbwmm") for n in (local_threads(), 1)
-        )
-
-    def start(self, graph: Graph, keys: list[Any]) -> Future:
-        get = scheduler()
-        if get in (dask.threaded.get, dask.multiprocessing.get):
-            get = partial(dask.threaded.get, pool=self._tasks)
-        return self._scheduling.submit(get, graph, keys)
-
-    def close(self) -> None:
-        """Begin no more tasks, and wait for those that have begun."""
-        self.stopped.set()
-        self._tasks.shutdown(cancel_futures=True)
-        self._scheduling.shutdown()
-
-
-def stream_results(graph: Graph, keys: list[Any], result_bytes: int) -> Results:
+def stream_results(graph: Graph, keys: list[Any], result_bytes: int, monitor: Monitor) -> Results:
     """Yield the results of `keys` as they finish. Tasks wait when the caller falls behind.
 
     Close the generator to stop the work. `result_bytes` is about the size of one result.
     """
     client = active_client()
-    return _on_cluster(client, graph, keys, result_bytes) if client else _on_threads(graph, keys)
+    if client is None:
+        return _on_threads(graph, keys, monitor)
+    return _on_cluster(client, graph, keys, result_bytes, monitor)
 
 
-def _on_cluster(client: Any, graph: Graph, keys: list[Any], result_bytes: int) -> Results:
+def _on_cluster(
+    client: Any, graph: Graph, keys: list[Any], result_bytes: int, monitor: Monitor
+) -> Results:
     """Keep up to two batches submitted: workers stay busy, yet cannot run far ahead."""
     from distributed import as_completed
 
@@ -74,6 +49,9 @@ def _on_cluster(client: Any, graph: Graph, keys: list[Any], result_bytes: int) -
                 submitted += len(wanted)
                 # Workers may have joined meanwhile.
                 batch = _batch_size(result_bytes) if submitted < len(keys) else batch
+            while not finished.has_ready():
+                monitor.update()
+                sleep(_POLL_SECONDS / 10)
             future = next(finished)
             result = future.result()
             held.remove(future)
@@ -91,7 +69,7 @@ def _batch_size(result_bytes: int) -> int:
     return max(2 * resources.n_threads, waiting // 2 // max(result_bytes, 1))
 
 
-def _on_threads(graph: Graph, keys: list[Any]) -> Results:
+def _on_threads(graph: Graph, keys: list[Any], monitor: Monitor) -> Results:
     """Each result passes through a short queue, which blocks its task while it is full."""
     ready: queue.Queue[Any] = queue.Queue(maxsize=2)
 
@@ -107,6 +85,7 @@ def _on_threads(graph: Graph, keys: list[Any]) -> Results:
     with closing(Background()) as background:
         computing, n_left = background.start(graph, names), len(keys)
         while n_left and not (computing.done() and ready.empty()):
+            monitor.update()
             with suppress(queue.Empty):
                 yield ready.get(timeout=_POLL_SECONDS)
                 n_left -= 1

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import asyncio
 import socket
+import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
+from dask.task_spec import Task
+
 from vbwmm_dask.core.errors import ResourceError
 from vbwmm_dask.core.version import __version__
+from vbwmm_dask.engine.monitor import compute
 from vbwmm_dask.engine.resources import active_client
 
 if TYPE_CHECKING:
-    from vbwmm_dask.core.source import Source
     from vbwmm_dask.engine.scene import Scene
 
 _PACKAGE = __name__.partition(".")[0]
@@ -33,19 +36,28 @@ def check_workers(scenes: Sequence[Scene] = ()) -> None:
     _check_versions("The scheduler", {client.scheduler.address: found})
     if not client.nthreads():
         # An adaptive cluster starts workers only for a task. This one needs nothing of ours.
-        client.submit(int, pure=False).result()
+        key = f"first-worker-{uuid.uuid4().hex}"
+        compute({key: Task(key, int)}, [key])
     check_new_workers(None, scenes)
 
 
 def check_new_workers(addresses: list[str] | None, scenes: Sequence[Scene]) -> None:
     """The checks of `check_workers` on these workers, or on all."""
     # A worker that has just died is the scheduler's business.
-    run = partial(active_client().run, workers=addresses, on_error="ignore")
-    _check_versions("The worker", run(_version_finder()))
+    found = active_client().run(_version_finder(), workers=addresses, on_error="ignore")
+    _check_versions("The worker", found)
     # A read may fetch a whole chunk, so the first and the last file stand for all.
     sources = [source for scene in scenes for source in scene.sources]
     for source in sources[:1] + sources[1:][-1:]:
-        for address, problem in run(_try_reading, source).items():
+        check_on_workers(partial(source.read, slice(0, 1), slice(0, 1)), addresses)
+
+
+def check_on_workers(attempt: Callable[[], object], addresses: list[str] | None = None) -> None:
+    """Call `attempt` on these workers or on all, and raise what it fails with on any."""
+    if client := active_client():
+        for address, problem in client.run(
+            _try, attempt, workers=addresses, on_error="ignore"
+        ).items():
             if problem:
                 raise ResourceError(f"{problem} (Reported by {address}.)")
 
@@ -83,10 +95,10 @@ def _check_versions(role: str, found: dict[str, tuple[str | None, str]]) -> None
             raise ResourceError(f"{role} at {address} has vbwmm-dask {version}. {install}")
 
 
-async def _try_reading(source: Source) -> str | None:
+async def _try(attempt: Callable[[], object]) -> str | None:
     try:
         # Off the worker's event loop, which slow storage must not hold up.
-        await asyncio.to_thread(source.read, slice(0, 1), slice(0, 1))
+        await asyncio.to_thread(attempt)
     except Exception as error:  # Whatever it is, the tasks would meet it too.
         return str(error) or type(error).__name__
     return None

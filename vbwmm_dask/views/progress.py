@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from dataclasses import dataclass, replace
 from time import monotonic
 from typing import Any, Self
 
@@ -13,18 +14,29 @@ _TITLES = {
     "search": "Finding classes",
     "fit": "Fitting",
     "write": "Writing",
+    "restore": "Restoring saved blocks",
+    "compress": "Compressing",
+    "trace": "Tracing polygons",
+    "upload": "Uploading",
+    "report": "Counting for the report",
+    "picture": "Drawing the scene",
 }
+# These count their way to the next iteration, and are shown on its line.
+_WITHIN_FIT = {"read": "reading", "pass": "pass"}
+# Other counts than the map's get a line only once they have taken so long.
+_QUICK_SECONDS = 2.0
 _SECONDS_BETWEEN_REDRAWS = 0.1
 _SECONDS_BETWEEN_LOG_LINES = 10.0
 
 
 class ProgressDisplay:
-    """Show a fit's stage, iteration, classes and change in its objective on stderr.
+    """Show long work on stderr: its stage, its share done and the time left.
 
     A terminal or a notebook gets one line for each stage, rewritten as it goes. A log gets plain
     lines: the first and last of each stage, and one every ten seconds between.
 
-    Pass it as `progress`. As a context manager it also turns a spinner in a terminal, and keeps
+    Pass it as `progress` to a fit, to `write_map` or to `write_report`.
+    As a context manager it also turns a spinner in a terminal, and keeps
     warnings clear of the live line.
 
     Examples
@@ -34,10 +46,15 @@ class ProgressDisplay:
     >>> model = vb.VBWMM().fit(scene, progress=vb.ProgressDisplay())
     """
 
+    # Tells the writers, whose other callbacks take two counts, to pass a `Step`.
+    _takes_steps = True
+
     def __init__(self) -> None:
         self._screen: _Log | None = None
         self._is_managed = False
         self._stage, self._started, self._line = "", 0.0, ""
+        self._last_iteration = _TITLES["fit"]
+        self._count: _Count | None = None
 
     def __enter__(self) -> Self:
         self._finish()
@@ -50,6 +67,8 @@ class ProgressDisplay:
 
     def __call__(self, step: Step) -> None:
         screen = self._screen = self._screen or _screen_for(self._is_managed)
+        if step.parts:
+            step = replace(step, iteration=step.parts[0], total=step.parts[1])
         if step.note:
             if step.stage == "fit":
                 # It announces a fit, as in a comparison, so what went before is over.
@@ -57,13 +76,26 @@ class ProgressDisplay:
             screen.say(step.note)
             if step.iteration is None:
                 return
-        if step.stage != self._stage:
+        stage = "fit" if step.stage in _WITHIN_FIT else step.stage
+        if stage != self._stage:
             self._finish()
-            self._stage, self._started = step.stage, monotonic()
-        self._line = _describe(step)
-        is_last = step.total is not None and step.iteration == step.total
+            self._stage, self._started, self._last_iteration = stage, monotonic(), _TITLES["fit"]
+        line = self._last_iteration if step.stage in _WITHIN_FIT else _describe(step)
+        if step.stage == "fit":
+            self._last_iteration = line
+        self._count = _Count.after(self._count, step)
+        is_last = bool(step.total) and step.iteration == step.total
+        if self._count:
+            is_quick = monotonic() < self._count.started + _QUICK_SECONDS
+            # The end of a pass is shown as the end of its iteration.
+            if (is_quick and step.stage != "write") or (is_last and stage != step.stage):
+                return
+            if not (is_last or is_quick):
+                line += f"{',' if ':' in line else ':'} {self._count.describe()}"
+        self._line = line
         # Without `with`, nothing tells of a fit's end, so any of its iterations may be the last.
-        if is_last or (step.stage == "fit" and not self._is_managed):
+        is_end = step.stage == "fit" and not self._is_managed
+        if is_end or (is_last and step.stage not in ("sample", *_WITHIN_FIT)):
             self._finish()
         else:
             screen.update(self._timed_line())
@@ -75,12 +107,48 @@ class ProgressDisplay:
 
     def _timed_line(self) -> str:
         seconds = monotonic() - self._started
-        return f"{self._line} ({seconds:.0f} s)" if seconds >= 1 else self._line
+        return f"{self._line} ({_duration(seconds)})" if seconds >= 1 else self._line
+
+
+@dataclass(frozen=True)
+class _Count:
+    """A stage's count to its total: its first value and time, and when it last moved."""
+
+    step: Step
+    first: int
+    started: float
+    moved: float
+
+    @classmethod
+    def after(cls, earlier: _Count | None, step: Step) -> _Count | None:
+        if step.iteration is None or not step.total:
+            return None
+        now, last = monotonic(), earlier.step if earlier else None
+        goes_on = last and (last.stage, last.total) == (step.stage, step.total)
+        if not (earlier and last and goes_on and (last.iteration or 0) <= step.iteration):
+            return cls(step, step.iteration, now, now)
+        return (
+            earlier if last.iteration == step.iteration else replace(earlier, step=step, moved=now)
+        )
+
+    def describe(self) -> str:
+        done, total = self.step.iteration or 0, self.step.total or 1
+        text = f"{_WITHIN_FIT.get(self.step.stage, '')} {100 * done // total}%".strip()
+        if done == self.first:
+            return text
+        left = (self.moved - self.started) / (done - self.first) * (total - done)
+        return f"{text}, about {_duration(max(left - (monotonic() - self.moved), 1))} left"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 def _describe(step: Step) -> str:
     parts = []
-    if step.iteration is not None:
+    if step.iteration is not None and (step.stage == "write" or not step.total):
         unit = "block" if step.stage == "write" else "iteration"
         parts.append(f"{unit} {step.iteration}" + (f" of {step.total}" if step.total else ""))
     if step.n_classes is not None:

@@ -168,4 +168,4 @@ def _with_blocks(source: BandSource, blocks: Sequence[np.ndarray | None]) -> Ban
 
 def _assemble_block(source: BandSource, *blocks: np.ndarray) -> np.ndarray:
     window = (slice(0, size) for size in blocks[0].shape[:2])
-    return source.layout.to_matrices(_with_blocks(source, blocks).read(*window))
+    return source.layout.to_matrices(_with_blocks(source, blocks).read(*window), by_element=True)
