@@ -65,6 +65,11 @@ def signature(name, function):
     return "\n".join(["```python", *lines, "```"])
 
 
+def returned_type(function):
+    """As it is spelled in the source."""
+    return re.search(r"\) -> (.+):\n", inspect.getsource(function))[1]
+
+
 def own_members(owner):
     """Public ones, less those that the page gives under `Classifier` or that Python supplies."""
     shared = resolved(CLASSIFIER)
@@ -80,7 +85,7 @@ def described(value):
 def class_parts(name, owner):
     members = own_members(owner)
     attributes = [
-        (f"`{key}`", f"`{own.fget.__annotations__['return']}`", " ".join(described(own)[0].split()))
+        (f"`{key}`", f"`{returned_type(own.fget)}`", " ".join(described(own)[0].split()))
         for key, own in members.items()
         if isinstance(own, property)
     ]

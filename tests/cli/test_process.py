@@ -15,13 +15,14 @@ COMMAND = [sys.executable, "-m", "vbwmm_dask.cli.main"]
 STALLING = """
 import sys, time
 from vbwmm_dask.cli import main
-from vbwmm_dask.cli.commands import simulate
+from vbwmm_dask.io.writers import output
 
-def stall(done, total):
+def stall(step):
     print("writing", flush=True)
     time.sleep(120)
 
-simulate.writing = lambda progress: stall
+reporting = output.reporting
+output.reporting = lambda stage, progress: reporting(stage, stall)
 main.main()
 """
 # A signal that arrives in a finaliser, where Python drops exceptions.

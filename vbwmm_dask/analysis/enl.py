@@ -15,7 +15,7 @@ from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.filters import MAX_WINDOW
 from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.core.options import MAX_CLASSES
-from vbwmm_dask.core.progress import Progress, Step, silent
+from vbwmm_dask.core.progress import Progress, Step, reporting, silent
 from vbwmm_dask.engine.blocks import ImageSpec, map_features
 from vbwmm_dask.engine.reduction import reduce_chunks
 from vbwmm_dask.io.attributes import as_scene, metadata_of
@@ -101,7 +101,8 @@ def estimate_looks(
         )
     classes = None if labels is None else labels_for(scene, labels)
     report = progress or silent
-    prepared = prepare([as_scene(scene)], filter, seed=random_state, progress=report)
+    with reporting("sample", report):
+        prepared = prepare([as_scene(scene)], filter, seed=random_state, progress=report)
     g, has_rank = Normaliser(prepared.recipe.layout), _has_full_rank(prepared)
     images = dict(zip(_LONG_NAMES, _layers(prepared, g, window, 0), strict=True))
     table = {}
@@ -110,7 +111,8 @@ def estimate_looks(
         classes = _signed(classes, prepared.scene.grid, window)
         images = {name: da.where(classes > 0, image, np.nan) for name, image in images.items()}
         layers = _layers(prepared, g, window, g.layout.n_planes + 2)
-        table = _table(g, _tally(layers, classes, random_state))
+        with reporting("estimating", report):
+            table = _table(g, _tally(layers, classes, random_state))
     attrs = {"filter": str(prepared.recipe.filter), "window": int(window)}
     result = on_grid_of(scene, images, _LONG_NAMES, attrs).assign(table)
     if not has_rank:

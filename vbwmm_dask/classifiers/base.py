@@ -24,13 +24,12 @@ from vbwmm_dask.classifiers.saved.checkpoint import Checkpoint
 from vbwmm_dask.core import options
 from vbwmm_dask.core.errors import ConvergenceWarning, InputError, NotFittedError
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.core.progress import Progress, Step, silent
+from vbwmm_dask.core.progress import Progress, Step, on_calling_thread, reporting
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.io.attributes import as_scene
 from vbwmm_dask.io.scene import open_scene, open_scenes
-from vbwmm_dask.io.storage.atomic import StrPath
-from vbwmm_dask.io.storage.documents import StorageOptions
+from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath
 from vbwmm_dask.kernels.jit import announcing_compilation
 from vbwmm_dask.maps.class_table import class_table, table_html
 from vbwmm_dask.model.conversion import plane_change
@@ -80,8 +79,9 @@ class Classifier(Steps, Regrouping):
             Ignored. scikit-learn passes it.
         progress : callable, optional
             Called with a `Step` at each stage and iteration, in the calling thread.
-        checkpoint : path, optional
-            A folder for the state after each iteration. The same call resumes from it.
+        checkpoint : path or URL, optional
+            A folder for the state after each iteration. The same call resumes from it. A URL is
+            reached with the scene's `storage_options`.
         **scene_options
             Keywords of `open_scene`, such as `scale`, `nodata` or `bands`.
 
@@ -104,15 +104,19 @@ class Classifier(Steps, Regrouping):
             If the values do not look like power, or fill or wild values were masked.
         """
         options.check_options(self)
-        report = progress or silent
+        report = on_calling_thread(progress)
         identity = {"estimator": type(self).__name__} | self._plain_params()
         scenes = self._arranged(open_scenes(scene, **scene_options), report)
         seed = secrets.randbits(63) if self.random_state is None else int(self.random_state)
-        saved = Checkpoint(checkpoint, identity, seed)
-        with announcing_compilation(lambda: report(Step("compile", note=_COMPILING))):
+        saved = Checkpoint(checkpoint, identity, seed, scene_options.get("storage_options"))
+        with (
+            announcing_compilation(lambda: report(Step("compile", note=_COMPILING))),
+            reporting("sample", report),
+        ):
             with_mask = saved.has_quality_mask
             prepared = self._prepare(scenes, seed=saved.seed, progress=report, with_mask=with_mask)
-            self._fitted = self._iterate(prepared, saved, report)
+            with reporting("pass"):
+                self._fitted = self._iterate(prepared, saved, report)
         self._fitted_params = self._plain_params()
         n_wanted = sum(scene.n_pixels * scene.metadata.aoi_share for scene in scenes)
         values.check_masked(self._fitted.scene.n_valid, n_wanted, scenes[0].metadata)
@@ -192,7 +196,8 @@ class Classifier(Steps, Regrouping):
         """`fit`, then `predict` on the same scene."""
         scene_options, others = split_scene_options(fit_options)
         scene = open_scene(scene, **scene_options)
-        return self.fit(scene, **others).predict(scene)
+        storage_options = scene_options.get("storage_options")
+        return self.fit(scene, storage_options=storage_options, **others).predict(scene)
 
     def score(self, scene: Any, y: None = None, **scene_options: Any) -> float:
         """The log-likelihood of a valid pixel and date, on average, in nats, without neighbours."""

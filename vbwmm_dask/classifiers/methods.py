@@ -10,8 +10,7 @@ from vbwmm_dask.classifiers.vbwmm import VBWMM
 from vbwmm_dask.classifiers.wishart_em import WishartEM
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.options import check_options
-from vbwmm_dask.io.storage.atomic import StrPath
-from vbwmm_dask.io.storage.documents import StorageOptions
+from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from vbwmm_dask.analysis.multilook import multilook
 from vbwmm_dask.analysis.preparation import in_basis
 from vbwmm_dask.classifiers.fitted import Fitted
+from vbwmm_dask.core.axes import CONTENT
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
@@ -114,7 +116,10 @@ def classify(
         layers[key] = dims, image, attrs.get(key)
     if probability:
         layers["class"] = (("class",), np.arange(1, n_classes + 1, dtype=np.uint8), None)
-    return dataset_on_grid_of(array, layers)
+    result, content = dataset_on_grid_of(array, layers), tokenize(parts, recipe, rule)
+    for key in outputs:
+        result.variables[key].encoding[CONTENT] = result[key].data.name, content
+    return result
 
 
 def _reported_outputs(

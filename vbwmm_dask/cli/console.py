@@ -1,13 +1,13 @@
 """How much a command says: its progress, its summary and its JSON."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from vbwmm_dask.cli.messages import say, show_json
 from vbwmm_dask.cli.options import AsJson, Quiet
-from vbwmm_dask.core.progress import Progress, Step, silent
+from vbwmm_dask.core.progress import Progress, silent
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,3 @@ class Console:
             say(summary)
         if self.as_json and facts is not None:
             show_json(facts)
-
-
-def writing(progress: Progress) -> Callable[[int, int], object]:
-    """The callback that the writers take."""
-    return lambda done, total: progress(Step("write", done, total))

@@ -1,13 +1,12 @@
 """What `classify` and `predict` write: the map, and beside it the model and the report."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from vbwmm_dask.cli.console import writing
 from vbwmm_dask.cli.messages import one_line
 from vbwmm_dask.cli.options import Overwrite, not_empty, output_option
-from vbwmm_dask.core.progress import Progress
+from vbwmm_dask.core.progress import Progress, reporting
 from vbwmm_dask.io.storage.clashes import Named
 from vbwmm_dask.io.storage.files import without_secrets
 from vbwmm_dask.io.writers.dispatch import outputs_of
@@ -48,7 +47,7 @@ class MapOptions:
         str | None, output_option("--save-model", "MODEL.json", "Save the model for predict.")
     ] = None
     report: Annotated[
-        Path | None, output_option("--report", "REPORT.html", "Write a page about the result.")
+        str | None, output_option("--report", "REPORT.html", "Write a page about the result.")
     ] = None
 
     @property
@@ -74,7 +73,6 @@ class MapOptions:
     ) -> None:
         """Check the paths, and with a scene also the free space and the minimum mapping unit."""
         from vbwmm_dask.io.storage.atomic import check_target
-        from vbwmm_dask.io.storage.documents import check_document_target
         from vbwmm_dask.io.writers import check_output
 
         shape = (0, 0) if scene is None else (scene.sizes["y"], scene.sizes["x"])
@@ -86,10 +84,8 @@ class MapOptions:
             n_probabilities=n_classes * self.probabilities,
             storage_options=storage_options,
         )
-        if self.save_model is not None:
-            check_document_target(self.save_model, self.overwrite, storage_options)
-        if self.report:
-            check_target(self.report, self.overwrite)
+        for path in (path for path in (self.save_model, self.report) if path is not None):
+            check_target(path, self.overwrite, storage_options)
         if scene is not None and (self.min_area or self.min_pixels):
             from vbwmm_dask.geo.georef import Georef
             from vbwmm_dask.geo.ground import PixelAreas
@@ -97,14 +93,28 @@ class MapOptions:
 
             least_pixels(PixelAreas.of(Georef.of(scene), shape), self.min_area, self.min_pixels)
 
+    def named_and_saved(
+        self,
+        model: "Classifier",
+        name: "Callable[[Classifier], Classifier]",
+        storage_options: dict[str, Any],
+    ) -> "Classifier":
+        """The model after `name`. It is saved before that too, so that no failure loses the fit."""
+        if self.save_model:
+            model.save(self.save_model, overwrite=self.overwrite, storage_options=storage_options)
+        if (named := name(model)) is not model and self.save_model:
+            named.save(self.save_model, overwrite=True, storage_options=storage_options)
+        return named
+
     def write(
         self,
         model: "Classifier",
         scene: "xr.DataArray",
         storage_options: dict[str, Any],
         progress: Progress,
-    ) -> "tuple[xr.DataArray, pd.DataFrame]":
-        """Write the map. Return its lazy labels, and the areas that were written."""
+        command: str,
+    ) -> "pd.DataFrame":
+        """Write the map, then the report. Return the areas that were written."""
         from vbwmm_dask.io.writers.dispatch import write_counted_map
         from vbwmm_dask.io.writers.output import Output
         from vbwmm_dask.maps.areas import area_table
@@ -112,26 +122,21 @@ class MapOptions:
         result = model.predict_dataset(
             scene, confidence=self.confidence, probability=self.probabilities
         )
-        output = Output(self.output, self.overwrite, storage_options, writing(progress))
-        stack, areas = write_counted_map(result, output, self.min_area, self.min_pixels)
-        written = stack.layers["labels"]
-        labels = result["labels"].copy(data=written.data).assign_attrs(written.attrs)
-        return labels, area_table(stack, areas)
-
-    def write_companions(
-        self,
-        model: "Classifier",
-        scene: "xr.DataArray",
-        labels: "xr.DataArray",
-        command: str,
-        storage_options: dict[str, Any],
-    ) -> None:
-        """After the map: a model left by an interrupted run would stop the command resuming."""
-        if self.save_model:
-            model.save(self.save_model, overwrite=self.overwrite, storage_options=storage_options)
+        output = Output(self.output, self.overwrite, storage_options)
+        with reporting("write", progress):
+            stack, areas = write_counted_map(result, output, self.min_area, self.min_pixels)
         if self.report:
             from vbwmm_dask.views.report import write_report
 
+            written = stack.layers["labels"]
             write_report(
-                self.report, model, scene, labels, command=command, overwrite=self.overwrite
+                self.report,
+                model,
+                scene,
+                result["labels"].copy(data=written.data).assign_attrs(written.attrs),
+                command=command,
+                overwrite=self.overwrite,
+                storage_options=storage_options,
+                progress=progress,
             )
+        return area_table(stack, areas)

@@ -1,10 +1,9 @@
 """The classifiers' options as flags. Their defaults and ranges are the classifiers' own."""
 
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from vbwmm_dask.cli.options import output_option, panel
+from vbwmm_dask.cli.options import not_empty, output_option, panel
 
 if TYPE_CHECKING:
     from vbwmm_dask.classifiers.base import Classifier
@@ -16,9 +15,21 @@ _search = panel("Search and convergence")
 _em = panel("Only for standard-wishart and relaxed-wishart")
 
 CheckpointFolder = Annotated[
-    Path | None,
-    output_option("--checkpoint", "DIR", "Keep the state here. The same command resumes."),
+    str | None,
+    output_option(
+        "--checkpoint",
+        "DIR",
+        "Keep the state in this folder or URL. The same command resumes.",
+        callback=not_empty,
+    ),
 ]
+
+
+def checkpoint_file(folder: str | None) -> tuple[str, str | None]:
+    """The file of a `--checkpoint`, to be checked against the other outputs."""
+    from vbwmm_dask.classifiers.saved.checkpoint import FILE_NAME
+
+    return "--checkpoint", folder and f"{folder.rstrip('/')}/{FILE_NAME}"
 
 
 @dataclass(frozen=True)

@@ -181,9 +181,9 @@ class ClusterOptions:
         return compute_on(**vars(self))
 
 
-def not_empty(path: str) -> str:
+def not_empty(path: str | None) -> str | None:
     """An option's callback. An unset shell variable must not stand for the working folder."""
-    if not path:
+    if path == "":
         raise typer.BadParameter("the path is empty")
     return path
 

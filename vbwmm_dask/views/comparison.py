@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from vbwmm_dask.classifiers.comparison import Comparison, Result
 from vbwmm_dask.core.options import MAX_CLASSES
-from vbwmm_dask.io.storage.atomic import StrPath, atomic_write
+from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath, atomic_write
 from vbwmm_dask.io.tables.flags import Flags
 from vbwmm_dask.maps.evaluation import evaluate
 from vbwmm_dask.views.plots import check_figure, plot_map, plot_pauli
@@ -53,12 +53,18 @@ def _remarks(result: Result) -> str:
     return remarks if model.converged_ else f"{remarks}; stopped after {model.n_iter_} iterations"
 
 
-def save_comparison(path: StrPath, comparison: Comparison, *, overwrite: bool = False) -> None:
+def save_comparison(
+    path: StrPath,
+    comparison: Comparison,
+    *,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+) -> None:
     """Write the maps beside the Pauli image, and the truth if there is one.
 
     A cluster has the colour of the reference class that it is matched to.
     """
-    check_figure(path, overwrite)
+    check_figure(path, overwrite, storage_options)
     truth, (rows, cols) = comparison.truth, comparison.scene.shape[:2]
     count = 1 + (truth is not None) + len(comparison.results)
     n_rows = math.ceil(count / _MOST_COLUMNS)
@@ -79,7 +85,7 @@ def save_comparison(path: StrPath, comparison: Comparison, *, overwrite: bool = 
         ax = plot_map(result.labels.assign_attrs(flag_colors=colours), ax=next(axes), legend=False)
         score = f", {result.scores.accuracy:.1%}" if result.scores else ""
         ax.set_title(f"{name}\n{ax.get_title()}{score}", parse_math=False, fontsize="medium")
-    with atomic_write(path, overwrite) as scratch:
+    with atomic_write(path, overwrite, storage_options) as scratch:
         figure.savefig(scratch)
 
 

@@ -74,7 +74,7 @@ def small_maps(labels: LabelMap, components: LabelMap | None) -> list[SmallMap]:
             small[block.date or 0, rows, cols] = picked
             areas.add(count_block(areas.pixel_areas, block._replace(layers={"labels": values})))
 
-    write_on_driver(stack, take, None)
+    write_on_driver(stack, take)
     maps = [
         SmallMap(small, c.hectares if c.pixel_areas else c.pixels, step, _unit(c))
         for small, c in zip(smalls, tallies, strict=True)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import cycle
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +18,8 @@ from matplotlib.ticker import MaxNLocator
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.scene import open_scene
-from vbwmm_dask.io.storage.atomic import StrPath, atomic_write, check_target
+from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath, atomic_write, check_target
+from vbwmm_dask.io.storage.journal import located
 from vbwmm_dask.io.tables.flags import Flags
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
 from vbwmm_dask.io.tables.labels import opened_labels
@@ -170,10 +170,12 @@ def _date_axis(dates: Sequence[str]) -> np.ndarray:
     return np.array(dates).astype(int if is_counted else "datetime64[s]")
 
 
-def check_figure(path: StrPath, overwrite: bool) -> None:
-    check_target(path, overwrite)
-    if Path(path).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise InputError(f"{path} names no picture format. End it in .png, .jpg, .svg or .pdf.")
+def check_figure(path: StrPath, overwrite: bool, storage_options: StorageOptions = None) -> None:
+    check_target(path, overwrite, storage_options)
+    if located(path).suffix[1:] not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(
+            f"{located(path).name} names no picture format. End it in .png, .jpg, .svg or .pdf."
+        )
 
 
 def save_overview(path: StrPath, scene: Any, labels: Any, *, overwrite: bool = False) -> None:

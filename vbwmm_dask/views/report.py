@@ -14,9 +14,10 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from PIL import Image
 
+from vbwmm_dask.core.progress import Progress, reporting
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.io.scene import open_scene
-from vbwmm_dask.io.storage.atomic import StrPath, atomic_write, check_target
+from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath, atomic_write, check_target
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
 from vbwmm_dask.io.tables.labels import opened_labels
 from vbwmm_dask.maps.colours import TYPICAL
@@ -52,6 +53,8 @@ def write_report(
     *,
     command: str | None = None,
     overwrite: bool = False,
+    storage_options: StorageOptions = None,
+    progress: Progress | None = None,
 ) -> None:
     """Write one HTML page with the scene, the map, the classes and the fit.
 
@@ -60,7 +63,7 @@ def write_report(
 
     Parameters
     ----------
-    path : str or path
+    path : str, path or URL
         The page appears whole or not at all.
     model : fitted classifier
     scene : DataArray, or anything that `open_scene` takes
@@ -71,8 +74,12 @@ def write_report(
         What reproduces the map. The default is the Python call.
     overwrite : bool
         Whether to replace an existing file.
+    storage_options : dict, optional
+        Passed to fsspec for a URL.
+    progress : callable, optional
+        Called with a `Step` as the scene is read, in the calling thread.
     """
-    check_target(path, overwrite)
+    check_target(path, overwrite, storage_options)
     is_converged, scene = model.converged_, open_scene(scene)
     labels = LabelMap.of(model.predict(scene) if labels is None else opened_labels(labels))
     if labels.shape != scene.shape[-4:-2] and model.multilook_ != (1, 1):
@@ -81,13 +88,16 @@ def write_report(
     components = components_of(model, scene)
     if components is not None and components.array.shape != labels.array.shape:
         components = None
-    maps = small_maps(labels, components)
+    with reporting("report", progress):
+        maps = small_maps(labels, components)
+    with reporting("picture", progress):
+        picture = scene_picture(scene)
     maker = model if is_made_by(model, labels, maps) else None
     maps = maps if maker else maps[:1]
     shown = shown_level(maker, labels.flags, maps[0])
     count = len({*shown["assignments"]})
     levels = other_levels(model, maps[1]) if len(maps) > 1 and count <= MOST_LEVELS else {}
-    picture, metres, source = scene_picture(scene), pixel_metres(labels), scene.attrs.get("source")
+    metres, source = pixel_metres(labels), scene.attrs.get("source")
     dates = date_texts(labels.times) if labels.is_dated and labels.times is not None else []
     data = {
         "shape": maps[0].pixels.shape[1:],
@@ -119,7 +129,7 @@ def write_report(
         command=command or _python_call(model),
         version=__version__,
     )
-    with atomic_write(path, overwrite) as scratch:
+    with atomic_write(path, overwrite, storage_options) as scratch:
         # File names need not be valid Unicode.
         scratch.write_text(page, encoding="utf-8", errors="replace")
 

@@ -1,3 +1,4 @@
+from vbwmm_dask.io.storage.files import File
 import os
 import socket
 import time
@@ -102,9 +103,16 @@ def test_workers_that_cannot_see_the_store_say_so(client, tmp_path):
 
 
 def test_a_task_that_outlives_the_write_clears_up(tmp_path):
-    scratch = staging.ScratchStore(str(tmp_path / "scratch"), "map.zarr")
-    with pytest.raises(FileNotFoundError), scratch.writing():
-        (tmp_path / "scratch" / "map.zarr").mkdir(parents=True)
+    scratch = staging.ScratchStore(File(str(tmp_path / "scratch" / "new")), "map.zarr")
+
+    def write_late():
+        with scratch.writing():
+            scratch.remove()
+            scratch.put("labels/0.0", b"late")
+
+    scratch.open()
+    with pytest.raises(ResourceError, match="was removed"):
+        write_late()
     assert not contents(tmp_path)
 
 

@@ -94,7 +94,7 @@ def test_a_disk_that_fills_up_is_reported(tmp_path):
         ("folder.zarr", "not a Zarr store"),
         ("file.zarr", "not a folder"),
         ("x" * 300 + ".tif", "too long"),
-        ("memory://maps/map.tif", "only Zarr"),
+        ("nosuch://maps/map.tif", "nosuch"),
     ],
 )
 def test_bad_paths_are_refused_even_with_overwrite(tmp_path, monkeypatch, name, message):
@@ -173,7 +173,7 @@ def test_a_large_geotiff_is_compressed_by_a_process_that_control_c_stops(tmp_pat
     assert (tmp_path / "map.tif").read_bytes() == (tmp_path / "inline.tif").read_bytes()
     before, children = contents(tmp_path), []
 
-    def interrupted(child):
+    def interrupted(child, timeout):
         children.append(child)
         raise KeyboardInterrupt
 
@@ -188,4 +188,4 @@ def test_a_failure_in_the_compressing_process_is_passed_on(tmp_path, monkeypatch
     monkeypatch.setattr(gdal_copy, "OWN_PROCESS_BYTES", 0)
     (tmp_path / "text").write_text("not a raster")
     with pytest.raises(OSError, match="not recognized"):
-        gdal_copy.copy_raster(tmp_path / "text", tmp_path / "map.tif", {}, driver="COG")
+        gdal_copy.copy_raster(tmp_path / "text", tmp_path / "map.tif", {}, print, driver="COG")

@@ -1,3 +1,4 @@
+import dask
 import fsspec
 import numpy as np
 import pytest
@@ -40,7 +41,8 @@ def test_a_failed_task_or_copy_changes_nothing(bucket, monkeypatch, name):
         copy(self, source, target, **options)
 
     monkeypatch.setattr(kind, "cp_file", copy_or_fail)
-    with pytest.raises(ResourceError, match="the link dropped"):
+    at_once = dask.config.set({"vbwmm.storage.first-wait": 0})
+    with at_once, pytest.raises(ResourceError, match="the link dropped"):
         write_map(make_result(seed=1), f"{root}/{name}", overwrite=True)
     assert stored() == before
 

@@ -1,4 +1,4 @@
-"""A fit's state between iterations, in a folder."""
+"""A fit's state between iterations, in a folder on a disk or at a URL."""
 
 import os
 from collections.abc import Callable
@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.storage.atomic import StrPath, check_target
-from vbwmm_dask.io.storage.documents import read_document, reporting_damage, write_document
-from vbwmm_dask.io.storage.files import is_url, without_secrets
+from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath, check_target, remote_errors
+from vbwmm_dask.io.storage.documents import document_bytes, read_document, reporting_damage
+from vbwmm_dask.io.storage.files import File, explained
+from vbwmm_dask.io.storage.journal import located, put
 
 T = TypeVar("T")
 FORMAT_VERSION = 3
@@ -20,19 +21,22 @@ _FREE_OPTIONS = ("max_iter", "tol")
 class Checkpoint:
     """With no folder, it keeps nothing. `seed` is that of the run being resumed, if any."""
 
-    def __init__(self, folder: StrPath | None, options: dict[str, Any], seed: int) -> None:
-        if folder is not None and is_url(os.fspath(folder)):
-            raise InputError(
-                f"The checkpoint {without_secrets(os.fspath(folder))} is a URL. Give a folder."
-            )
-        self.seed = seed
+    def __init__(
+        self,
+        folder: StrPath | None,
+        options: dict[str, Any],
+        seed: int,
+        storage_options: StorageOptions = None,
+    ) -> None:
+        self.seed, self._storage_options = seed, storage_options
         self._options = {name: v for name, v in options.items() if name not in _FREE_OPTIONS}
-        self._path = None if folder is None else Path(folder).expanduser() / FILE_NAME
+        self._file = None if folder is None else located(folder, storage_options) / FILE_NAME
         self._scene: dict[str, str] = {}
         self._saved: dict[str, Any] = {}
-        if self._path and os.path.exists(self._path):  # noqa: PTH110 (Path.exists can raise)
-            self._saved = read_document(self._path, "checkpoint", FORMAT_VERSION)
-            with reporting_damage(self._path):
+        if self._file and self._exists(self._file):
+            path = self._file.location
+            self._saved = read_document(path, "checkpoint", FORMAT_VERSION, storage_options)
+            with reporting_damage(str(self._file)):
                 self.seed, stored = abs(int(self._saved["seed"])), dict(self._saved["options"])
                 self._scene = {key: str(self._saved["scene"][key]) for key in ("name", "identity")}
             # An option that a later release added is absent, and cannot differ.
@@ -42,7 +46,7 @@ class Checkpoint:
 
     @property
     def is_kept(self) -> bool:
-        return self._path is not None
+        return self._file is not None
 
     @property
     def has_quality_mask(self) -> bool:
@@ -54,30 +58,39 @@ class Checkpoint:
         if self._saved and self._scene["identity"] != identity:
             raise self._refusal(f"another scene ({self._scene['name']}) or another subset of it")
         self._scene = {"name": name, "identity": identity}
-        if self._path:
+        if self._file and not self._file.is_remote:
             try:
-                self._path.parent.mkdir(parents=True, exist_ok=True)
+                Path(self._file.location).parent.mkdir(parents=True, exist_ok=True)
             except OSError as error:
                 raise InputError(
-                    f"The checkpoint folder {self._path.parent} cannot be made: {error.strerror}."
+                    f"The checkpoint folder {self._file.parent} cannot be made: {error.strerror}."
                 ) from error
-            check_target(self._path, overwrite=True)
+        if self._file:
+            check_target(self._file.location, True, self._storage_options)
 
     def restore(self, decode: Callable[[dict[str, Any]], T]) -> T | None:
         """The saved state, if there is one."""
-        if not (self._path and self._saved):
+        if not (self._file and self._saved):
             return None
-        with reporting_damage(self._path):
+        with reporting_damage(str(self._file)):
             return decode(self._saved["state"])
 
     def save(self, state: dict[str, Any]) -> None:
-        if self._path:
+        if self._file:
             run = {"options": self._options, "seed": self.seed, "scene": self._scene}
             content = run | {"screened": self.has_quality_mask, "state": state}
-            write_document(self._path, True, "checkpoint", FORMAT_VERSION, content)
+            with remote_errors(self._file):
+                put(self._file, document_bytes("checkpoint", FORMAT_VERSION, content))
+
+    @staticmethod
+    def _exists(file: File) -> bool:
+        if not file.is_remote:
+            return os.path.exists(file.location)  # noqa: PTH110 (Path.exists can raise)
+        with explained(InputError, f"The checkpoint {file}", "Check its URL and the credentials."):
+            return file.exists()
 
     def _refusal(self, difference: str) -> InputError:
         return InputError(
-            f"The checkpoint {self._path} was made with {difference}. "
+            f"The checkpoint {self._file} was made with {difference}. "
             "Repeat the original call, or choose another checkpoint folder."
         )

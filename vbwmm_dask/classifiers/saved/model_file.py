@@ -13,14 +13,13 @@ from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.layout import BASES, MAX_DIM, Layout
 from vbwmm_dask.core.options import MAX_CLASSES
-from vbwmm_dask.io.storage.atomic import StrPath
+from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath, write_bytes
 from vbwmm_dask.io.storage.documents import (
-    StorageOptions,
+    document_bytes,
     groups_in,
     numbers_in,
     read_document,
     reporting_damage,
-    write_document,
 )
 from vbwmm_dask.io.storage.files import without_secrets
 from vbwmm_dask.kernels.features.pipeline import Recipe
@@ -66,7 +65,7 @@ def write_model(
         | {"neighbourhood": rule.prior and asdict(rule.prior), "sweeps": rule.sweeps},
         "history": asdict(fitted.history),
     }
-    write_document(path, overwrite, "model", FORMAT_VERSION, content, storage_options)
+    write_bytes(path, document_bytes("model", FORMAT_VERSION, content), overwrite, storage_options)
 
 
 def _mask_section(mask: QualityMask) -> dict[str, Any]:

@@ -1,13 +1,17 @@
 """`vbwmm classify`."""
 
+from functools import partial
+
 import typer
 
 from vbwmm_dask.cli.console import Console
 from vbwmm_dask.cli.maps import MapOptions
-from vbwmm_dask.cli.method_options import CheckpointFolder, MethodOptions
+from vbwmm_dask.cli.method_options import CheckpointFolder, MethodOptions, checkpoint_file
 from vbwmm_dask.cli.naming import NamingOptions
 from vbwmm_dask.cli.options import ClusterOptions, SceneOptions
 from vbwmm_dask.cli.summary import area_lines, area_records, facts_of, summary_of
+from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
+from vbwmm_dask.io.storage.journal import resumable
 
 
 def classify(
@@ -22,24 +26,23 @@ def classify(
     cluster: ClusterOptions,
 ) -> None:
     """Find a scene's classes, and write its map."""
-    from vbwmm_dask.classifiers.saved.checkpoint import FILE_NAME
-    from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
-
-    storage_options = source.storage_options
-    outputs = [*map_.targets, ("--checkpoint", checkpoint and checkpoint / FILE_NAME)]
+    storage_options, outputs = source.storage_options, [*map_.targets, checkpoint_file(checkpoint)]
     check_clashes(outputs, [*naming.inputs, *inputs_of(source.paths)])
-    map_.check(storage_options)
+    with resumable(checkpoint, storage_options):
+        map_.check(storage_options)
+        with cluster.connect(), console.progress() as progress:
+            from vbwmm_dask.engine.feature_cache import caching_features
 
-    with cluster.connect():
-        from vbwmm_dask.engine.feature_cache import caching_features
-
-        scene, model = source.open(), method.classifier()
-        check_clashes(outputs, inputs_of(source.paths, scene))
-        map_.check(storage_options, scene, method.n_classes or 1)
-        naming.check(scene, method.n_classes)
-        with console.progress() as progress, caching_features():
-            model = naming.apply(model.fit(scene, progress=progress, checkpoint=checkpoint), scene)
-            labels, areas = map_.write(model, scene, storage_options, progress)
-        map_.write_companions(model, scene, labels, context.obj, storage_options)
+            scene, model = source.open(), method.classifier()
+            check_clashes(outputs, inputs_of(source.paths, scene))
+            map_.check(storage_options, scene, method.n_classes or 1)
+            naming.check(scene, method.n_classes)
+            with caching_features():
+                model.fit(
+                    scene, progress=progress, checkpoint=checkpoint, storage_options=storage_options
+                )
+                name = partial(naming.apply, scene=scene)
+                model = map_.named_and_saved(model, name, storage_options)
+                areas = map_.write(model, scene, storage_options, progress, context.obj)
     facts = {"method": method.method} | facts_of(model) | area_records(areas)
     console.report(f"{summary_of(model)}\n{area_lines(areas)}\nWrote {map_.name}.", facts)

@@ -1,6 +1,5 @@
 """`vbwmm compare`."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from vbwmm_dask.cli.console import Console
@@ -53,7 +52,7 @@ def compare(
         int, _methods("--seed", "N", "Every method's seed.", show_default=True)
     ] = 0,
     output: Annotated[
-        Path | None, output_option("--output -o", "FIGURE.png", "Draw the maps side by side.")
+        str | None, output_option("--output -o", "FIGURE.png", "Draw the maps side by side.")
     ] = None,
     overwrite: Overwrite = False,
     console: Console,
@@ -70,7 +69,7 @@ def compare(
     outputs = [("--output", output)]
     check_clashes(outputs, [*inputs_of(source.paths), ("--truth", truth)])
     if output:
-        check_figure(output, overwrite)
+        check_figure(output, overwrite, source.storage_options)
     given = {"n_classes": n_classes, "subsample": subsample}
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if covariance_similarity:
@@ -97,7 +96,9 @@ def compare(
         else:
             show(_text(found))
         if output:
-            save_comparison(output, found, overwrite=overwrite)
+            save_comparison(
+                output, found, overwrite=overwrite, storage_options=source.storage_options
+            )
     if not output:
         console.report("For a figure of the maps, add --output FIGURE.png.")
 

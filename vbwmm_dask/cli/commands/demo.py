@@ -1,5 +1,6 @@
 """`vbwmm demo`."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -26,6 +27,8 @@ def demo(
     from vbwmm_dask.io.storage.atomic import check_target
     from vbwmm_dask.io.writers import check_output, check_scene_output
 
+    if re.match(r"\w\w+:/", str(folder)):
+        raise InputError("The demo writes to a folder on this machine, not to a URL.")
     folder = folder.expanduser()
     scene_path, truth_path, map_path, picture = (
         folder / name for name in ("scene", "truth.tif", "map.tif", "overview.png")

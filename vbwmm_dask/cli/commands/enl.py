@@ -11,6 +11,7 @@ from vbwmm_dask.cli.options import (
     output_option,
     panel,
 )
+from vbwmm_dask.core.progress import reporting
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -80,7 +81,8 @@ def enl(
             progress=progress,
         )
         if target:
-            write_images(looks[_IMAGES], target)
+            with reporting("write", progress):
+                write_images(looks[_IMAGES], target)
     rows = _rows(looks, by_class=labels is not None)
     if looks["class_ml"].isnull().all() and looks["class_tm"].notnull().any():
         console.report("The matrices are singular (fewer looks than channels), so only TM applies.")

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from vbwmm_dask.cli.console import Console
 from vbwmm_dask.cli.messages import one_line
-from vbwmm_dask.cli.method_options import CheckpointFolder, MethodOptions
+from vbwmm_dask.cli.method_options import CheckpointFolder, MethodOptions, checkpoint_file
 from vbwmm_dask.cli.options import (
     ClusterOptions,
     Overwrite,
@@ -13,6 +13,10 @@ from vbwmm_dask.cli.options import (
     output_option,
 )
 from vbwmm_dask.cli.summary import facts_of, summary_of
+from vbwmm_dask.io.storage.atomic import check_target
+from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
+from vbwmm_dask.io.storage.files import without_secrets
+from vbwmm_dask.io.storage.journal import resumable
 
 
 def fit(
@@ -32,21 +36,17 @@ def fit(
 
     The scenes may lie on different grids. Those that all share one grid are dates of one place.
     """
-    from vbwmm_dask.classifiers.saved.checkpoint import FILE_NAME
-    from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
-    from vbwmm_dask.io.storage.documents import check_document_target
-    from vbwmm_dask.io.storage.files import without_secrets
-
     storage_options = source.storage_options
-    outputs = [("--output", output), ("--checkpoint", checkpoint and checkpoint / FILE_NAME)]
+    outputs = [("--output", output), checkpoint_file(checkpoint)]
     check_clashes(outputs, inputs_of(source.paths))
-    check_document_target(output, overwrite, storage_options)
-
-    with cluster.connect():
-        scenes, model = source.open_all(), method.classifier()
-        check_clashes(outputs, inputs_of(source.paths, *scenes))
-        with console.progress() as progress:
-            model.fit(scenes, progress=progress, checkpoint=checkpoint)
-    model.save(output, overwrite=overwrite, storage_options=storage_options)
+    with resumable(checkpoint, storage_options):
+        check_target(output, overwrite, storage_options)
+        with cluster.connect(), console.progress() as progress:
+            scenes, model = source.open_all(), method.classifier()
+            check_clashes(outputs, inputs_of(source.paths, *scenes))
+            model.fit(
+                scenes, progress=progress, checkpoint=checkpoint, storage_options=storage_options
+            )
+            model.save(output, overwrite=overwrite, storage_options=storage_options)
     summary = f"{summary_of(model)}\nWrote {one_line(without_secrets(output))}."
     console.report(summary, {"method": method.method} | facts_of(model))

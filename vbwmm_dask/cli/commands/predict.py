@@ -1,5 +1,6 @@
 """`vbwmm predict`."""
 
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -7,9 +8,13 @@ import typer
 from vbwmm_dask.cli.console import Console
 from vbwmm_dask.cli.maps import MapOptions
 from vbwmm_dask.cli.messages import counted
+from vbwmm_dask.cli.method_options import CheckpointFolder, checkpoint_file
 from vbwmm_dask.cli.naming import NamingOptions, names_option
 from vbwmm_dask.cli.options import ClusterOptions, SceneOptions
 from vbwmm_dask.cli.summary import area_lines, area_records, facts_of
+from vbwmm_dask.core.progress import reporting
+from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
+from vbwmm_dask.io.storage.journal import resumable
 
 
 def predict(
@@ -19,6 +24,7 @@ def predict(
     ],
     *,
     map_: MapOptions,
+    checkpoint: CheckpointFolder = None,
     console: Console,
     n_classes: Annotated[
         int | None, names_option("--classes", "N", "Another level of the same fit.", "the model's")
@@ -31,26 +37,22 @@ def predict(
 
     The model holds its filter and its --multilook. Repeat --bands and --scale.
     """
-    from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
+    storage_options, outputs = source.storage_options, [*map_.targets, checkpoint_file(checkpoint)]
+    check_clashes(outputs, [("the model", model_path), *naming.inputs, *inputs_of(source.paths)])
+    with resumable(checkpoint, storage_options):
+        map_.check(storage_options)
+        with cluster.connect(), console.progress() as progress:
+            from vbwmm_dask.classifiers.methods import load, method_of
 
-    storage_options = source.storage_options
-    inputs = [("the model", model_path), *naming.inputs, *inputs_of(source.paths)]
-    check_clashes(map_.targets, inputs)
-    map_.check(storage_options)
-
-    with cluster.connect():
-        from vbwmm_dask.classifiers.methods import load, method_of
-
-        model, scene = load(model_path, storage_options=storage_options), source.open()
-        model = model if n_classes in (None, model.n_classes_) else model.cut(n_classes or 0)
-        check_clashes(map_.targets, inputs_of(source.paths, scene))
-        with console.progress() as progress:
-            scene = model.match_scene(scene)
+            model, scene = load(model_path, storage_options=storage_options), source.open()
+            model = model if n_classes in (None, model.n_classes_) else model.cut(n_classes or 0)
+            check_clashes(outputs, inputs_of(source.paths, scene))
+            with reporting("sample", progress):
+                scene = model.match_scene(scene)
             map_.check(storage_options, scene, model.n_classes_)
             naming.check(scene, n_classes)
-            model = naming.apply(model, scene)
-            labels, areas = map_.write(model, scene, storage_options, progress)
-        map_.write_companions(model, scene, labels, context.obj, storage_options)
+            model = map_.named_and_saved(model, partial(naming.apply, scene=scene), storage_options)
+            areas = map_.write(model, scene, storage_options, progress, context.obj)
     classes = counted(model.n_classes_, "class", "classes")
     facts = {"method": method_of(model)} | facts_of(model) | area_records(areas)
     console.report(f"{area_lines(areas)}\nWrote {map_.name}, with {classes}.", facts)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from vbwmm_dask.cli.console import Console, writing
+from vbwmm_dask.cli.console import Console
 from vbwmm_dask.cli.messages import one_line, say
 from vbwmm_dask.cli.options import (
     ClusterOptions,
@@ -98,7 +98,7 @@ def simulate(
                 array,
                 path,
                 overwrite=overwrite,
-                progress=writing(progress),
+                progress=None if quiet else progress,
                 storage_options=storage,
             )
     if not quiet:

@@ -1,77 +1,39 @@
 """Versioned JSON documents: models and checkpoints."""
 
 import json
-import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from vbwmm_dask.core.errors import InputError, ResourceError
+from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.version import __version__
-from vbwmm_dask.io.storage.atomic import StrPath, already_exists, atomic_write, check_target
-from vbwmm_dask.io.storage.files import File, explained
+from vbwmm_dask.io.storage.atomic import (
+    StorageOptions,
+    StrPath,
+)
+from vbwmm_dask.io.storage.files import explained
+from vbwmm_dask.io.storage.journal import located
 
 _LARGEST_BYTES = 64 * 2**20
-StorageOptions = Mapping[str, Any] | None
 
 
-def check_document_target(
-    path: StrPath, overwrite: bool, storage_options: StorageOptions = None
-) -> None:
-    """Raise now what `write_document` would raise about its path or URL."""
-    file = _file(path, storage_options)
-    if not file.is_remote:
-        check_target(file.location, overwrite)
-        return
-    with explained(ResourceError, str(file), "Check the URL and storage options.", file.location):
-        filesystem, key = file.filesystem()
-        if not overwrite and filesystem.exists(key):
-            raise already_exists(str(file))
-
-
-def write_document(
-    path: StrPath,
-    overwrite: bool,
-    kind: str,
-    version: int,
-    content: dict[str, Any],
-    storage_options: StorageOptions = None,
-) -> None:
-    """Write `content`, which may hold NumPy arrays. Floats read back exactly."""
+def document_bytes(kind: str, version: int, content: dict[str, Any]) -> bytes:
+    """The text of `content`, which may hold NumPy arrays. Floats read back exactly."""
     header = {"format": f"vbwmm-{kind}", "format_version": version, "written_by": __version__}
     text = json.dumps(header | content, indent=1, allow_nan=False, default=lambda v: v.tolist())
-    file = _file(path, storage_options)
-    if file.is_remote:
-        check_document_target(path, overwrite, storage_options)
-        with explained(ResourceError, str(file), f"The {kind} was not saved.", file.location):
-            filesystem, key = file.filesystem()
-            # One request: an object store shows all of it or nothing.
-            filesystem.pipe_file(key, f"{text}\n".encode())
-        return
-    try:
-        with atomic_write(file.location, overwrite) as scratch:
-            scratch.write_text(text + "\n", encoding="utf-8")
-    except OSError as error:
-        raise ResourceError(f"{path} could not be written: {error.strerror}.") from error
-
-
-def _file(path: StrPath, storage_options: StorageOptions) -> File:
-    return File(os.fspath(path).removeprefix("file://"), "", storage_options or {})
+    return f"{text}\n".encode()
 
 
 def read_document(
     path: StrPath, kind: str, version: int, storage_options: StorageOptions = None
 ) -> dict[str, Any]:
     """Read a document of this kind, whose format is at most `version`."""
-    file = _file(path, storage_options)
-    path = str(file)
-    with explained(InputError, str(file), f"Give the path of a saved {kind}.", file.location):
-        stream = file.open() if file.is_remote else Path(path).expanduser().open("rb")
-        with stream:
-            text = stream.read(_LARGEST_BYTES)
+    file = located(path, storage_options)
+    path = str(file) if file.is_remote else path
+    with explained(InputError, str(path), f"Give the path of a saved {kind}.", file.location):
+        text = file.read(0, min(file.size(), _LARGEST_BYTES))
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:

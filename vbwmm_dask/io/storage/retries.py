@@ -9,8 +9,6 @@ from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from typing import Any, TypeVar
 
-import dask.config
-
 from vbwmm_dask.core.errors import InputError, ResourceError, VBWMMError
 from vbwmm_dask.io.storage.urls import first_line, without_secrets
 
@@ -40,6 +38,8 @@ class UnavailableError(StorageError):
 
 
 def setting(name: str) -> float:
+    import dask.config  # Not at the top, so that `vbwmm --help` starts fast.
+
     return dask.config.get(f"vbwmm.storage.{name}", _DEFAULTS[name])
 
 

@@ -7,14 +7,15 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.storage.atomic import StrPath
 from vbwmm_dask.io.storage.clashes import Named, check_clashes, inputs_of
-from vbwmm_dask.io.writers.output import BlockProgress, Output
+from vbwmm_dask.io.storage.journal import active_journal, resumable
+from vbwmm_dask.io.writers.output import BlockProgress, Output, reporting_blocks
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -67,6 +68,7 @@ def write_map(
     storage_options: Mapping[str, Any] | None = None,
     min_area: float | None = None,
     min_pixels: int | None = None,
+    checkpoint: StrPath | None = None,
 ) -> None:
     """Compute a map and write it, whole or not at all.
 
@@ -80,21 +82,26 @@ def write_map(
         and all may have a dimension `time`.
     path : str or path
         Ends in .tif (Cloud-Optimized GeoTIFF, with NAME_confidence.tif and NAME_probability.tif
-        beside it), .zarr, .nc, or .gpkg (polygons). The workers write Zarr, and it may be an
-        fsspec URL.
+        beside it), .zarr, .nc, or .gpkg (polygons). It may be an fsspec URL. The workers write
+        Zarr, and the driver the others.
     overwrite : bool
         Whether to replace an existing output. It stays if writing fails. A file of the scene
         that the map was made from is never replaced.
     progress : callable, optional
-        Called as ``progress(done, total)`` with counts of blocks, in the calling thread.
+        Called as ``progress(done, total)`` with counts of blocks, in the calling thread. A
+        `ProgressDisplay` also shows the other stages, and the time left.
     storage_options : dict, optional
         Passed to fsspec for a URL.
     min_area, min_pixels : optional
         The minimum mapping unit, in hectares or in pixels. Smaller patches of labels go to those
         around them. By default every pixel keeps its label.
+    checkpoint : path or URL, optional
+        A folder for the finished blocks, such as that of the fit. After a failure or a kill, the
+        same call computes only the others. It is emptied of them when the map is whole.
     """
-    output = Output(os.fspath(path), overwrite, storage_options, progress)
-    write_counted_map(result, output, min_area, min_pixels)
+    output = Output(os.fspath(path), overwrite, storage_options)
+    with resumable(checkpoint, storage_options), reporting_blocks(progress):
+        write_counted_map(result, output, min_area, min_pixels)
 
 
 def write_counted_map(
@@ -104,16 +111,21 @@ def write_counted_map(
     min_pixels: int | None = None,
 ) -> tuple[Stack, ClassAreas]:
     """Write a map. Return the layers as written, and the class areas counted meanwhile."""
-    from vbwmm_dask.io.writers.maps import map_stack
+    from vbwmm_dask.io.writers.maps import map_identity, map_stack
     from vbwmm_dask.io.writers.patches import least_pixels, sieved
+    from vbwmm_dask.io.writers.saved_blocks import SavedBlocks
     from vbwmm_dask.io.writers.stack import ClassAreas
 
     writer, stack = map_format(output), map_stack(result)
     _protect_inputs(map_locations(output.location, stack.layers).values(), result)
     areas = ClassAreas.empty(stack)
-    stack = sieved(stack, least_pixels(areas.pixel_areas, min_area, min_pixels))
+    least, saved = least_pixels(areas.pixel_areas, min_area, min_pixels), None
+    stack = sieved(stack, least)
     writer.check(output, stack.sizes)
-    writer.write(replace(stack, areas=areas), output)
+    if journal := active_journal():
+        saved = SavedBlocks(journal.folder, f"{map_identity(result)} {least}", stack.grid)
+        stack = stack.rechunk(saved.grid)
+    writer.write(replace(stack, areas=areas, saved=saved), output)
     return stack, areas
 
 
@@ -140,13 +152,14 @@ def write_scene(
     """
     from vbwmm_dask.io.writers.scenes import scene_stack
 
-    output = Output(os.fspath(path), overwrite, storage_options, progress)
+    output = Output(os.fspath(path), overwrite, storage_options)
     writer, stack = _scene_format(output), scene_stack(scene)
     is_folder = _suffix(output) != ".zarr"
     names = writer.file_names(stack.sizes) if is_folder else ()
     _protect_inputs([output.path / name for name in names] or [output.location], scene)
     writer.check(output, stack.sizes)
-    writer.write(stack, output)
+    with reporting_blocks(progress):
+        writer.write(stack, output)
 
 
 def _protect_inputs(paths: Iterable[StrPath], result: xr.DataArray | xr.Dataset) -> None:
@@ -160,7 +173,7 @@ def map_locations(location: str, layers: Iterable[str]) -> dict[str, str]:
         return dict.fromkeys(layers, location)
     from vbwmm_dask.io.writers.formats.geotiff import layer_path
 
-    return {name: str(layer_path(Path(location), name)) for name in layers}
+    return {name: layer_path(location, name) for name in layers}
 
 
 def outputs_of(location: str, flags: Mapping[str, str]) -> list[Named]:
@@ -191,6 +204,6 @@ def _suffix(output: Output) -> str:
 
 def _load(name: str, output: Output) -> ModuleType:
     """A format's module, which has `check(output, sizes)` and `write(stack, output)`."""
-    if output.is_remote and name != "zarr_store":
-        raise InputError(f"{output}: only Zarr is written to a URL. Use .zarr or a local path.")
+    if output.file.is_remote and name == "polsarpro":
+        raise InputError(f"{output}: a scene goes to a URL only as Zarr. End it in .zarr.")
     return importlib.import_module(f"{__package__}.formats.{name}")

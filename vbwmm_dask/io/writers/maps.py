@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
+from vbwmm_dask.core.axes import CONTENT
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.io.tables.flags import FLAG_KEYS
@@ -41,6 +43,17 @@ def map_stack(result: xr.DataArray | xr.Dataset | LabelMap) -> Stack:
         attrs["vbwmm_parameters"] = own["vbwmm_parameters"]
     stack = Stack(layers, labels.georef, attrs, coords)
     return stack.rechunk(stack.grid)
+
+
+def map_identity(result: xr.DataArray | xr.Dataset) -> str:
+    """A token of the map's values, which is the same in a later process."""
+    layers = [result] if isinstance(result, xr.DataArray) else result.data_vars.values()
+    tokens = []
+    for layer in layers:
+        name, content = layer.encoding.get(CONTENT, ("", None))
+        is_unchanged = name == getattr(layer.data, "name", None)
+        tokens.append((layer.name, layer.dims, content if is_unchanged else layer.data))
+    return tokenize(__version__, tokens)
 
 
 def _attrs(name: str, array: xr.DataArray) -> dict[str, Any]:

@@ -56,7 +56,8 @@ class Layer:
 class Stack:
     """Lazy layers with the same chunks, and the attributes and coordinates that they share.
 
-    If `areas` is given, each block's class areas are added to it as the block is written.
+    If `areas` is given, each block's class areas are added to it as the block is written. If
+    `saved` is, a `SavedBlocks`, finished blocks are kept there, and those it has are not computed.
     """
 
     layers: Mapping[str, Layer]
@@ -64,6 +65,7 @@ class Stack:
     attrs: Mapping[str, Any]
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)
     areas: ClassAreas | None = None
+    saved: Any = None
 
     @property
     def is_dated(self) -> bool:

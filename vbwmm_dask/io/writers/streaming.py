@@ -1,65 +1,103 @@
-"""Compute blocks on threads or a cluster, and hand them to the driver as they finish."""
+"""Compute a stack's blocks on threads or a cluster, and write each as it finishes."""
 
 from collections.abc import Callable
-from contextlib import closing
-from dataclasses import replace
-from functools import partial
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 from dask.core import flatten
 
+from vbwmm_dask.core.progress import report
+from vbwmm_dask.core.threads import thread_map
+from vbwmm_dask.engine.grid import windows
+from vbwmm_dask.engine.monitor import Monitor
 from vbwmm_dask.engine.streaming import stream_results
-from vbwmm_dask.io.writers.output import BlockProgress
+from vbwmm_dask.geo.ground import PixelAreas
+from vbwmm_dask.io.writers.saved_blocks import Packed, SavedBlocks, pack
 from vbwmm_dask.io.writers.stack import Block, ClassAreas, Count, Stack, count_block
 
+Write = Callable[[Block], object]
+_RESTORING_THREADS = 8
 
-def write_on_driver(
-    stack: Stack, write: Callable[[Block], object], progress: BlockProgress | None
-) -> None:
+
+@dataclass(frozen=True)
+class _BlockTask:
+    """What the task that computed a block does with it, and sends to the driver."""
+
+    write: Write | None
+    is_counted: bool
+    pixel_areas: PixelAreas | None
+    is_saved: bool
+
+    def __call__(self, block: Block) -> tuple[Block | None, Count | None, Packed | None]:
+        if self.write:
+            self.write(block)
+        count = count_block(self.pixel_areas, block) if self.is_counted else None
+        return None if self.write else block, count, pack(block) if self.is_saved else None
+
+
+def write_on_driver(stack: Stack, write: Write) -> None:
     """Call `write` with every block, in any order, in the calling thread."""
-    n_blocks = stack.n_dates * len(stack.grid[0]) * len(stack.grid[1])
-    block_bytes = sum(stack.sizes.values()) // n_blocks
-    _run(stack, None, block_bytes, write, progress)
+    _run(stack, write, None)
 
 
-def write_on_workers(
-    stack: Stack, write: Callable[[Block], object], progress: BlockProgress | None
-) -> None:
+def write_on_workers(stack: Stack, write: Write) -> None:
     """Call `write` with every block, in the task that computed it."""
-    _run(stack, write, 0, lambda _: None, progress)
+    _run(stack, None, write)
 
 
 def count_areas(stack: Stack) -> ClassAreas:
     """Count a map's labels, and write nothing."""
     areas = ClassAreas.empty(stack)
-    write_on_workers(replace(stack, areas=areas), lambda _: None, None)
+    write_on_workers(replace(stack, areas=areas), lambda _: None)
     return areas
 
 
-def _with_count(
-    then: Callable[[Block], object] | None, count: Callable[[Block], Count] | None, block: Block
-) -> tuple[object, Count | None]:
-    return then(block) if then else block, count(block) if count else None
+def _run(stack: Stack, on_driver: Write | None, on_workers: Write | None) -> None:
+    areas, saved = stack.areas, stack.saved
+    task = _BlockTask(on_workers, bool(areas), areas.pixel_areas if areas else None, bool(saved))
+    blocks = stack.blocks(task)
+    dates = range(stack.n_dates) if stack.is_dated else [None]
+    names = (_name(date, *window) for date, window in product(dates, windows(stack.grid)))
+    missing = dict(zip(names, flatten(blocks.__dask_keys__()), strict=True))
+    n_blocks, block_bytes = len(missing), sum(stack.sizes.values()) // len(missing)
+
+    def take(block: Block | None, count: Count | None, packed: Packed | None) -> None:
+        if on_driver and block:
+            on_driver(block)
+        if areas and count:
+            areas.add(count)
+        if saved and packed:
+            saved.add(packed, block_bytes)
+
+    if saved:
+        _restore(saved, missing, replace(task, is_saved=False), take)
+    if n_restored := n_blocks - len(missing):
+        report(note=f"Resuming with {n_restored:,} of the map's {n_blocks:,} blocks.")
+    keys, monitor = list(missing.values()), Monitor(n_blocks, n_restored)
+    graph = dict(blocks.__dask_optimize__(blocks.__dask_graph__(), keys)) if keys else {}
+    n_bytes = block_bytes if on_driver or saved else 0
+    try:
+        with closing(stream_results(graph, keys, n_bytes, monitor)) as results:
+            for done, result in enumerate(results, n_restored + 1):
+                take(*result)
+                monitor.update(done)
+    except BaseException:
+        with suppress(Exception):  # The failure that led here matters more.
+            _ = saved and saved.flush()
+        raise
+    if saved:
+        saved.flush()
 
 
-def _run(
-    stack: Stack,
-    then: Callable[[Block], object] | None,
-    block_bytes: int,
-    consume: Callable[[Any], object],
-    progress: BlockProgress | None,
-) -> None:
-    areas = stack.areas
-    count = partial(count_block, areas.pixel_areas) if areas else None
-    blocks = stack.blocks(partial(_with_count, then, count))
-    keys = list(flatten(blocks.__dask_keys__()))
-    graph = dict(blocks.__dask_optimize__(blocks.__dask_graph__(), keys))
-    results = stream_results(graph, keys, block_bytes)
-    report = progress or (lambda done, total: None)
-    report(0, len(keys))
-    with closing(results):
-        for done, (result, counted) in enumerate(results, 1):
-            consume(result)
-            if areas:
-                areas.add(counted)
-            report(done, len(keys))
+def _restore(saved: SavedBlocks, missing: dict[Any, Any], task: Callable, take: Callable) -> None:
+    """Write the saved blocks again, and strike them from `missing`."""
+    for part in saved.parts():
+        wanted = [b for b in part if missing.pop(_name(b.date, b.rows, b.cols), None) is not None]
+        for result in thread_map(task, wanted, _RESTORING_THREADS):
+            take(*result)
+
+
+def _name(date: int | None, rows: slice, cols: slice) -> tuple[Any, ...]:
+    return date, rows.start, rows.stop, cols.start, cols.stop

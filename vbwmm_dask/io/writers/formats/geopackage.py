@@ -19,8 +19,9 @@ import shapely
 from affine import Affine
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.progress import report, reporting
 from vbwmm_dask.geo.ground import SQUARE_METRES_PER_HECTARE, PixelAreas, has_grid, to_map
-from vbwmm_dask.io.storage.atomic import atomic_write, check_free_space, check_target
+from vbwmm_dask.io.storage.atomic import check_free_space
 from vbwmm_dask.io.storage.rasters import open_quietly
 from vbwmm_dask.io.tables.flags import Flags
 from vbwmm_dask.io.writers.formats import geotiff
@@ -50,15 +51,15 @@ class _Patches:
 def check(output: Output, sizes: Sizes) -> None:
     if "labels" not in sizes:
         raise InputError(f"{output}: only classes make polygons. End it in .tif, .zarr or .nc.")
-    check_target(output.path, output.overwrite)
-    check_free_space(output.path, sum(sizes.values()) + sizes["labels"])
+    output.check()
+    check_free_space(output.location, sum(sizes.values()) + sizes["labels"])
 
 
 def write(stack: Stack, output: Output) -> None:
     import rasterio
 
     with (
-        atomic_write(output.path, output.overwrite) as scratch,
+        output.staged() as (scratch,),
         rasterio.Env(**geotiff.gdal_settings()),
         ExitStack() as closing,
     ):
@@ -71,7 +72,8 @@ def write(stack: Stack, output: Output) -> None:
                     _append(scratch, stack, patches, date)
     # SQLite would apply the journal of an earlier file to this one.
     for suffix in ("-wal", "-shm", "-journal"):
-        Path(f"{output.path}{suffix}").unlink(missing_ok=True)
+        if not output.file.is_remote:
+            Path(f"{output.path}{suffix}").unlink(missing_ok=True)
 
 
 def _strips(stack: Stack, rasters: list[Any], date: int) -> Iterator[tuple[_Patches, np.ndarray]]:
@@ -83,6 +85,8 @@ def _strips(stack: Stack, rasters: list[Any], date: int) -> Iterator[tuple[_Patc
     (height, width), areas = stack.shape, PixelAreas.of(stack.georef, stack.shape)
     n_rows = max(STRIP_PIXELS // width, 1)
     for top in range(0, height, n_rows):
+        with reporting("trace"):
+            report(date * height + top, stack.n_dates * height)
         window = ((top, min(top + n_rows, height)), (0, width))
         bands = (
             raster.read(int(band), window=window)

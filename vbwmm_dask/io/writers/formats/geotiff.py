@@ -12,10 +12,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vbwmm_dask.core.errors import ResourceError
+from vbwmm_dask.core.errors import InputError, ResourceError
+from vbwmm_dask.core.progress import report, reporting
 from vbwmm_dask.geo.georef import Georef
-from vbwmm_dask.io.storage.atomic import atomic_write_all, check_free_space, check_target
-from vbwmm_dask.io.storage.files import explained
+from vbwmm_dask.io.storage.atomic import (
+    check_free_space,
+    remote_errors,
+)
+from vbwmm_dask.io.storage.files import File, explained, is_url
+from vbwmm_dask.io.storage.journal import located
 from vbwmm_dask.io.storage.rasters import open_quietly, tile_bytes
 from vbwmm_dask.io.tables.flags import Flags
 from vbwmm_dask.io.writers.formats.gdal_copy import copy_raster
@@ -35,27 +40,29 @@ _SIBLING_LAYERS = ("confidence", "probability")
 _LAYER_TAG = "vbwmm_layer"
 
 
-def layer_path(path: Path, name: str) -> Path:
-    return path if name == "labels" else path.with_stem(f"{path.stem}_{name}")
+def layer_path(location: str, name: str) -> str:
+    """The path or URL of a layer's file: X.tif for the labels, and else X_NAME.tif."""
+    path, mark, query = location.partition("?") if is_url(location) else (location, "", "")
+    stem, _, suffix = path.rpartition(".")
+    return location if name == "labels" else f"{stem}_{name}.{suffix}{mark}{query}"
 
 
 def check(output: Output, sizes: Sizes) -> None:
-    for name in sizes:
-        check_target(layer_path(output.path, name), output.overwrite)
+    output.check(*(layer_path(output.location, name) for name in sizes))
     scratch_and_final = sum(sizes.values()) + compressed_size(sizes)
-    check_free_space(output.path, int(OVERVIEW_GROWTH * scratch_and_final))
+    check_free_space(output.location, int(OVERVIEW_GROWTH * scratch_and_final))
 
 
 def write(stack: Stack, output: Output) -> None:
     """Fill plain tiled files, which take blocks in any order, then copy them into COGs."""
     import rasterio
 
-    paths = [layer_path(output.path, name) for name in stack.layers]
-    with atomic_write_all(paths, output.overwrite) as scratches, rasterio.Env(**gdal_settings()):
+    paths = [layer_path(output.location, name) for name in stack.layers]
+    with output.staged(*paths) as scratches, rasterio.Env(**gdal_settings()):
         plain = {n: s.with_suffix(".plain") for n, s in zip(stack.layers, scratches, strict=True)}
         fill(stack, plain, output)
         for (name, source), scratch in zip(plain.items(), scratches, strict=True):
-            with disk_errors(output):
+            with disk_errors(output), reporting("compress"):
                 _copy_to_cog(stack.layers[name], source, scratch)
                 _check_whole(scratch)
             source.unlink()
@@ -65,31 +72,36 @@ def write(stack: Stack, output: Output) -> None:
         if "labels" in stack.layers:
             flags = Flags.of(stack.layers["labels"].attrs)
             contents[0] = with_legend(contents[0], flags, stack.n_dates)
-    for path, content in zip(paths, contents, strict=True):
-        _remove_sidecars(path)
-        if content:
-            Path(f"{path}.aux.xml").write_bytes(content)
-    if output.overwrite:
-        _remove_stale_siblings(output.path, stack)
+    with remote_errors(output):
+        for path, content in zip(paths, contents, strict=True):
+            _replace_sidecars(located(path, output.storage_options), content)
+        if output.overwrite:
+            _remove_stale_siblings(output, stack)
 
 
-def _remove_sidecars(path: Path) -> None:
+def _replace_sidecars(file: File, aux_xml: bytes | None = None) -> None:
+    """Remove those of an earlier file, and write the new .aux.xml if there is one."""
     for suffix in _SIDECARS:
-        Path(f"{path}{suffix}").unlink(missing_ok=True)
+        if (sidecar := file.parent / f"{file.name}{suffix}").exists() and not sidecar.is_dir():
+            sidecar.remove()
+    if aux_xml:
+        (file.parent / f"{file.name}.aux.xml").write(aux_xml)
 
 
-def _remove_stale_siblings(path: Path, stack: Stack) -> None:
-    """The layers of an earlier map would pass for this one's."""
+def _remove_stale_siblings(output: Output, stack: Stack) -> None:
+    """Delete the layers of an earlier map that this one lacks. They would pass for its own."""
+    from vbwmm_dask.io.readers.gdal import open_raster
+
     for name in _SIBLING_LAYERS:
-        sibling = layer_path(path, name)
-        if name in stack.layers or not sibling.is_file():
+        sibling = located(layer_path(output.location, name), output.storage_options)
+        if name in stack.layers or not sibling.exists():
             continue
-        with suppress(OSError):  # What cannot be opened is not ours.
-            with open_quietly(sibling, "r", driver="GTiff") as raster:
-                is_ours = raster.tags().get(_LAYER_TAG) == name
+        with suppress(InputError):  # What cannot be opened is not ours.
+            with open_raster(sibling) as raster:
+                is_ours = raster.driver == "GTiff" and raster.tags().get(_LAYER_TAG) == name
             if is_ours:
-                sibling.unlink()
-                _remove_sidecars(sibling)
+                sibling.remove()
+                _replace_sidecars(sibling)
 
 
 def gdal_settings() -> dict[str, Any]:
@@ -128,7 +140,7 @@ def fill(stack: Stack, paths: dict[str, Path], output: Output) -> None:
             rasters = {
                 name: closing.enter_context(open_quietly(p, "r+")) for name, p in paths.items()
             }
-        write_on_driver(stack, write_block, output.progress)
+        write_on_driver(stack, write_block)
 
 
 def _tile_size(layer: Layer) -> int:
@@ -209,6 +221,7 @@ def _copy_to_cog(layer: Layer, source: Path, target: Path) -> None:
         source,
         target,
         gdal_settings(),
+        report,
         driver="COG",
         blocksize=_tile_size(layer),
         # About as fast and as small as Zstandard, and every reader has it.

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vbwmm_dask.io.storage.atomic import atomic_write, check_free_space, check_target
+from vbwmm_dask.io.storage.atomic import check_free_space
 from vbwmm_dask.io.writers.output import Output, Sizes, compressed_size
 
 if TYPE_CHECKING:
@@ -20,8 +20,8 @@ TILE = 512
 
 
 def check(output: Output, sizes: Sizes) -> None:
-    check_target(output.path, output.overwrite)
-    check_free_space(output.path, compressed_size(sizes))
+    output.check()
+    check_free_space(output.location, compressed_size(sizes))
 
 
 def write(stack: Stack, output: Output) -> None:
@@ -42,7 +42,7 @@ def write(stack: Stack, output: Output) -> None:
     variables: dict[str, Any] = {}
     closing = ExitStack()
     with (
-        atomic_write(output.path, output.overwrite) as scratch,
+        output.staged() as (scratch,),
         _DeferredErrorFile(scratch) as disk,
     ):
         # On the main thread, h5py's callbacks would swallow a Ctrl-C, so HDF5 gets its own.
@@ -52,7 +52,6 @@ def write(stack: Stack, output: Output) -> None:
                 write_on_driver(
                     stack,
                     lambda block: hdf5_thread.submit(write_block, block).result(),
-                    output.progress,
                 )
             finally:
                 hdf5_thread.submit(closing.close).result()

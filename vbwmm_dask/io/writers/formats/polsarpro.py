@@ -35,7 +35,8 @@ _DUAL_TYPES = {"HH HV": "pp1", "HH VH": "pp1", "VV VH": "pp2", "VV HV": "pp2", "
 
 
 def check(output: Output, sizes: Sizes) -> None:
-    folder = check_target(output.path, overwrite=True, folder=True)
+    check_target(output.location, overwrite=True, folder=True)
+    folder = output.path
     present = sorted(path.name for path in folder.glob("*"))
     of_a_scene = [name for name in present if _SCENE_FILE.fullmatch(name)]
     if (of_a_scene or CONFIG in present) and not output.overwrite:
@@ -61,7 +62,7 @@ def write(stack: Stack, output: Output) -> None:
         for name in stack.layers:
             paths[f"{name}.bin.hdr"].write_text(_header(name, stack.shape, placement), "utf-8")
         files = {n: closing.enter_context(paths[f"{n}.bin"].open("wb")) for n in stack.layers}
-        write_on_driver(stack, write_block, output.progress)
+        write_on_driver(stack, write_block)
 
 
 def file_names(sizes: Sizes) -> list[str]:

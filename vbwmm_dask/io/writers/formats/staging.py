@@ -1,51 +1,53 @@
 """Write a Zarr store atomically: fill a scratch store, local or remote, then move it into place."""
 
+import socket
 import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
 
 from vbwmm_dask.core.errors import InputError, ResourceError
-from vbwmm_dask.io.storage.atomic import already_exists, atomic_write, check_target
-from vbwmm_dask.io.storage.files import ZARR_MARKERS, File, explained, is_url
+from vbwmm_dask.core.progress import report, reporting
+from vbwmm_dask.core.threads import thread_map
+from vbwmm_dask.io.storage.atomic import (
+    already_exists,
+    atomic_write,
+    check_target,
+    remote_errors,
+    scratch_name,
+    scratch_parent,
+)
+from vbwmm_dask.io.storage.files import ZARR_MARKERS, File
+from vbwmm_dask.io.storage.journal import is_resumed, note_scratch, publishing
 from vbwmm_dask.io.writers.output import Output
 
-_REMEDY = (
-    "Check that its folder or bucket exists, has space, and may be written by the driver and the "
-    "workers."
-)
+# Requests that are under way at once. Each is retried on its own.
+REQUESTS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
 class ScratchStore:
-    """The Zarr store `name` in a scratch `folder`. It is sent to the workers.
+    """A Zarr store in a scratch folder of its own, which will become `output`. Workers get it.
 
     The driver keeps a marker file in the folder while the write is under way. A worker that does
     not find it either cannot see the driver's disk, or is late for a write that was abandoned.
     """
 
-    folder: str
-    name: str
-    storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    store: File
+    output: str
 
-    def store(self) -> Any:
-        from zarr.storage import FsspecStore, LocalStore
-
-        location = f"{self.folder}/{self.name}"
-        if is_url(location):
-            return FsspecStore.from_url(location, dict(self.storage_options))
-        return LocalStore(location)
-
-    def is_open(self) -> bool:
-        """Whether the marker file is there."""
-        filesystem, folder = _filesystem(self.folder, self.storage_options)
-        return filesystem.exists(f"{folder}/open")
+    @property
+    def _marker(self) -> File:
+        return self.store.parent / "open"
 
     def open(self) -> None:
-        """Create the marker file."""
-        filesystem, folder = _filesystem(self.folder, self.storage_options)
-        filesystem.pipe_file(f"{folder}/open", b"1")
+        with remote_errors(self.output):
+            self._marker.write(b"1")
+
+    def put(self, key: str, content: bytes) -> None:
+        """Write one object of the store."""
+        (self.store / key).write(content)
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -53,129 +55,138 @@ class ScratchStore:
 
         A running dask task cannot be cancelled, so it has to clean up after itself.
         """
-        try:
-            yield
-        finally:
-            if not self.is_open():
-                self.remove()
-                raise FileNotFoundError("its scratch store was removed")
+        with remote_errors(self.output):
+            if not self._is_open():
+                raise ResourceError(
+                    f"The worker on {socket.gethostname()} cannot see {self.output}. Write Zarr to "
+                    "storage that all workers share, or write .tif or .nc, which need none."
+                )
+            try:
+                yield
+            finally:
+                if not self._is_open():
+                    self.remove()
+                    raise FileNotFoundError("its scratch store was removed")
+
+    def try_writing(self) -> None:
+        with self.writing():
+            self.put(uuid.uuid4().hex, b"")
 
     def remove(self) -> None:
         """Remove the marker first, so that any worker that writes afterwards notices."""
         with suppress(Exception):  # The failure that led here matters more.
-            filesystem, folder = _filesystem(self.folder, self.storage_options)
-            with suppress(OSError):
-                filesystem.rm_file(f"{folder}/open")
-            filesystem.rm(folder, recursive=True)
+            self._marker.remove()
+            self.store.parent.remove()
 
-
-def storage_errors(output: object) -> AbstractContextManager[None]:
-    """Report any failure of zarr or fsspec to write as a problem of the output's storage."""
-    return explained(ResourceError, f"{output} could not be written", _REMEDY)
+    def _is_open(self) -> bool:
+        with suppress(*() if self.store.is_remote else (PermissionError,)):
+            return self._marker.exists()
+        return False
 
 
 def check_store(output: Output) -> None:
-    """Refuse an output that cannot be written, or that holds something which must be kept."""
+    """Refuse an output that holds something which must be kept, or that cannot be written.
+
+    The workers of the active Client try a write too.
+    """
+    from vbwmm_dask.engine.workers import check_on_workers
+
     _check_replaceable(output)
-    if output.is_remote:
-        probe = _remote_scratch(output)
-        try:
-            with storage_errors(output):
-                probe.open()
-        finally:
-            probe.remove()
+    probe = _new_scratch(output)
+    try:
+        if not output.file.is_remote:
+            (folder := Path(probe.store.parent.location)).mkdir()
+            folder.chmod(folder.parent.stat().st_mode)
+        probe.open()
+        check_on_workers(probe.try_writing)
+    finally:
+        probe.remove()
 
 
 @contextmanager
 def staged_store(output: Output) -> Iterator[ScratchStore]:
     """Yield a scratch store, and make it the output if the `with` block succeeds."""
     with ExitStack() as closing:
-        if output.is_remote:
-            scratch = _remote_scratch(output)
+        if output.file.is_remote:
+            scratch = _new_scratch(output)
         else:
-            path = closing.enter_context(atomic_write(output.path, output.overwrite, folder=True))
-            scratch = ScratchStore(str(path.parent), path.name)
+            staged = atomic_write(output.location, output.overwrite, folder=True)
+            scratch = ScratchStore(File(str(closing.enter_context(staged))), str(output))
         try:
-            with storage_errors(output):
-                scratch.open()
+            scratch.open()
             yield scratch
             _check_replaceable(output)
         except BaseException:
             scratch.remove()
             raise
-    if output.is_remote:
-        _publish_remote(scratch, output)
+    if output.file.is_remote:
+        with publishing([output.file]), reporting("upload"):
+            _publish_remote(scratch, output.file)
 
 
 def _check_replaceable(output: Output) -> None:
-    location = output.location
-    if not output.is_remote:
-        location = str(check_target(output.path, overwrite=True, folder=True))
-    with storage_errors(output):
-        filesystem, target = _filesystem(location, output.storage_options)
-        if not filesystem.exists(target):
+    if not (store := output.file).is_remote:
+        check_target(output.location, overwrite=True, folder=True)
+    with remote_errors(output):
+        if not store.exists() or is_resumed(store):
             return
-        names = [path.rpartition("/")[2] for path in filesystem.ls(target, detail=False)]
-    if set(names).isdisjoint(ZARR_MARKERS):
+        is_zarr = store.is_dir() and any((store / name).exists() for name in ZARR_MARKERS)
+    if not is_zarr:
         raise InputError(f"{output} exists and is not a Zarr store, so it stays. Use another name.")
     if not output.overwrite:
         raise already_exists(str(output))
 
 
-def _filesystem(location: str, storage_options: Mapping[str, Any] | None) -> tuple[Any, str]:
-    """The fsspec file system of a path or URL, with no stale listings, and the path within it."""
-    from fsspec.implementations.local import LocalFileSystem
-
-    if not is_url(location):
-        return LocalFileSystem(), location
-    filesystem, path = File(location, "", storage_options or {}).filesystem()
-    filesystem.invalidate_cache()
-    return filesystem, path.rstrip("/")
+def _new_scratch(output: Output) -> ScratchStore:
+    file = output.file
+    folder = (file.parent if file.is_remote else File(str(scratch_parent(file)))) / scratch_name()
+    note_scratch(folder)
+    return ScratchStore(folder / "new", str(output))
 
 
-def _remote_scratch(output: Output) -> ScratchStore:
-    parent = output.location.rstrip("/").rpartition("/")[0]
-    folder = f"{parent}/.vbwmm-{uuid.uuid4().hex}.partial"
-    return ScratchStore(folder, "new", output.storage_options or {})
-
-
-def _publish_remote(scratch: ScratchStore, output: Output) -> None:
+def _publish_remote(scratch: ScratchStore, target: File) -> None:
     """Object storage cannot rename, so copy within it, and keep the old store until that works."""
-    filesystem, target = _filesystem(output.location, output.storage_options)
-    _, folder = _filesystem(scratch.folder, scratch.storage_options)
-    existed = touched = False
+    backup, existed, touched = scratch.store.parent / "old", False, False
     try:
-        with storage_errors(output):
-            if existed := filesystem.exists(target):
-                _replace(filesystem, target, f"{folder}/old")
+        with remote_errors(target):
+            if existed := target.exists():
+                _replace(target, backup)
             touched = True
-            _replace(filesystem, f"{folder}/{scratch.name}", target)
+            _replace(scratch.store, target)
     except BaseException:
         # If this fails too, the scratch folder stays, as it holds the only old copy.
         if touched and existed:
-            with storage_errors(f"{output} (whose earlier content is now in {folder}/old)"):
-                _replace(filesystem, f"{folder}/old", target)
+            with remote_errors(f"{target} (whose earlier content is now in {backup})"):
+                _replace(backup, target)
         elif touched:
             with suppress(Exception):
-                filesystem.rm(target, recursive=True)
+                target.remove()
         scratch.remove()
         raise
     scratch.remove()
 
 
-def _replace(filesystem: Any, source: str, target: str) -> None:
+def _replace(source: File, target: File) -> None:
     """Make `target` a copy of `source`.
 
     Metadata is deleted first and copied last, so that no reader can open a store that lacks chunks.
     """
-    filesystem.invalidate_cache()
-    for paths in reversed(_chunks_then_metadata(filesystem.find(target))):
-        filesystem.rm(paths)
-    for paths in _chunks_then_metadata(filesystem.find(source)):
-        copies = [target + path.removeprefix(source) for path in paths]
-        filesystem.copy(paths, copies, on_error="raise")
+
+    def copy(key: str) -> None:
+        into = (target / key).filesystem()[1]
+        (source / key).call(lambda filesystem, path: filesystem.cp_file(path, into))
+
+    thread_map(lambda key: (target / key).remove(), _keys(target)[1], REQUESTS_AT_ONCE)
+    target.remove()
+    (chunks, metadata), step = _keys(source), 4 * REQUESTS_AT_ONCE
+    for first in range(0, len(chunks), step):
+        report(first, len(chunks))
+        thread_map(copy, chunks[first : first + step], REQUESTS_AT_ONCE)
+    thread_map(copy, metadata, REQUESTS_AT_ONCE)
 
 
-def _chunks_then_metadata(paths: list[str]) -> list[list[str]]:
-    metadata = {path for path in paths if path.rpartition("/")[2] in ZARR_MARKERS}
-    return [sorted(group) for group in (set(paths) - metadata, metadata) if group]
+def _keys(store: File) -> tuple[list[str], list[str]]:
+    """The keys of a store's chunks and attributes, and those of its metadata."""
+    found = store.call(lambda fs, root: [p.removeprefix(f"{root}/") for p in fs.find(root)])
+    metadata = {key for key in found if key.rpartition("/")[2] in ZARR_MARKERS}
+    return sorted(set(found) - metadata), sorted(metadata)

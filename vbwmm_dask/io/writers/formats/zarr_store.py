@@ -5,14 +5,13 @@ Stores are in format 2 with consolidated metadata, which every release of xarray
 
 from __future__ import annotations
 
-import socket
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vbwmm_dask.core.errors import ResourceError
-from vbwmm_dask.io.storage.atomic import check_free_space
+from vbwmm_dask.core.threads import thread_map
+from vbwmm_dask.io.storage.atomic import check_free_space, remote_errors
 from vbwmm_dask.io.writers.formats import staging
 from vbwmm_dask.io.writers.formats.staging import ScratchStore
 from vbwmm_dask.io.writers.output import Output, Sizes, compressed_size
@@ -25,8 +24,8 @@ COMPRESSOR: dict[str, Any] = {"id": "blosc", "cname": "zstd", "clevel": 1, "shuf
 
 def check(output: Output, sizes: Sizes) -> None:
     staging.check_store(output)
-    if not output.is_remote:
-        check_free_space(output.path, compressed_size(sizes))
+    if not output.file.is_remote:
+        check_free_space(output.location, compressed_size(sizes))
 
 
 def write(stack: Stack, output: Output) -> None:
@@ -35,15 +34,20 @@ def write(stack: Stack, output: Output) -> None:
     # Zarr's chunks are all alike, and two tasks must never share one.
     stack = stack.rechunk((max(stack.grid[0]), max(stack.grid[1])))
     with staging.staged_store(output) as scratch:
-        with staging.storage_errors(output):
-            _lay_out(stack, scratch)
-        write_on_workers(stack, partial(_write_block, scratch, str(output)), output.progress)
+        objects = _metadata_and_coordinates(stack)
+        with remote_errors(output):
+            thread_map(
+                lambda pair: scratch.put(*pair), [*objects.items()], staging.REQUESTS_AT_ONCE
+            )
+        write_on_workers(stack, partial(_write_block, scratch, tuple(map(max, stack.grid))))
 
 
-def _lay_out(stack: Stack, scratch: ScratchStore) -> None:
+def _metadata_and_coordinates(stack: Stack) -> dict[str, bytes]:
+    """The objects of a store whose layers have no chunks yet, by key."""
     import zarr
 
-    store = scratch.store()
+    objects: dict[str, Any] = {}
+    store = zarr.storage.MemoryStore(objects)
     stack.skeleton().to_zarr(store, zarr_format=2, consolidated=False)
     for name, layer in stack.layers.items():
         attrs = stack.cf_attrs(name)
@@ -61,21 +65,22 @@ def _lay_out(stack: Stack, scratch: ScratchStore) -> None:
             | {key: np.asarray(value).tolist() for key, value in attrs.items()},
         )
     zarr.consolidate_metadata(store, zarr_format=2)
+    return {key: buffer.to_bytes() for key, buffer in objects.items()}
 
 
-def _write_block(scratch: ScratchStore, output: str, block: Block) -> None:
-    """On a worker: write one block of every layer into the scratch store."""
-    import zarr
+def _write_block(scratch: ScratchStore, chunk: tuple[int, ...], block: Block) -> None:
+    """A block is one chunk of each date and class. Writing it directly takes one request."""
+    from numcodecs import get_codec
 
-    with staging.storage_errors(output):
-        if not scratch.is_open():
-            raise ResourceError(
-                f"The worker on {socket.gethostname()} cannot see {output}. Write Zarr to "
-                "storage that all workers share, or write .tif or .nc, which need none."
-            )
-        with scratch.writing():
-            for name, values in block.layers.items():
-                array: Any = zarr.open_array(scratch.store(), path=name, mode="r+", zarr_format=2)
-                # Labels have no fill value, so a missing chunk would be undefined.
-                array = array.with_config({"write_empty_chunks": True})
-                array[block.position] = values
+    codec, place = (
+        get_codec(COMPRESSOR),
+        (block.rows.start // chunk[0], block.cols.start // chunk[1]),
+    )
+    with scratch.writing():
+        for name, values in block.layers.items():
+            for leading in np.ndindex(values.shape[:-2]):
+                # A chunk at the edge is stored at full size.
+                whole = np.zeros(chunk, values.dtype)
+                whole[: values.shape[-2], : values.shape[-1]] = values[leading]
+                index = (*(() if block.date is None else (block.date,)), *leading, *place)
+                scratch.put(f"{name}/{'.'.join(map(str, index))}", codec.encode(whole))

@@ -1,0 +1,149 @@
+"""What a run has begun to write, noted in its checkpoint folder for the run that resumes it.
+
+A killed run leaves scratch folders, and perhaps some of its outputs. The next run removes the
+first, and may replace the second without `--overwrite`. A run that ends well leaves no note.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.io.storage.files import File, explained, is_url
+
+FILE_NAME = "vbwmm-outputs.json"
+BLOCKS_FOLDER = "vbwmm-map-blocks"
+_FORMAT = "vbwmm-outputs-1"
+_SCRATCH_NAME = re.compile(r"\.vbwmm-\w+\.partial")
+# The stamp of an output while it is being moved into place.
+_ARRIVING = ""
+
+_ACTIVE: ContextVar[Journal | None] = ContextVar("journal", default=None)
+
+
+def located(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None) -> File:
+    """An output's path or URL, as the user gave it, as a `File`."""
+    text = os.fspath(path).removeprefix("file://")
+    if is_url(text):
+        return File(text.rstrip("/"), "", storage_options or {})
+    return File(str(Path(text).expanduser().absolute()))
+
+
+class Journal:
+    """`scratch` lists scratch folders, and `outputs` gives each published output its stamp."""
+
+    def __init__(self, folder: File, storage_options: Mapping[str, Any] | None) -> None:
+        self.folder, self._options = folder, storage_options
+        self._scratch: list[str] = []
+        self._outputs: dict[str, str] = {}
+        # A damaged note only means that nothing is known to be ours.
+        with self._errors(), suppress(ValueError, LookupError, TypeError, AttributeError):
+            if (folder / FILE_NAME).exists():
+                saved = json.loads((folder / FILE_NAME).read())
+                if saved["format"] == _FORMAT:
+                    self._scratch, self._outputs = list(saved["scratch"]), dict(saved["outputs"])
+
+    def remove_scratch(self) -> None:
+        """Remove what the earlier run left. Whatever the note says, only scratch names go."""
+        found = [located(str(location), self._options) for location in self._scratch]
+        for folder in (folder for folder in found if _SCRATCH_NAME.fullmatch(folder.name)):
+            with self._errors():
+                folder.remove()
+        self._scratch = []
+
+    def owns(self, output: File) -> bool:
+        """Whether an earlier run wrote this output, and nobody has changed it since."""
+        stamp = self._outputs.get(str(output))
+        return stamp == _ARRIVING or (stamp is not None and stamp == _stamp_of(output))
+
+    def note_scratch(self, folder: File) -> None:
+        self._scratch.append(str(folder))
+        self._save()
+
+    def note_outputs(self, outputs: list[File], has_arrived: bool) -> None:
+        self._outputs |= {str(o): _stamp_of(o) if has_arrived else _ARRIVING for o in outputs}
+        self._save()
+
+    def clear(self) -> None:
+        with self._errors():
+            (self.folder / BLOCKS_FOLDER).remove()
+            (self.folder / FILE_NAME).remove()
+
+    def _save(self) -> None:
+        content = {"format": _FORMAT, "scratch": self._scratch, "outputs": self._outputs}
+        with self._errors():
+            put(self.folder / FILE_NAME, json.dumps(content, indent=1).encode())
+
+    def _errors(self) -> AbstractContextManager[None]:
+        remedy = "Choose a folder that can be written."
+        return explained(InputError, f"The checkpoint {self.folder} cannot be used", remedy)
+
+
+@contextmanager
+def resumable(
+    folder: str | os.PathLike[str] | None, storage_options: Mapping[str, Any] | None = None
+) -> Iterator[None]:
+    """Note all that is written within this in a checkpoint folder. Without one, do nothing."""
+    if folder is None:
+        yield
+        return
+    journal = Journal(located(folder, storage_options), storage_options)
+    journal.remove_scratch()
+    token = _ACTIVE.set(journal)
+    try:
+        yield
+    finally:
+        _ACTIVE.reset(token)
+    journal.clear()
+
+
+def active_journal() -> Journal | None:
+    return _ACTIVE.get()
+
+
+def is_resumed(output: File) -> bool:
+    """Whether an output that exists is only what the run that is being resumed left."""
+    journal = _ACTIVE.get()
+    return journal is not None and journal.owns(output)
+
+
+def note_scratch(folder: File) -> None:
+    if journal := _ACTIVE.get():
+        journal.note_scratch(folder)
+
+
+@contextmanager
+def publishing(outputs: list[File]) -> Iterator[None]:
+    """Wrap the moment in which outputs take their names."""
+    if journal := _ACTIVE.get():
+        journal.note_outputs(outputs, has_arrived=False)
+    yield
+    if journal:
+        journal.note_outputs(outputs, has_arrived=True)
+
+
+def put(file: File, content: bytes) -> None:
+    """Write a file of the checkpoint, whole or not at all, and make its folder if need be."""
+    if file.is_remote:
+        file.write(content)
+        return
+    path = Path(file.location)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        (unfinished := path.with_name(f".{path.name}")).write_bytes(content)
+        unfinished.replace(path)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+def _stamp_of(output: File) -> str:
+    """A Zarr store's metadata is written last, and stands for all of it."""
+    file = output / ".zmetadata" if output.suffix == ".zarr" else output
+    return file.stamped().stamp if file.exists() else "absent"
