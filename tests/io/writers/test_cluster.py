@@ -1,4 +1,3 @@
-from vbwmm_dask.io.storage.files import File
 import os
 import socket
 import time
@@ -12,6 +11,7 @@ from distributed import Client, LocalCluster
 from tests.io.writers.samples import SUFFIXES, assert_written, contents, make_result
 from vbwmm_dask.core.errors import InputError, ResourceError
 from vbwmm_dask.engine import streaming
+from vbwmm_dask.io.storage.files import File
 from vbwmm_dask.io.writers import check_output, write_map
 from vbwmm_dask.io.writers.formats import staging
 
