@@ -13,6 +13,7 @@ from tests.cluster.support import assert_same_map, holds_nothing, loopback_clust
 from tests.expected import no_convergence
 from tests.io.writers.samples import SUFFIXES, contents, reopen
 from tests.kernels.harness import recipe_of
+from vbwmm_dask.engine.block_counts import counting_blocks
 from vbwmm_dask.engine.blocks import feature_blocks
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.io.attributes import layout_of
@@ -45,6 +46,12 @@ def test_workers_give_what_threads_give(client, scene, on_threads, options):
 def test_workers_exchange_halos_of_an_array_that_is_not_a_file(client, scene, on_threads):
     derived = scene.copy(data=scene.data.map_blocks(np.copy))
     assert_same_fit(vb.VBWMM(random_state=0).fit(derived), derived, on_threads())
+
+
+def test_the_blocks_that_workers_finish_are_counted(client):
+    with counting_blocks() as (counted, count):
+        client.gather(client.map(lambda n: list(counted(n, range(n))), [3, 4]))
+        wait_until(lambda: count() == 7)
 
 
 def test_a_killed_worker_changes_nothing(client, scene, on_threads):

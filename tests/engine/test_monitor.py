@@ -1,15 +1,19 @@
 """Long work counts its parts, and tells of its workers, on the calling thread."""
 
 import threading
+from itertools import count
 from types import SimpleNamespace
 
 import dask
 import pytest
 
 import vbwmm_dask as vb
+from tests.kernels.harness import recipe_of
 from vbwmm_dask.classifiers import base
 from vbwmm_dask.core.progress import reporting
 from vbwmm_dask.engine import monitor
+from vbwmm_dask.engine.blocks import feature_blocks
+from vbwmm_dask.io.attributes import as_scene
 
 
 @pytest.mark.parametrize("scheduler", ["threads", "sync"])
@@ -30,6 +34,30 @@ def test_every_pass_is_counted_to_its_end_on_the_calling_thread(scheduler, memor
             before = steps[number - 1]
             assert before.stage == "pass"
             assert before.parts[0] == before.parts[1] > 1
+
+
+def test_a_pass_counts_blocks_before_any_task_has_ended(tmp_path):
+    vb.write_scene(vb.simulate(1024, n_classes=2, dim=1)[0], tmp_path / "scene")
+    scene, counts = as_scene(vb.open_scene(tmp_path / "scene", chunks=128)), []
+    has_moved, begun = threading.Event(), count()
+
+    def progress(step):
+        counts.append(step.parts)
+        if step.parts[0]:
+            has_moved.set()
+
+    def wait_after_the_first(block):
+        return not next(begun) or has_moved.wait(60)
+
+    with (
+        dask.config.set(scheduler="threads"),
+        feature_blocks(scene, recipe_of(scene.layout), cache=False) as blocks,
+        reporting("pass", progress),
+    ):
+        n_blocks = blocks.reduce(wait_after_the_first)
+    assert n_blocks == next(begun) > 16
+    assert (1, n_blocks) in counts
+    assert counts[-1] == (n_blocks, n_blocks)
 
 
 def test_a_compilation_in_a_task_is_announced_on_the_calling_thread(monkeypatch):

@@ -3,9 +3,9 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,19 @@ def reporting(stage: str, progress: Progress | None = None) -> Iterator[None]:
         yield
     finally:
         _CURRENT.reset(token)
+
+
+def counted_by(count: Callable[[], int], total: int) -> AbstractContextManager[None]:
+    """Within this, a finer count replaces that of the stage's own parts, until those are done."""
+    progress, stage = _CURRENT.get()
+
+    def refine(step: Step) -> None:
+        if step.parts:
+            is_done = step.parts[0] == step.parts[1]
+            step = replace(step, parts=(total if is_done else min(count(), total - 1), total))
+        progress(step)
+
+    return reporting(stage, refine)
 
 
 def report(done: int = 0, total: int = 0, note: str | None = None) -> None:

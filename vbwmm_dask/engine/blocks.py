@@ -16,10 +16,11 @@ from dask.base import tokenize
 from dask.task_spec import DataNode, Task, TaskRef
 
 from vbwmm_dask.core.errors import ResourceError
-from vbwmm_dask.core.progress import reporting
+from vbwmm_dask.core.progress import counted_by, is_reporting, reporting
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.engine import feature_cache
 from vbwmm_dask.engine import grid as grids
+from vbwmm_dask.engine.block_counts import counting_blocks
 from vbwmm_dask.engine.monitor import Background, compute, watch
 from vbwmm_dask.engine.plan import FeatureMaker, Plan, fit_blocks, plan_pass, single_blocks
 from vbwmm_dask.engine.reduction import tree_reduce
@@ -69,8 +70,12 @@ class Blocks:
                 batches, self._prefetched = self._prefetched(), None
             self._batches = [DataNode(None, batch) for batch in batches]
             feature_cache.store(self._scenes, self._makers, chain(*batches))
-        calls = [(_sum_over, __version__, function, args, batch) for batch in self._batches]
-        return tree_reduce(self._graph, calls)
+        call = _sum_over, __version__, function, args
+        if not is_reporting() or self._n_blocks == len(self._batches):
+            return tree_reduce(self._graph, [(*call, batch) for batch in self._batches])
+        with counting_blocks() as (counted, count), counted_by(count, self._n_blocks):
+            batches = [Task(None, counted, *numbered) for numbered in enumerate(self._batches)]
+            return tree_reduce(self._graph, [(*call, batch) for batch in batches])
 
     def close(self) -> None:
         """Stop any prefetching, and free the cached features."""
@@ -85,7 +90,7 @@ class Blocks:
         self.close()
         resources = Resources.active()
         plan = plan_pass(self._scenes, self._makers, self._cache, resources)
-        self._n_threads = resources.n_threads
+        self._n_threads, self._n_blocks = resources.n_threads, plan.n_blocks
         if plan.is_cached:
             self._prefetch(plan)
         else:

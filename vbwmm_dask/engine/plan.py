@@ -61,6 +61,7 @@ class Plan:
 
     graph: Graph
     batches: list[Task]
+    n_blocks: int
     is_cached: bool
 
 
@@ -107,7 +108,8 @@ def plan_pass(
         areas += [box.area for box in boxes_of(block_grids[number])]
     # These blocks' inputs are all in memory when their task starts, so batch them only if cached.
     batches += in_batches(singles, areas, n_batches if cache else len(singles))
-    return Plan(graph, [Task(None, chain, *batch) for batch in batches], cache)
+    n_blocks = len(singles) + sum(len(s.blocks) for batch in scheduled for s in batch.values())
+    return Plan(graph, [Task(None, chain, *batch) for batch in batches], n_blocks, cache)
 
 
 def fit_blocks(
