@@ -184,10 +184,9 @@ class Scene:
         return da.blockwise(
             _to_planes,
             "tpyx",
-            self.matrices,
+            self.matrices.rechunk({3: -1, 4: -1}),
             "tyxij",
             new_axes={"p": self.layout.n_planes},
-            concatenate=True,
             meta=meta,
             layout=self.layout,
         )
@@ -280,11 +279,11 @@ def _read_planes(sources: Sequence[Source], block_info: dict) -> np.ndarray:
     return sources[dates.start].read(rows, cols)[None]
 
 
-def _to_planes(matrices: np.ndarray, layout: Layout) -> np.ndarray:
+def _to_planes(chunks: list[list[np.ndarray]], layout: Layout) -> np.ndarray:
     # A loader such as odc-stac has read these through GDAL.
     if "rasterio" in sys.modules:
         limit_gdal_cache()
-    return layout.to_planes(matrices).swapaxes(0, 1)
+    return layout.to_planes(chunks[0][0]).swapaxes(0, 1)
 
 
 def _split_dates(cube: da.Array) -> list[da.Array]:

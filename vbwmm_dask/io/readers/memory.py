@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import dask.array as da
@@ -139,7 +140,6 @@ def assemble_blocks(dates: Sequence[BandSource]) -> list[da.Array]:
                 ("y", "x", "i", "j"),
                 *arguments,
                 new_axes=dict.fromkeys("ij", source.layout.dim),
-                concatenate=True,
                 token="assemble-scene",
                 meta=np.empty((0, 0, 0, 0), np.complex64),
             )
@@ -166,6 +166,16 @@ def _with_blocks(source: BandSource, blocks: Sequence[np.ndarray | None]) -> Ban
     return source.with_inputs(inputs)
 
 
-def _assemble_block(source: BandSource, *blocks: np.ndarray) -> np.ndarray:
+def _joined(chunks: Any, axis: int = 2) -> np.ndarray:
+    """Nested lists of chunks as one array. Dask's own way copies a lone chunk, and interleaves."""
+    if not isinstance(chunks, list):
+        return chunks
+    parts = [np.moveaxis(_joined(chunk, axis + 1), axis, 0) for chunk in chunks]
+    whole = parts[0] if len(parts) == 1 else np.array([*chain(*parts)])
+    return np.moveaxis(whole, 0, axis)
+
+
+def _assemble_block(source: BandSource, *chunks: Any) -> np.ndarray:
+    blocks = list(map(_joined, chunks))
     window = (slice(0, size) for size in blocks[0].shape[:2])
     return source.layout.to_matrices(_with_blocks(source, blocks).read(*window), by_element=True)
