@@ -75,4 +75,6 @@ def test_installing_from_a_wheel_and_from_a_git_url(tmp_path):
     environment.install("--force-reinstall", "--no-deps", f"git+{ROOT.as_uri()}")
     (origin,) = tmp_path.glob("venv/lib/*/site-packages/vbwmm_dask-*/direct_url.json")
     assert "vcs_info" in origin.read_text()
-    assert_the_demo_runs(environment, "git")
+    # A second demo would compile every kernel again.
+    assert "covariance" in environment.vbwmm("info", "wheel/scene").stdout.lower()
+    assert list(tmp_path.glob("venv/lib/*/site-packages/vbwmm_dask/views/**/*.js"))
