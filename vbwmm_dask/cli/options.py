@@ -72,6 +72,13 @@ class SceneOptions:
     time: Annotated[
         str | None, _scene("--time", "START/END", "ISO dates to keep, both included; or one date.")
     ] = None
+    orbit: Annotated[
+        str | None,
+        _scene("--orbit", "ORBIT", "Passes to keep: ascending, descending or a relative orbit."),
+    ] = None
+    no_mosaic: Annotated[
+        bool, _scene("--no-mosaic", None, "Keep the slices of a pass as separate dates.")
+    ] = False
     multilook: Annotated[
         str | None,
         _scene("--multilook", "ROWS,COLS", "Average so many pixels into one, after --subset."),
@@ -87,6 +94,13 @@ class SceneOptions:
             "How intensities are stored: power, db or amplitude.",
             "as the product states, else power",
         ),
+    ] = None
+    scale_factor: Annotated[
+        float | None,
+        _scene("--scale-factor", "X", "Multiply stored numbers by this: 0.01 for dB times 100."),
+    ] = None
+    add_offset: Annotated[
+        float | None, _scene("--add-offset", "X", "Add this to them, after --scale-factor.")
     ] = None
     nodata: Annotated[
         float | None, _scene("--nodata", "X", "A fill value that the scene does not declare.")
@@ -127,9 +141,10 @@ class SceneOptions:
 
     def _checked(self) -> tuple[dict[str, Any], tuple[int, int] | None]:
         check_chunks(self.chunks)
-        own = {"paths", "multilook", "no_reciprocal", "storage_option"}
+        own = {"paths", "multilook", "no_reciprocal", "no_mosaic", "storage_option"}
         options = {name: value for name, value in vars(self).items() if name not in own}
         options |= {"reciprocal": not self.no_reciprocal, "storage_options": self.storage_options}
+        options["mosaic"] = not self.no_mosaic
         options["source"] = self.paths[0] if len(self.paths) == 1 else list(self.paths)
         factors = None if self.multilook is None else parse_pair("--multilook", self.multilook)
         return options, factors

@@ -16,6 +16,8 @@ TIME_DIMS = ("time", "t", "date", "datetime")
 INPUT_DIMS = "input_dims"
 # A scene's y and x are pixel centres. These coordinates hold the input's, where they are not.
 INPUT_COORDS = {"y": "input_y", "x": "input_x"}
+# The coordinates that give each date's direction and relative orbit, named as in STAC.
+ORBIT_COORDS = ("orbit_state", "relative_orbit")
 # In a scene's encoding: the paths of all that belongs to its products.
 INPUT_FILES = "input_files"
 # In a layer's encoding: its dask array's name, and a token of its values. Unlike the name, that

@@ -36,6 +36,8 @@ class Metadata:
         The rows and columns of the product that one pixel averages.
     crop
         How the scene was cut from its files, if it was.
+    keeps_slices
+        Whether the user asked that the slices of a pass stay separate dates.
     """
 
     layout: Layout
@@ -46,6 +48,7 @@ class Metadata:
     basis_guessed: bool = False
     multilook: tuple[int, int] = (1, 1)
     crop: Crop | None = None
+    keeps_slices: bool = False
 
     @property
     def name(self) -> str:

@@ -1,6 +1,7 @@
 """The interface between a reader and the engine: one date of a scene, read a window at a time."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -29,6 +30,14 @@ class Source(ABC):
 
         The slices have explicit bounds inside the scene, and no step.
         """
+
+    def is_empty(self, rows: slice, cols: slice) -> bool:
+        """Whether a window is known, without reading, to hold no data."""
+        return False
+
+    def restricted(self, windows: Iterable[tuple[slice, slice]]) -> "Source":
+        """A source that reads the same in these windows, and may be smaller to send to a task."""
+        return self
 
     @abstractmethod
     def __dask_tokenize__(self) -> object:

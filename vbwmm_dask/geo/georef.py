@@ -103,6 +103,12 @@ class Georef:
         tolerance = np.abs(own[[0, 1, 3, 4]]).max() * np.array([1e-6, 1e-6, 0.01] * 2)
         return bool((np.abs(own - others) <= tolerance).all())
 
+    def corner_of(self, other: Georef) -> tuple[int, int]:
+        """The row and column nearest to where another grid starts. Both need a transform."""
+        t, start = ~self.transform, other.transform  # type: ignore[operator]
+        x, y = start.c, start.f  # type: ignore[union-attr]
+        return round(t.d * x + t.e * y + t.f), round(t.a * x + t.b * y + t.c)
+
     def attach(self, array: _XarrayObject) -> _XarrayObject:
         """Return the array with this georeferencing in place of any that it had.
 

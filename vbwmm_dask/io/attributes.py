@@ -8,11 +8,14 @@ import xarray as xr
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.core.metadata import Crop, Metadata
 from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.io.readers.bands.orbits import Orbit, stated_orbits
 from vbwmm_dask.io.readers.cropped import Cropped
 from vbwmm_dask.io.tables.label_map import date_texts
 
 # In a scene's encoding: its dask array's name, and its `Crop`. This outlives `persist`.
 CROP = "crop"
+# The attribute of a scene that was opened with mosaic=False, so that a fit does not join it either.
+KEEPS_SLICES = "keeps_slices"
 
 
 def as_scene(array: xr.DataArray) -> Scene:
@@ -37,6 +40,7 @@ def metadata_of(array: xr.DataArray) -> Metadata:
         basis_guessed=bool(attrs.get("basis_guessed")) or "basis" not in attrs,
         multilook=(int(cell[0]), int(cell[1])) if is_cell else (1, 1),
         crop=crop_of(array),
+        keeps_slices=bool(attrs.get(KEEPS_SLICES)),
     )
 
 
@@ -51,16 +55,26 @@ def channels_of(array: xr.DataArray) -> tuple[str, ...]:
     return tuple(channels.replace(",", " ").split() if isinstance(channels, str) else channels)
 
 
-def dates_in(array: xr.DataArray) -> tuple[str, ...]:
-    """ISO dates if the scene states them, and else the numbers of its dates from 0."""
+def times_of(array: xr.DataArray) -> np.ndarray | None:
+    """The time of each date, if the scene states them all."""
     times = np.ravel(array["time"].values if "time" in array.coords else [])
     if times.dtype.kind in "OU":
         # Texts, and dates with a time zone.
         found = pd.to_datetime(times.astype(str), format="ISO8601", errors="coerce", utc=True)
         times = found.tz_localize(None).to_numpy()
-    if times.dtype.kind == "M" and not np.isnat(times).any():
+    return times.astype("M8[ns]") if times.dtype.kind == "M" and not np.isnat(times).any() else None
+
+
+def dates_in(array: xr.DataArray) -> tuple[str, ...]:
+    """ISO dates if the scene states them, and else the numbers of its dates from 0."""
+    if (times := times_of(array)) is not None:
         return tuple(date_texts(times.astype("M8[s]")))
     return tuple(map(str, range(array.sizes.get("time", 1))))
+
+
+def orbits_of(array: xr.DataArray) -> list[Orbit]:
+    """The orbit of each date, as far as the scene states it."""
+    return stated_orbits(array.coords.variables, "time", array.sizes.get("time", 1))
 
 
 def crop_of(array: xr.DataArray) -> Crop | None:

@@ -9,21 +9,24 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from vbwmm_dask.core.axes import INPUT_COORDS
+from vbwmm_dask.core.axes import INPUT_COORDS, ORBIT_COORDS
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.geo.aoi import Outline
 from vbwmm_dask.geo.georef import Georef
-from vbwmm_dask.io.attributes import unpacked
+from vbwmm_dask.io.attributes import orbits_of, unpacked
 from vbwmm_dask.io.readers import memory
 from vbwmm_dask.io.readers.bands.assembly import BandSource
 from vbwmm_dask.io.readers.bands.choice import Choice
 from vbwmm_dask.io.readers.bands.dates import shown
+from vbwmm_dask.io.readers.bands.orbits import Orbit
 from vbwmm_dask.io.readers.cropped import Cropped
 from vbwmm_dask.io.readers.nd_arrays import HeldArray
 
 DIMS = ("time", "y", "x", "i", "j")
+# In a scene's encoding: whether its coordinates are those of the user's data.
+_OWN_COORDS = "own_coords"
 
 
 class NotOneSceneError(InputError):
@@ -44,7 +47,19 @@ def scene_of(choice: Choice, steps: Sequence[int]) -> xr.DataArray:
     times = [product.times[step] for step in steps]
     if "time" not in scene.coords and times[0] is not None:
         scene = scene.assign_coords(time=times if is_cube else times[0])
-    return _placed(scene, product.georef)
+    scene = _with_orbits(scene, [product.orbits[step] for step in steps])
+    scene = _placed(scene, product.georef)
+    scene.encoding[_OWN_COORDS] = frame is not None
+    return scene
+
+
+def _with_orbits(scene: xr.DataArray, orbits: Sequence[Orbit]) -> xr.DataArray:
+    coords = {
+        name: ("time", list(values)) if "time" in scene.dims else values[0]
+        for name, values in zip(ORBIT_COORDS, zip(*orbits, strict=True), strict=True)
+        if any(values)
+    }
+    return scene.assign_coords(coords) if coords else scene
 
 
 def _matrices(choice: Choice, steps: Sequence[int]) -> da.Array:
@@ -74,9 +89,7 @@ def _placed(scene: xr.DataArray, georef: Georef) -> xr.DataArray:
     return georef.declare(scene)
 
 
-def cut(
-    scene: xr.DataArray, rows: slice, cols: slice, outline: Outline | None, keep_coords: bool
-) -> xr.DataArray:
+def cut(scene: xr.DataArray, rows: slice, cols: slice, outline: Outline | None) -> xr.DataArray:
     """A window of the scene, still readable window by window if it was."""
     georef = Georef.of(scene).window(rows.start, cols.start)
     part = scene.isel(y=rows, x=cols)
@@ -88,7 +101,8 @@ def cut(
     part = part.copy(deep=False, data=data)
     if not georef:
         return part
-    return georef.declare(part) if keep_coords and georef.is_upright else georef.attach(part)
+    keeps_coords = scene.encoding.get(_OWN_COORDS) and georef.is_upright
+    return georef.declare(part) if keeps_coords else georef.attach(part)
 
 
 def _blanked(data: da.Array, rows: slice, cols: slice, outline: Outline) -> da.Array:
@@ -129,19 +143,38 @@ def join(scenes: Sequence[xr.DataArray]) -> xr.DataArray:
     first = scenes[0]
     if len(scenes) == 1:
         return first
-    for number, scene in enumerate(scenes[1:], 1):
-        _check_alike(first, scene, _name(first, 0), _name(scene, number))
+    _check_same_grid(scenes)
+    check_same_kind(scenes)
     images = [date for scene in scenes for date in unpacked(scene).each_date()]
-    dates = dates_of(scenes)
+    dates, orbits = dates_of(scenes), [orbit for scene in scenes for orbit in orbits_of(scene)]
     order = np.arange(len(images)) if dates is None else np.argsort(dates)
-    data = Scene.stack([images[n] for n in order]).array
+    data = Scene.stack([images[n] for n in order])
+    times = order if dates is None else dates[order]
+    return cube_of(scenes, data, times, [orbits[n] for n in order])
+
+
+def cube_of(
+    scenes: Sequence[xr.DataArray],
+    data: Scene,
+    times: np.ndarray,
+    orbits: Sequence[Orbit],
+    georef: Georef | None = None,
+) -> xr.DataArray:
+    """Pixels with the coordinates and attributes that the scenes they came from share.
+
+    They lie on the scenes' own grid, unless `georef` gives another.
+    """
+    first, is_cube = scenes[0], len(times) > 1
+    changed = {"time", *ORBIT_COORDS, *("yx" if georef else ())}
     coords = {
         name: coord.variable
         for name, coord in first.coords.items()
-        if "time" not in (name, *coord.dims)
+        if not changed & {name, *coord.dims}
         if coord.dims
         or all(name in s.coords and s[name].variable.equals(coord.variable) for s in scenes)
     }
+    if is_cube or times.dtype.kind == "M":
+        coords["time"] = xr.Variable("time", times) if is_cube else xr.Variable((), times[0])
     attrs = {
         k: v
         for k, v in first.attrs.items()
@@ -149,41 +182,48 @@ def join(scenes: Sequence[xr.DataArray]) -> xr.DataArray:
     }
     if any("basis_guessed" in scene.attrs for scene in scenes):
         attrs["basis_guessed"] = 1
-    cube = xr.DataArray(
-        data, coords | {"time": order if dates is None else dates[order]}, DIMS, "scene", attrs
-    )
+    array = data.array if is_cube or data.array.ndim == 4 else data.array[0]
+    cube = _with_orbits(xr.DataArray(array, coords, DIMS[not is_cube :], "scene", attrs), orbits)
     cube.encoding = dict(first.encoding)
-    georef = Georef.of(first)
-    return georef.declare(cube) if georef else cube
+    if georef:
+        return georef.attach(cube)
+    return own.declare(cube) if (own := Georef.of(first)) else cube
 
 
-def _name(scene: xr.DataArray, number: int) -> str:
+def _name(scene: xr.DataArray, number: int, starts_sentence: bool = True) -> str:
     date = dates_of([scene])
     name = f"Scene {number + 1}" if date is None else f"The date {shown(date[0])}"
+    name = name if starts_sentence else name[0].lower() + name[1:]
     return f"{name} ({scene.attrs['source']})" if "source" in scene.attrs else name
 
 
-def _check_alike(first: xr.DataArray, other: xr.DataArray, first_name: str, name: str) -> None:
-    first_name = first_name[0].lower() + first_name[1:]
-    shapes = ["{} by {} pixels".format(*scene.shape[-4:-2]) for scene in (first, other)]
-    if shapes[0] != shapes[1] or not Georef.of(first).is_same_grid(Georef.of(other)):
-        sizes = f": it has {shapes[1]}, not {shapes[0]}" if shapes[0] != shapes[1] else ""
-        raise NotOneSceneError(
-            f"{name} is not on the grid of {first_name}{sizes}. Align the dates first: with "
-            "gdalwarp -t_srs -te -tr, rioxarray's reproject_match or SNAP's coregistration. "
-            "If they differ only in extent, cut them to a shared area with the bbox option."
-        )
-    kinds = [
-        f"{scene.sizes['i']}x{scene.sizes['i']} {scene.attrs.get('basis', 'covariance')}"
-        + (
-            f" of {scene.attrs['channels']}"
-            if all("channels" in s.attrs for s in (first, other))
-            else ""
-        )
-        for scene in (first, other)
-    ]
-    if kinds[0] != kinds[1]:
-        raise NotOneSceneError(
-            f"{name} holds {kinds[1]}, but {first_name} holds {kinds[0]}. Pick what all dates "
-            "have with the bands option, or open them as several scenes."
-        )
+def _check_same_grid(scenes: Sequence[xr.DataArray]) -> None:
+    first, georef = scenes[0], Georef.of(scenes[0])
+    for number, other in enumerate(scenes[1:], 1):
+        shapes = ["{} by {} pixels".format(*scene.shape[-4:-2]) for scene in (first, other)]
+        if shapes[0] != shapes[1] or not georef.is_same_grid(Georef.of(other)):
+            sizes = f": it has {shapes[1]}, not {shapes[0]}" if shapes[0] != shapes[1] else ""
+            raise NotOneSceneError(
+                f"{_name(other, number)} is not on the grid of {_name(first, 0, False)}{sizes}. "
+                "Nothing is resampled. Align the dates or tiles first, to one CRS and pixel size: "
+                "with gdalwarp -t_srs -tr -tap, rioxarray's reproject_match or SNAP's terrain "
+                "correction. Extents may then differ, in a mosaic of dated or of distinct tiles; "
+                "otherwise cut them to a shared area with the bbox option."
+            )
+
+
+def check_same_kind(scenes: Sequence[xr.DataArray]) -> None:
+    first = scenes[0]
+    for number, other in enumerate(scenes[1:], 1):
+        are_named = all("channels" in scene.attrs for scene in (first, other))
+        kinds = [
+            f"{scene.sizes['i']}x{scene.sizes['i']} {scene.attrs.get('basis', 'covariance')}"
+            + (f" of {scene.attrs['channels']}" if are_named else "")
+            for scene in (first, other)
+        ]
+        if kinds[0] != kinds[1]:
+            raise NotOneSceneError(
+                f"{_name(other, number)} holds {kinds[1]}, but {_name(first, 0, False)} holds "
+                f"{kinds[0]}. Pick what all dates have with the bands option, or open them as "
+                "several scenes."
+            )

@@ -1,33 +1,43 @@
 """The options of `open_scene`, checked, and applied to each product of a source."""
 
+import math
 import numbers
 import os
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, compress, groupby
+from operator import itemgetter
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from vbwmm_dask.core.axes import INPUT_FILES
-from vbwmm_dask.core.errors import InputError, warn
+from vbwmm_dask.core.dates import pass_starts
+from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import BASES, Basis
-from vbwmm_dask.geo.aoi import Area, OutsideAreaError
+from vbwmm_dask.geo.aoi import Area
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.geo.subset import Subset, resolve_subset
 from vbwmm_dask.io import cubes
 from vbwmm_dask.io.readers import locations, memory
 from vbwmm_dask.io.readers.bands import dates
 from vbwmm_dask.io.readers.bands.band_sets import some
-from vbwmm_dask.io.readers.bands.choice import Choice, choose
+from vbwmm_dask.io.readers.bands.channels import paired, with_shared_channels
+from vbwmm_dask.io.readers.bands.choice import choose
+from vbwmm_dask.io.readers.bands.orbits import Orbit
 from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.bands.recipe import SCALES, Scale
+from vbwmm_dask.io.readers.bands.stacks import split
 from vbwmm_dask.io.readers.formats import store
 from vbwmm_dask.io.storage.files import File, asking_once
 from vbwmm_dask.io.tables.aoi_file import read_area
 
 Parts = list[list[list[xr.DataArray]]]
 """For each location and each product in it, its scene or cube, or else its dates' scenes."""
+Products = dict[tuple[int, int, int], Product]
+"""By their location in the source, their number there, and their place in a stack of dates."""
 
 
 class _Unstated(str):
@@ -45,41 +55,79 @@ class Request:
     subset: Subset | None
     area: Area | None
 
-    def parts(self, source: Any, may_miss: bool = False) -> Parts:
-        """Open the source, choose each product's bands, and crop it in space and time.
-
-        With `may_miss`, products outside the area of interest are left out with a warning, as long
-        as one remains.
-        """
+    def parts(self, source: Any) -> Parts:
+        """Open the source, keep the wanted dates, and choose each product's bands."""
         with asking_once():
-            products = self._products(source)
-        chosen = [[choose(product, self.options) for product in found] for found in products]
-        missed: list[OutsideAreaError] = []
-
-        def scenes_of(choices: Sequence[Choice]) -> list[xr.DataArray]:
-            try:
-                return [scene for choice in choices for scene in self._scenes(choice)]
-            except OutsideAreaError as error:
-                missed.append(error)
-                return []
-
-        parts = [kept for found in chosen if (kept := list(filter(None, map(scenes_of, found))))]
-        if missed and not (may_miss and parts):
-            raise missed[0]
-        if missed:
-            warn(f"{len(missed)} scene(s) were left out. {missed[0]}".rpartition(" Give")[0])
-        if not parts:
-            product = chosen[0][0][0].product
-            raise InputError(
-                f"{shown(source) or product.origin} has no date in {self.options.period}. Give the "
-                f"time option a date that it has, such as {dates.shown(product.times[0])[:10]}."
-            )
+            found = self._products(source)
+        products = paired(
+            {
+                (location, number, place): part
+                for location, own in enumerate(found)
+                for number, product in enumerate(own)
+                for place, part in enumerate(split(product, self.options))
+            }
+        )
+        steps = self._steps(products, shown(source))
+        wanted = with_shared_channels({key: products[key] for key in steps}, self.options)
         # Products that were left out count as inputs too, which no output may replace.
-        files = {path for product in chain(*products) for path in product.paths}
+        files = {path for product in chain(*found) for path in product.paths}
         paths = sorted(files.union(self.area.files if self.area else ()))
-        for scene in chain(*chain(*parts)):
+        parts: dict[int, dict[int, list]] = defaultdict(lambda: defaultdict(list))
+        for key, product in wanted.items():
+            dates.check_count(
+                dates.count_passes([product.times[n] for n in steps[key]]), product.origin
+            )
+            scene = cubes.scene_of(choose(product, self.options), steps[key])
             scene.encoding[INPUT_FILES] = paths
-        return parts
+            parts[key[0]][key[1]].append(scene)
+        return [list(location.values()) for location in parts.values()]
+
+    def cropped(self, scene: xr.DataArray) -> xr.DataArray:
+        """The scene within the subset and the area of interest."""
+        if self.subset is None and self.area is None:
+            return scene
+        subset = ":,:" if self.subset is None else self.subset
+        shape = scene.data.shape[-4:-2]
+        (rows, cols), outline = resolve_subset(subset, shape), None
+        if self.area:
+            name = scene.attrs.get("source", "The scene")
+            rows, cols, outline = self.area.within(Georef.of(scene), shape, rows, cols, name)
+        return cubes.cut(scene, rows, cols, outline)
+
+    def _steps(self, products: Products, name: str) -> dict[tuple[int, int, int], list[int]]:
+        """For the products that have any, the steps that the time and orbit options keep."""
+        period, orbit, first = (
+            self.options.period,
+            self.options.orbit,
+            next(iter(products.values())),
+        )
+        steps = [(key, step) for key, own in products.items() for step in range(len(own.times))]
+        if orbit:
+            orbits = [products[key].orbits[step] for key, step in steps]
+            steps = [
+                (key, step)
+                for (key, step), own in zip(steps, orbits, strict=True)
+                if orbit.holds(own, products[key].origin)
+            ]
+            if not steps:
+                raise InputError(
+                    f"{name or first.origin} has no pass of the orbit {orbit}. Give the orbit "
+                    f"option one that it has: {some(map(str, sorted({*orbits})))}."
+                )
+        if period:
+            for product in products.values():
+                if not all(isinstance(time, np.datetime64) for time in product.times):
+                    raise InputError(
+                        f"{product.origin} does not state its dates. Leave out the time option."
+                    )
+            times = np.array([products[key].times[step] for key, step in steps], "M8[ns]")
+            is_kept = period.keeps(pass_starts(times) if self.options.mosaic else times)
+            if not (steps := list(compress(steps, is_kept))):
+                raise InputError(
+                    f"{name or first.origin} has no date in {period}. Give the time option a date "
+                    f"that it has, such as {dates.shown(times[0])[:10]}."
+                )
+        return {key: [step for _, step in own] for key, own in groupby(steps, itemgetter(0))}
 
     def _products(self, source: Any) -> list[list[Product]]:
         """The products at each location or in each object of the source."""
@@ -95,24 +143,6 @@ class Request:
             return [locations.open_location(location, self.options)]
         return [[memory.open_object(source, self.options)]]
 
-    def _scenes(self, choice: Choice) -> list[xr.DataArray]:
-        """The chosen scene or cube, unless none of its dates is wanted."""
-        product = choice.product
-        steps = dates.steps_within(self.options.period, product.times, product.origin)
-        dates.check_count(len(steps), product.origin)
-        if not steps:
-            return []
-        scene = cubes.scene_of(choice, steps)
-        if self.subset is None and self.area is None:
-            return [scene]
-        subset = ":,:" if self.subset is None else self.subset
-        shape = scene.data.shape[-4:-2]
-        (rows, cols), outline = resolve_subset(subset, shape), None
-        if self.area:
-            georef = Georef.of(scene)
-            rows, cols, outline = self.area.within(georef, shape, rows, cols, product.origin)
-        return [cubes.cut(scene, rows, cols, outline, keep_coords=product.frame is not None)]
-
 
 def request_for(
     subset: Subset | None = None,
@@ -126,6 +156,10 @@ def request_for(
     frequency: str | None = None,
     reciprocal: bool = True,
     storage_options: Mapping[str, Any] | None = None,
+    orbit: str | int | None = None,
+    mosaic: bool = True,
+    scale_factor: float | None = None,
+    add_offset: float | None = None,
 ) -> Request:
     """Check and parse the options of `open_scene`, which describes them."""
     if bbox is not None and aoi is not None:
@@ -139,6 +173,10 @@ def request_for(
         reciprocal=reciprocal,
         period=None if time is None else dates.Period.parse(time),
         storage_options=dict(storage_options or {}),
+        orbit=None if orbit is None else Orbit.parse(orbit),
+        mosaic=mosaic,
+        scale_factor=_finite("scale_factor", scale_factor),
+        add_offset=_finite("add_offset", add_offset),
     )
     area = None if bbox is None else Area.of_bbox(bbox)
     return Request(options, subset, area if aoi is None else read_area(aoi))
@@ -160,6 +198,13 @@ def _band_names(bands: str | Sequence[str] | None) -> tuple[str, ...] | None:
     if isinstance(bands, str):
         bands = bands.split("," if "," in bands else None)
     return None if bands is None else tuple(filter(None, (str(b).strip() for b in bands))) or None
+
+
+def _finite(name: str, value: Any) -> float | None:
+    is_number = isinstance(value, numbers.Real) and math.isfinite(value)
+    if value is not None and not (is_number and (value or name == "add_offset")):
+        raise InputError(f"The {name} option is {value!r}. Give a number, such as 0.01.")
+    return None if value is None else float(value)
 
 
 def _fill_value(nodata: object) -> float | None:

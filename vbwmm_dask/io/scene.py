@@ -2,25 +2,31 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import dask.array as da
 import xarray as xr
 
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.layout import Basis
 from vbwmm_dask.core.source import DEFAULT_CHUNK, Chunks
 from vbwmm_dask.engine.scene import check_dask
+from vbwmm_dask.geo.aoi import OutsideAreaError
 from vbwmm_dask.geo.subset import Subset
 from vbwmm_dask.io import cubes
-from vbwmm_dask.io.attributes import CROP, keeping_crop, unpacked
+from vbwmm_dask.io.attributes import CROP, KEEPS_SLICES, keeping_crop, unpacked
+from vbwmm_dask.io.mosaics import mosaicked
 from vbwmm_dask.io.readers.bands.band_sets import some
 from vbwmm_dask.io.readers.bands.dates import check_count
 from vbwmm_dask.io.readers.bands.recipe import Scale
-from vbwmm_dask.io.request import DEFAULT_SCALE, Parts, request_for, shown
+from vbwmm_dask.io.request import DEFAULT_SCALE, Parts, Request, request_for, shown
 
 # Each block costs milliseconds whatever its size, so a date may have few that are tiny.
 MAX_BLOCKS, MAX_TINY_BLOCKS, TINY_SIDE = 1_000_000, 2_500, 32
+# In a mosaic's encoding: its `_Opening`, for a model that was fitted to its slices.
+_OPENING = "opening"
 
 
 def open_scene(
@@ -31,8 +37,12 @@ def open_scene(
     bbox: Sequence[float] | str | None = None,
     aoi: Any = None,
     time: Any = None,
+    orbit: str | int | None = None,
+    mosaic: bool = True,
     bands: str | Sequence[str] | None = None,
     scale: Scale | None = DEFAULT_SCALE,
+    scale_factor: float | None = None,
+    add_offset: float | None = None,
     nodata: float | None = None,
     basis: Basis | None = None,
     frequency: str | None = None,
@@ -58,12 +68,20 @@ def open_scene(
         Polygons in any CRS. The scene is cut to them, and has no data outside them.
     time : str, optional
         The dates to keep: one, or ``"2020-05-01/2020-08-31"`` with both ends included.
+    orbit : {"ascending", "descending"} or int, optional
+        The direction, or the relative orbit, of the passes to keep.
+    mosaic : bool
+        Whether the slices of a pass, and undated tiles, are joined into one date, and dates whose
+        extents differ on one pixel grid are padded. Nothing is resampled.
     bands : str or sequence of str, optional
         Stored bands to use (``"VV,VH"``); a name for each unnamed band in order, with ``-``
         to skip one; or the matrix type of unnamed bands in PolSARpro's order (``"T3"``).
     scale : {"power", "db", "amplitude"}
         How intensities are stored. They are returned as power. If this is left out, the scale
         that the product states applies, and else power.
+    scale_factor, add_offset : float, optional
+        Stored numbers are multiplied by the one, and the other is added, before `scale` applies.
+        Decibels times 100 need ``scale="db", scale_factor=0.01``.
     nodata : float, optional
         A fill value that the scene does not declare.
     basis : {"covariance", "coherency", "intensity"}, optional
@@ -80,7 +98,8 @@ def open_scene(
     xarray.DataArray
         Lazy complex64 matrices (y, x, i, j), or (time, y, x, i, j) for several dates. They are
         NaN where the scene declares no data, and georeferenced for rioxarray. The attributes
-        are `format` and, where known, `source`, `basis`, `channels` and `nominal_looks`.
+        are `format` and, where known, `source`, `basis`, `channels`, `nominal_looks`, and
+        `mosaic`, which says what was joined.
 
     Raises
     ------
@@ -96,9 +115,10 @@ def open_scene(
     """
     check_dask()
     request = request_for(
-        subset, bbox, aoi, time, bands, scale, nodata, basis, frequency, reciprocal, storage_options
+        *(subset, bbox, aoi, time, bands, scale, nodata, basis, frequency, reciprocal),
+        *(storage_options, orbit, mosaic, scale_factor, add_offset),
     )
-    return _chunked(_joined(request.parts(source), source), chunks)
+    return _opened(source, request, chunks)
 
 
 def open_scenes(
@@ -109,17 +129,88 @@ def open_scenes(
     It takes what `open_scene` takes. Products that an area of interest misses are left out.
     """
     check_dask()
-    parts = request_for(**options).parts(sources, may_miss=True)
+    request = _for_source(request_for(**options), sources)
+    parts = request.parts(sources)
     try:
-        scenes = [_joined(parts, sources)]
-    except cubes.NotOneSceneError:
-        scenes = [cubes.join(product) for location in parts for product in location]
+        scenes = [_joined(parts, sources, request, one_place=True)]
+    except (cubes.NotOneSceneError, OutsideAreaError):
+        scenes, missed = [], []
+        for product in chain(*parts):
+            try:
+                scenes.append(_joined([[product]], None, request))
+            except OutsideAreaError as error:
+                missed.append(error)
+        if not scenes:
+            raise missed[0] from None
+        if missed:
+            warn(f"{len(missed)} scene(s) were left out. {missed[0]}".rpartition(" Give")[0])
     return [_chunked(scene, chunks) for scene in scenes]
 
 
-def _joined(parts: Parts, source: Any) -> xr.DataArray:
+def reopened(scene: xr.DataArray, **options: Any) -> xr.DataArray:
+    """A mosaic opened again from its source, with other `Options`. Any other scene as it is."""
+    opening = _opening_of(scene)
+    if opening is None:
+        return scene
+    source, request = opening.source, opening.request
+    if _opening_of(source):
+        source = reopened(source, **options)
+    request = replace(request, options=replace(request.options, **options))
+    return _opened(source, request, opening.chunks)
+
+
+@dataclass(frozen=True)
+class _Opening:
+    """How the dask array of this `name` was opened. xarray's deep copies share it."""
+
+    name: str
+    source: Any
+    request: Request
+    chunks: Chunks | None
+
+    def __deepcopy__(self, memo: object) -> "_Opening":
+        return self
+
+
+def _opening_of(scene: Any) -> _Opening | None:
+    opening = scene.encoding.get(_OPENING) if isinstance(scene, xr.DataArray) else None
+    return opening if opening and opening.name == getattr(scene.data, "name", None) else None
+
+
+def _opened(source: Any, request: Request, chunks: Chunks | None) -> xr.DataArray:
+    request = _for_source(request, source)
+    scene = _chunked(_joined(request.parts(source), source, request), chunks)
+    if "mosaic" in scene.attrs:
+        scene.encoding[_OPENING] = _Opening(scene.data.name, source, request, chunks)
+    return scene
+
+
+def _for_source(request: Request, source: Any) -> Request:
+    """Scenes that were opened with mosaic=False stay so."""
+    members = source if isinstance(source, list | tuple) else [source]
+    if any(isinstance(own, xr.DataArray) and own.attrs.get(KEEPS_SLICES) for own in members):
+        return replace(request, options=replace(request.options, mosaic=False))
+    return request
+
+
+def _joined(parts: Parts, source: Any, request: Request, one_place: bool = False) -> xr.DataArray:
+    name, products = shown(source), list(chain(*parts))
+    scene = mosaicked(products, one_place) if request.options.mosaic else None
+    if scene is None:
+        _check_dated(parts)
+        scene = cubes.join([request.cropped(own) for own in chain(*products)])
+    else:
+        scene = request.cropped(scene.assign_attrs(source=name) if name else scene)
+    check_count(scene.sizes.get("time", 1), name or "The list")
+    if isinstance(source, xr.DataArray) and CROP in source.encoding:
+        scene.encoding[CROP] = source.encoding[CROP]
+    attrs = {"source": name, KEEPS_SLICES: int(not request.options.mosaic)}
+    return scene.assign_attrs({key: value for key, value in attrs.items() if value})
+
+
+def _check_dated(parts: Parts) -> None:
+    """Only their dates make the products of one folder a series."""
     for products in parts:
-        # Only their dates make the products of one folder a series.
         if len(products) > 1 and cubes.dates_of([s for p in products for s in p]) is None:
             names = [scenes[0].attrs["source"] for scenes in products]
             folder = names[0]
@@ -127,13 +218,9 @@ def _joined(parts: Parts, source: Any) -> xr.DataArray:
                 folder = folder.rpartition("/")[0]
             raise cubes.NotOneSceneError(
                 f"{folder} holds several scenes ({some(n[len(folder) + 1 :] for n in names)}). "
-                "Give the path of one, or list those that are dates of one scene."
+                "Give the path of one, or list those that are dates of one scene. Tiles are "
+                "joined if they share a CRS and a pixel grid, as after gdalwarp -t_srs -tr -tap."
             )
-    scene = cubes.join([scene for products in parts for product in products for scene in product])
-    check_count(scene.sizes.get("time", 1), shown(source) or "The list")
-    if isinstance(source, xr.DataArray) and CROP in source.encoding:
-        scene.encoding[CROP] = source.encoding[CROP]
-    return scene.assign_attrs(source=shown(source)) if shown(source) else scene
 
 
 def _chunked(scene: xr.DataArray, chunks: Chunks | None) -> xr.DataArray:

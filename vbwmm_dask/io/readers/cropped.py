@@ -1,6 +1,7 @@
 """Sources that show a part of another source."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,9 +30,7 @@ class Cropped(Source):
             )
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
-        top, left = self.rows.start, self.cols.start
-        rows = slice(top + rows.start, top + rows.stop)
-        cols = slice(left + cols.start, left + cols.stop)
+        rows, cols = self._inner_window(rows, cols)
         if self.outline is None:
             return self.inner.read(rows, cols)
         is_outside = self.outline.excludes(rows, cols)
@@ -40,6 +39,16 @@ class Cropped(Source):
         planes = self.inner.read(rows, cols)
         planes[:, is_outside] = np.nan
         return planes
+
+    def is_empty(self, rows: slice, cols: slice) -> bool:
+        return self.inner.is_empty(*self._inner_window(rows, cols))
+
+    def restricted(self, windows: Iterable[tuple[slice, slice]]) -> Source:
+        return replace(self, inner=self.inner.restricted(self._inner_window(*w) for w in windows))
+
+    def _inner_window(self, rows: slice, cols: slice) -> tuple[slice, slice]:
+        top, left = self.rows.start, self.cols.start
+        return slice(top + rows.start, top + rows.stop), slice(left + cols.start, left + cols.stop)
 
     def __dask_tokenize__(self) -> object:
         window = repr((self.rows, self.cols))

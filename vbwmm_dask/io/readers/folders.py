@@ -9,9 +9,11 @@ from pathlib import Path
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.io.readers.bands.band_names import is_element_name
 from vbwmm_dask.io.readers.bands.band_sets import UnnamedBandsError, some
+from vbwmm_dask.io.readers.bands.channels import channels_of
 from vbwmm_dask.io.readers.bands.choice import choose
-from vbwmm_dask.io.readers.bands.dates import check_count, date_in, shown
+from vbwmm_dask.io.readers.bands.dates import check_count, count_passes, date_in, shown
 from vbwmm_dask.io.readers.bands.product import Options, Product
+from vbwmm_dask.io.readers.bands.stacks import split
 from vbwmm_dask.io.readers.formats import envi, store
 from vbwmm_dask.io.readers.formats.table import FORMATS, reader_of
 from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, ZARR_MARKERS, File
@@ -53,9 +55,7 @@ def products_at(file: File, options: Options) -> list[Product]:
         )
     if reader:
         return [dated(reader.open_product(file, options), file)]
-    if products := _search(file, options, general=False):
-        _warn_of_other_dates(file, products, options)
-    elif not (products := _search(file, options, general=True)):
+    if not (products := _search(file, options, False) or _search(file, options, True)):
         remedy = (
             "Give a folder of matrix elements (T11.bin, C11.tif), or the scene's own file "
             "(.dim, .ann, .h5, .tif, .nc, .zarr, product.xml)."
@@ -70,13 +70,14 @@ def products_at(file: File, options: Options) -> list[Product]:
 
 
 def dated(product: Product, file: File) -> Product:
-    """The product with a date from the name of its file or folder, if its metadata has none."""
+    """The product with the date and orbit in its file's or folder's name, if its metadata has none."""
     folder = file if file.is_dir() else file.parent
     is_inner = folder.name.upper() in (*MATRIX_FOLDERS, "MEASUREMENT") or folder.member is not None
     return _with_date(product, [file.name, folder.name, folder.parent.name if is_inner else ""])
 
 
 def _with_date(product: Product, names: Sequence[str]) -> Product:
+    product = replace(product, orbits=[orbit.completed(names) for orbit in product.orbits])
     if len(product.times) > 1 or product.times[0] is not None:
         return product
     return replace(product, times=[next(filter(None, map(date_in, names)), None)])
@@ -99,7 +100,7 @@ def _search(folder: File, options: Options, general: bool, depth: int = 0) -> li
     if forms and forms.keys() <= {*MATRIX_FOLDERS}:
         wanted = [band.upper() for band in options.bands or ()]
         offered = [next(forms[name] for name in (*wanted, *MATRIX_FOLDERS) if name in forms)]
-    check_count(len({date_in(file.name) for file in offered} - {None}), folder)
+    check_count(count_passes([*{date_in(file.name) for file in offered} - {None}]), folder)
     may_be_no_scene = general and (len(offered) > 1 or (depth > 0 and not date_in(folder.name)))
     products = _open_each(list(dict.fromkeys(offered)), options, may_be_no_scene)
     for child in children if depth < _MAX_DEPTH and not products else ():
@@ -107,6 +108,8 @@ def _search(folder: File, options: Options, general: bool, depth: int = 0) -> li
             if child.suffix not in (".zarr", ".data") and child.is_dir():
                 inner = _search(child, options, general, depth + 1)
                 products += [_with_date(product, [child.name]) for product in inner]
+    if products and (depth == 0 or not date_in(folder.name)):
+        _warn_of_other_dates(folder, products, options, general)
     # Files outside the time option still count as inputs, which no output may replace.
     skipped = {*folder.children().values()} - {*children} if options.period else ()
     return [replace(first, files=[*first.files, *skipped]) for first in products[:1]] + products[1:]
@@ -138,7 +141,7 @@ def _open_each(files: Sequence[File], options: Options, may_be_no_scene: bool) -
         try:
             opened = products_at(file, options)
             for product in opened if may_be_no_scene else ():
-                choose(product, options)
+                _try_bands(product, options)
         except InputError as error:
             # Skip what is no scene, such as a map, but never a dated scene that is damaged.
             is_damaged = date_in(file.name) and not isinstance(error, UnnamedBandsError)
@@ -159,15 +162,27 @@ def _open_each(files: Sequence[File], options: Options, may_be_no_scene: bool) -
     return products
 
 
-def _warn_of_other_dates(folder: File, products: Sequence[Product], options: Options) -> None:
-    """Warn of dated files that were passed over, such as zips beside unpacked products."""
+def _try_bands(product: Product, options: Options) -> None:
+    """Raise if its bands make no scene. Other products may hold the channels that it lacks."""
+    for part in split(product, options):
+        choose(part, replace(options, bands=None) if channels_of(part) else options)
+
+
+def _warn_of_other_dates(
+    folder: File, products: Sequence[Product], options: Options, general: bool
+) -> None:
+    """Warn of dated files and folders that were passed over, such as zips beside products."""
     days = {shown(time)[:10] for product in products for time in product.times}
+    used = {name for product in products for name in str(product.origin).split("/")}
     sought = "|".join(format.sought for format in FORMATS if format.general)
-    lost = [
-        file.name
+    others = [
+        file
         for file in _in_period(folder.children().values(), options)
-        if re.search(sought, file.name.lower()) and (date := date_in(file.name))
-        if shown(date)[:10] not in days and (not options.period or options.period.meets(date))
+        if (date := date_in(file.name)) and shown(date)[:10] not in days and file.name not in used
+        if not options.period or options.period.meets(date)
     ]
-    if lost:
+    lost = [file.name for file in others if re.search(sought, file.name.lower())]
+    if lost and not general:
         warn(f"Left out {some(lost)}, of another format. To use them, list every date's path.")
+    if empty := [file.name for file in others if file.name not in lost and file.is_dir()]:
+        warn(f"Left out {some(empty)}, in which no scene like the others was found.")

@@ -20,6 +20,7 @@ from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, declared_fills
 from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of
 from vbwmm_dask.io.readers.bands.dates import date_in
+from vbwmm_dask.io.readers.bands.orbits import Orbit
 from vbwmm_dask.io.readers.bands.product import Product, check_size
 from vbwmm_dask.io.readers.crs import MAX_POINTS, thinned_control_points, tidy_crs
 from vbwmm_dask.io.readers.raw import RawPlanes
@@ -215,6 +216,7 @@ def raster_product(raster: Any, file: File, prefix: str = "") -> Product:
         # GDAL lists side files too, and the sources of a VRT.
         [file, *(File(n) for n in (raster.files if file.is_on_disk else ()) if "://" not in n)],
         [date_in([raster.tags().get(tag) for tag in _DATE_TAGS])],
+        orbits=[Orbit.stated(raster.tags())],
     )
 
 

@@ -43,7 +43,8 @@ def open_object(source: Any, options: Options) -> Product:
             f"{ORIGIN} has the shape {array.shape}, which does not end in square matrices of at "
             f"most {MAX_DIM}x{MAX_DIM}. Give an array (y, x, d, d)."
         )
-    name = "bands" if array.name is None or array.name in array.coords else array.name
+    taken = (None, *array.coords, *array.dims)
+    name = next(name for name in (array.name, "bands", "stack") if name not in taken)
     # Selecting one band of a stack leaves its name in a coordinate.
     label = dim_named([key for key, coord in array.coords.items() if not coord.ndim], BAND_DIMS)
     if label and not is_known_name(str(name)) and is_known_name(str(array[label].item())):

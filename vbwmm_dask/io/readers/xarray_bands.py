@@ -31,6 +31,7 @@ from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, declared_f
 from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of
 from vbwmm_dask.io.readers.bands.band_sets import BASIS_LETTERS, layout_named
 from vbwmm_dask.io.readers.bands.dates import date_in
+from vbwmm_dask.io.readers.bands.orbits import Orbit, stated_orbits
 from vbwmm_dask.io.readers.bands.product import MAX_BANDS, Options, Product
 from vbwmm_dask.io.readers.bands.recipe import Part
 from vbwmm_dask.io.readers.crs import grid_control_points, java_georef, spread
@@ -108,6 +109,7 @@ def list_dataset(
     aliases = (*map(str, whole), Layout(basis or "covariance", len(diagonal)).name) if whole else ()
     looks = attrs.get("nominal_looks")
     frame = _frame_of(array, axes, attrs if whole else {}, dataset)
+    orbits = stated_orbits(dataset.variables, dates, array.sizes.get(dates, 1))
     return Product(
         origin,
         format,
@@ -121,6 +123,7 @@ def list_dataset(
         selection=diagonal if (basis or options.basis) == "intensity" and whole else None,
         aliases=(chosen,) if is_picked else aliases,
         frame=frame,
+        orbits=[own if any(own) else Orbit.stated(array.attrs) for own in orbits],
     )
 
 

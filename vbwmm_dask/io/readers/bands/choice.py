@@ -1,17 +1,17 @@
 """Choose a product's scene: its bands, their scale, its masks and its dates."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import radians
 from typing import Any
 
+import numpy as np
+
 from vbwmm_dask.core.errors import InputError, warn
-from vbwmm_dask.core.layout import MAX_DIM, Basis, Layout
+from vbwmm_dask.core.layout import Basis, Layout
 from vbwmm_dask.io.readers.bands.band import Band, Mask, declared_fills
 from vbwmm_dask.io.readers.bands.band_names import role_of
 from vbwmm_dask.io.readers.bands.band_sets import layout_named, recipe_for, some
-from vbwmm_dask.io.readers.bands.dates import date_in
 from vbwmm_dask.io.readers.bands.product import Options, Product, check_same_shape, check_size
 from vbwmm_dask.io.readers.bands.recipe import PlaneRecipe, Scale, Term
 
@@ -27,42 +27,17 @@ class Choice:
     attrs: Mapping[str, Any]
 
 
-def choose(product: Product, options: Options) -> list[Choice]:
-    """Choose the bands to read. A stack with dates in its band names gives one choice a date."""
+def choose(product: Product, options: Options) -> Choice:
+    """Choose the bands to read, of a product that `stacks.split` has given."""
     if options.frequency and not product.format.startswith("NISAR"):
         raise InputError(
             f"{product.origin} is not a NISAR product, and has no sub-bands. "
             "Leave out the frequency option."
         )
-    if ",".join(options.bands or ()).upper() in map(str.upper, product.aliases):
-        options = replace(options, bands=None)
-    wanted = {band.upper() for band in options.bands or ()}
-    listed = {name: band for name, band in product.bands.items() if name.upper() in wanted}
-    is_listed = bool(wanted) and len(listed) == len(wanted)
-    dates = _by_date(replace(product, bands=listed) if is_listed else product)
-    if is_listed and len(dates) > 1 and len(listed) > MAX_DIM:
-        return [_choose(date, replace(options, bands=tuple(date.bands))) for date in dates]
-    is_renamed = len(wanted) > 1 and len(options.bands or ()) == len(product.bands)
-    if len(dates) > 1 and (is_listed or is_renamed):
-        return [_choose(replace(product, times=(None,)), options)]
-    if is_listed:
-        return [_choose(replace(product, times=dates[0].times), options)]
-    return [_choose(date, options) for date in dates]
-
-
-def _by_date(product: Product) -> list[Product]:
-    """Split a stack such as SNAP's, whose bands are named like Sigma0_VV_slv1_13May2020."""
-    groups: dict[Any, dict[str, Band]] = defaultdict(dict)
-    for name, band in product.bands.items():
-        groups[date_in(name)][name] = band
-    shared = groups.pop(None, {})
-    dated = {d: bands for d, bands in groups.items() if any(role_of(n).is_signal for n in bands)}
-    if len(product.times) > 1 or not dated or any(role_of(name).is_signal for name in shared):
-        return [product]
-    return [replace(product, bands=bands | shared, times=(d,)) for d, bands in dated.items()]
-
-
-def _choose(product: Product, options: Options) -> Choice:
+    wanted = [band.upper() for band in options.bands or ()]
+    is_selected = product.selection and {*map(str.upper, product.selection)} < {*wanted}
+    if is_selected or ",".join(wanted) in map(str.upper, product.aliases):
+        options = replace(options, bands=product.selection if is_selected else None)
     origin, named = product.origin, layout_named(options.bands)
     recipe = recipe_for(
         {name: band.is_complex for name, band in product.bands.items()},
@@ -94,7 +69,7 @@ def _choose(product: Product, options: Options) -> Choice:
         channels=product.channels if takes_product_channels else recipe.channels if basis else (),
     )
 
-    bands = [_coded(product.bands[term.band], term, options.nodata) for term in recipe.terms]
+    bands = [_coded(product.bands[term.band], term, options, origin) for term in recipe.terms]
     shapes = {name: band.shape for name, band in zip(recipe.bands, bands, strict=True)}
     check_same_shape(
         shapes | {f"mask {n}": m.band.shape for n, m in enumerate(product.masks, 1)}, origin
@@ -112,9 +87,18 @@ def _choose(product: Product, options: Options) -> Choice:
     return Choice(product, recipe, tuple(bands), masks, {k: v for k, v in attrs.items() if v})
 
 
-def _coded(band: Band, term: Term, nodata: float | None) -> Band:
-    """The band with the user's no-data value added, and any phase scaled to radians."""
-    coding = replace(band.coding, fills=band.coding.fills + declared_fills(nodata))
+def _coded(band: Band, term: Term, options: Options, origin: object) -> Band:
+    """The band with the user's no-data value and scaling, and any phase scaled to radians."""
+    coding = replace(band.coding, fills=band.coding.fills + declared_fills(options.nodata))
+    stated = coding.gain, coding.offset
+    gain = coding.gain if options.scale_factor is None else options.scale_factor
+    offset = coding.offset if options.add_offset is None else options.add_offset
+    if stated != (1, 0) and not np.allclose(stated, (gain, offset)):
+        warn(
+            f"{origin} states the scale factor {stated[0]:g} and the offset {stated[1]:g}, but is "
+            f"read with {gain:g} and {offset:g}. Leave those out, unless the product is wrong."
+        )
+    coding = replace(coding, gain=gain, offset=offset)
     if term.part == "phase" and band.unit.lower().startswith("deg"):
         coding = replace(coding, gain=radians(coding.gain), offset=radians(coding.offset))
     return replace(band, coding=coding)

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from vbwmm_dask.core.dates import PASS_LENGTH, matching, pass_starts, read_dates
 from vbwmm_dask.core.errors import InputError
 
-MAX_DATES = 256
+MAX_DATES, _MAX_SLICES = 256, 20_000
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _YEAR = r"(?P<year>(?:19[7-9]|20\d)\d)"
 _CLOCK = r"(?:(?:[T ]|(?<=\d{8})_?)(?P<h>[01]\d|2[0-3]):?(?P<m>[0-5]\d):?(?P<s>[0-5]\d))?(?!\d)"
@@ -49,7 +50,7 @@ class Period:
     @classmethod
     def parse(cls, time: Any) -> Period:
         """From "START/END", a pair, a slice or one date. Either end may be open."""
-        ends = time.split("/") if isinstance(time, str) else time
+        ends = time.split("/") if isinstance(time, str) and time.count("/") < 2 else time
         ends = (ends.start, ends.stop) if isinstance(ends, slice) else ends
         ends = ends if isinstance(ends, list | tuple) else [ends]
         with suppress(ValueError):
@@ -60,15 +61,21 @@ class Period:
             "such as 2020-05-01/2020-08-31."
         )
 
-    def holds(self, time: np.datetime64) -> bool:
-        is_early = self.start is not None and time.astype(self.start.dtype) < self.start
-        return not (is_early or (self.end is not None and time.astype(self.end.dtype) > self.end))
+    def keeps(self, times: np.ndarray) -> np.ndarray:
+        """Which of these times it selects. One date with an hour selects as `matching` does."""
+        kept, days = np.ones(len(times), bool), times.astype("M8[D]")
+        for end, is_within in ((self.start, np.greater_equal), (self.end, np.less_equal)):
+            if end is not None:
+                is_that_day = (times == days) & (days == end.astype("M8[D]"))
+                kept &= is_within(times.astype(end.dtype), end) | is_that_day
+        if not kept.any() and self.start is not None and self.start == self.end:
+            kept[matching(self.start, times)] = True
+        return kept
 
     def meets(self, time: np.datetime64) -> bool:
-        """Whether it holds any part of this time's day."""
-        day = time.astype("M8[D]")
-        ends = [end.astype("M8[D]") for end in (self.start, self.end) if end is not None]
-        return day in ends or self.holds(time)
+        """Whether it may keep a file whose name has this time, and perhaps no hour."""
+        times = np.array([time, time - PASS_LENGTH * (time != time.astype("M8[D]"))])
+        return bool(self.keeps(np.append(times, times.astype("M8[D]"))).any())
 
     def __str__(self) -> str:
         ends = ("" if end is None else str(end) for end in (self.start, self.end))
@@ -80,18 +87,18 @@ def _bound(end: Any) -> np.datetime64 | None:
     if text in ("", ".."):
         return None
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", re.sub(r"(Z|\+00:00)$", "", text))
-    if not re.fullmatch(r"\d{4}(-\d\d(-\d\d([T ][\d:.]+)?)?)?", text):
+    if re.fullmatch(r"\d{4}(-\d\d(-\d\d([T ][\d:.]+)?)?)?", text):
+        bound = np.datetime64(text)
+    elif (bound := read_dates([text])[0]) is None:
         raise ValueError(text)
-    return np.datetime64(text)
+    is_day = len(text) > len("2020-05") and bound == bound.astype("M8[D]")
+    return bound.astype("M8[D]") if is_day else bound
 
 
-def steps_within(period: Period | None, times: Sequence[Any] | np.ndarray, origin: object) -> list:
-    """The indexes of the dates that the `time` option keeps."""
-    if period is None:
-        return list(range(len(times)))
-    if not all(isinstance(time, np.datetime64) for time in times):
-        raise InputError(f"{origin} does not state its dates. Leave out the time option.")
-    return [step for step, time in enumerate(times) if period.holds(time)]
+def count_passes(times: Sequence[Any] | np.ndarray) -> int:
+    """How many dates remain when the slices of each pass are joined."""
+    are_dated = len(times) <= _MAX_SLICES and all(isinstance(t, np.datetime64) for t in times)
+    return len(np.unique(pass_starts(np.array(times, "M8[ns]")))) if are_dated else len(times)
 
 
 def check_count(count: int, origin: object) -> None:

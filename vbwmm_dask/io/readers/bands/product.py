@@ -13,6 +13,7 @@ from vbwmm_dask.core.layout import Basis
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.readers.bands.band import Band, Mask
 from vbwmm_dask.io.readers.bands.dates import Period
+from vbwmm_dask.io.readers.bands.orbits import Orbit
 from vbwmm_dask.io.readers.bands.recipe import Scale
 from vbwmm_dask.io.storage.files import File
 from vbwmm_dask.io.storage.text import MAX_SIDE
@@ -32,6 +33,10 @@ class Options:
     frequency: str | None = None
     reciprocal: bool = True
     period: Period | None = None
+    orbit: Orbit | None = None
+    mosaic: bool = True
+    scale_factor: float | None = None
+    add_offset: float | None = None
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
 
@@ -63,6 +68,12 @@ class Product:
     aliases: tuple[str, ...] = ()
     # An xarray object's own coordinates, under a scene's names, and the attributes to keep.
     frame: xr.Dataset | None = None
+    # One for each of the times.
+    orbits: Sequence[Orbit] = (Orbit(),)
+
+    def __post_init__(self) -> None:
+        if len(self.orbits) != len(self.times):
+            object.__setattr__(self, "orbits", [self.orbits[0]] * len(self.times))
 
     @property
     def paths(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, Mask, declared_fills
 from vbwmm_dask.io.readers.bands.dates import date_in
+from vbwmm_dask.io.readers.bands.orbits import Orbit
 from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.crs import grid_control_points
 from vbwmm_dask.io.readers.nd_arrays import StoredArray, container_kind, open_hdf5
@@ -43,7 +44,12 @@ def open_product(file: File, options: Options) -> Product:
         group = root["data"]
         start = _text(root, "identification/zero_doppler_start_time")
         georef = _map_grid(group, "{}_coordinates", "{}_spacing")
-        return Product(file, "OPERA HDF5", _bands(file, group), georef, [file], [date_in(start)])
+        product = Product(file, "OPERA HDF5", _bands(file, group), georef, [file], [date_in(start)])
+        return replace(product, orbits=[_orbit(root, "orbit_pass_direction", "track_number")])
+
+
+def _orbit(group: Any, *keys: str) -> Orbit:
+    return Orbit.stated({key: _text(group, f"identification/{key}") for key in keys})
 
 
 def _text(group: Any, path: str) -> str:
@@ -85,6 +91,7 @@ def _nisar(root: Any, file: File, options: Options) -> Product:
         [file],
         [date_in(_text(radar, "identification/zeroDopplerStartTime"))],
         _masks(file, group, next(iter(bands.values())).shape, {*re.findall("..", wanted)}),
+        orbits=[_orbit(radar, "orbitPassDirection", "trackNumber")],
     )
 
 

@@ -24,7 +24,7 @@ def open_product(file: File, options: Options | None = None) -> Product:
     described = map(snap.described, product.bands.values(), infos.values())
     bands, looks = dict(zip(infos, described, strict=True)), dimap.nominal_looks()
     product = replace(product, format="SNAP GeoTIFF", bands=bands)
-    return replace(product, times=[dimap.date], nominal_looks=looks)
+    return replace(product, times=[dimap.date], nominal_looks=looks, orbits=[dimap.orbit])
 
 
 def join_rasters(files: Mapping[str, File], origin: object) -> Product:
@@ -64,7 +64,8 @@ def join_bands(rasters: Mapping[str, Product], origin: object) -> Product:
     own = [file for raster in rasters.values() for file in raster.files]
     faults = {name: fault for name, r in rasters.items() for fault in r.faults.values()}
     format = "one raster per band"
-    return Product(origin, format, bands, first.georef, own, first.times, faults=faults)
+    product = Product(origin, format, bands, first.georef, own, first.times, faults=faults)
+    return replace(product, orbits=first.orbits)
 
 
 def is_split_complex(product: Product) -> bool:

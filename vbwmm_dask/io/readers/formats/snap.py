@@ -11,6 +11,7 @@ from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.readers.bands.band import Band, Coding, declared_fills
 from vbwmm_dask.io.readers.bands.dates import date_in
+from vbwmm_dask.io.readers.bands.orbits import Orbit
 from vbwmm_dask.io.readers.bands.product import Options, Product, check_same_shape
 from vbwmm_dask.io.readers.crs import grid_control_points, java_georef
 from vbwmm_dask.io.readers.formats import envi
@@ -34,6 +35,10 @@ class Dimap:
     def __init__(self, xml: bytes | str, origin: object) -> None:
         self.origin, self.root = origin, parse_xml(xml, origin)
         self.date = date_in(self.root.findtext("Production/PRODUCT_SCENE_RASTER_START_TIME"))
+        self.abstracted: dict[str, str] = {}
+        for item in self.root.iterfind(".//MDElem[@name='Abstracted_Metadata']/MDATTR"):
+            self.abstracted.setdefault(item.get("name", ""), item.text or "")
+        self.orbit = Orbit.stated(self.abstracted)
 
     def stored_bands(self) -> dict[str, Fields]:
         """The bands that have pixels of their own, in stored order."""
@@ -48,11 +53,8 @@ class Dimap:
         }
 
     def nominal_looks(self) -> float | None:
-        values: dict[str, str] = {}
-        for item in self.root.iterfind(".//MDElem[@name='Abstracted_Metadata']/MDATTR"):
-            values.setdefault(item.get("name", ""), item.text or "")
         try:
-            looks = float(values["azimuth_looks"]) * float(values["range_looks"])
+            looks = float(self.abstracted["azimuth_looks"]) * float(self.abstracted["range_looks"])
         except (KeyError, ValueError):
             return None
         # SNAP writes 99999 for a number that it does not know.
@@ -159,6 +161,7 @@ def open_product(file: File, options: Options) -> Product:
         [dimap.date],
         faults=faults,
         nominal_looks=dimap.nominal_looks(),
+        orbits=[dimap.orbit],
     )
 
 

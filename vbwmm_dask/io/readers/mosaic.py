@@ -1,0 +1,156 @@
+"""One date from the slices or tiles of a pass, which lie on one pixel grid."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
+from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
+
+from vbwmm_dask.core.errors import warn
+from vbwmm_dask.core.source import Source
+from vbwmm_dask.engine.boxes import Box, ChunkIndex
+from vbwmm_dask.engine.grid import Grid
+from vbwmm_dask.engine.scene import Scene
+
+# Copies of one image agree within this share. Another image's speckle mostly does not.
+_SAME_POWER = 0.05
+_ENOUGH_PIXELS = 100
+
+
+class Tile(NamedTuple):
+    """When an image was taken, in nanoseconds, and where it lies. The lesser tile lies on top."""
+
+    time: int
+    box: Box
+
+
+def mosaic(images: Sequence[tuple[Tile, Scene]], grid: Grid) -> Scene:
+    """Single dates as one lazy scene in these chunks, with no data where none of them lies."""
+    images, shape = sorted(images, key=lambda pair: pair[0]), (sum(grid[0]), sum(grid[1]))
+    first = images[0][1]
+    if len(images) == 1 and first.shape == shape:
+        return first.rechunk(grid)
+    if all(image.sources for _, image in images):
+        tiles = tuple((tile, image.sources[0]) for tile, image in images)
+        return Scene.from_sources([Mosaic(tiles, shape)], grid)
+    chunks, dim = ChunkIndex(grid), first.layout.dim
+    windows = chunks.overlapping(Box(0, 0, *shape))
+    parts: dict[Box, list] = {window: [] for window in windows}
+    arrays = []
+    for tile, image in images:
+        under = chunks.overlapping(tile.box)
+        heights, widths = (
+            {at[n]: (w & tile.box).shape[n] for w, at in under.items()} for n in (0, 1)
+        )
+        arrays.append(image.array.rechunk(((*heights.values(),), (*widths.values(),), -1, -1)))
+        for window, (i, j) in under.items():
+            key = arrays[-1].name, i - min(heights), j - min(widths), 0, 0
+            parts[window].append((tile, TaskRef(key)))
+    name = f"mosaic-{tokenize([tile for tile, _ in images], [a.name for a in arrays], grid)}"
+    layer = {}
+    for window, own in parts.items():
+        key = name, *windows[window], 0, 0
+        join = partial(_overlay_matrices, window, dim, [tile for tile, _ in own])
+        layer[key] = Task(key, join, *(block for _, block in own))
+    graph = HighLevelGraph.from_collections(name, layer, arrays)
+    meta = np.empty((0, 0, 0, 0), np.complex64)
+    return Scene(da.Array(graph, name, (*grid, (dim,), (dim,)), meta=meta), first.metadata)
+
+
+@dataclass
+class Mosaic(Source):
+    """Sources in the order of their tiles. A window opens only those that it touches."""
+
+    tiles: tuple[tuple[Tile, Source], ...]
+    shape: tuple[int, int]
+
+    def __post_init__(self) -> None:
+        tile, largest = max(self.tiles, key=lambda pair: pair[0].box.area)
+        self.layout, self._boxes = largest.layout, np.array([own.box for own, _ in self.tiles])
+        if chunks := largest.stored_chunks:
+            top, left = np.add(tile.box[:2], largest.stored_origin) % chunks
+            self.stored_chunks, self.stored_origin = chunks, (int(top), int(left))
+
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        window = Box(rows.start, cols.start, rows.stop, cols.stop)
+        planes = np.full((self.layout.n_planes, *window.shape), np.nan, np.float32)
+        touched = (self.tiles[number] for number in self._under(rows, cols))
+        parts = ((t, source.read(*(t.box & window).within(t.box))) for t, source in touched)
+        _overlay(planes, window, parts, self.layout.diagonal)
+        return planes
+
+    def is_empty(self, rows: slice, cols: slice) -> bool:
+        return not self._under(rows, cols)
+
+    def restricted(self, windows: Iterable[tuple[slice, slice]]) -> Mosaic:
+        numbers = sorted({number for window in windows for number in self._under(*window)})
+        return Mosaic(tuple(self.tiles[number] for number in numbers or [0]), self.shape)
+
+    def _under(self, rows: slice, cols: slice) -> list[int]:
+        starts_before = self._boxes[:, :2] < (rows.stop, cols.stop)
+        ends_after = self._boxes[:, 2:] > (rows.start, cols.start)
+        return np.flatnonzero((starts_before & ends_after).all(axis=1)).tolist()
+
+    def __dask_tokenize__(self) -> object:
+        tiles = [(tile, source.__dask_tokenize__()) for tile, source in self.tiles]
+        return repr(("mosaic", self.shape, tiles))
+
+
+def _overlay_matrices(window: Box, dim: int, tiles: list[Tile], *blocks: np.ndarray) -> np.ndarray:
+    elements = np.full((dim * dim, *window.shape), np.nan, np.complex64)
+    parts = (block.transpose(2, 3, 0, 1).reshape(-1, *block.shape[:2]) for block in blocks)
+    _overlay(elements, window, zip(tiles, parts, strict=True), [*range(0, dim * dim, dim + 1)])
+    return elements.reshape(dim, dim, *window.shape).transpose(2, 3, 0, 1)
+
+
+def _overlay(
+    out: np.ndarray, window: Box, parts: Iterable[tuple[Tile, np.ndarray]], diagonal: list[int]
+) -> None:
+    """Fill `out` (plane, row, col) from the tiles' parts of the window, in the tiles' order.
+
+    The most complete pixel wins, then the first tile's. Between equal tiles, the brighter wins.
+    """
+    done: list[Tile] = []
+    for tile, equals in groupby(parts, lambda pair: pair[0]):
+        values, *others = (own for _, own in equals)
+        for other in others:
+            _compare(values, other)
+            new, old = _completeness(other, diagonal), _completeness(values, diagonal)
+            wins = (new > old) | ((new == old) & (other[0].real > values[0].real))
+            values = np.where(wins, other, values)
+        place = tile.box & window
+        below = [own for own in done if (own.box & place).area]
+        held = out[:, *place.within(window)]
+        if below and all(own.time == tile.time for own in below):
+            _compare(held, values)
+        wins = not below or _completeness(values, diagonal) > _completeness(held, diagonal)
+        np.copyto(held, values, where=wins)
+        done.append(tile)
+
+
+def _completeness(values: np.ndarray, diagonal: list[int]) -> np.ndarray:
+    """NaN ranks lowest, then zeros and negative fill, then a pixel with power in some channels."""
+    powers = values[diagonal].real
+    n_lit = (powers > 0).sum(axis=0, dtype=np.int8) * np.isfinite(values).all(axis=0)
+    return np.isfinite(powers).sum(axis=0, dtype=np.int8) + n_lit
+
+
+def _compare(one: np.ndarray, other: np.ndarray) -> None:
+    """Images of one stated time, or of none, are only assumed to be of one pass."""
+    is_shared = (one[0].real > 0) & (other[0].real > 0)
+    with np.errstate(all="ignore"):
+        differs = np.abs(one[0].real[is_shared] / other[0].real[is_shared] - 1) > _SAME_POWER
+    if len(differs) >= _ENOUGH_PIXELS and differs.mean() > 0.5:
+        warn(
+            "Images that were joined into one date differ where they overlap, and only one is used "
+            "there. If they are different dates, put the dates in their names, or pass --no-mosaic "
+            "(mosaic=False)."
+        )
