@@ -16,6 +16,7 @@ from vbwmm_dask.io.readers.bands.dates import shown
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.kernels.features.pipeline import valid_pixels
 from vbwmm_dask.kernels.features.quality_mask import REACH, QualityMask
+from vbwmm_dask.validation.channels import empty_channels
 
 # Float32 rounding moves an eigenvalue by less than this share of the trace.
 _ROUNDING = 1e-6
@@ -95,7 +96,8 @@ def scene_info(scene: Any, *, sample_size: int = DEFAULT_SAMPLE_SIZE) -> SceneIn
     n_examined = n_dates * int(np.minimum(shape - corners, TILE_SIDE).prod(axis=1).sum())
     dates = scene.read_squares(corners - REACH, TILE_SIDE + 2 * REACH).swapaxes(0, 1)
     counts = [_count_valid(tiles, None, layout) for tiles in dates]
-    prepared = prepare([scene.each_date()[np.argmax(counts)]], sample_size=sample_size)
+    fullest = np.argmax(np.array(counts) * [not empty_channels(own, layout) for own in dates])
+    prepared = prepare([scene.each_date()[fullest]], sample_size=sample_size)
     n_kept = sum(_count_valid(tiles, prepared.recipe.quality_mask, layout) for tiles in dates)
     indefinite, singular = _defective_shares(prepared)
     return SceneInfo(

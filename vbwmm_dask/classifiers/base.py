@@ -135,6 +135,8 @@ class Classifier(Steps, Regrouping):
             scenes = list(map(as_scene, dates.together(arrays)))
         else:
             scenes = [date for array in arrays for date in as_scene(array).each_date()]
+        if scenes[0].n_dates == 1:
+            dates.check_directions(arrays)
         if scenes[0].n_dates > 1:
             if not self._HAS_SIGNATURES:
                 raise InputError(

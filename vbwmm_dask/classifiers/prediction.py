@@ -26,7 +26,7 @@ from vbwmm_dask.kernels.ve_step.interface import Coefficients
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
 from vbwmm_dask.maps.legend import flag_attrs
 from vbwmm_dask.validation import prediction as suitability
-from vbwmm_dask.validation.dates import positions_among
+from vbwmm_dask.validation.dates import as_fitted, positions_among
 from vbwmm_dask.validation.scenes import checked_samples
 from vbwmm_dask.validation.values import report_masking
 
@@ -35,7 +35,7 @@ _CHECKED_PIXELS = 100_000
 
 def check_pixels(scene: Scene) -> None:
     """Check a scene now, as a fit does. Unlike a prediction, this refuses one with no data."""
-    checked_samples([scene], _CHECKED_PIXELS, halo=0, seed=0)
+    checked_samples([scene], _CHECKED_PIXELS, halo=0, seed=0, for_fit=False)
 
 
 def scene_for(
@@ -43,7 +43,8 @@ def scene_for(
 ) -> tuple[xr.DataArray, Scene]:
     """The opened scene on the grid of the model's map, and its pixels with their checks."""
     array, in_memory = open_scene(source, **options or {}), suitability.is_in_memory(source)
-    scene, dates, seen = as_scene(array), fitted.components.dates, fitted.scene
+    dates, seen = fitted.components.dates, fitted.scene
+    scene = as_scene(array := as_fitted(dates, array) if dates else array)
     parts = [scene] if dates else scene.each_date()
     if {(part.array.name, part.layout) for part in parts} <= fitted.checked:
         return array, scene

@@ -139,4 +139,4 @@ class MapOptions:
                 storage_options=storage_options,
                 progress=progress,
             )
-        return area_table(stack, areas)
+        return area_table(stack, areas, no_data=stack.is_dated)

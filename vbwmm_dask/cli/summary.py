@@ -8,6 +8,7 @@ from vbwmm_dask.cli.messages import counted, one_line, table
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
     from vbwmm_dask.classifiers.base import Classifier
 
@@ -43,9 +44,16 @@ def summary_of(model: Classifier) -> str:
     return "\n".join(lines)
 
 
+def mosaic_lines(*scenes: xr.DataArray) -> str:
+    """What was joined or padded, to go before a summary."""
+    return "".join(f"{scene.attrs['mosaic']}\n" for scene in scenes if "mosaic" in scene.attrs)
+
+
 def area_records(areas: pd.DataFrame) -> dict[str, Any]:
-    """For `--json`: an item for each class, or for each date and class."""
-    return {"classes": _with_date_texts(areas).to_dict("records")}
+    """For `--json`: an item for each class, or for each date and class, and its no data."""
+    records = _with_date_texts(areas).to_dict("records")
+    unseen = {"no_data": [row for row in records if not row["label"]]} if "time" in areas else {}
+    return {"classes": [row for row in records if row["label"]]} | unseen
 
 
 def area_lines(areas: pd.DataFrame) -> str:

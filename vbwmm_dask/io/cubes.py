@@ -15,7 +15,7 @@ from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.geo.aoi import Outline
 from vbwmm_dask.geo.georef import Georef
-from vbwmm_dask.io.attributes import orbits_of, unpacked
+from vbwmm_dask.io.attributes import orbits_of, times_of, unpacked
 from vbwmm_dask.io.readers import memory
 from vbwmm_dask.io.readers.bands.assembly import BandSource
 from vbwmm_dask.io.readers.bands.choice import Choice
@@ -136,6 +136,14 @@ def dates_of(scenes: Sequence[xr.DataArray]) -> np.ndarray | None:
         return None
     dates = np.concatenate([np.ravel(scene["time"].values) for scene in scenes])
     return dates if len(np.unique(dates)) == len(dates) else None
+
+
+def in_order(scene: xr.DataArray) -> xr.DataArray:
+    """The scene with its dates sorted, if it states them."""
+    if (times := times_of(scene)) is None or (times[1:] >= times[:-1]).all():
+        return scene
+    order = np.argsort(times, kind="stable").tolist()
+    return scene.isel(time=order).copy(deep=False, data=unpacked(scene).select_dates(order).array)
 
 
 def join(scenes: Sequence[xr.DataArray]) -> xr.DataArray:

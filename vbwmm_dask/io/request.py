@@ -10,21 +10,25 @@ from itertools import chain, compress, groupby
 from operator import itemgetter
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
 from vbwmm_dask.core.axes import INPUT_FILES
 from vbwmm_dask.core.dates import pass_starts
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.layout import BASES, Basis
+from vbwmm_dask.engine.boxes import Box
+from vbwmm_dask.engine.sampling import TILE_SIDE, spread_corners
 from vbwmm_dask.geo.aoi import Area
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.geo.subset import Subset, resolve_subset
 from vbwmm_dask.io import cubes
+from vbwmm_dask.io.attributes import unpacked
 from vbwmm_dask.io.readers import locations, memory
 from vbwmm_dask.io.readers.bands import dates
 from vbwmm_dask.io.readers.bands.band_sets import some
-from vbwmm_dask.io.readers.bands.channels import paired, with_shared_channels
+from vbwmm_dask.io.readers.bands.channels import channels_of, only, paired, with_shared_channels
 from vbwmm_dask.io.readers.bands.choice import choose
 from vbwmm_dask.io.readers.bands.orbits import Orbit
 from vbwmm_dask.io.readers.bands.product import Options, Product
@@ -44,6 +48,7 @@ class _Unstated(str):
     """A default value that `is` can tell from the same word given by the user."""
 
 
+_PROBED_TILES = 12
 DEFAULT_SCALE: Any = _Unstated("power")
 
 
@@ -77,7 +82,8 @@ class Request:
             dates.check_count(
                 dates.count_passes([product.times[n] for n in steps[key]]), product.origin
             )
-            scene = cubes.scene_of(choose(product, self.options), steps[key])
+            product, own = _in_one_mode(product, steps[key], self.options)
+            scene = cubes.scene_of(choose(product, self.options), own)
             scene.encoding[INPUT_FILES] = paths
             parts[key[0]][key[1]].append(scene)
         return [list(location.values()) for location in parts.values()]
@@ -142,6 +148,39 @@ class Request:
         if _is_location(location := store.located(source)):
             return [locations.open_location(location, self.options)]
         return [[memory.open_object(source, self.options)]]
+
+
+def _in_one_mode(product: Product, steps: list[int], options: Options) -> tuple[Product, list[int]]:
+    """A cube with bands for both VV and HH, reduced to the commoner if no date has both.
+
+    A few windows tell. Someone else's dask graph is not computed for that.
+    """
+    held = channels_of(product)
+    if options.bands or len(steps) < 2 or not {"HH", "VV"} <= held:
+        return product, steps
+    if any(getattr(getattr(b.store, "values", 0), "chunks", 0) for b in product.bands.values()):
+        return product, steps
+    has_data = {}
+    for pol in ("VV", "HH"):
+        scene = unpacked(cubes.scene_of(choose(only(product, {pol}), options), steps))
+        whole, corners = Box(0, 0, *scene.shape), spread_corners(scene.shape, _PROBED_TILES, 0)
+        boxes = [Box(*corner, *corner + TILE_SIDE) & whole for corner in corners]
+        found = scene.read_matrices([box.window for box in boxes], dask.get)
+        has_data[pol] = np.array([any(map(_varies, tiles)) for tiles in found])
+    kept, other = sorted(has_data, key=lambda pol: -has_data[pol].sum())
+    if (has_data[kept] & has_data[other]).any() or not has_data[kept].any():
+        return product, steps
+    if lost := [dates.shown(product.times[n]) for n in compress(steps, has_data[other])]:
+        warn(
+            f"Left out {some(lost)} ({other}), for want of {kept}. "
+            "To use those, give the bands option."
+        )
+    channels = {pol for pol in held if pol[0] == kept[0]}
+    return only(product, channels), list(compress(steps, ~has_data[other]))
+
+
+def _varies(tile: np.ndarray) -> bool:
+    return np.fmin.reduce(tile.real, None) < np.fmax.reduce(tile.real, None)
 
 
 def request_for(

@@ -126,7 +126,8 @@ def open_scenes(
 ) -> list[xr.DataArray]:
     """One scene or cube if the sources form one, and else a scene for each of their products.
 
-    It takes what `open_scene` takes. Products that an area of interest misses are left out.
+    It takes what `open_scene` takes. Dates come sorted, and products that an area of interest
+    misses are left out.
     """
     check_dask()
     request = _for_source(request_for(**options), sources)
@@ -144,7 +145,7 @@ def open_scenes(
             raise missed[0] from None
         if missed:
             warn(f"{len(missed)} scene(s) were left out. {missed[0]}".rpartition(" Give")[0])
-    return [_chunked(scene, chunks) for scene in scenes]
+    return [_chunked(cubes.in_order(scene), chunks) for scene in scenes]
 
 
 def reopened(scene: xr.DataArray, **options: Any) -> xr.DataArray:

@@ -13,13 +13,16 @@ from vbwmm_dask.io.writers.stack import ClassAreas, Stack
 from vbwmm_dask.io.writers.streaming import count_areas
 
 
-def areas(labels: Any) -> pd.DataFrame:
+def areas(labels: Any, *, no_data: bool = False) -> pd.DataFrame:
     """Measure each class of a map, block by block.
 
     Parameters
     ----------
     labels : DataArray, Dataset or path
         Labels (y, x) or (time, y, x), with 0 or NaN for no data.
+    no_data : bool
+        Whether to add a row for what was not seen, with the label 0. Without it, a date with a
+        swath edge seems to have lost area.
 
     Returns
     -------
@@ -36,16 +39,18 @@ def areas(labels: Any) -> pd.DataFrame:
     1      2  class 2       1       NaN
     """
     stack = map_stack(LabelMap.of(opened_labels(labels)))
-    return area_table(stack, count_areas(stack))
+    return area_table(stack, count_areas(stack), no_data)
 
 
-def area_table(stack: Stack, counted: ClassAreas) -> pd.DataFrame:
+def area_table(stack: Stack, counted: ClassAreas, no_data: bool = False) -> pd.DataFrame:
     """The table that `areas` returns, from the totals counted over a stack's blocks."""
     flags = Flags.of(stack.layers["labels"].attrs)
     labels = sorted({*flags.labels, *np.flatnonzero(counted.pixels.any(axis=0)).tolist()} - {0})
+    names = ["no data"] * no_data + [*map(flags.name, labels)]
+    labels = [0] * no_data + labels
     columns = {
         "label": np.array(labels * stack.n_dates, int),
-        "name": [*map(flags.name, labels)] * stack.n_dates,
+        "name": names * stack.n_dates,
         "pixels": counted.pixels[:, labels].ravel(),
         "hectares": counted.hectares[:, labels].ravel(),
     }

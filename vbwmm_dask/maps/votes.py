@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from vbwmm_dask.core.dates import matching, read_dates
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.engine.resources import scheduler
 from vbwmm_dask.geo.georef import Georef
@@ -24,6 +25,8 @@ from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
 SURROUNDINGS = 4.0
 _RADIUS = math.ceil(2.5 * SURROUNDINGS)
 _MOST_LISTED = 3
+# Fieldwork, or a local date, may miss the day of a pass.
+_MOST_DAYS_OFF = np.timedelta64(2, "D")
 
 
 @dataclass(frozen=True)
@@ -48,8 +51,9 @@ def collect_votes(components: LabelMap, n_components: int, examples: list[Exampl
     edges = [np.cumsum((0, *sizes)) for sizes in data.chunks[1:]]
     wanted = defaultdict(list)
     geometries = np.array([example.geometry for example in examples], object)
+    dates = _dates_of(examples, components)
     for number, *block in _blocks_near(geometries, edges):
-        for date in _dates_of(examples[number], components):
+        for date in dates[number]:
             wanted[date, *block].append(number)
     blocks, count = data.to_delayed(), dask.delayed(_count)
     tasks = [
@@ -95,21 +99,34 @@ def _blocks_near(geometries: np.ndarray, edges: list[np.ndarray]) -> list[list[i
     return sorted(np.column_stack([numbers, *np.unravel_index(found, blocks.shape)]).tolist())
 
 
-def _dates_of(example: Example, components: LabelMap) -> Sequence[int]:
-    """In a map for each date, an example holds on the date nearest its own, or else on all."""
-    if not components.is_dated or (times := components.times) is None:
-        return [0]
-    if example.time is None:
-        return range(len(times))
-    try:
-        is_date = times.dtype.kind == "M"
-        own = pd.to_datetime(example.time, format="ISO8601", utc=True) if is_date else None
-        gaps = times - (own.to_datetime64() if own else float(example.time))
-    except ValueError:
-        raise InputError(
-            f"{example.where}: the time is {example.time!r}. Give it as {date_texts(times)[0]}."
-        ) from None
-    return [int(np.abs(gaps).argmin())]
+def _dates_of(examples: list[Example], components: LabelMap) -> list[Sequence[int]]:
+    """The dates of the map on which each example holds: its own, or all if it states none."""
+    times = components.times
+    if times is None or not (components.is_dated or times.dtype.kind == "M"):
+        return [[0]] * len(examples)
+    times, texts = np.atleast_1d(times), [example.time or "" for example in examples]
+    found, moved = [], []
+    for example, text, date in zip(examples, texts, read_dates(texts), strict=True):
+        own: Any = range(len(times))
+        if text and times.dtype.kind != "M":
+            own = np.flatnonzero(times == pd.to_numeric(text, errors="coerce"))
+        elif text and date is None and components.is_dated:
+            own = []
+        elif date is not None and not len(own := matching(date, times)):
+            gaps = np.abs(times.astype("M8[D]") - date.astype("M8[D]"))
+            if gaps.min() <= _MOST_DAYS_OFF or not components.is_dated:
+                own = np.flatnonzero(gaps == gaps.min())
+                moved.append(f"{example.where} ({text}) on {date_texts(times)[own[0]]}")
+        if not len(own):
+            problem = "far from every image" if date is not None else "unclear"
+            raise InputError(
+                f"{example.where}: the time is {text!r}, which is {problem}. Give one of "
+                f"{listed(date_texts(times))}, or none if it holds on all dates."
+            )
+        found.append(own)
+    if moved:
+        warn(f"Some examples' days have no image, and the nearest is read: {listed(moved)}.")
+    return found
 
 
 def _count(

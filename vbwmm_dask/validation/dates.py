@@ -2,20 +2,24 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
+from operator import itemgetter
 
 import numpy as np
 import xarray as xr
 
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.dates import matching, pass_starts
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.geo.georef import Georef
-from vbwmm_dask.io.attributes import dates_in, layout_of, metadata_of
+from vbwmm_dask.io.attributes import dates_in, layout_of, metadata_of, orbits_of, times_of
 from vbwmm_dask.io.cubes import dates_of, join
 from vbwmm_dask.io.readers.bands.band_sets import some
+from vbwmm_dask.io.scene import reopened
 
 Dates = tuple[str, ...]
-# Neighbouring frames of one pass are taken minutes apart, and a date may lack its time of day.
-_SAME_DATE = np.timedelta64(1, "D")
+# A sun-synchronous satellite's two directions pass a place about half a day apart.
+_OTHER_DIRECTION_HOURS = 6
 
 
 def span_of(dates: Dates) -> str:
@@ -73,15 +77,58 @@ def positions_among(known: Dates, scene: Metadata) -> list[int]:
         return list(range(len(known)))
     if given == known:
         return list(range(len(known)))
-    gaps = np.abs(np.array(given, "M8[s]")[:, None] - np.array(known, "M8[s]"))
-    nearest = gaps.argmin(axis=1)
-    is_own = (gaps.min(axis=1) < _SAME_DATE) & (gaps.argmin(axis=0)[nearest] == range(len(given)))
-    if not is_own.all():
+    times, claims = np.array(known, "M8[s]"), defaultdict(list)
+    for number, date in sorted(enumerate(np.array(given, "M8[s]")), key=itemgetter(1)):
+        claims[*matching(date, times).tolist()].append(number)
+    positions, others = {}, []
+    for matches, numbers in claims.items():
+        # Two passes of a day without hours go by their order.
+        if len(matches) != len(numbers) or not {*matches}.isdisjoint(positions.values()):
+            others += [given[number] for number in numbers]
+        positions.update(zip(numbers, sorted(matches, key=known.__getitem__), strict=False))
+    if others:
         raise InputError(
-            f"{start} others: {some(np.array(given)[~is_own].tolist())}. Keep the model's dates "
-            f"with the time option. {remedy}"
+            f"{start} others: {some(others)}. Keep the model's dates with the time option, one "
+            f"image for each. {remedy}"
         )
-    return nearest.tolist()
+    return [positions[number] for number in range(len(given))]
+
+
+def as_fitted(known: Dates, scene: xr.DataArray) -> xr.DataArray:
+    """A mosaic's slices, if the model's dates were slices. Otherwise the scene."""
+    if "mosaic" not in scene.attrs:
+        return scene
+    times = np.unique(np.array(known, "M8[s]")) if _are_stated(known) else np.array([])
+    if len(times) and (pass_starts(times) != times).any():
+        if "mosaic" in (slices := reopened(scene, mosaic=False)).attrs:
+            raise InputError(
+                "The model's dates are slices of passes, which this scene has joined. Open it "
+                "with --no-mosaic (mosaic=False), or fit again."
+            )
+        return slices
+    # Slices that shared their time were numbered.
+    if len(times) < len(known) and len(known) > scene.sizes.get("time", 1):
+        with suppress(InputError):
+            if (slices := reopened(scene, mosaic=False)).sizes.get("time") == len(known):
+                return slices
+    return scene
+
+
+def check_directions(scenes: Sequence[xr.DataArray]) -> None:
+    """Warn of ascending and descending passes under one legend."""
+    directions = [orbit.direction for scene in scenes for orbit in orbits_of(scene)]
+    are_both, sign = len({*directions} - {""}) > 1, "are"
+    for scene in () if are_both or all(directions) else scenes:
+        if (times := times_of(scene)) is not None:
+            hours = (times - times.astype("M8[D]")) / np.timedelta64(1, "h")
+            gaps = (hours[hours > 0, None] - hours[hours > 0]) % 24
+            if (np.minimum(gaps, 24 - gaps) > _OTHER_DIRECTION_HOURS).any():
+                are_both, sign = True, "seem, by their hours, to be"
+    if are_both:
+        warn(
+            f"The dates {sign} of ascending and descending passes, which see slopes and buildings "
+            "differently, so a change of class may be only one of view. Keep one with --orbit."
+        )
 
 
 def _has_dates_of(first: xr.DataArray, scene: xr.DataArray) -> bool:

@@ -16,8 +16,8 @@ from vbwmm_dask.kernels.features.pipeline import Recipe
 from vbwmm_dask.kernels.features.quality_mask import REACH
 from vbwmm_dask.kernels.simd.image import core_of
 from vbwmm_dask.model.enl.rough import rough_looks
-from vbwmm_dask.validation import values
-from vbwmm_dask.validation.scenes import channels_differ, unrepaired_features
+from vbwmm_dask.validation import channels, values
+from vbwmm_dask.validation.scenes import channels_differ, date_names, unrepaired_features
 
 _SCENE_TILES = 12
 _BLOCK_TILES = 4
@@ -75,13 +75,21 @@ class Inspection:
         """
         if self.in_memory or scene.sources:
             dates, valid, shows_enough = self._read(scene, _SCENE_TILES), [], True
-            for tiles in dates:
+            lacking = {}
+            for number, tiles in enumerate(dates):
                 planes = self._planes(tiles)
-                if values.shows_enough(planes, scene.n_pixels):
+                if empty := self._empty_channels(planes):
+                    lacking[number] = empty
+                elif values.shows_enough(planes, scene.n_pixels):
                     self._check(tiles)
                 else:
                     shows_enough = False
                 valid.append(self._features(planes)[:, VALID] > 0)
+            if len(lacking) == len(dates):
+                raise channels.no_whole_date(lacking[0], self.metadata)
+            for number, empty in lacking.items():
+                channels.report_left_out(date_names(self.metadata)[number], empty, self.metadata)
+            scene = channels.without_dates(scene, lacking.keys())
             n_valid = (np.any(valid, axis=0) if one_map else np.mean(valid, axis=0)).sum()
             # So few tiles cannot tell how much of an area of interest is masked.
             if self.metadata.aoi_share == 1:
@@ -100,12 +108,30 @@ class Inspection:
             return np.inf
         return abs(np.log(rough_looks(features, self.recipe.layout) / self.looks))
 
-    def _passing(self, block: np.ndarray) -> np.ndarray:
-        """Check a block of one date or of several, and return it unchanged."""
-        for date in block.reshape(-1, *block.shape[-4:]):
-            if len(corners := values.varied_corners(date[..., 0, 0].real)[:_BLOCK_TILES, 1:]):
-                self._check([date[top:, left:][:TILE_SIDE, :TILE_SIDE] for top, left in corners])
-        return block
+    def _passing(self, block: np.ndarray, block_info: Any = None) -> np.ndarray:
+        """Check a block of one date or of several, and blank the dates that lack a channel."""
+        first = block_info[0]["array-location"][0][0] if block.ndim == 5 else 0
+        dates = block.reshape(-1, *block.shape[-4:])
+        for number, date in enumerate(dates):
+            if not len(corners := values.varied_corners(date[..., 0, 0].real)[:_BLOCK_TILES, 1:]):
+                continue
+            tiles = [date[top:, left:][:TILE_SIDE, :TILE_SIDE] for top, left in corners]
+            # The tiles are quick to judge, but they may all lie on a calm sea.
+            if self._empty_channels(self._planes(tiles)) and (
+                empty := self._empty_channels(self.metadata.layout.to_planes(date)[None])
+            ):
+                name = date_names(self.metadata)[first + number]
+                channels.report_left_out(name, empty, self.metadata)
+                dates = dates.copy()
+                dates[number] = np.nan
+            else:
+                self._check(tiles)
+        return dates.reshape(block.shape)
+
+    def _empty_channels(self, planes: np.ndarray) -> list[int]:
+        """A model without floors was fitted to an empty channel, or before there were any."""
+        mask = self.recipe.quality_mask
+        return channels.empty_channels(planes, self.metadata.layout) if mask and mask.floors else []
 
     def _check(self, tiles: Sequence[np.ndarray]) -> None:
         planes = self._planes(tiles)

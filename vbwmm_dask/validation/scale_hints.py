@@ -39,7 +39,7 @@ def varied_values(tiles: np.ndarray) -> np.ndarray:
 
 def are_negative_decibels(values: np.ndarray) -> bool:
     """Noise removal leaves powers below zero too, but not most of them, and not so far."""
-    negative = values[(values < -0.5) & (values > -_DECIBELS)]
+    negative = values[(values < -0.5) & ((values > -_DECIBELS) | (values % 1 == 0))]
     return len(negative) > len(values) / 2 and len(np.unique(negative)) > 4
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -15,24 +16,25 @@ from vbwmm_dask.io.readers.bands.band_sets import some
 from vbwmm_dask.kernels.features.matrices import ABOVE_FILL
 from vbwmm_dask.kernels.features.pipeline import Recipe, valid_pixels
 from vbwmm_dask.model.enl.rough import rough_looks
-from vbwmm_dask.validation import values
+from vbwmm_dask.validation import channels, values
 
 # Covers alone move a scene's rough looks by less than this factor.
 _UNLIKE_LOOKS = 2.5
 
 
 def checked_samples(
-    scenes: Sequence[Scene], n_pixels: int, halo: int, seed: int
+    scenes: Sequence[Scene], n_pixels: int, halo: int, seed: int, for_fit: bool = True
 ) -> list[tuple[Scene, Sample]]:
     """The scenes that hold data, each with its sample.
 
-    Each date is checked on its own, as a single one may be in decibels.
+    Each date is checked on its own, as a single one may be in decibels. `for_fit` also blanks the
+    dates that lack a channel.
     """
     check_workers(scenes)
-    found = list(zip(scenes, draw_samples(scenes, n_pixels, halo, seed), strict=True))
-    empty, has_warned = [], False
-    for number, (scene, all_dates) in enumerate(found, 1):
-        names = _date_names(scene.metadata, number, len(found))
+    samples = draw_samples(scenes, n_pixels, halo, seed)
+    found, empty, partial, has_warned = [], [], [], False
+    for number, (scene, all_dates) in enumerate(zip(scenes, samples, strict=True), 1):
+        names, blanked = date_names(scene.metadata, number, len(scenes)), []
         for position, (name, date) in enumerate(zip(names, scene.each_date(), strict=True)):
             sample = all_dates.on_date(position)
             sample = sample[has_power(sample.cores[:, 0], scene.layout)]
@@ -40,14 +42,45 @@ def checked_samples(
             is_stated = has_warned or scene.metadata.scale_stated
             metadata = replace(scene.metadata, source=name, scale_stated=is_stated)
             has_warned |= not values.check_values(date, sample, speckled, metadata)
+            tiles = sample.cores[:, 0] if len(sample.corners) else speckled
+            if for_fit and (lacking := channels.empty_channels(tiles, scene.layout)):
+                partial.append((name, lacking, scene.metadata))
+                blanked.append(position)
             # A series is sampled where any date has data, which may miss a small one.
-            if not (len(sample.corners) or (len(speckled) and scene.n_dates > 1)):
+            elif not (len(sample.corners) or (len(speckled) and scene.n_dates > 1)):
                 empty.append(name)
-    if not (found := [(scene, sample) for scene, sample in found if len(sample.corners)]):
+        if blanked:
+            all_dates.planes[:, blanked] = np.nan
+            all_dates = all_dates[np.any(has_power(all_dates.cores, scene.layout), axis=1)]
+        if len(all_dates.corners):
+            found.append((channels.without_dates(scene, blanked), all_dates))
+    if not found:
+        # Where some dates have HH and others VV, no one date tells what to choose.
+        if len({tuple(lacking) for _, lacking, _ in partial}) == 1 and not empty:
+            raise channels.no_whole_date(*partial[0][1:])
         raise values.no_valid_pixels(scenes[0].metadata)
+    for own in partial:
+        channels.report_left_out(*own)
     if empty:
         warn(f"{some(empty)}: no valid pixels. If you expected some, check the no-data value.")
+    for scene, sample in found:
+        if for_fit and scene.n_dates > 1 and not scene.metadata.keeps_slices:
+            _check_overlap(sample, scene.metadata)
     return found
+
+
+def _check_overlap(sample: Sample, scene: Metadata) -> None:
+    """Nothing ties a cover on some dates to itself on others that show none of the same pixels."""
+    pixels = sample.cores[..., ::5, ::5].transpose(2, 1, 0, 3, 4)
+    valid = valid_pixels(np.ascontiguousarray(pixels), scene.layout).reshape(pixels.shape[1], -1)
+    is_reached = np.arange(len(valid)) == valid.sum(axis=1).argmax()
+    while (more := valid[:, valid[is_reached].any(axis=0)].any(axis=1) & ~is_reached).any():
+        is_reached |= more
+    if apart := [*compress(scene.dates, valid.any(axis=1) & ~is_reached)]:
+        warn(
+            f"{scene.name}: the dates {some(apart)} share no pixel with the others, so a cover "
+            "gets a class on each side. Pass --dates apart (dates='apart'), or keep one --orbit."
+        )
 
 
 def check_alike(scenes: Sequence[Metadata]) -> None:
@@ -99,7 +132,7 @@ def has_power(tiles: np.ndarray, layout: Layout) -> np.ndarray:
     return np.any([(tiles[..., p, :, :] > ABOVE_FILL).any((-2, -1)) for p in layout.diagonal], 0)
 
 
-def _date_names(scene: Metadata, number: int, n_scenes: int) -> list[str]:
+def date_names(scene: Metadata, number: int = 1, n_scenes: int = 1) -> list[str]:
     name, dates = scene.name, scene.dates
     if n_scenes == len(dates) == 1:
         return [name]

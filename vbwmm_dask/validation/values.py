@@ -7,6 +7,7 @@ from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.engine.reduction import reduce_chunks
 from vbwmm_dask.engine.sampling import TILE_SIDE, Sample
 from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.io.readers.bands.decibels import scaled_decibels_advice
 from vbwmm_dask.kernels.features.pipeline import valid_pixels
 from vbwmm_dask.kernels.features.quality_mask import Findings, QualityMask, flat_pixels
 from vbwmm_dask.kernels.simd.image import Window
@@ -46,6 +47,11 @@ def check_values(scene: Scene, sample: Sample, speckled: np.ndarray, metadata: M
 
 
 def no_valid_pixels(metadata: Metadata) -> InputError:
+    if {"HH", "VV"} <= {*metadata.channels} and not metadata.layout.has_phase:
+        return InputError(
+            f"{metadata.name} has no valid pixels in all of {', '.join(metadata.channels)}. If its "
+            "dates differ in polarisation, choose with --bands VV,VH or --bands HH,HV."
+        )
     return InputError(
         f"{metadata.name} has no valid pixels: all are NaN, zero, negative or the fill value. "
         "Check the subset and the no-data value, and rescale powers outside 1e-25 to 1e36."
@@ -89,9 +95,10 @@ def check_scale(planes: np.ndarray, metadata: Metadata) -> bool:
     values = [scale_hints.varied_values(planes[:, plane]) for plane in layout.diagonal]
     for plane, own in zip(layout.diagonal, values, strict=True):
         if scale_hints.are_negative_decibels(own):
+            scaled = scaled_decibels_advice(planes[:, plane].reshape(-1, planes.shape[-1]))
             raise InputError(
                 f"{metadata.name}: most values of {layout.plane_names[plane]} are negative, so "
-                f"they look like decibels, not power. {remedy('db').capitalize()}."
+                f"they look like decibels, not power. {scaled or remedy('db').capitalize()}."
             )
     if not layout.has_phase and all(map(scale_hints.were_power_already, values)):
         warn(
@@ -103,15 +110,18 @@ def check_scale(planes: np.ndarray, metadata: Metadata) -> bool:
     if metadata.scale_stated or not is_diagonal:
         return True
     n_averaged = metadata.multilook[0] * metadata.multilook[1]
+    are_whole = all(scale_hints.are_counts(own, n_averaged) for own in values)
     if any(scale_hints.are_decibels(planes[:, plane]) for plane in layout.diagonal):
         sign, scale = "has the speckle of decibels", "db"
-    elif all(scale_hints.are_counts(own, n_averaged) for own in values):
+    elif are_whole:
         sign, scale = "holds whole numbers, as amplitudes do", "amplitude"
     else:
         return True
     warn(
         f"{metadata.name} {sign}, but states no scale and is read as power. If that is wrong, "
         f"so is the map: {remedy(scale)}."
+        + " Scaled decibels need --scale db, --scale-factor and --add-offset."
+        * are_whole
     )
     return False
 

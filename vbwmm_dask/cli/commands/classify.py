@@ -9,7 +9,7 @@ from vbwmm_dask.cli.maps import MapOptions
 from vbwmm_dask.cli.method_options import CheckpointFolder, MethodOptions, checkpoint_file
 from vbwmm_dask.cli.naming import NamingOptions
 from vbwmm_dask.cli.options import ClusterOptions, SceneOptions
-from vbwmm_dask.cli.summary import area_lines, area_records, facts_of, summary_of
+from vbwmm_dask.cli.summary import area_lines, area_records, facts_of, mosaic_lines, summary_of
 from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
 from vbwmm_dask.io.storage.journal import resumable
 
@@ -45,4 +45,5 @@ def classify(
                 model = map_.named_and_saved(model, name, storage_options)
                 areas = map_.write(model, scene, storage_options, progress, context.obj)
     facts = {"method": method.method} | facts_of(model) | area_records(areas)
-    console.report(f"{summary_of(model)}\n{area_lines(areas)}\nWrote {map_.name}.", facts)
+    summary = f"{mosaic_lines(scene)}{summary_of(model)}\n{area_lines(areas)}"
+    console.report(f"{summary}\nWrote {map_.name}.", facts)

@@ -12,7 +12,7 @@ from vbwmm_dask.cli.options import (
     not_empty,
     output_option,
 )
-from vbwmm_dask.cli.summary import facts_of, summary_of
+from vbwmm_dask.cli.summary import facts_of, mosaic_lines, summary_of
 from vbwmm_dask.io.storage.atomic import check_target
 from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
 from vbwmm_dask.io.storage.files import without_secrets
@@ -48,5 +48,6 @@ def fit(
                 scenes, progress=progress, checkpoint=checkpoint, storage_options=storage_options
             )
             model.save(output, overwrite=overwrite, storage_options=storage_options)
-    summary = f"{summary_of(model)}\nWrote {one_line(without_secrets(output))}."
+    summary = mosaic_lines(*scenes) + summary_of(model)
+    summary += f"\nWrote {one_line(without_secrets(output))}."
     console.report(summary, {"method": method.method} | facts_of(model))

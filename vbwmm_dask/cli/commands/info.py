@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from vbwmm_dask.cli.messages import show, show_json, table
 from vbwmm_dask.cli.options import AsJson, SceneOptions
+from vbwmm_dask.cli.summary import mosaic_lines
 
 if TYPE_CHECKING:
     from vbwmm_dask.analysis.info import SceneInfo
@@ -24,7 +25,7 @@ def info(*, as_json: AsJson = False, source: SceneOptions) -> None:
     if as_json:
         show_json(asdict(facts))
     else:
-        show(table(_rows(facts), left=2))
+        show(mosaic_lines(scene) + table(_rows(facts), left=2))
 
 
 def _rows(facts: "SceneInfo") -> list[tuple[str, str]]:

@@ -11,7 +11,7 @@ from vbwmm_dask.cli.messages import counted
 from vbwmm_dask.cli.method_options import CheckpointFolder, checkpoint_file
 from vbwmm_dask.cli.naming import NamingOptions, names_option
 from vbwmm_dask.cli.options import ClusterOptions, SceneOptions
-from vbwmm_dask.cli.summary import area_lines, area_records, facts_of
+from vbwmm_dask.cli.summary import area_lines, area_records, facts_of, mosaic_lines
 from vbwmm_dask.core.progress import reporting
 from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
 from vbwmm_dask.io.storage.journal import resumable
@@ -55,4 +55,5 @@ def predict(
             areas = map_.write(model, scene, storage_options, progress, context.obj)
     classes = counted(model.n_classes_, "class", "classes")
     facts = {"method": method_of(model)} | facts_of(model) | area_records(areas)
-    console.report(f"{area_lines(areas)}\nWrote {map_.name}, with {classes}.", facts)
+    summary = mosaic_lines(scene) + area_lines(areas)
+    console.report(f"{summary}\nWrote {map_.name}, with {classes}.", facts)

@@ -70,7 +70,7 @@ def products_at(file: File, options: Options) -> list[Product]:
 
 
 def dated(product: Product, file: File) -> Product:
-    """The product with the date and orbit in its file's or folder's name, if its metadata has none."""
+    """The product with the date and orbit of its file's or folder's name, if it states none."""
     folder = file if file.is_dir() else file.parent
     is_inner = folder.name.upper() in (*MATRIX_FOLDERS, "MEASUREMENT") or folder.member is not None
     return _with_date(product, [file.name, folder.name, folder.parent.name if is_inner else ""])

@@ -9,9 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
+from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.source import Source
 from vbwmm_dask.core.threads import thread_map
 from vbwmm_dask.io.readers.bands.band import Band, Mask
+from vbwmm_dask.io.readers.bands.decibels import scaled_decibels_advice
 from vbwmm_dask.io.readers.bands.recipe import PlaneRecipe, Term
 
 _CROSS_POLS = ("HV", "VH")
@@ -70,6 +72,9 @@ class BandSource(Source):
             fills = [fill for fill in band.coding.fills if fill or not zero_is_data]
             gaps += [values.real == np.float32(fill) for fill in fills]
             band.coding.decode(values)
+            if term.scale == "db" and (advice := scaled_decibels_advice(values.real)):
+                name = getattr(band.store, "file", "The scene")
+                raise InputError(f"{name}: {term.band} is far beyond the range of dB. {advice}.")
         gaps += _to_power(terms, images)
         (self._outer_product if self.recipe.single_look else self._copy_elements)(images, planes)
         if gaps := [gap for gap in gaps if gap.any()]:

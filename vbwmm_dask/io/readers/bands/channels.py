@@ -1,6 +1,7 @@
 """The polarisations of a series: pair those stored apart, and settle which all dates have."""
 
 from collections import defaultdict
+from collections.abc import Set
 from dataclasses import replace
 from typing import TypeVar
 
@@ -80,12 +81,12 @@ def with_shared_channels(products: dict[Key, Product], options: Options) -> dict
             "them in the bands option."
         )
     if not named and any(chosen < own for own in held.values()):
-        warn(
-            f"Only {text} is used, which more dates have. To choose, give the bands option."
-        )
-    unused = frozenset().union(*held.values()) - chosen
-    return {
-        key: replace(p, bands={n: b for n, b in p.bands.items() if role_of(n).key not in unused})
-        for key, p in products.items()
-        if chosen <= held[key]
-    }
+        warn(f"Only {text} is used, which more dates have. To choose, give the bands option.")
+    return {key: only(product, chosen) for key, product in products.items() if chosen <= held[key]}
+
+
+def only(product: Product, channels: Set[str]) -> Product:
+    """The product without its other polarisations."""
+    unused = channels_of(product) - channels
+    bands = {name: band for name, band in product.bands.items() if role_of(name).key not in unused}
+    return replace(product, bands=bands)

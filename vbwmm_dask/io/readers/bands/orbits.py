@@ -11,9 +11,7 @@ import numpy as np
 from vbwmm_dask.core.errors import InputError
 
 # Without case or punctuation, as STAC, Earth Engine, OPERA, SNAP and Sentinel-1 call them.
-_DIRECTION_KEY = re.compile(
-    "(sat)?orbit(state|(pass)?direction|propertiespass)|pass|flightdirection"
-)
+_DIRECTION_KEY = re.compile("(sat)?orbit(state|(pass)?direction|propertiespass)|pass")
 _TRACK_KEY = re.compile("(sat)?rel(ative)?orbit(number(start)?)?|tracknumber")
 _DIRECTIONS = {"ascending": "ASC(?:ENDING)?", "descending": r"DESC(?:ENDING)?|DSC|DES(?=_\d{3}_)"}
 # OPERA's burst; S1Tiling's and Terrascope's direction and number; a word for it.
@@ -27,7 +25,7 @@ _FIRST_ORBITS, _CYCLE = {"S1A": 73, "S1B": 27}, 175
 
 
 class Orbit(NamedTuple):
-    """The direction, "ascending" or "descending", and the relative orbit. Empty and 0 if unknown."""
+    """Ascending or descending, and the relative orbit. They are empty and 0 if unknown."""
 
     direction: str = ""
     track: int = 0

@@ -9,9 +9,10 @@ import numpy as np
 
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.geo.georef import ControlPoint, Georef
-from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding
+from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, Mask
 from vbwmm_dask.io.readers.bands.band_names import role_of
 from vbwmm_dask.io.readers.bands.dates import date_in
+from vbwmm_dask.io.readers.bands.orbits import Orbit
 from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.formats import raster
 from vbwmm_dask.io.storage.files import TIFF_SUFFIXES, File
@@ -20,6 +21,12 @@ from vbwmm_dask.io.storage.text import parse_xml, read_text
 
 _MANIFEST = "manifest.safe"
 _POINT_TAGS = ("line", "pixel", "longitude", "latitude", "height")
+# The processor has blanked the borders itself since this version, of this day.
+_CLEAN_VERSION, _CLEAN_DATE = 2.9, np.datetime64("2018-03-13")
+# As in ESA's note on masking no-value pixels: co-polarised numbers below 30, this near an edge.
+_LEAST_NUMBER, _MARGIN = 30, 2000
+# The image starts where so many numbers in a row reach that, since single ones of noise do too.
+_RUN, _STRIP = 3, 256
 
 
 def _root_of(file: File) -> File | None:
@@ -88,13 +95,21 @@ def open_product(file: File, options: Options) -> Product:
         store = _Calibrated(band.store, files[pol].stamped()) if is_calibrated else band.store
         bands[pol] = replace(band, store=store, coding=Coding((0.0,)), unit="amplitude")
     first = next(iter(images.values()))
+    date = date_in(first.name) or date_in(root.name)
+    version = re.search(r'name="Sentinel-1 IPF"\s+version="(\d+\.\d+)', manifest)
+    is_noisy = float(version[1]) < _CLEAN_VERSION if version else date and date < _CLEAN_DATE
+    co_pols = [band for pol, band in product.bands.items() if pol[0] == pol[1] and is_noisy]
+    georef = _control_points(root / "annotation" / f"{first.stem}.xml") or product.georef
     return Product(
         root,
         f"Sentinel-1 GRD ({'sigma0' if is_calibrated else 'uncalibrated'})",
         bands,
-        _control_points(root / "annotation" / f"{first.stem}.xml") or product.georef,
+        # The grid counts from the centre of the first pixel.
+        georef.window(-0.5, -0.5) if georef.gcps else georef,
         [root / _MANIFEST, root / "annotation", root / "measurement", *images.values()],
-        [date_in(first.name) or date_in(root.name)],
+        [date],
+        [Mask(Band(_BorderNoise(band)), 0, 0) for band in co_pols],
+        orbits=[Orbit.stated(dict(re.findall(r"<(?:\w+:)?(\w+)[^<>]*>(\w+)<", manifest)[::-1]))],
     )
 
 
@@ -127,6 +142,44 @@ def _vectors(table: File) -> list[tuple[float, np.ndarray, np.ndarray]]:
         except ValueError:
             raise InputError(f"{table} has a damaged vector. Download it again.") from None
     return sorted(vectors, key=lambda vector: vector[0])
+
+
+@dataclass
+class _BorderNoise(BandStore):
+    """1 from each edge up to where the image starts, and 0 within, so that dark water stays."""
+
+    numbers: Band
+
+    def __post_init__(self) -> None:
+        self.shape, self.chunks = self.numbers.shape, self.numbers.store.chunks
+
+    def read(
+        self, bands: Sequence[Band], outs: Sequence[np.ndarray], rows: slice, cols: slice
+    ) -> None:
+        outs[0][...] = 0
+        for axis, is_far in ((0, False), (0, True), (1, False), (1, True)):
+            span, lines = (rows, cols)[axis], (cols, rows)[axis]
+            depths = np.arange(span.start, span.stop)
+            depths = self.shape[axis] - 1 - depths if is_far else depths
+            if depths.min() < _MARGIN:
+                is_noise = depths[:, None] < self._widths(axis, is_far, lines, int(depths.max()))
+                outs[0][is_noise.T if axis else is_noise] = 1
+
+    def _widths(self, axis: int, is_far: bool, lines: slice, deepest: int) -> np.ndarray:
+        """How far the noise reaches along each line. It is read strip by strip until all end."""
+        size, widths = self.shape[axis], np.full(lines.stop - lines.start, _MARGIN)
+        for start in range(0, min(deepest + 1, _MARGIN, size - _RUN + 1), _STRIP):
+            stop = min(start + _STRIP + _RUN - 1, size)
+            span = slice(size - stop, size - start) if is_far else slice(start, stop)
+            window = (lines, span) if axis else (span, lines)
+            numbers = np.empty([own.stop - own.start for own in window], np.float32)
+            self.numbers.store.read([self.numbers], [numbers], *window)
+            is_data = np.moveaxis(numbers, axis, 0)[:: -1 if is_far else 1] >= _LEAST_NUMBER
+            starts = np.lib.stride_tricks.sliding_window_view(is_data, _RUN, 0).all(axis=-1)
+            widths = np.minimum(widths, np.where(starts.any(0), start + starts.argmax(0), _MARGIN))
+            if widths.max() < _MARGIN:
+                break
+        return widths
 
 
 @dataclass

@@ -1,0 +1,77 @@
+"""Dates of intensities that lack a channel, which are left out by name."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vbwmm_dask.core.errors import InputError, warn
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.core.metadata import Metadata
+from vbwmm_dask.core.source import Source
+from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.validation.scale_hints import varies
+
+# Noise removal clips about half of a calm sea's pixels to zero, but never so many without one.
+_ENOUGH_PIXELS = 1000
+
+
+def empty_channels(planes: np.ndarray, layout: Layout) -> list[int]:
+    """The channels of tiles (tile, plane, row, col) that hold only NaN or one fill value.
+
+    They are judged where another channel has speckle.
+    """
+    if layout.has_phase or layout.dim == 1:
+        return []
+    is_lit = varies(planes).any(axis=1)
+    if is_lit.sum() < _ENOUGH_PIXELS:
+        return []
+    values = (planes[:, channel][is_lit] for channel in range(layout.dim))
+    return [n for n, own in enumerate(values) if not np.fmin.reduce(own) < np.fmax.reduce(own)]
+
+
+def report_left_out(name: str, empty: Collection[int], scene: Metadata) -> None:
+    lacking, others = _names(empty, scene)
+    warn(
+        f"{name} is left out: it has no {lacking}, only a fill value. To use it, take {others} "
+        f"alone, with --bands {others}."
+    )
+
+
+def no_whole_date(empty: Collection[int], scene: Metadata) -> InputError:
+    lacking, others = _names(empty, scene)
+    return InputError(
+        f"{scene.name} has no valid pixels: it has no {lacking}, only a fill value. Take the "
+        f"channels that it has, with --bands {others}."
+    )
+
+
+def _names(empty: Collection[int], scene: Metadata) -> tuple[str, str]:
+    names = scene.channels or [f"C{n}{n}" for n in range(1, scene.layout.dim + 1)]
+    others = [name for number, name in enumerate(names) if number not in empty]
+    return " or ".join(names[number] for number in empty), ",".join(others)
+
+
+def without_dates(scene: Scene, numbers: Collection[int]) -> Scene:
+    """The scene with no data on these dates."""
+    if not numbers:
+        return scene
+    if scene.sources:
+        blank = _Blank(scene.layout, scene.shape)
+        sources = [blank if n in numbers else own for n, own in enumerate(scene.sources)]
+        return replace(scene, array=Scene.from_sources(sources, scene.grid).array)
+    factors = np.array([np.nan if n in numbers else 1 for n in range(scene.n_dates)], np.float32)
+    return replace(scene, array=scene.array * factors.reshape(-1, *(1,) * (scene.array.ndim - 1)))
+
+
+@dataclass
+class _Blank(Source):
+    layout: Layout
+    shape: tuple[int, int]
+
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        shape = self.layout.n_planes, rows.stop - rows.start, cols.stop - cols.start
+        return np.full(shape, np.nan, np.float32)
+
+    def __dask_tokenize__(self) -> object:
+        return repr(self)
