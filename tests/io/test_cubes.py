@@ -196,8 +196,8 @@ def test_a_date_on_another_grid_is_named_and_can_be_aligned_as_advised(tmp_path)
     write_raster(
         path, wider, ["VV", "VH"], crs=32633, transform=Affine(30, 0, 499_970, 0, -20, 4e6)
     )
-    refused(tmp_path, "date 2020-05-13 .* not on the grid.*reproject_match.*bbox")
-    assert [scene.sizes["x"] for scene in open_scenes(tmp_path)] == [11, 12, 11]
+    refused(tmp_path, "date 2020-05-13 .* not on the grid.*reproject_match.*bbox", mosaic=False)
+    assert [scene.sizes["x"] for scene in open_scenes(tmp_path, mosaic=False)] == [11, 12, 11]
     box = rasterio.warp.transform_bounds(32633, 4326, 500_040, 3_999_800, 500_200, 3_999_950)
     assert open_scene(tmp_path, bbox=box).sizes["time"] == 3
     first, second = (rioxarray.open_rasterio(tmp_path / f"S1_{name}.tif") for name in NAMES[:2])

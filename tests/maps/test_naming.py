@@ -145,7 +145,8 @@ def test_a_dated_example_holds_on_its_date():
     times = np.array(["2020-01-01", "2020-01-13"], "datetime64[ns]")
     flood = xr.DataArray([[[2, 2]], [[1, 2]]], {"time": times}, ("time", "y", "x"))
     table = {"name": ["water", "land"], "row": [0, 0], "col": [0, 0], "date": ["2020-01-12", None]}
-    votes = collect_votes(LabelMap.of(flood), 2, read_examples(table))
+    with pytest.warns(vb.InputWarning, match="nearest is read.*2020-01-12.* on 2020-01-13"):
+        votes = collect_votes(LabelMap.of(flood), 2, read_examples(table))
     np.testing.assert_array_equal(votes.under, [[1, 0], [0.5, 0.5]])
 
 

@@ -38,8 +38,8 @@ def mosaicked(
     frame, is_padded = Box.around(boxes), len({*boxes}) > 1
     steps = [(n, step) for n, count in enumerate(counts) for step in range(count)]
     orbits = [orbit for scene in scenes for orbit in orbits_of(scene)]
-    stated = [times_of(scene) for scene in scenes]
-    if all(own is not None for own in stated):
+    stated = [own for own in map(times_of, scenes) if own is not None]
+    if len(stated) == len(scenes):
         times = np.concatenate(stated)
         starts = pass_starts(times)
     else:
@@ -94,7 +94,7 @@ def _placed(scenes: Sequence[xr.DataArray]) -> tuple[Georef, list[Box]] | None:
 
 def _passes(starts: np.ndarray, directions: Sequence[str]) -> list[list[int]]:
     """The images of each pass, in order of time. A day without hours may have both directions."""
-    stated = defaultdict(set)
+    stated: dict[object, set[str]] = defaultdict(set)
     for start, direction in zip(starts, directions, strict=True):
         stated[start] |= {direction} - {""}
     passes = defaultdict(list)

@@ -80,7 +80,7 @@ def positions_among(known: Dates, scene: Metadata) -> list[int]:
     times, claims = np.array(known, "M8[s]"), defaultdict(list)
     for number, date in sorted(enumerate(np.array(given, "M8[s]")), key=itemgetter(1)):
         claims[*matching(date, times).tolist()].append(number)
-    positions, others = {}, []
+    positions, others = dict[int, int](), []
     for matches, numbers in claims.items():
         # Two passes of a day without hours go by their order.
         if len(matches) != len(numbers) or not {*matches}.isdisjoint(positions.values()):

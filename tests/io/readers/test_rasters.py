@@ -105,7 +105,7 @@ def test_opera_burst_among_others(tmp_path):
     assert_holds(scene, truth, "intensity")
     assert scene.attrs["channels"] == "VV VH"
     write_raster(tmp_path / f"{stem.replace('0101', '0113')}_VV.tif", [vh], **UTM)
-    refused(tmp_path, "several scenes")
+    assert open_scene(tmp_path, bands="VV").sizes["time"] == 2
     assert_holds(open_scene(tmp_path / f"{stem}_VH.tif"), truth)
 
 

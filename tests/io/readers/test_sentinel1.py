@@ -53,7 +53,7 @@ def test_grd_is_calibrated_dated_and_placed(tmp_path):
     assert (scene.attrs["channels"], scene.attrs["scale_stated"]) == ("VV VH", 1)
     assert scene.time == np.datetime64("2024-01-05T06:42:41")
     point = scene.rio.get_gcps()[4]
-    assert (point.row, point.col, point.x, point.y, point.z) == (12, 4, 9.04, 49.88, 7)
+    assert (point.row, point.col, point.x, point.y, point.z) == (12.5, 4.5, 9.04, 49.88, 7)
 
 
 def test_what_is_missing_is_said(tmp_path):
@@ -72,3 +72,23 @@ def test_what_is_missing_is_said(tmp_path):
 
 def test_slc_is_told_its_preprocessing(tmp_path):
     refused(write_safe(tmp_path, "slc")[0], "SLC.*deburst.*C2")
+
+
+@pytest.mark.parametrize(("version", "is_masked"), [("002.84", True), ("002.90", False)])
+def test_old_border_noise_is_masked_and_dark_water_is_not(tmp_path, version, is_masked):
+    root = write_safe(tmp_path)[0]
+    numbers, is_noise = np.full((40, 600), 150, "u2"), np.zeros((40, 600), bool)
+    is_noise[:3] = is_noise[-2:] = is_noise[:20, :300] = is_noise[20:, :7] = is_noise[:, -9:] = True
+    numbers[is_noise] = numbers[25:30, 320:400] = 12
+    numbers[10, 100] = 90
+    for image in root.glob("measurement/*"):
+        scenes.write_raster(image, [numbers if "-vv-" in image.name else numbers // 6])
+    (root / "manifest.safe").write_text(
+        f'<safe:software name="Sentinel-1 IPF" version="{version}"/><s1:pass>DESCENDING</s1:pass>'
+        '<safe:relativeOrbitNumber type="start">168</safe:relativeOrbitNumber>'
+    )
+    for chunks in (None, (16, 130)):
+        scene = open_scene(root, bands="VH", chunks=chunks)
+        values = scene.data.compute(scheduler="sync")[..., 0, 0]
+        np.testing.assert_array_equal(np.isnan(values), is_noise & is_masked)
+    assert (scene.orbit_state, scene.relative_orbit) == ("descending", 168)

@@ -62,9 +62,9 @@ def test_other_bands_beside_a_pair(other):
     assert_holds(open_scene({other: VV + 1} | named("Amplitude_{}", STORED["amplitude"])), PAIR)
 
 
-@pytest.mark.parametrize("other", ["{}_1", "other_{}"])
+@pytest.mark.parametrize("other", ["{}_p90", "other_{}"])
 def test_a_second_pair_does_not_go_unmentioned(other):
-    first = "{}" if other == "{}_1" else "Intensity_{}"
+    first = "{}_p10" if other == "{}_p90" else "Intensity_{}"
     with pytest.warns(InputWarning, match="several sets"):
         assert_holds(open_scene(named(first) | named(other)), PAIR)
 

@@ -55,7 +55,7 @@ def mosaic(images: Sequence[tuple[Tile, Scene]], grid: Grid) -> Scene:
             key = arrays[-1].name, i - min(heights), j - min(widths), 0, 0
             parts[window].append((tile, TaskRef(key)))
     name = f"mosaic-{tokenize([tile for tile, _ in images], [a.name for a in arrays], grid)}"
-    layer = {}
+    layer: dict = {}
     for window, own in parts.items():
         key = name, *windows[window], 0, 0
         join = partial(_overlay_matrices, window, dim, [tile for tile, _ in own])
@@ -123,8 +123,10 @@ def _overlay(
         values, *others = (own for _, own in equals)
         for other in others:
             _compare(values, other)
-            new, old = _completeness(other, diagonal), _completeness(values, diagonal)
-            wins = (new > old) | ((new == old) & (other[0].real > values[0].real))
+            ranks = ([_completeness(own, diagonal), *own[diagonal].real] for own in (other, values))
+            wins = np.zeros(values.shape[1:], bool)
+            for new, old in reversed([*zip(*ranks, strict=True)]):
+                wins = (new > old) | ((new == old) & wins)
             values = np.where(wins, other, values)
         place = tile.box & window
         below = [own for own in done if (own.box & place).area]
