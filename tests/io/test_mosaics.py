@@ -12,7 +12,9 @@ from tests.classifiers.cubes import share_right
 from tests.io import deliveries
 from tests.io.deliveries import DELIVERIES, POLS, SERIES, SLICE, TIMES, TRUTH, dataset, stamp, tiff
 from tests.io.readers.scenes import refused
+from vbwmm_dask.engine import plan
 from vbwmm_dask.engine.boxes import Box
+from vbwmm_dask.engine.feature_cache import caching_features
 from vbwmm_dask.io.attributes import as_scene
 from vbwmm_dask.io.readers import gdal
 from vbwmm_dask.io.readers.bands.orbits import Orbit
@@ -128,6 +130,20 @@ def test_a_window_opens_only_its_tiles_and_a_task_carries_no_others(tmp_path, mo
     assert opened == ["tile3.tif", "tile4.tif"]
     assert task.count(b"/tile") == 2
     np.testing.assert_array_equal(planes[0, ..., 10:26], SERIES[0, :, :16, :16])
+
+
+def test_empty_blocks_are_not_computed_and_change_nothing(tmp_path, monkeypatch):
+    for left in (0, 640):
+        tiff(tmp_path / f"{left}.tif", SERIES[0], left=left)
+    scene, lefts, make = vb.open_scene(tmp_path, chunks=128), [], plan.compute_features
+    monkeypatch.setattr(plan, "compute_features", lambda *a: lefts.append(a[3][1]) or make(*a))
+    with pytest.warns(vb.InputWarning, match="masked"), caching_features():
+        model = vb.VBWMM(n_classes=2).fit(scene)
+        found = model.predict_dataset(scene, probability=True).compute()
+        assert not {256, 384} & {*lefts}
+        expected = model.predict_dataset(scene.compute(), probability=True).compute()
+    xr.testing.assert_allclose(found, expected)
+    assert model.pixel_counts_["valid"] == 2 * TRUTH.size
 
 
 def test_a_model_of_slices_still_gets_them(tmp_path):

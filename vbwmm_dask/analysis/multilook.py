@@ -1,6 +1,7 @@
 """`multilook`: average cells of pixels into a smaller scene with more looks."""
 
 import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise, product
@@ -102,6 +103,17 @@ class Multilooked(Source):
             begun = np.s_[:, bool(overhang[0][0]) :, bool(overhang[1][0]) :]
             firsts[:, *cells][begun] = fine[:, :: self.cell[0], :: self.cell[1]][begun]
         return np.divide(totals, counts, out=firsts, where=counts > 0)
+
+    def is_empty(self, rows: slice, cols: slice) -> bool:
+        return self.inner.is_empty(*self._inner_window(rows, cols))
+
+    def restricted(self, windows: Iterable[tuple[slice, slice]]) -> Source:
+        inner = self.inner.restricted(self._inner_window(*window) for window in windows)
+        return Multilooked(inner, self.cell)
+
+    def _inner_window(self, rows: slice, cols: slice) -> tuple[slice, slice]:
+        down, across = self.cell
+        return np.s_[rows.start * down : rows.stop * down, cols.start * across : cols.stop * across]
 
     def _pieces(self, span: slice, axis: int) -> list[slice]:
         """Spans of the inner source that split none of its stored chunks, or else no cell."""

@@ -21,6 +21,7 @@ from vbwmm_dask.core.version import __version__
 from vbwmm_dask.engine import feature_cache
 from vbwmm_dask.engine import grid as grids
 from vbwmm_dask.engine.block_counts import counting_blocks
+from vbwmm_dask.engine.boxes import boxes_of
 from vbwmm_dask.engine.monitor import Background, compute, watch
 from vbwmm_dask.engine.plan import FeatureMaker, Plan, fit_blocks, plan_pass, single_blocks
 from vbwmm_dask.engine.reduction import tree_reduce
@@ -171,8 +172,12 @@ def map_features(
     images = {}
     for field, output in outputs.items():
         name, tasks = f"{field}-{token}", dict(graph)
-        for position in positions:
+        fill = np.nan if np.dtype(output.dtype).kind == "f" else 0
+        for position, box in zip(positions, boxes_of(grid), strict=True):
             key = name, *(0 for _ in output.leading), *position
+            if scene.is_empty(box):
+                tasks[key] = Task(key, np.full, (*output.leading, *box.shape), fill, output.dtype)
+                continue
             tasks[key] = Task(key, getitem, TaskRef((f"classify-{token}", *position)), field)
         image = da.Array(tasks, name, (*((n,) for n in output.leading), *grid), output.dtype)
         images[field] = image.rechunk((*output.leading, *chunks), method="tasks")

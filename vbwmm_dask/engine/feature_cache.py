@@ -41,6 +41,9 @@ def take(scene: Scene, maker: FeatureMaker) -> tuple[Grid, list[Features]] | Non
     """Remove and return the scene's grid and blocks, row by row, if they were made the same way."""
     if not ((cache := _CACHE.get()) and (blocks := cache.pop(_key(scene, maker), None))):
         return None
+    # A pass skips empty blocks, and the rest then make no grid.
+    if sum(block.core_shape[0] * block.core_shape[1] for block in blocks) < scene.n_pixels:
+        return None
     rows = tuple(block.core_shape[0] for block in blocks if block.origin[1] == 0)
     return (rows, tuple(block.core_shape[1] for block in blocks if block.origin[0] == 0)), blocks
 

@@ -163,9 +163,14 @@ def _whole_schedule(
     sides = max(grid[0]), max(grid[1])
     stored = scene.read_grid(sides, resources.read_memory)
     if stored is None:
-        return ReadSchedule(scene.shape, tuple(boxes_of(grid)), halo, None)
+        return ReadSchedule(scene.shape, _with_data(scene, boxes_of(grid)), halo, None)
     chunks, blocks = ChunkIndex(stored), boxes_of(grids.shift_by_halo(stored, sides, halo))
     # A chunk's blocks follow each other, so that only its halo strips have to be held for later.
     # Boxes sort row by row, so the largest is the last chunk that a block needs.
     order = sorted(blocks, key=lambda block: max(chunks.overlapping(block.padded(halo))))
-    return ReadSchedule(scene.shape, tuple(order), halo, chunks)
+    return ReadSchedule(scene.shape, _with_data(scene, order), halo, chunks)
+
+
+def _with_data(scene: Scene, blocks: Sequence[Box]) -> tuple[Box, ...]:
+    """Empty blocks add nothing to a reduction, which needs one block all the same."""
+    return tuple(block for block in blocks if not scene.is_empty(block)) or (blocks[0],)

@@ -49,7 +49,8 @@ class FileReader:
 
     def for_boxes(self, boxes: Iterable[Box]) -> Any:
         """A task's argument: a function that gives the planes (date, plane, row, col) of a box."""
-        return partial(read_box, self.sources)
+        windows = [box.window for box in boxes]
+        return partial(read_box, [source.restricted(windows) for source in self.sources])
 
 
 @dataclass(frozen=True)

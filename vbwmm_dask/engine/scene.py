@@ -171,6 +171,10 @@ class Scene:
         """The windows in which `reader` reads best. None if any will do."""
         return self.reader.windows(sides, most_bytes // self.pixel_bytes) if self.reader else None
 
+    def is_empty(self, box: Box) -> bool:
+        """Whether a box is known to hold no data on any date, as between a mosaic's tiles."""
+        return bool(self.sources) and all(source.is_empty(*box.window) for source in self.sources)
+
     def planes(self) -> da.Array:
         """The matrices as lazy float32 planes (date, plane, y, x)."""
         meta = np.empty((0, 0, 0, 0), np.float32)
@@ -221,7 +225,8 @@ class Scene:
         for (chunk, position), numbers in wanted.items():
             parts = [boxes[number] & chunk for number in numbers]
             if self.sources:
-                tasks.append((numbers, (read_boxes, self.sources, parts)))
+                sources = [source.restricted([chunk.window]) for source in self.sources]
+                tasks.append((numbers, (read_boxes, sources, parts)))
             for key, date in keys_at.get(position, ()):
                 tasks.append((numbers, (cut_chunk, TaskRef(key), chunk, parts, date)))
         name = f"squares-{uuid.uuid4().hex}"

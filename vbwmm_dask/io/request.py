@@ -34,7 +34,7 @@ from vbwmm_dask.io.readers.bands.orbits import Orbit
 from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.bands.recipe import SCALES, Scale
 from vbwmm_dask.io.readers.bands.stacks import split
-from vbwmm_dask.io.readers.formats import store
+from vbwmm_dask.io.readers.formats import channel_files, store
 from vbwmm_dask.io.storage.files import File, asking_once
 from vbwmm_dask.io.tables.aoi_file import read_area
 
@@ -62,7 +62,7 @@ class Request:
 
     def parts(self, source: Any) -> Parts:
         """Open the source, keep the wanted dates, and choose each product's bands."""
-        with asking_once():
+        with asking_once(), channel_files.opening_once():
             found = self._products(source)
         products = paired(
             {

@@ -1,7 +1,9 @@
 """One file for each polarisation or element, as OPERA, HyP3 and most portals deliver."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +20,10 @@ from vbwmm_dask.io.storage.retries import StorageError
 PLAIN_FORMATS = (arrays, store, envi, raster)
 _OTHER_SUFFIXES = (".img", ".bin", ".dat", ".nc", ".nc4", ".npy", ".mat")
 _POLS = ("HH", "HV", "VH", "VV")
+# What a file's name says, its kind and family without numbers, and its date.
+Traits = tuple[Role, str, Any]
+# The rasters that have been opened, and by folder and suffix the traits of its files.
+_known: ContextVar[dict] = ContextVar("known")
 
 
 def claims(file: File) -> bool:
@@ -42,7 +48,11 @@ def open_product(file: File, options: Options) -> Product:
 def open_alone(file: File, options: Options) -> Product:
     """Open one file by itself, without looking for the other channels beside it."""
     reader: Any = next((format for format in PLAIN_FORMATS if format.claims(file)), raster)
-    return reader.open_product(file, options)
+    if reader is not raster:
+        return reader.open_product(file, options)
+    if file not in (known := _known.get({})):
+        known[file] = raster.open_product(file)
+    return known[file]
 
 
 def join_channels(files: Mapping[str, File], origin: object, options: Options) -> Product:
@@ -56,8 +66,9 @@ def join_channels(files: Mapping[str, File], origin: object, options: Options) -
     if not role_of(first.stem).is_signal:
         return product
     is_opera = first.name.upper().startswith("OPERA")
-    for other in _neighbours(first):
-        if _is_mask_of(other, first):
+    dates = None, date_in(first.stem)
+    for other, (role, _, date) in _neighbours(first).items():
+        if role.kind == "mask" and date in dates and _is_mask_of(other, first):
             mask = open_alone(other, options)
             if mask.georef and not mask.georef.is_same_grid(product.georef):
                 warn(f"{other} was not applied as a mask: it is not on the grid of {first.name}.")
@@ -71,8 +82,6 @@ def join_channels(files: Mapping[str, File], origin: object, options: Options) -
 
 def _is_mask_of(mask: File, channel: File) -> bool:
     """A mask is named as its channels are, with a word of its own in place of the polarisation."""
-    if role_of(mask.stem).kind != "mask" or date_in(mask.stem) not in (None, date_in(channel.stem)):
-        return False
     words, start = words_of(mask.stem), role_of(channel.stem).family.partition("*")[0]
     others = {*words} - {"MASK", "LS", "MAP"}
     is_within = others <= {*words_of(channel.stem)} and bool(others or not date_in(start))
@@ -84,13 +93,9 @@ def _family(file: File) -> dict[str, File]:
 
     Their names differ from its name only in the polarisation, and perhaps in a running number.
     """
-
-    def traits(role: Role) -> object:
-        return role.kind, re.sub(r"\d+", "", role.family), date_in(role.family)
-
-    own = role_of(file.stem)
-    roles = {other: role_of(other.stem) for other in _neighbours(file)}
-    alike = {other: role for other, role in roles.items() if traits(role) == traits(own)}
+    own, *traits = _traits(file)
+    found = _neighbours(file).items()
+    alike = {other: role for other, (role, *same) in found if same == traits}
     exact = [other for other, role in alike.items() if role.family == own.family]
     is_numbered = len(exact) < len(alike) == len({role.key for role in alike.values()})
     # A number may as well tell tiles apart.
@@ -105,7 +110,30 @@ def _is_on_grid_of(file: File, other: File) -> bool:
     return len(shapes) == 1 and (not one.georef.transform or one.georef.is_same_grid(two.georef))
 
 
-def _neighbours(file: File) -> list[File]:
+def _traits(file: File) -> Traits:
+    role = role_of(file.stem)
+    return role, role.kind + re.sub(r"\d+", "", role.family), date_in(file.stem)
+
+
+@contextmanager
+def opening_once() -> Iterator[None]:
+    """Within the block, open each raster and parse each folder once: every tile asks for them."""
+    token = _known.set({})
+    try:
+        yield
+    finally:
+        _known.reset(token)
+
+
+def _neighbours(file: File) -> dict[File, Traits]:
+    known, key = _known.get({}), (file.parent, file.suffix)
+    # A remote folder that cannot be listed shows only the names that were guessed for a file.
+    if file not in known.get(key, ()):
+        known[key] = {other: _traits(other) for other in _listed_beside(file)}
+    return known[key]
+
+
+def _listed_beside(file: File) -> list[File]:
     """The files of its format in its folder. Where that cannot be listed, usual names are tried."""
     suffixes = TIFF_SUFFIXES if file.suffix in TIFF_SUFFIXES else (file.suffix,)
     key, sought = role_of(file.stem).key, "other channels and masks"
