@@ -104,8 +104,10 @@ def plan_pass(
             scenes[number], block_grids[number], makers[number], resources
         )
         graph |= tasks
-        singles += blocks
-        areas += [box.area for box in boxes_of(block_grids[number])]
+        by_box = dict(zip(boxes_of(block_grids[number]), blocks, strict=True))
+        kept = _with_data(scenes[number], list(by_box))
+        singles += [by_box[box] for box in kept]
+        areas += [box.area for box in kept]
     # These blocks' inputs are all in memory when their task starts, so batch them only if cached.
     batches += in_batches(singles, areas, n_batches if cache else len(singles))
     n_blocks = len(singles) + sum(len(s.blocks) for batch in scheduled for s in batch.values())

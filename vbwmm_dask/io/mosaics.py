@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import permutations
 
 import dask.array as da
 import numpy as np
@@ -28,7 +29,7 @@ def mosaicked(
     """The products' scenes as a cube with a date for each pass, padded to the bounds of all.
 
     None if there is nothing to join or pad, or no shared grid to do it on. With `one_place`,
-    images that lie far apart, or dates that hardly overlap, raise `NotOneSceneError`.
+    images that seem to be separate scenes raise `NotOneSceneError`.
     """
     scenes = [scene for product in products for scene in product]
     counts = [scene.sizes.get("time", 1) for scene in scenes]
@@ -58,7 +59,7 @@ def mosaicked(
     check_size(frame.shape, "The mosaic")
     tiles = [Tile(int(t), boxes[n]) for t, (n, _) in zip(times.astype(int), steps, strict=True)]
     if one_place:
-        _check_one_place(frame, [[tiles[k].box for k in own] for own in passes])
+        _check_one_place(frame, [[tiles[k] for k in own] for own in passes])
 
     wholes = [unpacked(scene) for scene in scenes]
     grid = da.core.normalize_chunks(DEFAULT_CHUNK, frame.shape) if is_padded else wholes[0].grid
@@ -118,9 +119,15 @@ def _are_of_one_product(
     return False
 
 
-def _check_one_place(frame: Box, dates: Sequence[Sequence[Box]]) -> None:
-    bounds = [Box.around(boxes) for boxes in dates]
+def _check_one_place(frame: Box, dates: Sequence[Sequence[Tile]]) -> None:
+    """Refuse tiles that lie far apart or hide each other, and dates that hardly overlap."""
+    bounds = [Box.around(tile.box for tile in own) for own in dates]
     widest = max(bounds, key=lambda box: (box.area, box))
-    filled = sum(box.area for box in {box for boxes in dates for box in boxes})
-    if filled < _LEAST_FILLED * frame.area or any(2 * (b & widest).area < b.area for b in bounds):
-        raise cubes.NotOneSceneError("The scenes show different places.")
+    filled = sum(box.area for box in {tile.box for own in dates for tile in own})
+    pairs = (pair for own in dates for pair in permutations(own, 2))
+    if (
+        filled < _LEAST_FILLED * frame.area
+        or any(2 * (box & widest).area < box.area for box in bounds)
+        or any(a.time == b.time and a.box & b.box == a.box != b.box for a, b in pairs)
+    ):
+        raise cubes.NotOneSceneError("The scenes do not show one place.")

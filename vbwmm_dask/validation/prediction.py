@@ -10,6 +10,7 @@ import numpy as np
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.core.metadata import Metadata
+from vbwmm_dask.engine.boxes import Box
 from vbwmm_dask.engine.sampling import TILE_SIDE, spread_corners
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.features.pipeline import Recipe
@@ -152,11 +153,14 @@ class Inspection:
 
     def _read(self, scene: Scene, count: int) -> list[list[np.ndarray]]:
         """The same tiles of each date."""
-        rows, cols = scene.shape
-        windows = [
-            (slice(top, min(top + TILE_SIDE, rows)), slice(left, min(left + TILE_SIDE, cols)))
-            for top, left in spread_corners(scene.shape, count, seed=0).tolist()
-        ]
+        whole = Box(0, 0, *scene.shape)
+        # A mosaic may be mostly empty.
+        for n_tried in (count, 8 * count, 64 * count, 512 * count):
+            corners = spread_corners(scene.shape, n_tried, seed=0).tolist()
+            boxes = [Box(y, x, y + TILE_SIDE, x + TILE_SIDE) & whole for y, x in corners]
+            windows = [box.window for box in boxes if not scene.is_empty(box)] or [boxes[0].window]
+            if 2 * len(windows) >= count or len(windows) == len(boxes):
+                break
         return scene.read_matrices(windows, dask.get if self.in_memory else None)
 
     def _planes(self, tiles: Sequence[np.ndarray]) -> np.ndarray:
