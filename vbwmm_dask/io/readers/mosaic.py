@@ -133,8 +133,8 @@ def _overlay(
         held = out[:, *place.within(window)]
         if below and all(own.time == tile.time for own in below):
             _compare(held, values)
-        wins = not below or _completeness(values, diagonal) > _completeness(held, diagonal)
-        np.copyto(held, values, where=wins)
+        is_better = not below or _completeness(values, diagonal) > _completeness(held, diagonal)
+        np.copyto(held, values, where=is_better)
         done.append(tile)
 
 

@@ -69,8 +69,8 @@ class Orbit(NamedTuple):
         if not (other.direction if self.direction else other.track):
             raise InputError(
                 f"{origin} does not state its {'direction' if self.direction else 'relative orbit'}"
-                ". Leave out the orbit option, and select the dates themselves. With odc-stac, "
-                "load with_properties=['sat:relative_orbit']."
+                ". Leave out the orbit option, or give a cube the coordinates orbit_state and "
+                "relative_orbit along its time, from the STAC items' sat: properties."
             )
         return other.direction == self.direction if self.direction else other.track == self.track
 
