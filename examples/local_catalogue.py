@@ -1,11 +1,12 @@
 """A stand-in for a STAC API of Sentinel-1 RTC, which `sentinel1_stac.ipynb` searches.
 
-It simulates a river's flood, and answers on this machine only.
+It simulates a river's flood, seen from both directions in two slices a pass, and answers on
+this machine only.
 """
 
 import json
 import threading
-from datetime import datetime
+from datetime import datetime, timedelta
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
@@ -22,11 +23,15 @@ NODATA = -32768
 LOOKS = 4.4
 # γ⁰ in dB of water, fields, orchards and a town.
 DECIBELS = {"vv": [-21, -12, -8, -2], "vh": [-27, -20, -14, -10]}
+# By relative orbit: the direction, the time of day, and the gain of the view, in dB.
+ORBITS = {110: ("descending", "06:10", 0), 103: ("ascending", "18:02", 2)}
+SLICES = np.s_[:110, :], np.s_[110:, :]
 # Each pass's relative orbit, and how many pixels from the river the water reaches.
 PASSES = {
     "2019-09-05": (110, 8),
-    "2019-09-10": (8, 8),
+    "2019-09-10": (103, 8),
     "2019-09-17": (110, 70),
+    "2019-09-22": (103, 50),
     "2019-09-29": (110, 35),
     "2019-10-11": (110, 12),
     "2019-11-04": (110, 8),
@@ -42,26 +47,28 @@ def covers(reach):
     return np.where(from_river < reach, 0, land)
 
 
-def simulated_item(folder, date):
+def simulated_item(folder, date, number):
     orbit, reach = PASSES[date]
-    random = np.random.default_rng(list(PASSES).index(date))
-    outline = GRID.geographic_extent
+    state, clock, gain = ORBITS[orbit]
+    random = np.random.default_rng([list(PASSES).index(date), number])
+    grid = GRID[SLICES[number]]
+    outline = grid.geographic_extent
     item = pystac.Item(
-        date,
+        f"{date}-{number}",
         outline.json,
         list(outline.boundingbox),
-        datetime.fromisoformat(f"{date}T06:10Z"),
-        {"sat:relative_orbit": orbit},
+        datetime.fromisoformat(f"{date}T{clock}Z") + timedelta(seconds=25 * number),
+        {"sat:orbit_state": state, "sat:relative_orbit": orbit},
         collection="sentinel-1-rtc",
     )
     ProjectionExtension.ext(item, add_if_missing=True).apply(
-        epsg=GRID.crs.epsg, shape=list(GRID.shape), transform=list(GRID.transform)[:6]
+        epsg=grid.crs.epsg, shape=list(grid.shape), transform=list(grid.transform)[:6]
     )
     for channel, decibels in DECIBELS.items():
-        means = 10 ** (np.array(decibels) / 10)
-        power = means[covers(reach)] * random.gamma(LOOKS, 1 / LOOKS, GRID.shape)
-        path = folder / f"{date}-{channel}.tif"
-        wrap_xr(power.astype("f4"), GRID, nodata=NODATA).odc.write_cog(path, overwrite=True)
+        means = 10 ** ((np.array(decibels) + gain) / 10)
+        power = means[covers(reach)[SLICES[number]]] * random.gamma(LOOKS, 1 / LOOKS, grid.shape)
+        path = folder / f"{item.id}-{channel}.tif"
+        wrap_xr(power.astype("f4"), grid, nodata=NODATA).odc.write_cog(path, overwrite=True)
         asset = pystac.Asset(str(path), media_type=pystac.MediaType.COG, roles=["data"])
         item.add_asset(channel, asset)
         band = RasterBand.create(nodata=NODATA, data_type="float32")
@@ -85,7 +92,7 @@ def serve(folder):
     """
     folder = Path(folder).resolve()
     folder.mkdir(exist_ok=True)
-    items = [simulated_item(folder, date) for date in PASSES]
+    items = [simulated_item(folder, date, n) for date in PASSES for n in range(len(SLICES))]
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):

@@ -31,6 +31,7 @@ assert abs(pixels[1:] / 512**2 - model.shares_).max() < 0.005
 import numpy as np
 import rioxarray
 
+assert cube.sizes["time"] == 12 and not hectares["no data"].any()
 assert list(hectares.index.strftime("%m-%d")) == ["09-05", "09-17", "09-29", "10-11"]
 with rioxarray.open_rasterio("flood.tif") as written:
     assert written.odc.geobox == cube.odc.geobox

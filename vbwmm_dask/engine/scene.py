@@ -297,7 +297,8 @@ def _split_dates(cube: da.Array) -> list[da.Array]:
     A slice would carry the graph of all dates, at a cost that grows with their square.
     """
     (whole,) = dask.optimize(cube.rechunk({0: 1}))
-    graph, dates = dict(whole.__dask_graph__()), []
+    # Optimising drops a cluster's futures, which are all that a persisted cube has.
+    graph, dates = dict(whole.__dask_graph__()) or dict(cube.__dask_graph__()), []
     for date in range(len(whole)):
         name = f"date-{date}-{cube.name}"
         keys = {(whole.name, date, *at): (name, *at) for at in np.ndindex(whole.numblocks[1:])}

@@ -44,6 +44,9 @@ def _with_channel(product: Product, wanted: set[str]) -> Product:
     if any(role_of(name).key != name for name in wanted):
         return product
     role = role_of(file.stem if is_known_name(file.stem) else file.parent.name)
+    # A folder such as flood_VV may hold a terrain model too.
+    if not (is_known_name(file.stem) or role.family == "*" or date_in(file.stem)):
+        return product
     are_numbered = all(map(str.isdecimal, names)) and product.times[0] is None
     are_dated = all(map(date_in, names))
     if role.kind != "channel" or not (len(names) == 1 or are_dated or are_numbered):
