@@ -77,8 +77,9 @@ def test_the_most_complete_pixel_wins_and_then_the_earliest():
 
 def test_images_that_only_seem_one_date_are_reported_and_their_order_has_no_say(tmp_path):
     paths = [tiff(tmp_path / f"{n}.tif", SERIES[n], left=n) for n in range(3)]
-    with pytest.warns(vb.InputWarning, match="differ where they overlap.*--no-mosaic"):
+    with pytest.warns(vb.InputWarning, match="differ where they overlap.*--no-mosaic") as said:
         found = [powers_of(vb.open_scene(list(own))) for own in permutations(paths)]
+    assert len(said) == 6
     np.testing.assert_array_equal(found, [found[0]] * 6)
     np.testing.assert_array_equal(found[0][..., :90], SERIES[0])
     with pytest.warns(vb.InputWarning, match="differ where they overlap"):
@@ -215,7 +216,7 @@ def test_dated_files_that_lack_a_channel_are_named(tmp_path):
     tiff(tmp_path / "2021-05-07.tif", SERIES[0, :1], ["VV"])
     tiff(tmp_path / "2021-05-19.tif", SERIES[0], ["HH", "HV"])
     for bands in (None, "VV,VH"):
-        with pytest.warns(vb.InputWarning, match=r"Left out 2021-05-07 \(VV\), 2021-05-19 \(HH,HV"):
+        with pytest.warns(vb.InputWarning, match=r"2021-05-07 \(VV in .*2021-05-19 \(HH,HV in"):
             np.testing.assert_array_equal(powers_of(vb.open_scene(tmp_path, bands=bands)), SERIES)
     with pytest.warns(vb.InputWarning, match="Left out 2021-05-19"):
         assert vb.open_scene(tmp_path, bands="VV").shape == (4, 60, 90, 1, 1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
 from typing import NamedTuple
@@ -23,6 +23,10 @@ from vbwmm_dask.engine.scene import Scene
 # Copies of one image agree within this share. Another image's speckle mostly does not.
 _SAME_POWER = 0.05
 _ENOUGH_PIXELS = 100
+_DIFFER = (
+    "Images that were joined into one date differ where they overlap, and only one is used there. "
+    "If they are different dates, put the dates in their names, or pass --no-mosaic (mosaic=False)."
+)
 
 
 class Tile(NamedTuple):
@@ -56,9 +60,10 @@ def mosaic(images: Sequence[tuple[Tile, Scene]], grid: Grid) -> Scene:
             parts[window].append((tile, TaskRef(key)))
     name = f"mosaic-{tokenize([tile for tile, _ in images], [a.name for a in arrays], grid)}"
     layer: dict = {}
+    warned: set[str] = set()
     for window, own in parts.items():
         key = name, *windows[window], 0, 0
-        join = partial(_overlay_matrices, window, dim, [tile for tile, _ in own])
+        join = partial(_overlay_matrices, window, dim, [tile for tile, _ in own], warned)
         layer[key] = Task(key, join, *(block for _, block in own))
     graph = HighLevelGraph.from_collections(name, layer, arrays)
     meta = np.empty((0, 0, 0, 0), np.complex64)
@@ -71,6 +76,8 @@ class Mosaic(Source):
 
     tiles: tuple[tuple[Tile, Source], ...]
     shape: tuple[int, int]
+    # Shared with its restricted copies, so that hundreds of seams give one warning.
+    warned: set[str] = field(default_factory=set, compare=False)
 
     def __post_init__(self) -> None:
         tile, largest = max(self.tiles, key=lambda pair: pair[0].box.area)
@@ -84,7 +91,7 @@ class Mosaic(Source):
         planes = np.full((self.layout.n_planes, *window.shape), np.nan, np.float32)
         touched = (self.tiles[number] for number in self._under(rows, cols))
         parts = ((t, source.read(*(t.box & window).within(t.box))) for t, source in touched)
-        _overlay(planes, window, parts, self.layout.diagonal)
+        _overlay(planes, window, parts, self.layout.diagonal, self.warned)
         return planes
 
     def is_empty(self, rows: slice, cols: slice) -> bool:
@@ -92,7 +99,7 @@ class Mosaic(Source):
 
     def restricted(self, windows: Iterable[tuple[slice, slice]]) -> Mosaic:
         numbers = sorted({number for window in windows for number in self._under(*window)})
-        return Mosaic(tuple(self.tiles[number] for number in numbers or [0]), self.shape)
+        return replace(self, tiles=tuple(self.tiles[number] for number in numbers or [0]))
 
     def _under(self, rows: slice, cols: slice) -> list[int]:
         starts_before = self._boxes[:, :2] < (rows.stop, cols.stop)
@@ -104,15 +111,23 @@ class Mosaic(Source):
         return repr(("mosaic", self.shape, tiles))
 
 
-def _overlay_matrices(window: Box, dim: int, tiles: list[Tile], *blocks: np.ndarray) -> np.ndarray:
+def _overlay_matrices(
+    window: Box, dim: int, tiles: list[Tile], warned: set[str], *blocks: np.ndarray
+) -> np.ndarray:
     elements = np.full((dim * dim, *window.shape), np.nan, np.complex64)
     parts = (block.transpose(2, 3, 0, 1).reshape(-1, *block.shape[:2]) for block in blocks)
-    _overlay(elements, window, zip(tiles, parts, strict=True), [*range(0, dim * dim, dim + 1)])
+    _overlay(
+        elements, window, zip(tiles, parts, strict=True), [*range(0, dim * dim, dim + 1)], warned
+    )
     return elements.reshape(dim, dim, *window.shape).transpose(2, 3, 0, 1)
 
 
 def _overlay(
-    out: np.ndarray, window: Box, parts: Iterable[tuple[Tile, np.ndarray]], diagonal: list[int]
+    out: np.ndarray,
+    window: Box,
+    parts: Iterable[tuple[Tile, np.ndarray]],
+    diagonal: list[int],
+    warned: set[str],
 ) -> None:
     """Fill `out` (plane, row, col) from the tiles' parts of the window, in the tiles' order.
 
@@ -122,7 +137,7 @@ def _overlay(
     for tile, equals in groupby(parts, lambda pair: pair[0]):
         values, *others = (own for _, own in equals)
         for other in others:
-            _compare(values, other)
+            _compare(values, other, warned)
             ranks = ([_completeness(own, diagonal), *own[diagonal].real] for own in (other, values))
             wins = np.zeros(values.shape[1:], bool)
             for new, old in reversed([*zip(*ranks, strict=True)]):
@@ -132,7 +147,7 @@ def _overlay(
         below = [own for own in done if (own.box & place).area]
         held = out[:, *place.within(window)]
         if below and all(own.time == tile.time for own in below):
-            _compare(held, values)
+            _compare(held, values, warned)
         is_better = not below or _completeness(values, diagonal) > _completeness(held, diagonal)
         np.copyto(held, values, where=is_better)
         done.append(tile)
@@ -145,14 +160,11 @@ def _completeness(values: np.ndarray, diagonal: list[int]) -> np.ndarray:
     return np.isfinite(powers).sum(axis=0, dtype=np.int8) + n_lit
 
 
-def _compare(one: np.ndarray, other: np.ndarray) -> None:
+def _compare(one: np.ndarray, other: np.ndarray, warned: set[str]) -> None:
     """Images of one stated time, or of none, are only assumed to be of one pass."""
     is_shared = (one[0].real > 0) & (other[0].real > 0)
     with np.errstate(all="ignore"):
         differs = np.abs(one[0].real[is_shared] / other[0].real[is_shared] - 1) > _SAME_POWER
-    if len(differs) >= _ENOUGH_PIXELS and differs.mean() > 0.5:
-        warn(
-            "Images that were joined into one date differ where they overlap, and only one is used "
-            "there. If they are different dates, put the dates in their names, or pass --no-mosaic "
-            "(mosaic=False)."
-        )
+    if not warned and len(differs) >= _ENOUGH_PIXELS and differs.mean() > 0.5:
+        warn(_DIFFER)
+        warned.add(_DIFFER)

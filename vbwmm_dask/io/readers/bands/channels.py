@@ -74,15 +74,23 @@ def with_shared_channels(products: dict[Key, Product], options: Options) -> dict
     if not rank(chosen)[0]:
         return products
     text = ",".join(channel_order(chosen))
-    if lost := [product for key, product in products.items() if not chosen <= held[key]]:
-        names = (f"{shown(p.times[0])} ({','.join(channel_order(channels_of(p)))})" for p in lost)
+    if lost := {
+        _described(product) for key, product in products.items() if not chosen <= held[key]
+    }:
         warn(
-            f"Left out {some(sorted({*names}))}, for want of {text}. To use other channels, name "
+            f"Left out {some(sorted(lost))}, for want of {text}. To use other channels, name "
             "them in the bands option."
         )
     if not named and any(chosen < own for own in held.values()):
         warn(f"Only {text} is used, which more dates have. To choose, give the bands option.")
     return {key: only(product, chosen) for key, product in products.items() if chosen <= held[key]}
+
+
+def _described(product: Product) -> str:
+    """Its dates, polarisations and file, which may be only one tile of its date."""
+    span = " to ".join(dict.fromkeys(map(shown, (product.times[0], product.times[-1]))))
+    file = f" in {product.origin.name}" if hasattr(product.origin, "name") else ""
+    return f"{span} ({','.join(channel_order(channels_of(product)))}{file})"
 
 
 def only(product: Product, channels: Set[str]) -> Product:

@@ -88,13 +88,10 @@ def _bound(end: Any) -> np.datetime64 | None:
         return None
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", re.sub(r"(Z|\+00:00)$", "", text))
     if re.fullmatch(r"\d{4}(-\d\d(-\d\d([T ][\d:.]+)?)?)?", text):
-        bound = np.datetime64(text)
-    elif (written := read_dates([text])[0]) is not None:
-        bound = written
-    else:
+        return np.datetime64(text)
+    if (date := read_dates([text])[0]) is None:
         raise ValueError(text)
-    is_day = len(text) > len("2020-05") and bound == bound.astype("M8[D]")
-    return bound.astype("M8[D]") if is_day else bound
+    return date.astype("M8[D]") if date == date.astype("M8[D]") else date
 
 
 def count_passes(times: Sequence[Any] | np.ndarray) -> int:
