@@ -14,6 +14,7 @@ import vbwmm_dask as vb
 from tests.faulty_server import FaultyServer
 from vbwmm_dask.cli.main import run
 from vbwmm_dask.io.storage import atomic
+from vbwmm_dask.io.storage.clashes import check_clashes
 from vbwmm_dask.views import report
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -146,3 +147,47 @@ def test_the_model_outlives_a_failure_of_the_naming(fitted, tmp_path, capsys):
     (legend := tmp_path / "legend.csv").write_text("label,name\n9,water\n")
     assert run([*command(fitted[0], tmp_path), "--legend", str(legend)]) == 1
     np.testing.assert_array_equal(vb.load(tmp_path / "model.json").predict(fitted[0]), fitted[1])
+
+
+def test_a_file_that_took_the_place_of_an_unfinished_output_stays(fitted, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(atomic, "_publish", interrupt)
+        assert run(command(fitted[0], tmp_path)) == 130
+    (tmp_path / "model.json").write_text("theirs")
+    assert run(command(fitted[0], tmp_path)) == 1
+    assert (tmp_path / "model.json").read_text() == "theirs"
+
+
+def test_another_command_with_the_same_checkpoint_spoils_no_resume(
+    stopped_in_report, fitted, tmp_path
+):
+    other = ["classify", str(fitted[0]), "-o", f"{tmp_path}/other.nc"]
+    assert run([*other, "--checkpoint", f"{tmp_path}/state"]) == 0
+    (tmp_path / "other.nc").unlink()
+    assert run(stopped_in_report) == 0
+    assert_finished(tmp_path, fitted[1])
+
+
+@pytest.mark.parametrize("flag", ["--legend", "--examples", "--aoi", "-o", "--checkpoint"])
+def test_a_url_that_cannot_be_used_is_refused_early_without_its_signature(
+    flag, fitted, tmp_path, capsys
+):
+    with FaultyServer(tmp_path) as server:
+        name = {"-o": "map.tif", "--aoi": "area.geojson"}.get(flag, "names.csv")
+        assert run([*command(fitted[0], tmp_path), flag, f"{server.url}/{name}?sig=SECRET"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert f"{server.url}/{name}" in line
+    assert "SECRET" not in line
+
+
+def test_a_legend_is_read_from_a_url(fitted, tmp_path):
+    (tmp_path / "names.csv").write_text("label,name\n1,water\n")
+    with FaultyServer(tmp_path) as server:
+        arguments = ["-o", f"{tmp_path}/map.nc", "--legend", f"{server.url}/names.csv?sig=1"]
+        assert run(["classify", str(fitted[0]), *arguments]) == 0
+    assert vb.areas(tmp_path / "map.nc").name[0] == "water"
+
+
+def test_another_spelling_of_a_url_is_the_same_file():
+    with pytest.raises(vb.InputError, match="would write over"):
+        check_clashes([("the map", "s3a://bucket/a.tif")], [("the scene", "s3://bucket/a.tif")])

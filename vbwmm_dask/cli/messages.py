@@ -55,7 +55,7 @@ def counted(number: int, one: str, many: str) -> str:
 
 def one_line(text: str) -> str:
     """The text without line breaks or the control characters that a terminal would obey."""
-    line = re.sub(r"\s*\n\s*", " ", text.strip())
+    line = re.sub(r"\s*\n\s*", " ", without_secrets(text.strip()))
     line = re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], line)
     half = _LONGEST_MESSAGE // 2
     return line if len(line) <= _LONGEST_MESSAGE else f"{line[:half]} ... {line[-half:]}"

@@ -1,11 +1,11 @@
 """The options that name a model's classes."""
 
-from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Annotated, Any
 
 from vbwmm_dask.cli.options import panel
 from vbwmm_dask.core.errors import InputError, warn
+from vbwmm_dask.core.urls import is_url
 from vbwmm_dask.io.storage.clashes import Named
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ names_option = panel("Names")
 @dataclass(frozen=True)
 class NamingOptions:
     legend: Annotated[
-        Path | None,
+        str | None,
         names_option(
             "--legend",
             "FILE",
@@ -27,7 +27,7 @@ class NamingOptions:
         ),
     ] = None
     examples: Annotated[
-        Path | None,
+        str | None,
         names_option(
             "--examples",
             "FILE",
@@ -39,6 +39,13 @@ class NamingOptions:
     @property
     def inputs(self) -> list[Named]:
         return [("--legend", self.legend), ("--examples", self.examples)]
+
+    def fetched(self, storage_options: dict[str, Any] | None) -> "NamingOptions":
+        """With local copies in place of URLs."""
+        from vbwmm_dask.io.storage.downloads import local_path
+
+        urls = {key: path for key, path in vars(self).items() if path and is_url(path)}
+        return replace(self, **{k: str(local_path(u, storage_options)) for k, u in urls.items()})
 
     def check(self, scene: "xr.DataArray", n_classes: int | None) -> None:
         """Raise now what can be known before the fit."""

@@ -4,9 +4,14 @@ import inspect
 import sys
 import warnings
 
+from vbwmm_dask.core.urls import without_secrets
+
 
 class VBWMMError(Exception):
     """A problem that the user can fix. The message names the cause and the remedy."""
+
+    def __str__(self) -> str:
+        return without_secrets(super().__str__())
 
 
 class InputError(VBWMMError, ValueError):
@@ -37,4 +42,5 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("vbwmm_dask."):
         frame, level = frame.f_back, level + 1
+    message = without_secrets(message)
     sys.modules.get("distributed", warnings).warn(message, InputWarning, stacklevel=level)

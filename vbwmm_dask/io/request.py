@@ -218,7 +218,7 @@ def request_for(
         add_offset=_finite("add_offset", add_offset),
     )
     area = None if bbox is None else Area.of_bbox(bbox)
-    return Request(options, subset, area if aoi is None else read_area(aoi))
+    return Request(options, subset, area if aoi is None else read_area(aoi, storage_options))
 
 
 def _is_location(source: object) -> bool:

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
+import zarr
 
 import vbwmm_dask as vb
-from vbwmm_dask.io.writers import saved_blocks
+from vbwmm_dask.io.writers import saved_blocks, streaming
 
 LABELS = np.random.default_rng(0).integers(1, 5, (2, 9, 11), np.uint8).repeat(5, 1).repeat(5, 2)
 COMPUTED, LIMIT = [], [None]
@@ -74,7 +75,8 @@ def test_only_the_missing_blocks_are_computed(place, suffix, tmp_path_factory):
     assert all(name.startswith("state/") for name in files())
     vb.write_map(lazy_map(), path, checkpoint=f"{root}/state", progress=lambda *n: counts.append(n))
     assert 10 < counts[0][0] <= 15
-    assert counts == [(done, 24) for done in range(24 - len(COMPUTED), 25)]
+    assert counts == [(done, 24) for done in range(counts[0][0], 25)]
+    assert 1 <= len(COMPUTED) - (24 - counts[0][0]) <= streaming._BLOCKS_COMPUTED_AGAIN
     expected = np.bincount(LABELS.ravel())[1:] if suffix == "gpkg" else LABELS
     np.testing.assert_array_equal(read(path, tmp_path_factory.mktemp("read")), expected)
     assert all(name.startswith("map") for name in files())
@@ -84,6 +86,28 @@ def test_the_blocks_of_another_map_are_not_used(tmp_path):
     cut_short(tmp_path / "map.nc", tmp_path / "state")
     vb.write_map(lazy_map(5 - LABELS), tmp_path / "map.nc", checkpoint=tmp_path / "state")
     np.testing.assert_array_equal(xr.load_dataset(tmp_path / "map.nc")["labels"], 5 - LABELS)
+
+
+def test_nor_are_those_of_a_store_that_was_rewritten_in_place(tmp_path):
+    def stored_map(limit):
+        COMPUTED.clear()
+        LIMIT[0] = limit
+        return da.from_zarr(store, name="unchanged").map_blocks(classify, meta=LABELS[0, :0])
+
+    store = zarr.create_array(tmp_path / "in", data=LABELS[0], chunks=(16, 16))
+    with pytest.raises(ZeroDivisionError):
+        vb.write_map(
+            xr.DataArray(stored_map(9)), tmp_path / "map.nc", checkpoint=tmp_path / "state"
+        )
+    store[:] = LABELS[1]
+    vb.write_map(xr.DataArray(stored_map(None)), tmp_path / "map.nc", checkpoint=tmp_path / "state")
+    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "map.nc")["labels"], LABELS[1])
+
+
+@pytest.mark.parametrize("suffix", ["tif", "zarr", "nc"])
+def test_a_map_is_read_back_from_where_it_went(place, suffix):
+    vb.write_map(xr.DataArray(LABELS[0]), path := f"{place[0]}/map.{suffix}")
+    assert list(vb.areas(path).pixels) == list(np.bincount(LABELS[0].ravel())[1:])
 
 
 def test_nor_are_those_of_another_mapping_unit(tmp_path):
@@ -100,8 +124,11 @@ def test_damaged_blocks_are_computed_again(tmp_path, monkeypatch, damage):
     parts = sorted(tmp_path.glob("state/*/*.zip"))
     for part in parts[:3]:
         part.write_bytes(damage(part.read_bytes()))
-    vb.write_map(lazy_map(), tmp_path / "map.nc", checkpoint=tmp_path / "state")
-    assert len(COMPUTED) == 24 - len(parts) + 3
+    counts, state = [], tmp_path / "state"
+    vb.write_map(
+        lazy_map(), tmp_path / "map.nc", checkpoint=state, progress=lambda n, _: counts.append(n)
+    )
+    assert counts[0] == len(parts) - 3
     np.testing.assert_array_equal(xr.load_dataset(tmp_path / "map.nc")["labels"], LABELS)
 
 

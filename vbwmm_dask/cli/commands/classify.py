@@ -36,6 +36,7 @@ def classify(
             scene, model = source.open(), method.classifier()
             check_clashes(outputs, inputs_of(source.paths, scene))
             map_.check(storage_options, scene, method.n_classes or 1)
+            naming = naming.fetched(storage_options)
             naming.check(scene, method.n_classes)
             with caching_features():
                 model.fit(

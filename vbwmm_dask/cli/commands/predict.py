@@ -50,6 +50,7 @@ def predict(
             with reporting("sample", progress):
                 scene = model.match_scene(scene)
             map_.check(storage_options, scene, model.n_classes_)
+            naming = naming.fetched(storage_options)
             naming.check(scene, n_classes)
             model = map_.named_and_saved(model, partial(naming.apply, scene=scene), storage_options)
             areas = map_.write(model, scene, storage_options, progress, context.obj)

@@ -108,7 +108,7 @@ def write_bytes(
     """Write a small output. An object store shows all of one request or nothing."""
     if (file := located(path, storage_options)).is_remote:
         _check_free(path, file, overwrite, folder=False)
-        with remote_errors(file), publishing([file]):
+        with remote_errors(file), publishing({file: content}):
             file.write(content)
         return
     try:
@@ -170,7 +170,7 @@ def atomic_write_all(
         yield list(scratches)
         check_all()
         moves = list(zip(scratches, files, strict=True))[::-1]
-        with publishing(files):
+        with publishing({file: File(str(scratch)) for scratch, file in moves}):
             if files[0].is_remote:
                 _upload(moves)
             else:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # What the user calls a file or folder, and its path if they gave one.
 Named = tuple[str, StrPath | None]
+_SAME_SCHEMES = {"s3a": "s3", "gcs": "gs", "az": "abfs", "abfss": "abfs"}
 
 
 def check_clashes(outputs: Iterable[Named], inputs: Iterable[Named] = ()) -> None:
@@ -68,4 +69,7 @@ def _shown(path: StrPath) -> str:
 def _resolved(path: StrPath) -> Path:
     """The path with links resolved, or the URL without secrets, for comparing."""
     text = _shown(path).removeprefix("file://")
-    return Path(text if is_url(text) else os.path.realpath(Path(text).expanduser()))
+    if not is_url(text):
+        return Path(os.path.realpath(Path(text).expanduser()))
+    scheme, _, rest = text.partition("://")
+    return Path(f"{_SAME_SCHEMES.get(scheme, scheme)}://{rest}")

@@ -17,10 +17,10 @@ from pathlib import Path, PurePath
 from typing import Any, TypeVar
 
 from vbwmm_dask.core.errors import InputError, ResourceError, VBWMMError, warn
+from vbwmm_dask.core.urls import first_line, is_url, without_secrets
 from vbwmm_dask.io.storage import zips
 from vbwmm_dask.io.storage.connections import connect, request_pool
 from vbwmm_dask.io.storage.retries import ForbiddenError, answer_in, retrying
-from vbwmm_dask.io.storage.urls import first_line, is_url, without_secrets
 
 __all__ = ["File", "explained", "first_line", "is_url", "retrying", "without_secrets"]
 

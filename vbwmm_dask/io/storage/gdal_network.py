@@ -9,10 +9,10 @@ from importlib.util import find_spec
 from typing import Any
 
 from vbwmm_dask.core.errors import ResourceError
+from vbwmm_dask.core.urls import without_secrets
 from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, File, if_found
 from vbwmm_dask.io.storage.rasters import open_quietly
 from vbwmm_dask.io.storage.retries import StorageError, UnavailableError, retrying, setting
-from vbwmm_dask.io.storage.urls import without_secrets
 
 _SCHEMES = ("http", "https", "ftp", "s3", "gs", "az")
 _HTTP_SETTINGS = "PROXY HEADERS HEADER_FILE USERPWD BEARER COOKIE COOKIEFILE UNSAFESSL SSLCERT"

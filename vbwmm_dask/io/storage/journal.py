@@ -22,8 +22,6 @@ FILE_NAME = "vbwmm-outputs.json"
 BLOCKS_FOLDER = "vbwmm-map-blocks"
 _FORMAT = "vbwmm-outputs-1"
 _SCRATCH_NAME = re.compile(r"\.vbwmm-\w+\.partial")
-# The stamp of an output while it is being moved into place.
-_ARRIVING = ""
 
 _ACTIVE: ContextVar[Journal | None] = ContextVar("journal", default=None)
 
@@ -31,18 +29,26 @@ _ACTIVE: ContextVar[Journal | None] = ContextVar("journal", default=None)
 def located(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None) -> File:
     """An output's path or URL, as the user gave it, as a `File`."""
     text = os.fspath(path).removeprefix("file://")
+    if text.startswith(("http://", "https://")):
+        raise InputError(
+            f"{text} is on a web server, which takes no output. Use a disk or a bucket."
+        )
     if is_url(text):
         return File(text.rstrip("/"), "", storage_options or {})
     return File(str(Path(text).expanduser().absolute()))
 
 
 class Journal:
-    """`scratch` lists scratch folders, and `outputs` gives each published output its stamp."""
+    """`scratch` lists scratch folders, and `outputs` gives each published output its stamp.
+
+    While an output is being moved into place, its size stands for its stamp.
+    """
 
     def __init__(self, folder: File, storage_options: Mapping[str, Any] | None) -> None:
         self.folder, self._options = folder, storage_options
         self._scratch: list[str] = []
         self._outputs: dict[str, str] = {}
+        self._written: set[str] = set()
         # A damaged note only means that nothing is known to be ours.
         with self._errors(), suppress(ValueError, LookupError, TypeError, AttributeError):
             if (folder / FILE_NAME).exists():
@@ -60,21 +66,30 @@ class Journal:
 
     def owns(self, output: File) -> bool:
         """Whether an earlier run wrote this output, and nobody has changed it since."""
-        stamp = self._outputs.get(str(output))
-        return stamp == _ARRIVING or (stamp is not None and stamp == _stamp_of(output))
+        if (noted := self._outputs.get(str(output))) is None:
+            return False
+        if not (file := _marker_of(output)).exists():
+            return noted.isdecimal()
+        return noted in (str(file.size()), file.stamped().stamp)
 
     def note_scratch(self, folder: File) -> None:
         self._scratch.append(str(folder))
         self._save()
 
-    def note_outputs(self, outputs: list[File], has_arrived: bool) -> None:
-        self._outputs |= {str(o): _stamp_of(o) if has_arrived else _ARRIVING for o in outputs}
+    def note_outputs(self, stamps: Mapping[File, object]) -> None:
+        self._written |= set(map(str, stamps))
+        self._outputs |= {str(output): str(stamp) for output, stamp in stamps.items()}
         self._save()
 
     def clear(self) -> None:
+        """Forget this run. Another command may have left outputs here that it will come back to."""
+        self._scratch = []
+        self._outputs = {k: stamp for k, stamp in self._outputs.items() if k not in self._written}
         with self._errors():
             (self.folder / BLOCKS_FOLDER).remove()
             (self.folder / FILE_NAME).remove()
+        if self._outputs:
+            self._save()
 
     def _save(self) -> None:
         content = {"format": _FORMAT, "scratch": self._scratch, "outputs": self._outputs}
@@ -120,13 +135,13 @@ def note_scratch(folder: File) -> None:
 
 
 @contextmanager
-def publishing(outputs: list[File]) -> Iterator[None]:
-    """Wrap the moment in which outputs take their names."""
+def publishing(outputs: Mapping[File, File | bytes]) -> Iterator[None]:
+    """Wrap the moment in which outputs take their names. Each comes with its scratch or content."""
     if journal := _ACTIVE.get():
-        journal.note_outputs(outputs, has_arrived=False)
+        journal.note_outputs({output: _size(output, new) for output, new in outputs.items()})
     yield
     if journal:
-        journal.note_outputs(outputs, has_arrived=True)
+        journal.note_outputs({output: _marker_of(output).stamped().stamp for output in outputs})
 
 
 def put(file: File, content: bytes) -> None:
@@ -143,7 +158,12 @@ def put(file: File, content: bytes) -> None:
         unfinished.unlink(missing_ok=True)
 
 
-def _stamp_of(output: File) -> str:
+def _marker_of(output: File) -> File:
     """A Zarr store's metadata is written last, and stands for all of it."""
-    file = output / ".zmetadata" if output.suffix == ".zarr" else output
-    return file.stamped().stamp if file.exists() else "absent"
+    return output / ".zmetadata" if output.suffix == ".zarr" else output
+
+
+def _size(output: File, new: File | bytes) -> int:
+    if isinstance(new, bytes):
+        return len(new)
+    return (new / ".zmetadata" if output.suffix == ".zarr" else new).size()

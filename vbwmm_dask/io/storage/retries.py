@@ -10,7 +10,7 @@ from email.utils import parsedate_to_datetime
 from typing import Any, TypeVar
 
 from vbwmm_dask.core.errors import InputError, ResourceError, VBWMMError
-from vbwmm_dask.io.storage.urls import first_line, without_secrets
+from vbwmm_dask.core.urls import first_line, without_secrets
 
 T = TypeVar("T")
 _DEFAULTS = {"attempts": 9, "first-wait": 0.2, "longest-wait": 60, "timeout": 60}

@@ -10,11 +10,13 @@ import numpy as np
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.geo.aoi import DEGREES, Area, is_geographic
+from vbwmm_dask.io.storage.atomic import StorageOptions
+from vbwmm_dask.io.storage.downloads import local_path
 from vbwmm_dask.io.storage.files import explained
 from vbwmm_dask.io.storage.text import decode
 
 
-def read_area(aoi: Any) -> Area:
+def read_area(aoi: Any, storage_options: StorageOptions = None) -> Area:
     """From a vector file, a GeoDataFrame, or a geometry: shapely's, odc-geo's or GeoJSON."""
     import shapely
 
@@ -22,7 +24,9 @@ def read_area(aoi: Any) -> Area:
     name = os.path.expanduser(aoi) if is_file else "The aoi"  # noqa: PTH111 (it may be a URL)
     remedy = "Give polygons: a GeoJSON, GeoPackage or shapefile, a geometry or a GeoDataFrame."
     with explained(InputError, f"{name} cannot be read as an area", remedy):
-        geometries, crs = _read_file(name) if is_file else _geometries_of(aoi)
+        geometries, crs = (
+            _read_file(str(local_path(name, storage_options))) if is_file else _geometries_of(aoi)
+        )
     parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(geometries)))
     polygons = shapely.union_all(shapely.force_2d(parts[shapely.area(parts) > 0]))
     if polygons.is_empty:

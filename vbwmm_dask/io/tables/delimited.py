@@ -6,10 +6,10 @@ import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.io.storage.atomic import StrPath
+from vbwmm_dask.io.storage.downloads import local_path
 from vbwmm_dask.io.storage.text import encoding_of
 
 _MAX_BYTES = 64 * 2**20
@@ -99,7 +99,7 @@ def _rows(path: StrPath, keys: Sequence[str], lines: list[tuple[int, list[str]]]
 
 
 def _text_of(path: StrPath) -> str:
-    file = Path(path).expanduser()
+    file = local_path(path)
     if not file.is_file():
         raise InputError(f"{path} {'is no file' if file.exists() else 'does not exist'}. Check it.")
     with file.open("rb") as stream:

@@ -15,8 +15,10 @@ import pandas as pd
 import shapely
 
 from vbwmm_dask.core.errors import InputError, warn
+from vbwmm_dask.core.urls import without_secrets
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.geo.ground import is_placed, to_pixels
+from vbwmm_dask.io.storage.downloads import local_path
 from vbwmm_dask.io.storage.files import explained
 from vbwmm_dask.io.tables.delimited import Row, column_key, read_table
 from vbwmm_dask.io.tables.flags import check_spelling, clean_name
@@ -54,7 +56,7 @@ def read_examples(source: Any) -> list[Example]:
     origin = "The examples"
     if isinstance(source, str | os.PathLike):
         origin = os.fspath(source)
-        if Path(origin).suffix.lower() in _TEXT_SUFFIXES:
+        if Path(without_secrets(origin)).suffix.lower() in _TEXT_SUFFIXES:
             examples = [_point(row) for row in read_table(origin, _LAYOUTS, _SYNONYMS)]
         else:
             examples = _from_vector_file(origin)
@@ -194,7 +196,7 @@ def _shapes(
 def _from_vector_file(location: str) -> list[Example]:
     import pyogrio
 
-    file = Path(location).expanduser()
+    file = local_path(location)
     if not file.exists():
         raise InputError(f"{location} does not exist. Check the path.")
     examples, seen = [], []

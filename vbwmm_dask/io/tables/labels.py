@@ -14,7 +14,8 @@ import xarray as xr
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.geo.georef import Georef
-from vbwmm_dask.io.storage.files import File, explained, is_url, without_secrets
+from vbwmm_dask.io.storage.downloads import local_path
+from vbwmm_dask.io.storage.files import File, explained, is_url
 from vbwmm_dask.io.storage.rasters import open_quietly
 from vbwmm_dask.io.tables.flags import FLAG_KEYS
 from vbwmm_dask.io.tables.label_map import (
@@ -63,14 +64,13 @@ def opened_labels(path: Any) -> Any:
     if not isinstance(path, str | os.PathLike):
         return path
     location, variable = os.fspath(path), None
-    if is_url(location):
-        raise InputError(f"{without_secrets(location)} is a URL. Open it and pass the array.")
     if match := _WITH_VARIABLE.fullmatch(location):
         location, variable = match.groups()
-    file = Path(location).expanduser()
     remedy = "Give a whole raster, PNG, .npy, .mat, .zarr or .nc file of class numbers."
     with explained(InputError, f"Cannot read labels from {location}", remedy):
-        if not file.exists():
+        if is_url(location) and (store := File(location.rstrip("/"))).suffix == ".zarr":
+            return _read_dataset(store, variable)
+        if not (file := local_path(location)).exists():
             raise InputError(f"{location} does not exist. Check the path.")
         return _read(file, variable)
 
@@ -118,14 +118,17 @@ def _read_matlab(file: Path, variable: str | None) -> np.ndarray:
     return values.toarray() if hasattr(values, "toarray") else values
 
 
-def _read_dataset(file: Path, variable: str | None) -> Any:
+def _read_dataset(file: Path | File, variable: str | None) -> Any:
     import h5py
 
+    from vbwmm_dask.io.storage.zarr_store import RemoteStore
+
     options: dict[str, Any] = {"engine": "zarr", "consolidated": False}
-    if not file.is_dir():
+    source: Any = RemoteStore(file) if isinstance(file, File) else file
+    if isinstance(file, Path) and not file.is_dir():
         options = {"engine": "h5netcdf" if h5py.is_hdf5(file) else "scipy"}
     # Blocks reopen the file when they are read.
-    with xr.open_dataset(file, decode_times=False, **options) as dataset:
+    with xr.open_dataset(source, decode_times=False, **options) as dataset:
         shapes = {str(name): array.shape for name, array in dataset.data_vars.items()}
         array = with_scalars_of(dataset, dataset[_choose(shapes, variable, file)])
         if "time" in array.coords:

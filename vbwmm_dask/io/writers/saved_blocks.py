@@ -6,6 +6,7 @@ the same way, also on another machine. They are a cache: what cannot be read is 
 
 import io
 import json
+import math
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from contextlib import suppress
 from time import monotonic
 
 import numpy as np
+from dask.base import tokenize
 from numcodecs import Zstd
 
 from vbwmm_dask.core.progress import report, reporting
@@ -55,6 +57,8 @@ class SavedBlocks:
         self._waiting: list[Packed] = []
         self._started = monotonic()
         self._due = self._started + _SHORTEST_WAIT
+        # Parts are named for their map, in case a run of another map still adds its own.
+        self._prefix = tokenize(identity)
         index, own = self._folder / _INDEX, {"format": _FORMAT, "identity": identity}
         with remote_errors(self._folder):
             with suppress(*_DAMAGE):
@@ -69,17 +73,34 @@ class SavedBlocks:
 
     def parts(self) -> Iterator[list[Block]]:
         """The blocks that earlier runs saved, a few at a time."""
-        with remote_errors(self._folder):
-            files = [file for file in self._folder.children().values() if file.suffix == ".zip"]
-        for number, file in enumerate(files, 1):
-            with remote_errors(self._folder):
-                content = io.BytesIO(file.read())
-            blocks = []
-            with suppress(*_DAMAGE), zipfile.ZipFile(content) as part:
-                blocks = [_unpack(name, part.read(name)) for name in part.namelist()]
-            yield blocks
+        for number, file in enumerate(files := self._files(), 1):
+            yield self._read(file)
             with reporting("restore"):
                 report(number, len(files))
+
+    def some(self, count: int) -> list[Block]:
+        """A few saved blocks from different times of the run, with data if possible."""
+        files, found = self._files()[:count], []
+        for blocks in map(self._read, files):
+            blocks = [block for block in blocks if block.layers["labels"].any()] or blocks
+            found += blocks[:: math.ceil(len(blocks) / (count // len(files))) or 1]
+        return found
+
+    def discard(self) -> None:
+        with remote_errors(self._folder):
+            for file in self._files():
+                file.remove()
+
+    def _files(self) -> list[File]:
+        with remote_errors(self._folder):
+            return [self._folder / n for n in self._folder.names() if n.startswith(self._prefix)]
+
+    def _read(self, file: File) -> list[Block]:
+        with remote_errors(self._folder):
+            content = io.BytesIO(file.read())
+        with suppress(*_DAMAGE), zipfile.ZipFile(content) as part:
+            return [_unpack(name, part.read(name)) for name in part.namelist()]
+        return []
 
     def add(self, packed: Packed, n_bytes: int) -> None:
         """`n_bytes` is the size of a block before compression."""
@@ -96,7 +117,7 @@ class SavedBlocks:
                 part.writestr(name, layers)
         self._waiting = []
         with remote_errors(self._folder):
-            put(self._folder / f"{uuid.uuid4().hex}.zip", content.getvalue())
+            put(self._folder / f"{self._prefix}-{uuid.uuid4().hex}.zip", content.getvalue())
         now = monotonic()
         waits = _WAIT_PER_SAVE * (now - start), _WAIT_PER_ELAPSED * (now - self._started)
         self._due = now + max(_SHORTEST_WAIT, *waits)

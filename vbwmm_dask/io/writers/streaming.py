@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
+import dask.array as da
+import numpy as np
 from dask.core import flatten
 
-from vbwmm_dask.core.progress import report
+from vbwmm_dask.core.progress import report, reporting
 from vbwmm_dask.core.threads import thread_map
 from vbwmm_dask.engine.grid import windows
-from vbwmm_dask.engine.monitor import Monitor
+from vbwmm_dask.engine.monitor import Monitor, compute
 from vbwmm_dask.engine.streaming import stream_results
 from vbwmm_dask.geo.ground import PixelAreas
 from vbwmm_dask.io.writers.saved_blocks import Packed, SavedBlocks, pack
@@ -19,6 +21,7 @@ from vbwmm_dask.io.writers.stack import Block, ClassAreas, Count, Stack, count_b
 
 Write = Callable[[Block], object]
 _RESTORING_THREADS = 8
+_BLOCKS_COMPUTED_AGAIN = 8
 
 
 @dataclass(frozen=True)
@@ -58,9 +61,7 @@ def _run(stack: Stack, on_driver: Write | None, on_workers: Write | None) -> Non
     areas, saved = stack.areas, stack.saved
     task = _BlockTask(on_workers, bool(areas), areas.pixel_areas if areas else None, bool(saved))
     blocks = stack.blocks(task)
-    dates = range(stack.n_dates) if stack.is_dated else [None]
-    names = (_name(date, *window) for date, window in product(dates, windows(stack.grid)))
-    missing = dict(zip(names, flatten(blocks.__dask_keys__()), strict=True))
+    missing = _keys_by_name(stack, blocks)
     n_blocks, block_bytes = len(missing), sum(stack.sizes.values()) // len(missing)
 
     def take(block: Block | None, count: Count | None, packed: Packed | None) -> None:
@@ -71,6 +72,9 @@ def _run(stack: Stack, on_driver: Write | None, on_workers: Write | None) -> Non
         if saved and packed:
             saved.add(packed, block_bytes)
 
+    if saved and not _still_agree(stack, saved.some(_BLOCKS_COMPUTED_AGAIN)):
+        report(note="The scene has changed since the map's blocks were saved. None is kept.")
+        saved.discard()
     if saved:
         _restore(saved, missing, replace(task, is_saved=False), take)
     if n_restored := n_blocks - len(missing):
@@ -89,6 +93,30 @@ def _run(stack: Stack, on_driver: Write | None, on_workers: Write | None) -> Non
         raise
     if saved:
         saved.flush()
+
+
+def _keys_by_name(stack: Stack, blocks: da.Array) -> dict[Any, Any]:
+    dates = range(stack.n_dates) if stack.is_dated else [None]
+    names = (_name(date, *window) for date, window in product(dates, windows(stack.grid)))
+    return dict(zip(names, flatten(blocks.__dask_keys__()), strict=True))
+
+
+def _still_agree(stack: Stack, saved: list[Block]) -> bool:
+    """Whether they come out the same now. A store or an asset may be rewritten under its name."""
+    if not saved:
+        return True
+    key_of = _keys_by_name(stack, blocks := stack.blocks())
+    keys = {key_of.get(_name(block.date, block.rows, block.cols)): block for block in saved}
+    if None in keys:
+        return False
+    with reporting("restore"):
+        graph = dict(blocks.__dask_optimize__(blocks.__dask_graph__(), list(keys)))
+        fresh = compute(graph, list(keys))
+    return all(
+        np.array_equal(values, new.layers[name], equal_nan=True)
+        for old, new in zip(keys.values(), fresh, strict=True)
+        for name, values in old.layers.items()
+    )
 
 
 def _restore(saved: SavedBlocks, missing: dict[Any, Any], task: Callable, take: Callable) -> None:

@@ -93,8 +93,10 @@ def open_product(file: File, options: Options) -> Product:
 def _zarr_stamp(file: File, marker: File) -> str:
     if not file.is_on_disk:
         return marker.stamped().stamp
-    # Rewriting a store touches its metadata and its arrays' folders.
-    times = sorted((path.name, path.stat().st_mtime_ns) for path in Path(file.location).iterdir())
+    # Rewriting a store touches its metadata and the folders of its chunks.
+    root = Path(file.location)
+    paths = {*root.iterdir(), *root.glob("*/**/")}
+    times = sorted((str(path.relative_to(root)), path.stat().st_mtime_ns) for path in paths)
     return hashlib.sha256(repr(times).encode()).hexdigest()
 
 

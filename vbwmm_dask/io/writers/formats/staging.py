@@ -120,7 +120,7 @@ def staged_store(output: Output) -> Iterator[ScratchStore]:
             scratch.remove()
             raise
     if output.file.is_remote:
-        with publishing([output.file]), reporting("upload"):
+        with publishing({output.file: scratch.store}), reporting("upload"):
             _publish_remote(scratch, output.file)
 
 
