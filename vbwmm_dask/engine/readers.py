@@ -24,7 +24,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from vbwmm_dask.core.source import Source
 from vbwmm_dask.engine import grid as grids
 from vbwmm_dask.engine.boxes import Box, ChunkIndex, Piece
-from vbwmm_dask.engine.reading import read_box
+from vbwmm_dask.engine.reading import read_box, read_boxes
 from vbwmm_dask.engine.resources import Graph
 
 Position = tuple[int, int]
@@ -52,6 +52,11 @@ class FileReader:
         windows = [box.window for box in boxes]
         return partial(read_box, [source.restricted(windows) for source in self.sources])
 
+    def pieces(self, boxes: Sequence[Box]) -> tuple[Any, ...]:
+        """A function and its arguments, for a task that gives a `Piece` for each small box."""
+        windows = [Box.around(boxes).window]
+        return read_boxes, [source.restricted(windows) for source in self.sources], boxes
+
 
 @dataclass(frozen=True)
 class GraphReader:
@@ -62,7 +67,8 @@ class GraphReader:
 
     `private` holds, for each chunk of `grid`, the tasks that only it needs, and `outputs` the keys
     of its planes with their first dates. What several chunks need, such as open files, stays in
-    the outer graph as `shared`. `inputs` has the keys of that which each chunk takes.
+    the outer graph as `shared`, whose task `inputs` gathers it. Dask holds back only tasks with few
+    dependencies, and would otherwise read all chunks at once.
     """
 
     grid: grids.Grid
@@ -70,7 +76,7 @@ class GraphReader:
     private: dict[Position, Graph]
     outputs: dict[Position, list[tuple[Any, int]]]
     shared: Graph
-    inputs: dict[Position, set[Any]]
+    inputs: str
 
     @classmethod
     def of(
@@ -87,8 +93,10 @@ class GraphReader:
         for key, count in n_users.items():
             if isinstance(key, tuple) and key[0] in arrays and 2 * count <= len(outputs):
                 return None
-        shared = cull(graph, list(n_users))[0]
-        return cls(planes.chunks[2:], planes.shape[:2], private, outputs, shared, inputs)
+        name, keys = f"inputs-{planes.name}", list(n_users)
+        gather = Task(name, partial(_as_graph, keys), *map(TaskRef, keys))
+        shared = cull(graph, keys)[0] | {name: gather}
+        return cls(planes.chunks[2:], planes.shape[:2], private, outputs, shared, name)
 
     def windows(self, sides: Sequence[int], most_pixels: int) -> grids.Grid:
         """The chunks, or parts of those that are far too large. Each part computes all of it."""
@@ -96,11 +104,17 @@ class GraphReader:
 
     def for_boxes(self, boxes: Iterable[Box]) -> Any:
         """As for `FileReader`. It carries only the tasks that these boxes need."""
+        return Task(None, partial, _read_box, self._reading(boxes), TaskRef(self.inputs))
+
+    def pieces(self, boxes: Sequence[Box]) -> tuple[Any, ...]:
+        """As for `FileReader`."""
+        return self._reading(boxes), TaskRef(self.inputs), boxes
+
+    def _reading(self, boxes: Iterable[Box]) -> Callable[[Graph, Sequence[Box]], list[Piece]]:
         index = ChunkIndex(self.grid)
         found = {chunk: at for box in boxes for chunk, at in index.overlapping(box).items()}
         chunks = {chunk: (self.private[at], self.outputs[at]) for chunk, at in found.items()}
-        keys = sorted({key for at in found.values() for key in self.inputs[at]}, key=str)
-        return Task(None, partial(_with_inputs, self.depth, chunks, keys), *map(TaskRef, keys))
+        return partial(_read_pieces, self.depth, chunks)
 
 
 def _holds_pixels(array: da.Array) -> bool:
@@ -148,23 +162,27 @@ def _private_tasks(
     return private, inputs
 
 
-def _with_inputs(
-    depth: tuple[int, int], chunks: dict[Box, Any], keys: list[Any], *values: Any
-) -> Callable[[Box], np.ndarray]:
-    inputs = {key: DataNode(key, value) for key, value in zip(keys, values, strict=True)}
-
-    def read(box: Box) -> np.ndarray:
-        planes = np.empty((*depth, *box.shape), np.float32)
-        for chunk, (tasks, outputs) in chunks.items():
-            if (chunk & box).area:
-                # Each date is copied as soon as it is made, and then freed.
-                copy = partial(_copy_into, planes, box, chunk)
-                copies = {("copy", d): Task(("copy", d), copy, TaskRef(k), d) for k, d in outputs}
-                dask.get(inputs | tasks | copies, list(copies), callbacks=[])
-        return planes
-
-    return read
+def _as_graph(keys: list[Any], *values: Any) -> Graph:
+    return {key: DataNode(key, value) for key, value in zip(keys, values, strict=True)}
 
 
-def _copy_into(planes: np.ndarray, box: Box, chunk: Box, values: np.ndarray, date: int) -> None:
-    Piece(values, chunk, date).part(box).write_to(planes, box)
+def _read_box(read: Callable, inputs: Graph, box: Box) -> np.ndarray:
+    return read(inputs, [box])[0].planes
+
+
+def _read_pieces(
+    depth: tuple[int, int], chunks: dict[Box, Any], inputs: Graph, boxes: Sequence[Box]
+) -> list[Piece]:
+    pieces = [Piece(np.empty((*depth, *box.shape), np.float32), box) for box in boxes]
+    for chunk, (tasks, outputs) in chunks.items():
+        if touched := [piece for piece in pieces if (chunk & piece.box).area]:
+            # Each date is copied as soon as it is made, and then freed.
+            copy = partial(_copy_into, touched, chunk)
+            copies = {("copy", d): Task(("copy", d), copy, TaskRef(k), d) for k, d in outputs}
+            dask.get(cull(inputs | tasks | copies, list(copies))[0], list(copies), callbacks=[])
+    return pieces
+
+
+def _copy_into(pieces: list[Piece], chunk: Box, values: np.ndarray, date: int) -> None:
+    for planes, box, _ in pieces:
+        Piece(values, chunk, date).part(box).write_to(planes, box)

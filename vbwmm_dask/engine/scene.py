@@ -30,7 +30,6 @@ from vbwmm_dask.engine import grid as grids
 from vbwmm_dask.engine.boxes import Box, ChunkIndex, cut_chunk
 from vbwmm_dask.engine.monitor import compute
 from vbwmm_dask.engine.readers import FileReader, GraphReader
-from vbwmm_dask.engine.reading import read_boxes
 from vbwmm_dask.engine.resources import Graph, scheduler
 from vbwmm_dask.kernels.simd.image import Window
 
@@ -220,13 +219,12 @@ class Scene:
         for number, box in enumerate(boxes):
             for chunk, position in index.overlapping(box).items():
                 wanted[chunk, position].append(number)
-        graph, keys_at = ({}, {}) if self.sources else self.chunk_tasks
+        graph, keys_at = (self.reader.shared, {}) if self.reader else self.chunk_tasks
         tasks: list[tuple[list[int], tuple[Any, ...]]] = []
         for (chunk, position), numbers in wanted.items():
             parts = [boxes[number] & chunk for number in numbers]
-            if self.sources:
-                sources = [source.restricted([chunk.window]) for source in self.sources]
-                tasks.append((numbers, (read_boxes, sources, parts)))
+            if self.reader:
+                tasks.append((numbers, self.reader.pieces(parts)))
             for key, date in keys_at.get(position, ()):
                 tasks.append((numbers, (cut_chunk, TaskRef(key), chunk, parts, date)))
         name = f"squares-{uuid.uuid4().hex}"
