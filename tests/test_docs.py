@@ -55,7 +55,14 @@ def test_the_map_of_the_code_has_every_layer_and_only_real_files():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/outputs.md", "docs/pictures.md", "docs/comparison.md"]
+    "page",
+    [
+        "README.md",
+        "docs/outputs.md",
+        "docs/validation.md",
+        "docs/pictures.md",
+        "docs/comparison.md",
+    ],
 )
 def test_the_python_snippets_of_a_page_run_in_order(page, empty_folder):
     code = snippets(page, "python")

@@ -19,6 +19,7 @@ from .io.writers import write_map as write_map
 from .io.writers import write_scene as write_scene
 from .maps.areas import areas as areas
 from .maps.evaluation import evaluate as evaluate
+from .maps.sampling import sample_points as sample_points
 from .simulation import simulate as simulate
 from .views.plots import plot_bound as plot_bound
 from .views.plots import plot_history as plot_history

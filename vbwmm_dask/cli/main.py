@@ -17,6 +17,7 @@ from vbwmm_dask.cli.commands.evaluate import evaluate
 from vbwmm_dask.cli.commands.fit import fit
 from vbwmm_dask.cli.commands.info import info
 from vbwmm_dask.cli.commands.predict import predict
+from vbwmm_dask.cli.commands.sample import sample
 from vbwmm_dask.cli.commands.simulate import simulate
 from vbwmm_dask.cli.groups import with_option_groups
 from vbwmm_dask.cli.help import SectionedCommand
@@ -28,6 +29,7 @@ COMMANDS: list[Callable[..., None]] = [
     fit,
     predict,
     info,
+    sample,
     evaluate,
     enl,
     compare,

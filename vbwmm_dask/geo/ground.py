@@ -39,7 +39,19 @@ def to_pixels(
         x = x - 360 * np.round((x - middle) / 360)
     if georef.transform is not None:
         return to_map(Georef(transform=~georef.transform), x, y)
-    return _by_control_points(georef, x, y, backward=True)
+    # The two splines are not quite each other's inverse, and a point must return to its pixel.
+    cols, rows = _by_control_points(georef, x, y, backward=True)
+    again = _by_control_points(georef, *to_map(georef, cols, rows), backward=True)
+    return 2 * cols - again[0], 2 * rows - again[1]
+
+
+def to_lon_lat(georef: Georef, cols: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """WGS 84 degrees of pixel positions in a grid that `is_placed`."""
+    import pyproj
+
+    change = pyproj.Transformer.from_crs(georef.crs.to_wkt(), "EPSG:4326", always_xy=True)
+    lon, lat = change.transform(*to_map(georef, cols, rows))
+    return (lon + 180) % 360 - 180, lat
 
 
 def has_grid(georef: Georef) -> bool:

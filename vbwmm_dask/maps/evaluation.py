@@ -1,22 +1,24 @@
 """Score a map against ground truth."""
 
 from collections import Counter
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.geo.subset import Subset, resolve_subset
-from vbwmm_dask.io.tables.labels import name_of, read_labels
+from vbwmm_dask.io.tables.examples import is_points
+from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
+from vbwmm_dask.io.tables.labels import computing_labels, name_of, opened_labels, read_labels
+from vbwmm_dask.maps.reference_map import Pairs, by_name, check_same_place, names_in
+from vbwmm_dask.maps.reference_points import assess
 
 # More distinct values than this are measurements, not classes.
 MAX_LABELS = 4096
-# Pixels by (true class, cluster).
-Pairs = Counter[tuple[int, int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,8 @@ class Scores:
     ----------
     accuracy : float
         The share that is right under the best one-to-one matching of clusters to classes. Pixels
-        of unmatched clusters, and labelled pixels left unclassified, are errors.
+        of unmatched clusters, and labelled pixels left unclassified, are errors. Classes with names
+        are matched by name. From points, it is the estimated share of the map's area.
     kappa : float
         Cohen's κ under that matching.
     purity : float
@@ -46,7 +49,19 @@ class Scores:
     classes, clusters : tuple of int
         The labels of the rows and columns of `confusion`.
     confusion : ndarray of shape (classes, clusters)
-        Pixel counts, without the unclassified.
+        Pixel counts, without the unclassified. From points, it counts those, as `n_pixels`,
+        `purity` and `ari` do.
+    class_names, cluster_names : dict
+        The names that the truth and the map give their labels.
+    accuracy_margin : float or None
+        From points: half the width of the accuracy's 95% interval.
+    area_shares : ndarray or None
+        From points: `confusion` as estimated shares of the map's area.
+    estimates : pandas.DataFrame or None
+        From points: for each class (and `time`), its `label`, `name`, `points` and
+        `mapped_hectares`, and its estimated `users_accuracy`, `producers_accuracy`, `share` and
+        `hectares`. Their margins are `users_margin`, `producers_margin`, `share_margin` and
+        `hectares_margin`.
     """
 
     accuracy: float
@@ -61,14 +76,21 @@ class Scores:
     classes: tuple[int, ...]
     clusters: tuple[int, ...]
     confusion: np.ndarray
+    class_names: dict[int, str] = field(default_factory=dict)
+    cluster_names: dict[int, str] = field(default_factory=dict)
+    accuracy_margin: float | None = None
+    area_shares: np.ndarray | None = None
+    estimates: pd.DataFrame | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The scores as plain values, ready for JSON."""
-        return asdict(self) | {
-            "classes": list(self.classes),
-            "clusters": list(self.clusters),
-            "confusion": self.confusion.tolist(),
-        }
+        plain = {key: value for key, value in vars(self).items() if value is not None}
+        for key in plain.keys() & {"classes", "clusters", "confusion", "area_shares"}:
+            plain[key] = np.asarray(plain[key]).tolist()
+        if (table := self.estimates) is not None:
+            dates = {"time": date_texts(table["time"].to_numpy())} if "time" in table else {}
+            plain["estimates"] = table.assign(**dates).to_dict("records")
+        return plain
 
     def __repr__(self) -> str:
         return (
@@ -87,6 +109,10 @@ def evaluate(labels: Any, truth: Any, *, subset: Subset | None = None) -> Scores
         mean no class. A path may be a raster, a PNG or BMP, or a .npy, .npz, .mat, .zarr or .nc
         file; `FILE:NAME` picks a variable. A map of several dates, (time, y, x), is scored over
         all of them together, against one truth or one for each date.
+
+        The truth may also be named points, in any form that `name_from` takes. If they are a random
+        sample within each class of this map, as from `sample_points`, the result has `estimates`
+        of accuracy and area after Olofsson and others (2014).
     subset : str or (slice, slice), optional
         The part of the truth to score against, as "R0:R1,C0:C1". The map may cover that part or
         the whole truth.
@@ -101,11 +127,20 @@ def evaluate(labels: Any, truth: Any, *, subset: Subset | None = None) -> Scores
     0.75
     """
     found_name, true_name = name_of(labels, "labels"), name_of(truth, "truth")
-    found = read_labels(labels, found_name, dated=True)
-    true = read_labels(truth, true_name, dated=True)
+    if is_points(truth):
+        if subset is not None:
+            raise InputError("The subset option is for a truth that is an image. Points need none.")
+        with computing_labels(labels):
+            return _score_points(LabelMap.of(opened_labels(labels), found_name), truth)
+    images, corner = (opened_labels(labels), opened_labels(truth)), (0, 0)
+    found = read_labels(images[0], found_name, dated=True)
+    true = read_labels(images[1], true_name, dated=True)
     if subset is not None:
         window = resolve_subset(subset, (true.shape[-2], true.shape[-1]))
-        found = found[..., *window] if found.shape[-2:] == true.shape[-2:] else found
+        if found.shape[-2:] == true.shape[-2:]:
+            found = found[..., *window]
+        else:
+            corner = window[0].start, window[1].start
         true = true[..., *window]
     if found.ndim == true.ndim == 3 and len(found) != len(true):
         raise InputError(
@@ -118,13 +153,31 @@ def evaluate(labels: Any, truth: Any, *, subset: Subset | None = None) -> Scores
             f"{'the subset of ' * (subset is not None)}{true_name} is "
             f"{true.shape[-2]}×{true.shape[-1]}. For a map of a crop, give that crop as the subset."
         )
-    # Files and arrays that are here need not be visible from a cluster.
-    lazy = dask.is_dask_collection(labels) or dask.is_dask_collection(truth)
-    counts = _count(true, found, (true_name, found_name))
-    pairs = counts.compute(scheduler=None if lazy else "threads").item()
+    check_same_place(*images, corner, (found_name, true_name))
+    with computing_labels(labels, truth):
+        pairs = _count(true, found, (true_name, found_name)).compute().item()
     if not any(true_class for true_class, _ in pairs):
         raise InputError(f"{true_name} has no labelled pixel here. Number its classes from 1.")
-    return _score(pairs)
+    return _score(pairs, names_in(images[1]), names_in(images[0]))
+
+
+def _score_points(map_: LabelMap, points: Any) -> Scores:
+    found = assess(map_, points)
+    scores, labels = _score(found.pairs, found.names, found.names), list(found.names)
+    accuracy, margin = found.whole.overall_accuracy()
+    shares = found.whole.areas.T / found.whole.areas.sum()
+    chance = float(shares.sum(axis=0) @ shares.sum(axis=1))
+    rows, cols = (np.searchsorted(labels, own) for own in (scores.classes, scores.clusters))
+    right = found.whole.producers_accuracy()[0][rows]
+    return replace(
+        scores,
+        accuracy=accuracy,
+        kappa=1.0 if chance == 1 else (accuracy - chance) / (1 - chance),
+        class_accuracy=dict(zip(scores.classes, right.tolist(), strict=True)),
+        accuracy_margin=margin,
+        area_shares=shares[np.ix_(rows, cols)],
+        estimates=found.table,
+    )
 
 
 def _count(true: da.Array, found: da.Array, names: tuple[str, str]) -> da.Array:
@@ -167,16 +220,19 @@ def _check_label_count(count: int, name: str) -> None:
         raise InputError(f"{name} holds over {MAX_LABELS} different values. Give class numbers.")
 
 
-def _score(pairs: Pairs) -> Scores:
+def _score(pairs: Pairs, class_names: dict[int, str], cluster_names: dict[int, str]) -> Scores:
     from scipy.optimize import linear_sum_assignment
 
+    pairs, same_name, is_free = by_name(pairs, class_names, cluster_names)
     classes, clusters = (sorted({pair[side] for pair in pairs} - {0}) for side in (0, 1))
     table = np.array([[pairs[c, k] for k in (0, *clusters)] for c in classes], np.int64)
     confusion, class_sizes, total = table[:, 1:], table.sum(axis=1), int(table.sum())
 
-    rows, cols = linear_sum_assignment(confusion, maximize=True)
-    overlap = confusion[rows, cols] > 0
-    rows, cols = rows[overlap], cols[overlap]
+    # Namesakes are matched even where they never meet.
+    gains = np.array([[(c, k) in same_name for k in clusters] for c in classes], np.int64)
+    gains += confusion * np.array([[is_free(c, k) for k in clusters] for c in classes], bool)
+    rows, cols = linear_sum_assignment(gains, maximize=True)
+    rows, cols = rows[is_matched := gains[rows, cols] > 0], cols[is_matched]
     right = np.zeros(len(classes))
     right[rows] = confusion[rows, cols]
     accuracy = float(right.sum() / total)
@@ -194,6 +250,8 @@ def _score(pairs: Pairs) -> Scores:
         classes=tuple(classes),
         clusters=tuple(clusters),
         confusion=confusion,
+        class_names=class_names,
+        cluster_names=cluster_names,
     )
 
 

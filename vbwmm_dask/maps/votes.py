@@ -51,7 +51,7 @@ def collect_votes(components: LabelMap, n_components: int, examples: list[Exampl
     edges = [np.cumsum((0, *sizes)) for sizes in data.chunks[1:]]
     wanted = defaultdict(list)
     geometries = np.array([example.geometry for example in examples], object)
-    dates = _dates_of(examples, components)
+    dates = dates_of_examples(examples, components)
     for number, *block in _blocks_near(geometries, edges):
         for date in dates[number]:
             wanted[date, *block].append(number)
@@ -99,7 +99,7 @@ def _blocks_near(geometries: np.ndarray, edges: list[np.ndarray]) -> list[list[i
     return sorted(np.column_stack([numbers, *np.unravel_index(found, blocks.shape)]).tolist())
 
 
-def _dates_of(examples: list[Example], components: LabelMap) -> list[Sequence[int]]:
+def dates_of_examples(examples: list[Example], components: LabelMap) -> list[Sequence[int]]:
     """The dates of the map on which each example holds: its own, or all if it states none."""
     times = components.times
     if times is None or not (components.is_dated or times.dtype.kind == "M"):

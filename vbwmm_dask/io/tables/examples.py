@@ -6,6 +6,7 @@ They come from a vector file, a CSV or a table in memory.
 import math
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,7 @@ _LAYOUTS = [("name", "row", "col"), ("name", "x", "y"), ("name", "lon", "lat")]
 _SYNONYMS = {"column": "col", "longitude": "lon", "long": "lon", "lng": "lon", "latitude": "lat"}
 _SYNONYMS |= {"easting": "x", "northing": "y", "date": "time"}
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods")
+_VECTOR_SUFFIXES = (".gpkg", ".geojson", ".json", ".shp", ".kml", ".fgb")
 # Straight edges bend in another CRS, so they are followed in so many steps.
 _EDGE_STEPS = 64
 
@@ -41,7 +43,8 @@ class Example:
 
     `frame` is the CRS of its coordinates, or one of PIXELS (column and row), SCENE (the scene's
     CRS) and UNSTATED (assumed to be the scene's, with a warning). `where` names its line or feature
-    in messages. `time` is the text of its date, if it has one.
+    in messages. `time` is the text of its date, if it has one. `lon_lat` is the point in degrees
+    that a table gives beside its row and column.
     """
 
     name: str
@@ -49,19 +52,34 @@ class Example:
     frame: str
     where: str
     time: str | None = None
+    lon_lat: Any = None
+
+
+def is_points(source: Any) -> bool:
+    """Whether it is a table or a vector file, and not an image."""
+    if isinstance(source, str | os.PathLike):
+        return _suffix(source) in (*_TEXT_SUFFIXES, *_VECTOR_SUFFIXES)
+    keys = source if isinstance(source, pd.DataFrame | dict) else ()
+    return "name" in [column_key(key, _SYNONYMS) for key in keys]
+
+
+def _suffix(path: str | os.PathLike) -> str:
+    return Path(without_secrets(os.fspath(path))).suffix.lower()
+
+
+def read_points(source: Any) -> list[Example]:
+    """From a path, a GeoDataFrame, a DataFrame or a dict of columns. Names may be blank."""
+    if not isinstance(source, str | os.PathLike):
+        return _from_table(source)
+    if _suffix(source) in _TEXT_SUFFIXES:
+        return [_point(row) for row in read_table(source, _LAYOUTS, _SYNONYMS)]
+    return _from_vector_file(os.fspath(source))
 
 
 def read_examples(source: Any) -> list[Example]:
-    """From a path, a GeoDataFrame, a DataFrame or a dict of columns. Two names are needed."""
-    origin = "The examples"
-    if isinstance(source, str | os.PathLike):
-        origin = os.fspath(source)
-        if Path(without_secrets(origin)).suffix.lower() in _TEXT_SUFFIXES:
-            examples = [_point(row) for row in read_table(origin, _LAYOUTS, _SYNONYMS)]
-        else:
-            examples = _from_vector_file(origin)
-    else:
-        examples = _from_table(source)
+    """Those of `read_points` that have a name. Two names are needed."""
+    origin = os.fspath(source) if isinstance(source, str | os.PathLike) else "The examples"
+    examples = [example for example in read_points(source) if example.name]
     if len(names := {example.name for example in examples}) < 2:
         found = f"only the name {names.pop()!r}" if names else "no named point or polygon"
         raise InputError(
@@ -90,6 +108,14 @@ def in_pixels(examples: list[Example], georef: Georef, shape: tuple[int, int]) -
         own = frames == frame
         where = examples[own.argmax()].where
         geometries[own] = _to_pixel_frame(geometries[own], frame, georef, shape, where)
+    if (twice := [e for e in examples if e.lon_lat]) and is_placed(georef):
+        degrees = np.array([example.lon_lat for example in twice], object)
+        found = _to_pixel_frame(degrees, "EPSG:4326", georef, shape, twice[0].where)
+        if not np.median(shapely.distance(found, [e.geometry for e in twice])) < 2:
+            warn(
+                f"{twice[0].where}: row and col, which are used, lie elsewhere than lon and lat. "
+                "If the points come from another crop or grid, remove row and col."
+            )
     placed = zip(examples, geometries, strict=True)
     return [replace(example, geometry=geometry, frame=PIXELS) for example, geometry in placed]
 
@@ -129,14 +155,20 @@ def _to_pixel_frame(
 
 def _point(row: Row) -> Example:
     pair = next((pair for pair in _PAIRS if {*pair} <= {*row.cells}), None)
-    if pair is None or "name" not in row.cells:
-        raise InputError(f"{row.where} lacks its name or a coordinate. Fill it in, or remove it.")
+    if "name" not in row.cells:
+        return Example("", shapely.Point(), PIXELS, row.where)
+    if pair is None:
+        raise InputError(f"{row.where} lacks a coordinate. Fill it in, or remove the line.")
     if _PAIRS[pair] == PIXELS:
         point = shapely.Point([_index(row, column) + 0.5 for column in pair])
     else:
         point = shapely.Point([*map(row.number, pair)])
     name = clean_name(row.cells["name"], row.where)
-    return Example(name, point, _PAIRS[pair], row.where, row.cells.get("time"))
+    lon_lat = None
+    if _PAIRS[pair] == PIXELS and {"lon", "lat"} <= {*row.cells}:
+        with suppress(InputError):  # They only serve as a check.
+            lon_lat = shapely.Point(row.number("lon"), row.number("lat"))
+    return Example(name, point, _PAIRS[pair], row.where, row.cells.get("time"), lon_lat)
 
 
 def _index(row: Row, column: str) -> int:
@@ -184,7 +216,8 @@ def _shapes(
         columns["name"], geometries, times, origins, strict=True
     ):
         if not _text(name):
-            raise InputError(f"{where} has no name. Fill it in, or remove it.")
+            examples.append(Example("", shapely.Point(), frame, where))
+            continue
         shape = geometry if isinstance(geometry, shapely.Geometry) else shapely.Point()
         name, shape = clean_name(_text(name), where), shapely.force_2d(shape)
         # Each point counts as one example, however they were grouped.

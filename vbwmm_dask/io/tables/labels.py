@@ -3,11 +3,12 @@
 import os
 import re
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -54,6 +55,12 @@ def read_labels(
 def name_of(source: Any, otherwise: str) -> str:
     """What to call labels in a message: their path, if they have one."""
     return os.fspath(source) if isinstance(source, str | os.PathLike) else otherwise
+
+
+def computing_labels(*labels: Any) -> AbstractContextManager[object]:
+    """Compute on threads, unless any is lazy. A cluster need not see our files and arrays."""
+    is_lazy = any(map(dask.is_dask_collection, labels))
+    return dask.config.set({} if is_lazy else {"scheduler": "threads"})
 
 
 def opened_labels(path: Any) -> Any:
