@@ -15,9 +15,10 @@ import xarray as xr
 from vbwmm_dask.classifiers.fitted import Fitted
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.options import MAX_CLASSES
+from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.storage.atomic import StrPath
-from vbwmm_dask.io.tables.label_map import LabelMap
+from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
 from vbwmm_dask.io.tables.legend_file import read_legend
 from vbwmm_dask.maps.class_table import class_table
 from vbwmm_dask.maps.legend import flags_of, relabelled
@@ -43,8 +44,7 @@ class Regrouping(ABC):
 
         Beyond the number of components, the largest are cut into bands of power.
         """
-        is_whole = isinstance(n_classes, numbers.Integral) and not isinstance(n_classes, bool)
-        if not (is_whole and 1 <= n_classes <= MAX_CLASSES):
+        if not (_is_whole(n_classes) and 1 <= n_classes <= MAX_CLASSES):
             raise InputError(
                 f"n_classes is {n_classes!r}. It must be a whole number from 1 to {MAX_CLASSES}."
             )
@@ -105,16 +105,70 @@ class Regrouping(ABC):
         from vbwmm_dask.maps.votes import collect_votes
 
         fitted, examples = self._result, read_examples(examples)
-        scene_options["chunks"] = _EXAMPLE_BLOCK
-        scene = open_scene(scene, **scene_options)
-        components = LabelMap.of(self.predict_components(scene))
-        if components.shape != (scene.sizes["y"], scene.sizes["x"]):
-            examples = multilooked(examples, fitted.scene.multilook)
-        votes = collect_votes(components, len(fitted.components), examples)
+        _, components, cell = self._component_map(scene, scene_options)
+        votes = collect_votes(components, len(fitted.components), multilooked(examples, cell))
         chosen = name_components(votes, fitted.components, fitted.levels)
         names, assignments = np.unique(chosen, return_inverse=True)
         order = np.argsort(fitted.grouped(assignments).classes.power, kind="stable")
         return self._with(_named(fitted.grouped(np.argsort(order)[assignments]), names[order]))
+
+    def suggest_points(
+        self, scene: Any, n: int = 30, where: Any = None, **scene_options: Any
+    ) -> pd.DataFrame:
+        """The places whose names would settle most of the map, most useful first.
+
+        They lie well inside patches and far apart, and rare covers that are like no other are
+        among them. Of a large scene only a sample is read. Fill in any of the names, and give the
+        table to `name_from`.
+
+        Parameters
+        ----------
+        scene : DataArray, or anything that `open_scene` takes
+        n : int
+            How many points. A tiny scene may give fewer.
+        where : array of bool (y, x), optional
+            The pixels of the scene that may be asked about, and whose names matter.
+        **scene_options
+            Keywords of `open_scene`.
+
+        Returns
+        -------
+        DataFrame
+            A blank `name`, `row` and `col`, `lon` and `lat` if they are known, and for a map of
+            each date the `date` of the image to look at.
+        """
+        from vbwmm_dask.io.tables.points import point_table
+        from vbwmm_dask.maps.naming import likeness
+        from vbwmm_dask.maps.suggestions import suggested
+
+        if not _is_whole(n) or n < 1:
+            raise InputError(f"The number of points is {n!r}. Give a whole number from 1.")
+        scene, components, cell = self._component_map(scene, scene_options)
+        shape = scene.sizes["y"], scene.sizes["x"]
+        mask = np.broadcast_to(True, shape) if where is None else np.asarray(where)
+        if mask.shape != shape or mask.dtype != bool:
+            raise InputError(
+                f"`where` holds {mask.dtype} in the shape {mask.shape}. Give True or False for "
+                f"each of the scene's {shape[0]}×{shape[1]} pixels, such as `labels > 0`."
+            )
+        centres = mask[cell[0] // 2 :: cell[0], cell[1] // 2 :: cell[1]]
+        alike = likeness(self._result.components, self._result.levels)
+        found = suggested(components, alike, int(n), centres)
+        rows, cols = (found[["row", "col"]].to_numpy() * cell + np.floor_divide(cell, 2)).T
+        points = point_table(rows, cols, Georef.of(scene))
+        if components.is_dated and components.times is not None:
+            points["date"] = np.array(date_texts(components.times), object)[found["date"]]
+        return points
+
+    def _component_map(
+        self, scene: Any, scene_options: dict[str, Any]
+    ) -> tuple[xr.DataArray, LabelMap, tuple[int, int]]:
+        """The opened scene, its components, and the scene's rows and columns to one of theirs."""
+        scene_options["chunks"] = _EXAMPLE_BLOCK
+        scene = open_scene(scene, **scene_options)
+        components = LabelMap.of(self.predict_components(scene))
+        is_same = components.shape == (scene.sizes["y"], scene.sizes["x"])
+        return scene, components, (1, 1) if is_same else self._result.scene.multilook
 
     def predict_components(self, scene: Any) -> xr.DataArray:
         """As `predict`, with each component as a class: label k is row k of `component_table`."""
@@ -141,6 +195,10 @@ class Regrouping(ABC):
         other = copy.copy(self)
         other._fitted = fitted
         return other
+
+
+def _is_whole(number: object) -> bool:
+    return isinstance(number, numbers.Integral) and not isinstance(number, bool)
 
 
 def _named(fitted: Fitted, names: Any, colours: Any = None) -> Fitted:
