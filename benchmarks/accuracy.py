@@ -1,27 +1,39 @@
 """Accuracy with default options, as Markdown tables.
 
-python -m benchmarks.accuracy DATA [--parts suite texture naming large simulated]
+python -m benchmarks.accuracy DATA [--parts suite intensity naming texture large simulated]
 """
 
 import time
 import warnings
+from functools import cache
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 from scipy.ndimage import uniform_filter
+from sklearn.cluster import KMeans
 from sklearn.mixture import GaussianMixture
 
 import vbwmm_dask as vb
 from benchmarks.commands import parser_for, show_table
 from benchmarks.naming import BOXCAR, score_naming
-from benchmarks.suite import CASES, load, scores_of
+from benchmarks.suite import (
+    CASES,
+    FIRST_SUITE,
+    INTENSITY_SUITE,
+    cover_scores,
+    load,
+    model_scores,
+    scores_of,
+)
 from vbwmm_dask.io.attributes import layout_of
 from vbwmm_dask.model.wishart import log_coordinates
 
-SEEDS = range(3)
+SEEDS = range(8)
 TEXTURE = {"texture": True}
-MIXTURE_PIXELS = 30_000
+FITTED_PIXELS = 10_000
+KMEANS_CLASSES = 8
 
 
 def span(values, digits=1):
@@ -38,20 +50,35 @@ def with_means(rows):
     yield "**Mean**", *(f"**{number:.1f}**" for number in np.nanmean(seen, axis=0))
 
 
-def gaussian_mixture(scene, truth, n_classes, seeds):
-    """scikit-learn's, on the matrix logarithms of a boxcar."""
+@cache
+def fits(data, name, seeds):
+    scene = load(data, name)[0]
+    return [vb.VBWMM(random_state=seed).fit(scene) for seed in seeds]
+
+
+def boxcar_maps(scene, make, seeds):
+    """For each seed, the map of `make(seed)` on the matrix logarithms of a boxcar, of all dates."""
     layout = layout_of(scene)
     planes = layout.to_planes(scene.values, np.float64)
-    valid = np.isfinite(planes).all(axis=0) & (planes[layout.diagonal].min(axis=0) > 0)
-    sums = uniform_filter(np.where(valid, planes, 0), (1, BOXCAR, BOXCAR))[:, valid]
-    points = log_coordinates(layout, (sums / uniform_filter(valid * 1.0, BOXCAR)[valid]).T)
-    accuracies, labels = [], np.zeros(valid.shape, np.uint8)
+    planes = planes.reshape(layout.n_planes, -1, *planes.shape[-2:])
+    valid = np.isfinite(planes).all(axis=(0, 1)) & (planes[layout.diagonal].min(axis=(0, 1)) > 0)
+    sums = uniform_filter(np.where(valid, planes, 0), (1, 1, BOXCAR, BOXCAR))[..., valid]
+    means = (sums / uniform_filter(valid * 1.0, BOXCAR)[valid]).T
+    points = log_coordinates(layout, means.reshape(-1, layout.n_planes)).reshape(len(means), -1)
     for seed in seeds:
-        chosen = np.random.default_rng(seed).choice(len(points), MIXTURE_PIXELS)
-        mixture = GaussianMixture(n_classes, random_state=seed).fit(points[chosen])
-        labels[valid] = mixture.predict(points) + 1
-        accuracies.append(100 * vb.evaluate(labels, truth).accuracy)
-    return np.mean(accuracies)
+        chosen = np.random.default_rng(seed).choice(len(points), FITTED_PIXELS)
+        labels = np.zeros(valid.shape, np.uint8)
+        labels[valid] = make(seed).fit(points[chosen]).predict(points) + 1
+        yield labels
+
+
+def gaussian_mixture(scene, truth, n_classes, seeds):
+    maps = boxcar_maps(scene, lambda seed: GaussianMixture(n_classes, random_state=seed), seeds)
+    return np.mean([100 * vb.evaluate(labels, truth).accuracy for labels in maps])
+
+
+def kmeans_maps(scene, seeds):
+    return boxcar_maps(scene, lambda seed: KMeans(KMEANS_CLASSES, random_state=seed), seeds)
 
 
 def h_a_alpha(scene, truth):
@@ -66,7 +93,7 @@ def suite_table(data, cases, seeds):
     def rows():
         for name in cases:
             (scene, truth), n = load(data, name), CASES[name].n_covers
-            runs = np.array([scores_of(scene, truth, n, random_state=seed) for seed in seeds])
+            runs = np.array([model_scores(m, scene, truth, n) for m in fits(data, name, seeds)])
             at_count, *automatic = runs.mean(axis=0)
             mixture = gaussian_mixture(scene, truth, n, seeds)
             baseline = h_a_alpha(scene, truth)
@@ -74,27 +101,40 @@ def suite_table(data, cases, seeds):
 
     header = ["Case (covers)", "At that count: accuracy", "range", "Gaussian mixture"]
     header += ["No options: accuracy", "purity", "classes", "H/A/α: accuracy", "purity", "classes"]
-    show_table("The suite", header, with_means(rows()))
+    show_table("The first suite", header, with_means(rows()))
+
+
+def intensity_table(data, cases, seeds):
+    def rows():
+        for name in INTENSITY_SUITE if cases[1:] else ["shore"]:
+            scene, truth = load(data, name)
+            maps = [model.predict(scene).values for model in fits(data, name, seeds)]
+            own, others = (
+                [cover_scores(m, truth) for m in made] for made in (maps, kmeans_maps(scene, seeds))
+            )
+            recalls = np.array(own)[:, 0]
+            yield name, *np.mean(own, axis=0), recalls.min(), *np.mean(others, axis=0)[:2]
+
+    header = ["Case", "Cover recall", "purity", "classes", "recall of the worst seed"]
+    header += [f"k-means, {KMEANS_CLASSES} classes: cover recall", "purity"]
+    show_table("The intensity suite", header, with_means(rows()))
 
 
 def texture_table(data, cases, seeds):
-    rows = (
-        (name, *scores_of(*load(data, name), CASES[name].n_covers, random_state=0, **TEXTURE))
-        for name in cases
-    )
+    def rows():
+        for name in cases:
+            case = *load(data, name), CASES[name].n_covers
+            yield name, *np.mean([scores_of(*case, random_state=s, **TEXTURE) for s in seeds], 0)
+
     header = ["Case", "At the count: accuracy", "No options: accuracy", "purity", "classes"]
-    show_table("With texture", header, with_means(rows))
+    show_table("With texture", header, with_means(rows()))
 
 
 def naming_table(data, cases, seeds):
     def rows():
         for name in cases:
             scene, truth = load(data, name)
-            runs = [
-                score_naming(vb.VBWMM(random_state=seed).fit(scene), scene, truth, 5, 2, seed)
-                for seed in seeds
-            ]
-            yield name, *np.mean([list(run.values()) for run in runs], axis=0)
+            yield name, *score_naming(fits(data, name, seeds), scene, truth).values()
 
     show_table("Named from examples", ["Case", "Examples", "Random forest"], with_means(rows()))
 
@@ -126,10 +166,10 @@ def large_table(data, cases, seeds):
 
 def simulated_row(name, cases, **options):
     right, accuracies = 0, []
-    for case in cases:
+    for case, seed in zip(cases, cycle(SEEDS)):
         scene, truth = vb.simulate(**case)
         scene = scene.persist()
-        model = vb.VBWMM(**options).fit(scene)
+        model = vb.VBWMM(random_state=seed, **options).fit(scene)
         right += model.n_classes_ == case["n_classes"]
         accuracies.append(100 * vb.evaluate(model.predict(scene), truth).accuracy)
     print(f"| {name} | {right} of {len(cases)} | {span(accuracies, 2)} |", flush=True)
@@ -150,20 +190,19 @@ def random_cases(seeds, **fixed):
 
 def simulated_table(data, cases, seeds):
     print("\n## Simulated\n\n| Simulated scenes | True count | Accuracy |\n|---|---|---|")
-    for seed in seeds:
-        drawn = random_cases(range(100 + 20 * seed, 120 + 20 * seed))[: 20 if seeds[1:] else 1]
-        simulated_row(f"2 to 12 classes, 4 to 30 looks, seed {seed}", drawn, random_state=seed)
+    drawn = random_cases(range(100, 124 if seeds[1:] else 101))
+    simulated_row("2 to 12 classes, 4 to 30 looks", drawn)
     if not seeds[1:]:
         return
-    simulated_row("The same, `spatial=False`", random_cases(range(200, 220)), spatial=False)
-    simulated_row("Two intensities", random_cases(range(220, 240), dim=2, intensity=True))
-    simulated_row("Single look", random_cases(range(240, 250), looks=1))
+    simulated_row("The same, `spatial=False`", random_cases(range(200, 208)), spatial=False)
+    simulated_row("Two intensities", random_cases(range(220, 244), dim=2, intensity=True))
+    simulated_row("Single look", random_cases(range(240, 256), looks=1))
     simulated_row(
-        "Textured (λ = 5), `texture=True`", random_cases(range(260, 280), texture=5), **TEXTURE
+        "Textured (λ = 5), `texture=True`", random_cases(range(260, 276), texture=5), **TEXTURE
     )
-    simulated_row("One class", random_cases(range(300, 305), n_classes=1))
+    simulated_row("One class", random_cases(range(300, 308), n_classes=1))
     rare = {"n_classes": 5, "rare_share": 0.001}
-    simulated_row("A class of 0.1%", random_cases(range(320, 330), **rare))
+    simulated_row("A class of 0.1%", random_cases(range(320, 328), **rare))
     simulated_row("A class of 0.1%, 9 million pixels", random_cases([330], shape=3000, **rare))
     layout = {"n_classes": 8, "stretch_from": 500}
     sizes = [random_cases([340], shape=side, **layout)[0] for side in (500, 3000)]
@@ -172,7 +211,14 @@ def simulated_table(data, cases, seeds):
 
 PARTS = {
     table.__name__.removesuffix("_table"): table
-    for table in (suite_table, texture_table, naming_table, large_table, simulated_table)
+    for table in (
+        suite_table,
+        intensity_table,
+        naming_table,
+        texture_table,
+        large_table,
+        simulated_table,
+    )
 }
 
 
@@ -181,7 +227,7 @@ def main():
     parser.add_argument("data", type=Path)
     parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
     arguments = parser.parse_args()
-    cases, seeds = (["crop"], SEEDS[:1]) if arguments.toy else (list(CASES), SEEDS)
+    cases, seeds = (["crop"], SEEDS[:1]) if arguments.toy else (list(FIRST_SUITE), SEEDS)
     with warnings.catch_warnings(action="ignore", category=vb.InputWarning):
         for part in arguments.parts:
             PARTS[part](arguments.data, cases, seeds)

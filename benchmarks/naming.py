@@ -10,23 +10,28 @@ from sklearn.ensemble import RandomForestClassifier
 import vbwmm_dask as vb
 
 BOXCAR = 7
+SCORED_PIXELS = 20_000
 
 
-def score_naming(model, scene, truth, n_points=5, n_draws=10, seed=0):
-    """Mean accuracy by name over the labelled pixels, in per cent: `examples` and `forest`."""
-    rng, is_labelled = np.random.default_rng(seed), truth > 0
+def score_naming(models, scene, truth, n_points=5):
+    """Mean accuracy by name, in per cent, with new points for each model: `examples` and `forest`.
+
+    Both are scored on the same sample of the labelled pixels.
+    """
     features, is_valid = forest_features(scene)
-    scores = []
-    for _ in range(n_draws):
+    scores, labelled = [], np.argwhere(truth > 0)
+    for seed, model in enumerate(models):
+        rng = np.random.default_rng(seed)
         points = random_points(np.where(is_valid, truth, 0), n_points, rng)
+        scored = tuple(rng.choice(labelled, SCORED_PIXELS).T)
         with warnings.catch_warnings(action="ignore", category=vb.InputWarning):
             named = model.name_from(scene, points)
         covers = np.array([0, *map(int, named.class_table()["name"])])
-        found = covers[named.predict(scene).values][is_labelled]
+        found = covers[named.predict(scene).values[scored]]
         forest = RandomForestClassifier(100, random_state=seed)
         forest.fit(features[points["row"], points["col"]], points["name"].astype(int))
-        guessed = forest.predict(features[is_labelled]) * is_valid[is_labelled]
-        scores.append([100 * np.mean(own == truth[is_labelled]) for own in (found, guessed)])
+        guessed = forest.predict(features[scored]) * is_valid[scored]
+        scores.append([100 * np.mean(own == truth[scored]) for own in (found, guessed)])
     return dict(zip(("examples", "forest"), np.mean(scores, axis=0), strict=True))
 
 

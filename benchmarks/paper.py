@@ -30,7 +30,7 @@ SCENES = {
     "San Francisco": ("san-francisco", "SF-AIRSAR-label2d.png", None),
 }
 LEE = "refined-lee:7"
-SEEDS = range(5)
+SEEDS = range(8)
 SIMILAR = "svvbwmm+similarity"
 CROPS = {2: "Peas", 4: "Lucerne", 6: "Beet", 7: "Potatoes", 8: "Bare soil", 10: "Rapeseed"}
 CROPS |= {12: "Wheat 2", 13: "Wheat 3"}
@@ -93,22 +93,24 @@ def flevoland(data, seeds=SEEDS):
     runs = [vb.compare(scene, truth, methods=methods, filter=LEE, random_state=s) for s in seeds]
     return {
         "overall": overall_table(runs),
-        "by-class": class_table(runs[0]),
+        "by-class": class_table(runs),
         "looks": looks_table(runs[0]),
     }
 
 
 def overall_table(runs):
-    rows = [["Method", "Accuracy", "κ", "Purity", "Classes", "Fit (s)", "Accuracy, 5 seeds"]]
-    for name, result in runs[0].results.items():
+    rows = [["Method", "Accuracy", "κ", "Purity", "Classes", "Fit (s)", "Range of accuracy"]]
+    for name in runs[0].results:
         published, seeds = PAPER_ACCURACY.get(name, ()), [run.results[name] for run in runs]
+        scores = [(s.scores.accuracy, s.scores.kappa, s.scores.purity) for s in seeds]
+        accuracy, kappa, purity = map(percent, np.mean(scores, axis=0))
         rows.append(
             [
                 name,
-                beside(percent(result.scores.accuracy), published, 0),
-                beside(percent(result.scores.kappa), published, 1),
-                percent(result.scores.purity),
-                result.model.n_classes_,
+                beside(accuracy, published, 0),
+                beside(kappa, published, 1),
+                purity,
+                f"{np.mean([seed.model.n_classes_ for seed in seeds]):.1f}",
                 f"{np.median([seed.seconds for seed in seeds]):.1f}",
                 spread([seed.scores.accuracy for seed in seeds], percent),
             ]
@@ -116,11 +118,12 @@ def overall_table(runs):
     return rows
 
 
-def class_table(run):
+def class_table(runs):
     rows = [["Method", *CROPS.values()]]
-    for name, result in run.results.items():
+    for name in runs[0].results:
         published = PAPER_ACCURACY.get(name, ())[2:]
-        shares = [percent(result.scores.class_accuracy[label]) for label in CROPS]
+        found = [run.results[name].scores.class_accuracy for run in runs]
+        shares = [percent(np.mean([own[label] for own in found])) for label in CROPS]
         rows.append([name, *(beside(share, published, n) for n, share in enumerate(shares))])
     return rows
 
@@ -141,7 +144,8 @@ def subsample(data):
         rows.append([size])
         for method in methods:
             models = [
-                make_classifier(method, filter=LEE, subsample=size, random_state=s) for s in SEEDS
+                make_classifier(method, filter=LEE, subsample=size, random_state=s)
+                for s in SEEDS[:5]
             ]
             scores = [vb.evaluate(model.fit_predict(scene), truth) for model in models]
             rows[-1] += [

@@ -3,7 +3,7 @@
     python -m benchmarks.series DATA [--large]
 
 DATA holds radarsat-crops and sentinel1-series. Accuracies are one-to-one, as the mean and the range
-over three seeds. `--large` also runs the command on 60 dates of 2048×2048, from 2 GB of GeoTIFFs.
+over eight seeds. `--large` also runs the command on 60 dates of 2048×2048, from 2 GB of GeoTIFFs.
 """
 
 import json
@@ -137,7 +137,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--large", action="store_true", help="also the run on two workers")
     given = parser.parse_args()
-    seeds, side, counts = (range(1), 80, (2, 3)) if given.toy else (range(3), 480, (6, 60))
+    seeds, side, counts = (range(1), 80, (2, 3)) if given.toy else (range(8), 480, (6, 60))
     with warnings.catch_warnings(action="ignore"):
         header = ["Case", "Accuracy, %", "Automatic classes", "Unlabelled pixels"]
         show_table("Real series", header, real_rows(given.data, seeds, given.toy))
