@@ -1,4 +1,4 @@
-"""What each constant of the class search is worth on the suite, and whether it carries over.
+"""What each constant of the class search is worth on the first suite, and whether it carries over.
 
 python -m benchmarks.ablation DATA [--seeds N]
 """
@@ -15,7 +15,7 @@ import dask
 import numpy as np
 
 from benchmarks.commands import parser_for, show_table
-from benchmarks.suite import CASES, load, scores_of
+from benchmarks.suite import CASES, FIRST_SUITE, load, scores_of
 from vbwmm_dask import VBWMM
 from vbwmm_dask.classifiers.loop import Steps
 from vbwmm_dask.kernels.ve_step import passes, sample
@@ -36,11 +36,8 @@ CHANGES = {
     "Superpixels twice as large": {"SUPERPIXEL_SIZE": 240},
     "Half the components": {"N_COMPONENTS": 16},
     "No anchor": {"ANCHOR": 0},
-    "A fixed price of 0.06, none for borders": {
-        "CLASS_PRICE": 1e9,
-        "HIGHEST_PRICE": 0.06,
-        "BORDER_PRICE": 0,
-    },
+    "No price for borders": {"BORDER_PRICE": 0},
+    "No parts set apart": {"PART_CONTRAST": np.inf},
     "No rules for mixed cells or redundant components": {
         "STEEP": np.inf,
         "DUPLICATE": 1e-9,
@@ -76,13 +73,13 @@ def held_out(scores, names, changes):
 def main():
     parser = parser_for(__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--seeds", type=int, default=8)
     arguments = parser.parse_args()
     if arguments.toy:
         names, changes = ["crop", "india"], list(CHANGES)[:2]
         scores = np.array([case_scores(arguments.data, changes, 1, name) for name in names])
     else:
-        names, changes = list(CASES), list(CHANGES)
+        names, changes = list(FIRST_SUITE), list(CHANGES)
         with ProcessPoolExecutor() as pool:
             task = partial(case_scores, arguments.data, changes, arguments.seeds)
             scores = np.array(list(pool.map(task, names)))

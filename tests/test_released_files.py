@@ -136,3 +136,11 @@ def test_the_files_of_format_2_give_their_maps(name, saved, tmp_path):
         assert any("Resuming" in (step.note or "") for step in steps)
     for model in models:
         assert np.mean(model.predict(scene).values == expected) >= 0.999
+
+
+def test_a_model_of_format_3_keeps_its_river(tmp_path):
+    folder = FOLDER.with_name("model-format-3")
+    model, stored = vb.load(folder / "model.json"), np.load(folder / "scene.npz")
+    assert np.mean(model.predict(stored["matrices"]).values == stored["labels"]) >= 0.999
+    model.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text())["format_version"] == 3

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import vbwmm_dask as vb
-from benchmarks.suite import CASES, load, scores_of
+from benchmarks.suite import CASES, cover_scores, load, scores_of
 from tests.classifiers.harness import accuracy
 from tests.engine.harness import counted_computes
 from tests.reference import scenes
@@ -95,3 +95,12 @@ def test_texture_keeps_crops_apart(data):
     # Seeds 0 to 7 all reach 91%.
     assert purity > 88
     assert n_classes >= 4
+
+
+def test_a_small_series_gets_its_crops_and_no_level_is_less_pure_than_a_coarser(data):
+    scene, truth = load(data, "flanders")
+    model = vb.VBWMM().fit(scene)
+    maps = (model.cut(n).predict(scene).values for n in range(1, 21))
+    purities = np.array([cover_scores(labels, truth)[1] for labels in maps])
+    assert (np.maximum.accumulate(purities) - purities).max() < 1
+    assert cover_scores(model.predict(scene).values, truth)[1] > 70

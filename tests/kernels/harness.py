@@ -82,7 +82,10 @@ def responsibilities_of(scores, valid, rule):
     if rule.prior is None:
         return labels.independent_pass(scores)
     window, start = 2 * rule.prior.radius + 1, (solver.START_SCORE_RANGE, solver.START_GAIN)
-    return labels.spatial_pass(scores, valid, window, rule.prior.alpha0, rule.sweeps, *start)
+    misfit = solver.START_MISFIT if rule.prior.keeps_lines else None
+    return labels.spatial_pass(
+        scores, valid, window, rule.prior.alpha0, rule.sweeps, *start, misfit
+    )
 
 
 def sums_of(scene, layout, responsibilities):

@@ -34,7 +34,11 @@ def assert_sums(sums, scene, responsibilities, gamma):
 
 def started(scene):
     return labels.pooled_start(
-        true_scores(scene), apart(scene), solver.START_SCORE_RANGE, solver.START_GAIN
+        true_scores(scene),
+        apart(scene),
+        solver.START_SCORE_RANGE,
+        solver.START_GAIN,
+        solver.START_MISFIT,
     )
 
 

@@ -82,6 +82,11 @@ def test_a_pass_agrees_with_the_reference(layout, texture, prior):
     assert_pass_agrees(scene, layout, prior, 2)
 
 
+def test_the_pass_of_the_first_models_agrees_with_the_reference():
+    scene = scenes.fields((29, 43), 5, holes=0.1)
+    assert_pass_agrees(scene, C3, replace(SPATIAL, keeps_lines=False), 2)
+
+
 @both_densities
 @both_priors
 @pytest.mark.parametrize("n_classes", [1, 2, 4, 7, 16, 255])

@@ -24,12 +24,21 @@ def geometric_weights(valid, window):
     return sparse.diags_array(1 / weights.sum(axis=1)) @ weights
 
 
-def pooled_start(scores, valid, score_range, gain):
-    """Responsibilities from a wide window's mean score, relative to each pixel's best."""
+def pooled_start(scores, valid, score_range, gain, misfit=None):
+    """Responsibilities from a wide window's mean score, relative to each pixel's best.
+
+    A class fades out as its mean shortfall over 3×3 pixels goes through the range `misfit`. In both
+    windows, a missing pixel falls short by `score_range`.
+    """
     taps = {-6: 0.75, -3: 1, 0: 1, 3: 1, 6: 0.75}
     weights = {(y, x): taps[y] * taps[x] / sum(taps.values()) ** 2 for y in taps for x in taps}
-    relative = np.maximum(scores - scores.max(axis=1, keepdims=True), -score_range)
-    return softmax(gain * (_neighbours(valid, weights) @ relative), axis=1)
+    shortfall = scores.max(axis=1, keepdims=True) - scores
+    logits = gain * (_neighbours(valid, weights) @ np.maximum(score_range - shortfall, 0))
+    if misfit:
+        patch = _neighbours(valid, {(y, x): 1 / 9 for y in (-1, 0, 1) for x in (-1, 0, 1)})
+        mean = score_range + patch @ (np.minimum(shortfall, 2 * score_range) - score_range)
+        logits *= np.interp(mean, misfit, [1, 0])
+    return softmax(logits, axis=1)
 
 
 def expected_log_weights(alpha):
@@ -45,8 +54,8 @@ def independent_pass(scores):
     return softmax(scores, axis=1)
 
 
-def spatial_pass(scores, valid, window, alpha0, n_sweeps, score_range, gain):
-    found, gamma = pooled_start(scores, valid, score_range, gain), geometric_weights(valid, window)
+def spatial_pass(scores, valid, window, alpha0, n_sweeps, *start):
+    found, gamma = pooled_start(scores, valid, *start), geometric_weights(valid, window)
     for _ in range(n_sweeps):
         found = sweep(scores, found, gamma, alpha0)
     return found

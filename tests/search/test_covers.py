@@ -7,6 +7,8 @@ from tests.kernels.harness import C3, features_of
 from tests.reference import scenes
 from vbwmm_dask.search import constants
 from vbwmm_dask.search.covers import _Energy, group_superpixels
+from vbwmm_dask.search.initialisers import component_labels, count_covers
+from vbwmm_dask.search.kmeans import group_sums
 from vbwmm_dask.search.superpixels import find_superpixels
 
 SCENE = scenes.fields((55, 110), 3, looks=8, side=22, contrast=3)
@@ -64,3 +66,22 @@ def test_the_energy_equals_its_definition(superpixels):
     assert found.energy == pytest.approx(expected, abs=1e-4)
     # The price of a class counts these: a weight, a mean and a covariance.
     assert found.moments.shape == (4, 1 + 9 + 45)
+
+
+def shares_of(groupings, superpixels):
+    labels = component_labels(superpixels, groupings, 8, 0)
+    return [group_sums(labels, grouping.memberships.T) for grouping in groupings]
+
+
+def test_the_prices_choose_the_true_count_and_a_low_detail_fewer(superpixels):
+    groupings = group_superpixels(superpixels, 8, 0)
+    shares = shares_of(groupings, superpixels)
+    assert count_covers(superpixels, groupings, shares, 1, 0) == 3
+    assert count_covers(superpixels, groupings, shares, 0.01, 0) == 1
+
+
+def test_components_part_the_covers_that_no_grouping_does(superpixels):
+    labels = component_labels(superpixels, group_superpixels(superpixels, 1, 0), 8, 0)
+    inside, table = superpixels.of_pixel >= 0, np.zeros((8, 3))
+    np.add.at(table, (labels[superpixels.of_pixel[inside]], TRUTH[inside]), 1)
+    assert table.max(axis=1).sum() > 0.95 * table.sum()

@@ -1,7 +1,7 @@
 """The outlier scan: the first VE step also collects the pixels that no component explains.
 
 The sample can miss a rare cover, such as ships. A tight group of outliers then becomes one more
-component. The paper has no such step; see docs/model.md, "Finding the classes", step 5.
+component. The paper has no such step; see docs/model.md, "Finding the classes", step 7.
 """
 
 from __future__ import annotations

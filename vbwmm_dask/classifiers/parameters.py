@@ -25,7 +25,8 @@ class Variational:
     """The state of a `VBWMM` fit: the posterior, and the bounds reached on the sample.
 
     Without `covers`, each of its components is a class. `shift` is how far the last iteration moved
-    the components, in nats per pixel and date.
+    the components, in nats per pixel and date. A fit that release 0.1.0 began has `first_rules`
+    for thin lines and rare covers, so that it ends as it would have.
     """
 
     posterior: Posterior
@@ -33,6 +34,7 @@ class Variational:
     covers: Covers | None = None
     needs_outlier_scan: bool = False
     shift: float | None = None
+    first_rules: bool = False
 
     @property
     def n_classes(self) -> int:
@@ -46,7 +48,7 @@ class Variational:
     def with_rare_covers(self, outliers: Reservoir, blur: int) -> Variational:
         """With a further component for each rare cover among the scene's `outliers`."""
         old, share = self.posterior, outliers.count / max(outliers.n_valid, 1)
-        new = rare_covers(old, outliers.values.astype(float), share, blur)
+        new = rare_covers(old, outliers.values.astype(float), share, blur, self.first_rules)
         # Where the levels are too coarse for a rare cover, it goes with the nearest component.
         nearest = old.divergences(new.known_means[:, old.n_classes :]).argmin(axis=1)
         covers = self.covers and self.covers.of(np.append(np.arange(old.n_classes), nearest))
@@ -64,6 +66,7 @@ class Variational:
             "covers": covers and {"owners": covers.assignments, "automatic": covers.automatic},
             "is_surveyed": not self.needs_outlier_scan,
             "shift": self.shift,
+            "first_rules": self.first_rules,
         }
 
     @classmethod
@@ -97,7 +100,8 @@ class Variational:
             beta0 = beta0.reshape(n_dates, -1)
         posterior = Posterior.from_statistics(prior, statistics, counts, prior_means, beta0)
         shift = None if saved.get("shift") is None else float(numbers_in(saved, "shift", low=0))
-        return cls(posterior, sample_bounds, covers, not saved.get("is_surveyed", True), shift)
+        needs_scan, first_rules = not saved.get("is_surveyed", True), saved.get("first_rules", True)
+        return cls(posterior, sample_bounds, covers, needs_scan, shift, bool(first_rules))
 
 
 @dataclass(frozen=True)

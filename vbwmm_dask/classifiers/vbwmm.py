@@ -26,7 +26,7 @@ from vbwmm_dask.kernels.ve_step.interface import Neighbourhood, Sums
 from vbwmm_dask.kernels.ve_step.passes import MAX_RADIUS, MAX_SWEEPS, Rule, block_sums, halo_of
 from vbwmm_dask.kernels.ve_step.sample import CarriedSample
 from vbwmm_dask.model.looks import IGG
-from vbwmm_dask.model.posterior import Posterior, Prior
+from vbwmm_dask.model.posterior import Prior
 from vbwmm_dask.model.wishart import Normaliser
 from vbwmm_dask.search import constants
 from vbwmm_dask.search.initialisers import kmeans_with_pruning, split_by_fit, superpixel_search
@@ -181,7 +181,7 @@ class VBWMM(Classifier):
         self, parameters: Variational, blocks: Blocks, seed: int
     ) -> tuple[Sums, Reservoir | None]:
         """The sums over all blocks. The first pass after a search also brings back outliers."""
-        rule = self._rule(parameters.posterior)
+        rule = self._rule(parameters)
         if parameters.needs_outlier_scan:
             scan = OutlierScan.of(blocks, rule, parameters.posterior, seed)
             return scan.sums, scan.outliers
@@ -197,15 +197,21 @@ class VBWMM(Classifier):
         return (has_stopped and state.change is not None) or super()._has_converged(state)
 
     def _finish(self, state: FitState, prepared: Prepared, blocks: Blocks) -> Fitted:
-        posterior, covers = state.parameters.posterior, state.parameters.covers
-        if self.n_classes and not covers:
-            sample = _sample_of(prepared, self._neighbourhood, silent, dense=False)
-            posterior = without_idle(posterior, sample)
-        known, n_automatic = covers.by_count(posterior) if covers else (None, posterior.n_classes)
-        rule = self._rule(posterior)
+        found = state.parameters
+        if self.n_classes and not found.covers:
+            sample = _sample_of(prepared, self._rule(found).prior, silent, dense=False)
+            found = replace(found, posterior=without_idle(found.posterior, sample))
+        posterior, rule, known, n_automatic = (
+            found.posterior,
+            self._rule(found),
+            None,
+            found.n_classes,
+        )
+        if found.covers:
+            known, n_automatic = found.covers.by_count(posterior, found.first_rules)
         if self.covariance_similarity:
             posterior = description.unweighted(posterior, blocks, rule)
-        bounds = map(prepared.in_own_units, (state.objectives, state.parameters.sample_bounds))
+        bounds = map(prepared.in_own_units, (state.objectives, found.sample_bounds))
         history = FitHistory(state.n_iter, self._has_converged(state), *bounds)
         components = description.describe(posterior, prepared.scale, prepared.dates)
         levels = nested_levels(components, known)
@@ -221,14 +227,18 @@ class VBWMM(Classifier):
 
     @property
     def _window(self) -> Neighbourhood:
-        return Neighbourhood(int(self.window) // 2, float(self.alpha0))
+        # Without `merge` this is the paper's method, which has no rule for lines.
+        return Neighbourhood(int(self.window) // 2, float(self.alpha0), bool(self.merge))
 
     @property
     def _neighbourhood(self) -> Neighbourhood | None:
         return self._window if self.spatial else None
 
-    def _rule(self, posterior: Posterior) -> Rule:
-        return Rule(posterior.coefficients(), self._neighbourhood, int(self.sweeps * self.spatial))
+    def _rule(self, found: Variational) -> Rule:
+        window = self._neighbourhood
+        if window and found.first_rules:
+            window = replace(window, keeps_lines=False)
+        return Rule(found.posterior.coefficients(), window, int(self.sweeps * self.spatial))
 
     def _prior(self, prepared: Prepared) -> Prior:
         g = Normaliser(prepared.recipe.layout, self.looks_posterior == "exact")

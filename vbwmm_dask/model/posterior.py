@@ -170,13 +170,14 @@ class Posterior:
         statistics, prior = self.statistics.map(take), map(take, (self.prior_means, self.beta0))
         return self.from_statistics(self.prior, statistics, self.counts[classes], *prior)
 
-    def anchored(self, strength: float) -> Posterior:
-        """With its present means as the prior's, at `strength` times the weight of its pixels.
+    def anchored(self, strength: float, means: np.ndarray | None = None) -> Posterior:
+        """With `means`, or its own, as the prior's, at `strength` times the weight of its pixels.
 
         Later VM steps then move the means only part of the way.
         """
         beta0 = self.prior.beta0 + strength * self.statistics.count
-        return self.from_statistics(self.prior, self.statistics, self.counts, self.means, beta0)
+        means = self.means if means is None else means
+        return self.from_statistics(self.prior, self.statistics, self.counts, means, beta0)
 
     def unanchored(self) -> Posterior:
         """With the means of its own pixels."""

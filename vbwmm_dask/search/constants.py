@@ -1,4 +1,4 @@
-"""The constants that shape what the search finds. docs/accuracy.md shows what they are worth.
+"""The constants that shape what the search finds. benchmarks/ablation.py measures their worth.
 
 None has a unit of the data: each counts pixels, or is relative to the scene's own noise.
 """
@@ -23,16 +23,19 @@ SMOOTHING = 1.0
 # No cover is tighter than this share of the variance between like neighbours.
 FLOOR = 0.3
 # The share of the mean noise that every direction gets, lest one with hardly any decide all.
+# It grows with the root of the number of dates.
 SHRINKAGE = 0.2
 # Up to this count, splits try to better what merges found.
 SPLIT_LEVELS = 21
 
-# One more class must save this share of the energy that the second class saved, but never more
-# than so many nats. `detail` divides all three prices.
+# One more cover must save this share of the energy that the second saved. `detail` divides this
+# and the next two.
 CLASS_PRICE = 0.055
-HIGHEST_PRICE = 0.2
 # The nats that a map pays if all its neighbours differ. It keeps patchy covers whole.
 BORDER_PRICE = 2.0
+# A part of a cover is a class of its own beyond this contrast, in nats per look and channel. On one
+# date, that is 3.4 dB darker than the rest, or 4.6 dB brighter.
+PART_CONTRAST = 0.4
 
 # Components are duplicates within this many variances of a superpixel's speckle.
 DUPLICATE = 32.0
@@ -44,7 +47,7 @@ BETWEEN = 0.7
 # Below this share of the sample, it is a low-weight component.
 LOW_WEIGHT = 2e-3
 
-# A cover keeps a class, however rare, if it lies this far from all else, in nats per look.
+# A cover keeps a class, however rare, if it lies this far from all common ones, in nats per look.
 DISTINCT = 1.0
 # Unless its pixels scatter this many times as widely as is usual: those are unrelated outliers.
 LOOSEST = 2.0

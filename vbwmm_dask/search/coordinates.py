@@ -13,10 +13,6 @@ _MOST_COORDINATES = 10
 # So many patches show the leading directions.
 _TELLING_PATCHES = 4000
 _DONORS = 1000
-# With fewer superpixels, a sphere of the noise's whole variance outweighs its estimated shape.
-_TRUSTED_SUPERPIXELS = 700
-# The share of a direction's variance that counts as noise, and the most, in units of true noise.
-_FIELD_SHARE, _MOST_FIELD_NOISE = 0.5, 8.0
 
 
 def coordinates(layout: Layout, sums: np.ndarray) -> np.ndarray:
@@ -58,17 +54,3 @@ def _filled(logs: np.ndarray, has_date: np.ndarray) -> np.ndarray:
             nearest = apart[lacks][:, gives].argmin(axis=1)
             filled[part[lacks], date] = logs[donors[gives][nearest], date]
     return filled
-
-
-def series_shrinkage(points: np.ndarray) -> float:
-    """The multiple of its mean variance that is added to a series' noise covariance."""
-    return _TRUSTED_SUPERPIXELS * points.shape[1] / len(points)
-
-
-def with_field_noise(whitened: np.ndarray) -> np.ndarray:
-    """Rescale `whitened` points so that the differences between one cover's fields count as noise.
-
-    Over several dates, each field has a temporal signature of its own, far beyond its speckle.
-    """
-    variances, axes = np.linalg.eigh(whitened.T @ whitened / len(whitened))
-    return whitened @ axes / np.sqrt(1 + np.minimum(_FIELD_SHARE * variances, _MOST_FIELD_NOISE))

@@ -16,7 +16,6 @@ from vbwmm_dask.kernels.simd.image import aligned_zeros, round_up
 from vbwmm_dask.kernels.simd.vector import LANES
 from vbwmm_dask.kernels.ve_step.interface import BITS_PER_NAT
 from vbwmm_dask.search import constants
-from vbwmm_dask.search.coordinates import series_shrinkage, with_field_noise
 from vbwmm_dask.search.kmeans import group_sums, kmeans
 from vbwmm_dask.search.superpixels import Superpixels
 
@@ -69,10 +68,8 @@ class _Energy:
         self.weights = (superpixels.area / superpixels.area.sum()).astype(np.float32)
         points, borders = superpixels.points, superpixels.borders
         points = points - self.weights @ points
-        if superpixels.is_series:
-            points = with_field_noise(_whitened(points, borders, series_shrinkage(points)))
-        else:
-            points = _whitened(points, borders, constants.SHRINKAGE)
+        # Dates average speckle out, but not the differences between one cover's fields.
+        points = _whitened(points, borders, constants.SHRINKAGE * superpixels.sums.shape[1] ** 0.5)
         self.near = _ties(points, borders)
         smoothed = points + constants.SMOOTHING * (self.near @ points)
         self.points = smoothed / (1 + constants.SMOOTHING)

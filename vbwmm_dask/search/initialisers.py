@@ -20,6 +20,7 @@ from vbwmm_dask.search.redundant import nearest_retained, without_redundant
 from vbwmm_dask.search.sample import SampleIterations, SampleTiles, random_pixels
 from vbwmm_dask.search.split_merge import SplitMerge
 from vbwmm_dask.search.superpixels import Superpixels, find_superpixels
+from vbwmm_dask.search.tree import class_tree
 
 _CLUSTERED_PIXELS = 8192
 # Pair costs grow with the square of the groups. More components are cut from these.
@@ -52,51 +53,80 @@ def split_by_fit(prior: Prior, tiles: SampleTiles, n_components: int) -> Posteri
 def superpixel_search(
     prior: Prior, sample: SampleIterations, n_components: int, detail: float
 ) -> tuple[Posterior, Covers]:
-    """The default start: docs/model.md, "Finding the classes", steps 1 to 3."""
+    """The default start: docs/model.md, "Finding the classes", steps 1 to 5."""
     tiles = sample.tiles
     superpixels = find_superpixels(prior.layout, tiles.features, tiles.corners, prior.textured)
     groupings = group_superpixels(superpixels, min(n_components, _MOST_GROUPS), tiles.seed)
-    # Superpixels that stay together at most levels form a component, so that few straddle two.
-    # A path is (superpixel, group of any level).
-    paths = np.hstack([grouping.memberships.T / len(grouping) ** 0.5 for grouping in groupings])
-    labels = kmeans(paths, superpixels.area, n_components, np.random.default_rng(tiles.seed))
+    labels = component_labels(superpixels, groupings, n_components, tiles.seed)
     sums = group_sums(labels, superpixels.sums).swapaxes(0, 1)
     start = Posterior.from_groups(replace(prior, spatial=True), sums)
     posterior = sample.step(start.anchored(constants.ANCHOR))
     posterior = sample.fit_texture(without_redundant(posterior, sample, superpixels.area.mean()))
 
-    # A component belongs to the group that most of its pixels lie in.
-    found, inside = sample.ve_step.labels(), superpixels.of_pixel >= 0
-    overlap = csr_array(
-        (np.ones(inside.sum(), np.float32), (found[inside], superpixels.of_pixel[inside])),
-        (posterior.n_classes + 1, len(superpixels.area)),
-    )[1:]
-    # One that labels next to no pixel still adds to a probability. It goes with its nearest.
-    is_idle = overlap.sum(axis=1) < min(constants.RAREST_PIXELS, overlap.sum(axis=1).max())
-    overlap = overlap[np.flatnonzero(~is_idle)[nearest_retained(posterior, is_idle)]]
-    levels = np.array([(overlap @ own.memberships.T).argmax(axis=1) for own in groupings])
-    covers = Covers(levels, _automatic(superpixels, groupings, levels, detail, tiles.blur))
+    overlap = _overlap(posterior, sample.ve_step.labels(), superpixels)
+    shares = [overlap @ grouping.memberships.T for grouping in groupings]
+    # Coarse groupings count most.
+    paths = np.hstack([own / own.shape[1] ** 0.75 for own in shares])
+
+    def tree(detail: float) -> Covers:
+        n_covers = count_covers(superpixels, groupings, shares, detail, tiles.blur)
+        return class_tree(posterior, paths, n_covers, constants.PART_CONTRAST / detail)
+
+    # `detail` chooses among the levels, and does not change them.
+    covers = tree(1) if detail == 1 else replace(tree(1), automatic=tree(detail).automatic)
     # The anchor was weighed against the sample, and must now hold against the whole scene.
     growth = max(tiles.scene_size / superpixels.of_pixel.size, 1)
     return replace(posterior, prior=prior).anchored(constants.ANCHOR * growth), covers
 
 
-def _automatic(
-    patches: Superpixels, groupings: list[Grouping], levels: np.ndarray, detail: float, blur: int
-) -> int:
-    """The level to map by default: the least energy, plus a price for each class and for borders.
+def component_labels(
+    superpixels: Superpixels, groupings: list[Grouping], n_components: int, seed: int
+) -> np.ndarray:
+    """Each superpixel's component: it joins those that are like it and mostly grouped with it.
 
-    `levels` is (level, component). A group without components costs nothing.
+    By the groupings alone, a small cover at the edge of a wide one would get no component. That
+    happens most with few coordinates, so those weigh more.
+    """
+    points = superpixels.points - superpixels.points.mean(axis=0)
+    points /= np.sqrt(points.shape[1] * points.var(axis=0).sum()) or 1
+    paths = [grouping.memberships.T / len(grouping) ** 0.5 for grouping in groupings]
+    both = np.hstack([*paths, points], dtype=np.float32)
+    return kmeans(both, superpixels.area, n_components, np.random.default_rng(seed))
+
+
+def _overlap(posterior: Posterior, labels: np.ndarray, superpixels: Superpixels) -> csr_array:
+    """The share (component, superpixel) of a component's pixels that lies in each superpixel."""
+    inside = superpixels.of_pixel >= 0
+    overlap = csr_array(
+        (np.ones(inside.sum(), np.float32), (labels[inside], superpixels.of_pixel[inside])),
+        (posterior.n_classes + 1, len(superpixels.area)),
+    )[1:]
+    # One that labels next to no pixel still adds to a probability. It goes with its nearest.
+    is_idle = overlap.sum(axis=1) < min(constants.RAREST_PIXELS, overlap.sum(axis=1).max())
+    overlap = overlap[np.flatnonzero(~is_idle)[nearest_retained(posterior, is_idle)]]
+    return csr_array(overlap / overlap.sum(axis=1)[:, None])
+
+
+def count_covers(
+    patches: Superpixels,
+    groupings: list[Grouping],
+    shares: list[np.ndarray],
+    detail: float,
+    blur: int,
+) -> int:
+    """The count of the grouping with the least energy, plus a price for each group and for borders.
+
+    `shares` has a matrix (component, group) for each grouping. A group counts only if some
+    component mostly lies in it.
     """
     energies = np.array([grouping.energy for grouping in groupings])
-    contrast = energies[0] - energies[:2].min()
-    # By chance, a group saves about a nat for each of its parameters. In a series the variance
-    # floor fixes the covariance, which leaves only the mean.
-    n_free = patches.points.shape[1] / 2 if patches.is_series else groupings[0].moments.size
     # After a filter, neighbouring superpixels share their speckle, and count as fewer.
     n_independent = patches.area.sum() / (patches.area.mean() + 4 * blur * (blur + 1))
-    chance = n_free / n_independent
-    price = min(constants.CLASS_PRICE * contrast, constants.HIGHEST_PRICE) / detail + chance
+    # By chance, a group saves about a nat for each of its parameters.
+    chance = groupings[0].moments.size / n_independent
+    price = constants.CLASS_PRICE * (energies[0] - energies[:2].min()) / detail + chance
     borders = np.array([1 - np.trace(grouping.touching) for grouping in groupings])
-    counts = np.array([len(set(row)) for row in levels])
-    return int(np.argmin(energies + constants.BORDER_PRICE / detail * borders + price * counts))
+    counts = np.array([len(set(own.argmax(axis=1))) for own in shares])
+    return int(
+        counts[np.argmin(energies + constants.BORDER_PRICE / detail * borders + price * counts)]
+    )

@@ -24,17 +24,19 @@ class Covers:
         """For a new list of components, each of which takes the groups of one of the old."""
         return replace(self, assignments=self.assignments[:, components])
 
-    def by_count(self, posterior: Posterior) -> tuple[dict[int, np.ndarray], int]:
+    def by_count(
+        self, posterior: Posterior, first_rules: bool = False
+    ) -> tuple[dict[int, np.ndarray], int]:
         """The groupings by their number of classes, and the automatic number.
 
-        Rare covers save too little energy to earn a class, so they come directly after the
-        automatic level's, which then includes them.
+        The sample can miss a rare cover. Those come directly after the automatic level's classes,
+        which then includes them. For `first_rules`, see `distinct`.
         """
         posterior = posterior.unanchored()
         # A component that ended with next to no pixels must not hold a class open.
-        is_light = have_low_weight(posterior)
+        is_light = have_low_weight(posterior, first_rules)
         kept, nearest = np.flatnonzero(~is_light), nearest_retained(posterior, is_light)
-        rare = distinct(posterior.select(kept))
+        rare = distinct(posterior.select(kept), first_rules)
         coarse, fine = np.split(self.assignments[:, kept], [self.automatic + 1])
         rows = [_set_apart(row, rare) for row in fine]
         automatic = [_set_apart(coarse[-1], rare[:n]) for n in range(len(rare) + 1)]

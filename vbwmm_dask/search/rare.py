@@ -25,11 +25,13 @@ def outlier_rule(posterior: Posterior) -> tuple[Coefficients, float]:
     return Coefficients(linear), _limit(posterior, _TOGETHER if prior.spatial else _ALONE)
 
 
-def rare_covers(posterior: Posterior, outliers: np.ndarray, share: float, blur: int) -> Posterior:
+def rare_covers(
+    posterior: Posterior, outliers: np.ndarray, share: float, blur: int, first_rules: bool = False
+) -> Posterior:
     """With a component for each tight, distinct group of `outliers` (pixel, date, feature).
 
     They stand for this `share` of the scene. Each round grows a group from the densest spot, tests
-    it, and sets it aside.
+    it, and sets it aside. For `first_rules`, see `redundant.distinct`.
     """
     layout, usual = posterior.prior.layout, posterior.usual_scatter
     each = share * posterior.n_pixels / max(len(outliers), 1)
@@ -43,10 +45,14 @@ def rare_covers(posterior: Posterior, outliers: np.ndarray, share: float, blur: 
             weights = divergence_weights(layout, cover.means[:, 0])
             apart = np.einsum("ndf,df->n", outliers, weights) / outliers[..., VALID].sum(axis=1)
             members = np.union1d(seeds, np.flatnonzero(apart < usual * _limit(posterior, _ALONE)))
+        distance = posterior.divergences(cover.known_means)
+        # Lone outliers include the dark tail of speckle, which is far in the other direction.
+        if posterior.prior.spatial and not first_rules:
+            distance = np.maximum(distance, cover.divergences(posterior.known_means).T)
         if (
             len(members) * each >= constants.RAREST_SHARE * posterior.n_pixels
             and apart[members].mean() < constants.LOOSEST * usual
-            and posterior.divergences(cover.known_means).min() > constants.DISTINCT
+            and distance.min() > constants.DISTINCT
             and not (blur and _is_blend(layout, cover.known_means[:, 0], posterior.known_means))
         ):
             sums = max(each, 1) * outliers[members].sum(axis=0)[:, None]

@@ -2,7 +2,7 @@
 
 A component is redundant if it is a *duplicate*, which differs from another by speckle alone; a
 *border*, which holds the mixed pixels between two covers; or of *low weight*. A rare cover is small
-too, but it is *distinct*: tight, and far from all others.
+too, but it is *distinct*: tight, and far from all common ones.
 """
 
 from dataclasses import replace
@@ -17,6 +17,8 @@ from vbwmm_dask.search.sample import SampleIterations
 
 # The spatial prior lets a blend take a band up to this wide along a border.
 _WIDEST_BORDER = 6
+# Pixels of two covers that lie 4 dB apart scatter more than this many times as widely as either.
+_MIXED_SCATTER = 1.3
 _TIDYING_ROUNDS = 3
 
 
@@ -44,15 +46,26 @@ def without_redundant(posterior: Posterior, sample: SampleIterations, area: floa
     # Duplicates start as far apart as superpixels are, and a pass's wider window draws them closer.
     blur = sample.tiles.blur
     n_samples = np.sqrt(constants.SUPERPIXEL_SIZE * area) / (1 + blur) ** 2
+    # Where our own filter made blends, a majority is proof enough.
+    share = 0.5 if blur else constants.BETWEEN
     for _ in range(_TIDYING_ROUNDS):
-        free = posterior.unanchored()
-        is_redundant = are_borders(free, sample.ve_step.labels(), n_samples)
+        free, labels = posterior.unanchored(), sample.ve_step.labels()
+        is_redundant = are_borders(free, labels, n_samples, share)
+        # On a small scene, one that is dying out still has weight, but labels hardly a pixel.
+        labelled = np.bincount(labels.ravel(), None, free.n_classes + 1)[1:]
+        is_redundant |= labelled < np.minimum(free.counts / 4, constants.RAREST_PIXELS)
         is_redundant |= have_low_weight(free)
-        kept = free if is_redundant.all() else free.select(np.flatnonzero(~is_redundant))
-        assignments = duplicate_groups(kept, n_samples)
+        kept = np.flatnonzero(~is_redundant | is_redundant.all())
+        assignments = duplicate_groups(free.select(kept), n_samples)
         if assignments.max() + 1 == posterior.n_classes:
             break
-        posterior = sample.step(kept.pooled(assignments).anchored(constants.ANCHOR))
+        # The anchors stay. On the pixels' own means, each round would let all components drift.
+        members = (
+            np.eye(assignments.max() + 1)[assignments].T * free.statistics.count[:, None, kept]
+        )
+        anchors = members @ posterior.means[:, kept] / members.sum(axis=2, keepdims=True)
+        merged = free.select(kept).pooled(assignments)
+        posterior = sample.step(merged.anchored(constants.ANCHOR, anchors))
     return posterior
 
 
@@ -72,11 +85,15 @@ def duplicate_groups(posterior: Posterior, n_samples: float) -> np.ndarray:
     return np.unique(assignments, return_inverse=True)[1]
 
 
-def are_borders(posterior: Posterior, labels: np.ndarray, n_samples: float) -> np.ndarray:
-    """Which components mostly lie between two others, in `labels` (tile, row, col) and in value.
+def are_borders(
+    posterior: Posterior, labels: np.ndarray, n_samples: float, share: float
+) -> np.ndarray:
+    """Which components have this `share` of their pixels between two others, in place and value.
 
-    A pixel's component c is between those on either side of it, a and b, if (c − a) · (b − c) is
-    clearly positive in log coordinates.
+    In `labels` (tile, row, col), a pixel's component c is between those on either side of it, a and
+    b, if (c − a) · (b − c) is clearly positive in log coordinates. A river mixed with its banks has
+    a on both sides. Then b may be any component, if c is looser than a. Such a band is often too
+    wide to see across, so its pixels count twice.
     """
     means, reach = posterior.known_means.swapaxes(0, 1), _WIDEST_BORDER
     # A date that some component lacks cannot place it among the others.
@@ -86,32 +103,45 @@ def are_borders(posterior: Posterior, labels: np.ndarray, n_samples: float) -> n
     points = np.pad(points.reshape(len(means), -1), [(1, 0), (0, 0)], constant_values=np.nan)
     products = points @ points.T / means.shape[1]
     limit = np.append(0, _duplicate_limit(posterior, n_samples))
+    # Both are (a, c, b).
+    agreement = products[..., None] + products - products.diagonal()[:, None] - products[:, None]
+    votes, scatter = 1 * (agreement > limit[:, None]), np.append(np.nan, posterior.scatter)
+    same = np.arange(len(points))
+    votes[same, :, same] = 2 * votes.max(axis=2) * (scatter > _MIXED_SCATTER * scatter[:, None])
     centre = labels[:, reach:-reach:2, reach:-reach:2]
-    is_between = np.zeros(centre.shape, bool)
+    between = np.zeros(centre.shape, int)
     for before, after in (
         (labels[:, : -2 * reach : 2, reach:-reach:2], labels[:, 2 * reach :: 2, reach:-reach:2]),
         (labels[:, reach:-reach:2, : -2 * reach : 2], labels[:, reach:-reach:2, 2 * reach :: 2]),
     ):
-        agreement = products[centre, after] + products[centre, before]
-        is_between |= agreement - products[centre, centre] - products[before, after] > limit[centre]
-    between, total = (
-        np.bincount(own, None, len(points)) for own in (centre[is_between], centre.ravel())
-    )
-    return (between > constants.BETWEEN * total)[1:]
+        between = np.maximum(between, votes[before, centre, after])
+    excess = np.bincount(centre.ravel(), between.ravel() - share, len(points))
+    return excess[1:] > 0
 
 
-def have_low_weight(posterior: Posterior) -> np.ndarray:
+def have_low_weight(posterior: Posterior, first_rules: bool = False) -> np.ndarray:
     """Which components are too small to matter, and no rare cover."""
-    is_small = posterior.counts < constants.LOW_WEIGHT * posterior.n_pixels
-    is_small[distinct(posterior)] = False
+    is_small = _are_small(posterior)
+    is_small[distinct(posterior, first_rules)] = False
     return is_small
 
 
-def distinct(posterior: Posterior) -> np.ndarray:
-    """The tight components that are unlike all others, the largest first."""
+def _are_small(posterior: Posterior) -> np.ndarray:
+    return posterior.counts < constants.LOW_WEIGHT * posterior.n_pixels
+
+
+def distinct(posterior: Posterior, first_rules: bool = False) -> np.ndarray:
+    """The tight components that are unlike all common ones, the largest first.
+
+    Small ones do not count, or a rare cover's shades would hide each other. The distance is the
+    larger of both directions: in one, water is hardly further from bare soil than grass is.
+    `first_rules` does without both, for a fit that began so.
+    """
     # The prior's pull toward I would set a few pixels of a polarised cover apart from the rest.
     own = replace(posterior, means=posterior.statistics.means)
     apart = own.divergences(own.known_means)
+    if not first_rules:
+        apart = np.where(_are_small(posterior), np.inf, np.maximum(apart, apart.T))
     np.fill_diagonal(apart, np.inf)
     is_tight = posterior.scatter < constants.LOOSEST * posterior.usual_scatter
     least = max(constants.RAREST_PIXELS, constants.RAREST_SHARE * posterior.n_pixels)

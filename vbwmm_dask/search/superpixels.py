@@ -32,10 +32,6 @@ class Superpixels:
     borders: coo_array
     of_pixel: np.ndarray
 
-    @property
-    def is_series(self) -> bool:
-        return self.sums.shape[1] > 1
-
 
 def find_superpixels(
     layout: Layout, tiles: np.ndarray, corners: np.ndarray, textured: bool

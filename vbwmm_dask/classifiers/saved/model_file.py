@@ -30,7 +30,7 @@ from vbwmm_dask.model.classes import Classes, Signatures
 from vbwmm_dask.model.conversion import plane_change
 from vbwmm_dask.search.nesting import nested_levels
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _TINY = float(np.finfo(float).tiny)
 _LARGEST = float(np.finfo(np.float32).max)
 # Format 1 has one number for a scene's looks. Those of its covers lie about this far around it.
@@ -65,7 +65,9 @@ def write_model(
         | {"neighbourhood": rule.prior and asdict(rule.prior), "sweeps": rule.sweeps},
         "history": asdict(fitted.history),
     }
-    write_bytes(path, document_bytes("model", FORMAT_VERSION, content), overwrite, storage_options)
+    # A reader of format 2 would ignore `keeps_lines`, and give another map. It may have the rest.
+    version = FORMAT_VERSION if rule.prior and rule.prior.keeps_lines else 2
+    write_bytes(path, document_bytes("model", version, content), overwrite, storage_options)
 
 
 def _mask_section(mask: QualityMask) -> dict[str, Any]:
@@ -236,7 +238,8 @@ def _rule(section: dict[str, Any], components: Classes) -> Rule:
     prior = None
     if (window := section["neighbourhood"]) is not None:
         alpha0 = float(numbers_in(window, "alpha0", low=1e-6, high=1e6))
-        prior = Neighbourhood(_whole(window, "radius", 1, MAX_RADIUS), alpha0)
+        keeps_lines = bool(window.get("keeps_lines"))
+        prior = Neighbourhood(_whole(window, "radius", 1, MAX_RADIUS), alpha0, keeps_lines)
     if (tail := _optional(section, "tail", *rows)) is not None:
         tail = np.array(tail, ndmin=2)
     coefficients = Coefficients(np.array(linear, ndmin=3), tail, offset)

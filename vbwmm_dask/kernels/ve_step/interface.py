@@ -66,10 +66,15 @@ class Coefficients:
 
 @dataclass(frozen=True)
 class Neighbourhood:
-    """The spatial label prior: a window's radius, and the Dirichlet concentration."""
+    """The spatial label prior: a window's radius, and the Dirichlet concentration.
+
+    With `keeps_lines`, a pass starts from the wide window's class only where that fits the nearest
+    pixels too. Models of formats 1 and 2 do without.
+    """
 
     radius: int
     alpha0: float
+    keeps_lines: bool = True
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,9 @@ from vbwmm_dask.kernels.ve_step.sweeps import (
 # In that mean, a score counts as at most the limit, in nats, below its pixel's best.
 START_GAIN = 8.0
 START_SCORE_RANGE = 4.0
+# A class loses that start as its mean score over 3×3 pixels sinks from the first to the second of
+# these, in nats below the pixels' best. Speckle alone seldom takes it so far.
+START_MISFIT = 2.5, 3.5
 # An even degree: the nodes then include the middle of the range. Errors stay below 3e-6.
 _POLYNOMIAL_DEGREE = 6
 
@@ -64,6 +67,8 @@ def _spatial_prior(prior: Neighbourhood, pruning: Pruning) -> SpatialPrior:
     least_mean = pruning.message / max(polygamma(1, prior.alpha0), 100)
     # A pixel has about this part in its own window.
     own_part = 1 / (2 * prior.radius + 1)
+    low, high = START_MISFIT
+    trust = np.array([1 / (9 * BITS_PER_NAT), high - START_SCORE_RANGE]) / (high - low)
     return SpatialPrior(
         taps,
         np.float32(prior.alpha0),
@@ -71,6 +76,7 @@ def _spatial_prior(prior: Neighbourhood, pruning: Pruning) -> SpatialPrior:
         (np.float32(0), *slope.astype(np.float32)),
         np.float32(START_SCORE_RANGE * BITS_PER_NAT),
         np.float32(START_GAIN),
+        tuple(np.array(trust if prior.keeps_lines else (0, 1), np.float32)),
         np.float32(least_mean),
         np.float32(np.log2(least_mean / own_part)),
     )

@@ -217,7 +217,7 @@ def spatial_pass(
                 others, ceiling = relative.values[y % len(relative.values)], prior.best_score
                 n = add_messages(y, prior, messages, others, scratch)
             else:
-                n = pool_scores(y, prior.gain, relative, scratch)
+                n = pool_scores(y, prior, relative, scratch)
             gap = last_gap if sweep == n_sweeps else prior.least_gap
             counts = is_summed and sweep == n_sweeps and first <= y < end
             entropy += normalise(y, n, others, ceiling, gap, radius, counts, resp, masks, scratch)

@@ -107,6 +107,7 @@ class SpatialPrior(NamedTuple):
     log_gamma: tuple  # and that for lnΓ.
     best_score: np.float32  # `START_SCORE_RANGE`, so that what the start ignores is below 0.
     gain: np.float32  # `START_GAIN`.
+    trust: tuple  # `START_MISFIT`, as the slope and offset of a line in a patch's relative scores.
     least_mean: np.float32  # A window mean up to this sends no message,
     least_gap: np.float32  # and a logit this far from the top has no responsibility.
 
@@ -153,7 +154,8 @@ def score_row(
                 value = if_above(best, own, own - best, 0) + ceiling
                 store(out, k * pitch + column, value)
                 flag_nonzero(lanes, (k * pitch + column) >> 4, lanes_above(value, 0))
-    update_sets(y, lanes, np.intp(POOL_RADIUS), relative, np.bool_(False))
+    # One column more: wherever a pooled score is not 0, `pool_scores` reads the next pixel too.
+    update_sets(y, lanes, np.intp(POOL_RADIUS + 1), relative, np.bool_(False))
 
 
 @helper
@@ -184,16 +186,26 @@ def _pool_down(ring: np.ndarray, rows: tuple, entry: int) -> object:
     return fma(far, 0.75, maximum(load(ring, rows[2] + at), 0)) + near
 
 
+@inline
+def _patch_down(ring: np.ndarray, rows: tuple, entry: int, floor: np.float32) -> object:
+    at = entry * LANES
+    outer = maximum(load(ring, rows[0] + at), floor) + maximum(load(ring, rows[2] + at), floor)
+    return outer + maximum(load(ring, rows[1] + at), floor)
+
+
 @helper
-def pool_scores(y: int, gain: np.float32, relative: Ring, scratch: Scratch) -> int:
+def pool_scores(y: int, prior: SpatialPrior, relative: Ring, scratch: Scratch) -> int:
     """Write `gain` times a wide window's mean relative score as logits. Return how many are listed.
 
     A relative score counts as 0 at least, so that one bright pixel cannot claim its neighbourhood.
     The five taps in each direction are 0.75, 1, 1, 1 and 0.75, which sum to 4.5.
 
+    That window outvotes a river. So a class loses its logit where it does not fit the 3×3 *patch*
+    around the pixel, in which relative scores count down to −`best_score`.
+
     NumPy twin: `tests.reference.labels.pooled_start`.
     """
-    ring, listed, scale = relative.values, scratch.listed, np.float32(gain / 4.5**2)
+    ring, listed, scale = relative.values, scratch.listed, np.float32(prior.gain / 4.5**2)
     n_listed = list_reached(
         y, np.intp(POOL_RADIUS), np.intp(_POOL_STEP), relative, scratch.reached, listed
     )
@@ -206,13 +218,19 @@ def pool_scores(y: int, gain: np.float32, relative: Ring, scratch: Scratch) -> i
     )
     _fill(scratch.by_pixel, _TOP, 0)
     before, here = splat(0), _pool_down(ring, rows, peek(listed, 0))
+    patch, floor = (row_at(ring, y - 1), rows[2], row_at(ring, y + 1)), -prior.best_score
+    left, middle = splat(0), _patch_down(ring, patch, peek(listed, 0), floor)
+    slope, offset = prior.trust
     for n in range(n_listed):
         entry, after = peek(listed, n), _pool_down(ring, rows, peek(listed, n + 1))
         far = both_sides(before, here, after, POOL_RADIUS)
         logit = (fma(far, 0.75, here) + both_sides(before, here, after, _POOL_STEP)) * scale
+        right = _patch_down(ring, patch, peek(listed, n + 1), floor)
+        trust = maximum(fma(both_sides(left, middle, right, 1) + middle, slope, offset), 0)
+        logit *= if_above(trust, 1, 1, trust)
         store(scratch.logits, entry * LANES, logit)
         raise_to(scratch.by_pixel, peek(scratch.columns, entry), logit)
-        before, here = here, after
+        before, here, left, middle = here, after, middle, right
     return n_listed
 
 
