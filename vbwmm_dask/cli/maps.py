@@ -30,7 +30,13 @@ class MapOptions:
         ),
     ]
     confidence: Annotated[
-        bool, output_option("--confidence", None, "Also write each pixel's largest probability.")
+        bool,
+        output_option(
+            "--confidence",
+            None,
+            "Also write each pixel's largest probability: how sure the mixture is of the class, "
+            "not how likely the cover is right.",
+        ),
     ] = False
     probabilities: Annotated[
         bool, output_option("--probabilities", None, "Also write every class's probability.")
