@@ -49,13 +49,31 @@ def test_examples_name_the_model_the_report_and_the_polygons(vbwmm, fields, trut
     classes = vbwmm("classify", fields, "--examples", "points.csv", "--json", *outputs).json[
         "classes"
     ]
-    polygons = geopandas.read_file("map.gpkg")
+    polygons = geopandas.read_file("map.gpkg", layer="classes")
     assert polygons.hectares.min() >= 0.5
     hectares = {entry["name"]: entry["hectares"] for entry in classes}
     assert hectares == pytest.approx(polygons.groupby("name").hectares.sum().to_dict())
     assert hectares["a"] == pytest.approx((true == 1).sum() / 100, rel=0.02)
     assert list(vb.load("m.json").class_table().name) == ["a", "b"]
     assert 'value="b"' in Path("r.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", ["points.csv", "points.gpkg"])
+def test_suggested_points_name_the_map(vbwmm, saved, fields, truth, read, name):
+    vbwmm("suggest", saved, fields, "-o", name, "-n", 9)
+    points = geopandas.read_file(name)
+    covers = read(truth)[points["row"].astype(int), points["col"].astype(int)]
+    points.assign(Crop=[f"crop {cover}" for cover in covers]).pipe(
+        lambda table: (
+            table.to_csv(name) if name.endswith("csv") else table.to_file(name, layer="points")
+        )
+    )
+    vbwmm("predict", saved, fields, "-o", "map.tif", "--examples", name, "--name-field", "Crop")
+    assert list(vb.areas("map.tif").name) == ["crop 1", "crop 2", "crop 3"]
+    assert np.mean(read("map.tif") == read(truth)) > 0.99
+    scores = vbwmm("evaluate", "map.tif", name, "--name-field", "Crop", "--json").json
+    assert scores["accuracy"] == 1
+    assert "--overwrite" in vbwmm.refuses("suggest", saved, fields, "-o", name)
 
 
 def test_hectares_are_null_without_a_crs(vbwmm, saved, fields):
@@ -69,7 +87,7 @@ def test_hectares_are_null_without_a_crs(vbwmm, saved, fields):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("--legend far.csv", "no line that names its columns"),
+        ("--legend far.csv", "has the columns name, lon, lat"),
         ("--examples far.csv", "2 of 2 examples lie outside"),
         ("--legend level.csv --classes 3", "Leave out --classes"),
         ("--legend level.csv --examples far.csv", "Give one of them"),

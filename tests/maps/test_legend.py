@@ -21,7 +21,7 @@ def test_one_name_is_one_class(model, stripes):
         after.probability[0], sum(before.probability.values[[0, 3]]), atol=1e-6
     )
     assert named.shares_[0] == pytest.approx(model.shares_[[0, 3]].sum())
-    assert list(named.class_table().colour) == list(model.class_table().colour[:3])
+    assert list(named.class_table().colour) == [*model.class_table().colour[:2], TYPICAL["volume"]]
     assert "name" not in model.class_table()
 
 
@@ -54,6 +54,25 @@ def test_a_legend_may_be_of_another_level(model, tmp_path):
     table = model.relabel(tmp_path / "legend.csv").class_table()
     assert list(table.name) == ["dark", "bright"]
     np.testing.assert_allclose(table.share, model.cut(2).shares_)
+
+
+def test_a_legend_of_the_models_own_level_keeps_its_classes(model):
+    odd = model.relabel({1: "a", 2: "b", 3: "b", 4: "a"})
+    named = odd.relabel(pd.DataFrame({"label": [1, 2], "name": ["x", "y"], "level": 2}))
+    assert list(named.classes_[named.component_labels_ - 1]) == [*"xyyx"]
+
+
+def test_a_legend_with_components_names_just_those_or_is_refused(model):
+    legend = pd.DataFrame({"label": [1, 2], "name": [*"xy"], "level": 2})
+    named = model.relabel(legend.assign(components=["1 4", "2 3"]))
+    assert list(named.classes_[named.component_labels_ - 1]) == [*"xyyx"]
+    with pytest.raises(vb.InputError, match="not this model's"):
+        model.relabel(legend.assign(components=["1 4", "2 3 5"]))
+
+
+def test_a_whole_legend_of_fewer_classes_is_doubted(model):
+    with pytest.warns(vb.InputWarning, match="add --classes 2"):
+        model.relabel(model.cut(2).class_table().assign(name=["water", "land"]))
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,15 @@ def test_every_form_of_examples_finds_its_pixels(make, stripes, tmp_path):
     np.testing.assert_allclose(found, PIXELS[["col", "row"]] + 0.5, atol=1e-4)
 
 
+def test_rival_names_keep_their_component_and_its_kin_from_a_third():
+    alike = np.array([[1, 0.95, 0.8], [0.95, 1, 0.8], [0.8, 0.8, 1]])
+    under = np.eye(3)[[0, 0, 2, 2, 2]]
+    votes, ballots = Votes([], under, under, np.ones(5)), np.eye(3)[[0, 1, 2, 2, 2]].T
+    first, kin, other = assign(ballots, votes, alike, np.full(3, 1 / 3))
+    assert {first, kin} <= {0, 1}
+    assert other == 2
+
+
 def test_control_points_and_longitudes_to_360_place_examples():
     points = [ControlPoint(r, c, 350 + c / 100, 50 - r / 100) for r in (0, 60) for c in (0, 120)]
     examples = read_examples({"name": ["a", "b"], "lon": [-9.5, 350.105], "lat": [49.9, 49.5]})

@@ -164,7 +164,10 @@ class Classifier(Steps, Regrouping):
         return self.predict_dataset(scene, **scene_options)["labels"]
 
     def predict_proba(self, scene: Any, **scene_options: Any) -> xr.DataArray:
-        """Lazy float32 probabilities (class, y, x), NaN where there is no data."""
+        """Lazy float32 probabilities (class, y, x), NaN where there is no data.
+
+        The coordinate `class` has the labels, and `class_name` any names.
+        """
         return self.predict_dataset(scene, probability=True, **scene_options)["probability"]
 
     def predict_dataset(
@@ -224,7 +227,7 @@ class Classifier(Steps, Regrouping):
         `looks_high`, `power_db`, `entropy`, `alpha`, `texture` and `colour`, less those that the
         data or the method cannot give. Those of a series are pooled over its dates.
         """
-        return class_table(self._result.classes)
+        return class_table(self._result.classes, self._result.components)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The options, by name."""
@@ -293,6 +296,12 @@ class Classifier(Steps, Regrouping):
     def n_classes_(self) -> int:
         """The number of classes."""
         return len(self._result.classes)
+
+    @property
+    def classes_(self) -> np.ndarray:
+        """Each class's name, or before any naming its label. Item k belongs to label k + 1."""
+        names = self._result.classes.names
+        return np.arange(1, self.n_classes_ + 1) if names is None else names.copy()
 
     @property
     def looks_(self) -> np.ndarray:

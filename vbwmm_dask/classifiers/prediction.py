@@ -118,6 +118,8 @@ def classify(
     if probability:
         layers["class"] = (("class",), np.arange(1, n_classes + 1, dtype=np.uint8), None)
     result, content = dataset_on_grid_of(array, layers), tokenize(parts, recipe, rule)
+    if probability and fitted.classes.names is not None:
+        result = result.assign_coords(class_name=("class", fitted.classes.names.astype(str)))
     for key in outputs:
         result.variables[key].encoding[CONTENT] = result[key].data.name, content
     return result

@@ -13,15 +13,15 @@ import pandas as pd
 import xarray as xr
 
 from vbwmm_dask.classifiers.fitted import Fitted
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.storage.atomic import StrPath
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
-from vbwmm_dask.io.tables.legend_file import read_legend
+from vbwmm_dask.io.tables.legend_file import LegendFile, read_legend
 from vbwmm_dask.maps.class_table import class_table
-from vbwmm_dask.maps.legend import flags_of, relabelled
+from vbwmm_dask.maps.legend import colours_after, flags_of, relabelled
 
 # Small blocks, so that a point costs little more than its own surroundings.
 _EXAMPLE_BLOCK = 256
@@ -51,7 +51,9 @@ class Regrouping(ABC):
         return self._with(self._result.cut(int(n_classes)))
 
     def relabel(
-        self, names: Mapping[Any, str] | StrPath, colours: Mapping[Any, str] | None = None
+        self,
+        names: Mapping[Any, str] | StrPath | pd.DataFrame,
+        colours: Mapping[Any, str] | None = None,
     ) -> Self:
         """A copy of this model whose classes are named. Those with one name become one class.
 
@@ -59,16 +61,16 @@ class Regrouping(ABC):
 
         Parameters
         ----------
-        names : dict or path
-            A name for any of the labels, or of the present names. Or a CSV with the columns
-            `label`, `name` and optionally `colour`, such as the report saves.
+        names : dict, path or DataFrame
+            A name for any of the labels, or of the present names. Or a CSV or table with the
+            columns `label`, `name` and optionally `colour`, such as the report saves.
         colours : dict, optional
             `#rrggbb` or a CSS colour, by new name or by present label.
         """
         fitted, colours = self._result, dict(colours or {})
-        if isinstance(names, str | os.PathLike):
+        if isinstance(names, str | os.PathLike | pd.DataFrame):
             legend = read_legend(names)
-            fitted = self.cut(legend.level)._result if legend.level else fitted
+            fitted = self._classes_of(legend)
             # Of two colours for one class, the first counts.
             names = legend.names
             colours |= {key: c for key, c in legend.colours.items() if key not in colours}
@@ -79,7 +81,32 @@ class Regrouping(ABC):
             fitted = fitted.grouped(assignments[fitted.assignments])
         return self._with(_named(fitted, new_names, new_colours))
 
-    def name_from(self, scene: Any, examples: Any, **scene_options: Any) -> Self:
+    def _classes_of(self, legend: LegendFile) -> Fitted:
+        """The classes that a legend's labels stand for."""
+        fitted, count = self._result, len(legend.colours)
+        if legend.level not in (None, len(fitted.classes)):
+            fitted = self.cut(legend.level or 0)._result
+        elif legend.level is None and 1 < count == max(legend.colours, default=0) < len(
+            fitted.classes
+        ):
+            warn(
+                f"The legend has {count} classes, and the model {len(fitted.classes)}. If it comes "
+                f"from a report of {count}, add --classes {count}, or names are misplaced."
+            )
+        present = dict(enumerate((fitted.assignments + 1).tolist(), 1))
+        if legend.labels.items() <= present.items():
+            return fitted
+        labels = np.array([legend.labels.get(component, 0) for component in present])
+        if legend.labels.keys() != present.keys() or {*labels} != {*range(1, labels.max() + 1)}:
+            raise InputError(
+                "The legend's components are not this model's. Give it to the model that its "
+                "report showed, with all its lines."
+            )
+        return fitted.grouped(labels - 1)
+
+    def name_from(
+        self, scene: Any, examples: Any, *, name_field: str | None = None, **scene_options: Any
+    ) -> Self:
         """A copy of this model with one class for each name among a few examples.
 
         The examples only sort the fit's components, and only pixels near them are read. Every
@@ -91,7 +118,10 @@ class Regrouping(ABC):
             The scene in which the examples lie.
         examples : path, GeoDataFrame or table
             Points, lines or polygons with a field `name`, in any CRS. Or a CSV or table of `name`
-            with `row` and `col`, `x` and `y` in the scene's CRS, or `lon` and `lat`.
+            with `row` and `col`, `x` and `y` in the scene's CRS, `lon` and `lat`, or WKT or
+            GeoJSON. Those whose name is blank are skipped.
+        name_field : str, optional
+            The column of the names, if it is neither `name` nor a lone one such as `class`.
         **scene_options
             Keywords of `open_scene`.
 
@@ -104,13 +134,17 @@ class Regrouping(ABC):
         from vbwmm_dask.maps.naming import name_components
         from vbwmm_dask.maps.votes import collect_votes
 
-        fitted, examples = self._result, read_examples(examples)
+        fitted, examples = self._result, read_examples(examples, name_field)
         _, components, cell = self._component_map(scene, scene_options)
         votes = collect_votes(components, len(fitted.components), multilooked(examples, cell))
         chosen = name_components(votes, fitted.components, fitted.levels)
         names, assignments = np.unique(chosen, return_inverse=True)
         order = np.argsort(fitted.grouped(assignments).classes.power, kind="stable")
-        return self._with(_named(fitted.grouped(np.argsort(order)[assignments]), names[order]))
+        assignments, names = np.argsort(order)[assignments], names[order]
+        overlaps = np.zeros((len(names), len(fitted.classes)))
+        np.add.at(overlaps, (assignments, fitted.assignments), fitted.components.counts)
+        colours = colours_after(flags_of(fitted.classes), names.tolist(), overlaps)
+        return self._with(_named(fitted.grouped(assignments), names, colours))
 
     def suggest_points(
         self, scene: Any, n: int = 30, where: Any = None, **scene_options: Any
@@ -201,7 +235,6 @@ def _is_whole(number: object) -> bool:
     return isinstance(number, numbers.Integral) and not isinstance(number, bool)
 
 
-def _named(fitted: Fitted, names: Any, colours: Any = None) -> Fitted:
-    texts = {"names": names, "colours": colours}
-    columns: Any = {key: np.array(own, object) for key, own in texts.items() if own is not None}
-    return replace(fitted, classes=replace(fitted.classes, **columns))
+def _named(fitted: Fitted, names: Any, colours: Any) -> Fitted:
+    names, colours = np.array(names, object), np.array(colours, object)
+    return replace(fitted, classes=replace(fitted.classes, names=names, colours=colours))

@@ -19,6 +19,7 @@ from vbwmm_dask.cli.commands.info import info
 from vbwmm_dask.cli.commands.predict import predict
 from vbwmm_dask.cli.commands.sample import sample
 from vbwmm_dask.cli.commands.simulate import simulate
+from vbwmm_dask.cli.commands.suggest import suggest
 from vbwmm_dask.cli.groups import with_option_groups
 from vbwmm_dask.cli.help import SectionedCommand
 from vbwmm_dask.cli.messages import command_line, show, with_flags
@@ -29,6 +30,7 @@ COMMANDS: list[Callable[..., None]] = [
     fit,
     predict,
     info,
+    suggest,
     sample,
     evaluate,
     enl,

@@ -35,6 +35,9 @@ class NamingOptions:
             "Each name becomes a class.",
         ),
     ] = None
+    name_field: Annotated[
+        str | None, names_option("--name-field", "FIELD", "The examples' column of names.", "name")
+    ] = None
 
     @property
     def inputs(self) -> list[Named]:
@@ -44,13 +47,16 @@ class NamingOptions:
         """With local copies in place of URLs."""
         from vbwmm_dask.io.storage.downloads import local_path
 
-        urls = {key: path for key, path in vars(self).items() if path and is_url(path)}
+        paths = {"legend": self.legend, "examples": self.examples}
+        urls = {key: path for key, path in paths.items() if path and is_url(path)}
         return replace(self, **{k: str(local_path(u, storage_options)) for k, u in urls.items()})
 
     def check(self, scene: "xr.DataArray", n_classes: int | None) -> None:
         """Raise now what can be known before the fit."""
         if self.legend and self.examples:
             raise InputError("--legend and --examples both name the classes. Give one of them.")
+        if self.name_field and not self.examples:
+            raise InputError("--name-field is a column of the examples. Give --examples too.")
         if self.legend:
             from vbwmm_dask.io.tables.legend_file import read_legend
 
@@ -66,12 +72,12 @@ class NamingOptions:
             from vbwmm_dask.maps.votes import check_inside
 
             shape = scene.sizes["y"], scene.sizes["x"]
-            check_inside(read_examples(self.examples), Georef.of(scene), shape)
+            check_inside(read_examples(self.examples, self.name_field), Georef.of(scene), shape)
             if n_classes:
                 message = "--examples gives one class for each name, whatever --classes says."
                 warn(message)
 
     def apply(self, model: "Classifier", scene: "xr.DataArray") -> "Classifier":
         if self.examples:
-            return model.name_from(scene, self.examples)
+            return model.name_from(scene, self.examples, name_field=self.name_field)
         return model.relabel(self.legend) if self.legend else model

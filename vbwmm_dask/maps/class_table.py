@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from vbwmm_dask.maps.legend import flags_of
-from vbwmm_dask.maps.mechanisms import entropy_and_alpha
+from vbwmm_dask.maps.mechanisms import entropy_and_alpha, mechanisms_of
 from vbwmm_dask.model.classes import Classes
 
 # The heading of a column, and the form of its cells. It is left out if the table lacks the key.
@@ -25,10 +25,11 @@ _SHOWN = {
 _SWATCH = "display:inline-block;width:1.6em;height:1em;vertical-align:-.15em;border-radius:3px"
 
 
-def class_table(classes: Classes) -> pd.DataFrame:
+def class_table(classes: Classes, components: Classes | None = None) -> pd.DataFrame:
     """Indexed by label. Columns that the data or the method cannot give are left out."""
     flags, (entropy, alpha) = flags_of(classes), entropy_and_alpha(classes)
-    hints = list(flags.hints.values())
+    # A name may join the canopy to a town, and leave no class to judge the others' power by.
+    hints = mechanisms_of(classes, None if classes.names is None else components)
     low, high = (None, None) if classes.looks_interval is None else classes.looks_interval.T
     with np.errstate(divide="ignore"):
         power_db = 10 * np.log10(classes.power)

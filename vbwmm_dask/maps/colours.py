@@ -1,5 +1,6 @@
 """Class colours that can be told apart. Distances are measured in CIELAB."""
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache
 
@@ -8,6 +9,15 @@ import numpy as np
 from vbwmm_dask.maps.mechanisms import DOUBLE_BOUNCE, SURFACE, VOLUME
 
 TYPICAL = {SURFACE: "#3377dd", VOLUME: "#339944", DOUBLE_BOUNCE: "#dd3333"}
+# The words for covers that every map colours alike, with shades for several such classes.
+_CUSTOMARY = {
+    "water|waterbody|sea|ocean|lake|river|pond|flood|floodwater|eau|wasser|agua|água|acqua": (
+        TYPICAL[SURFACE],
+        "#66ccee",
+        "#113377",
+    ),
+    "forest|woodland|wood|tree|forêt|wald|bosque|floresta": (TYPICAL[VOLUME], "#115522", "#88cc66"),
+}
 # Calm colours for small maps, where the farthest ones would glare.
 _FIRST = ("#eecc66", "#885533", "#aa66bb", "#99dddd")
 _RARE = 0.005
@@ -33,6 +43,26 @@ def colours_for(mechanisms: Sequence[str], shares: Sequence[float] | None = None
     hints = [mechanisms[position] for position in order]
     typical = {hints.index(hint): colour for hint, colour in TYPICAL.items() if hint in hints}
     return [colour for _, colour in sorted(zip(order, completed(typical, len(order)), strict=True))]
+
+
+def named_colours(
+    names: Sequence[str], inherited: Mapping[int, str], given: Mapping[int, str]
+) -> list[str]:
+    """By position: the colours `given`, then blue water and green forest, then those `inherited`.
+
+    A class whose name is "" has no customary colour.
+    """
+    chosen = dict(given)
+    for words, shades in _CUSTOMARY.items():
+        # The last noun counts, as in "flooded forest" and "sea ice".
+        pattern = (
+            rf"(?!.*\b(?:not?|non)[\W_])(?:.*[\W_])?(?:{words})s?(?:[\W_]bod(?:y|ies))?[\W\d_]*"
+        )
+        own = [n for n, name in enumerate(names) if re.fullmatch(pattern, name.lower())]
+        free = [shade for shade in shades if not look_alike(shade, [*chosen.values()])]
+        chosen |= dict(zip((n for n in own if n not in chosen), free, strict=False))
+    kept = {n: c for n, c in inherited.items() if not look_alike(c, [*chosen.values()])}
+    return completed(kept | chosen, len(names))
 
 
 def completed(given: Mapping[int, str], count: int) -> list[str]:

@@ -99,7 +99,9 @@ class Scores:
         )
 
 
-def evaluate(labels: Any, truth: Any, *, subset: Subset | None = None) -> Scores:
+def evaluate(
+    labels: Any, truth: Any, *, subset: Subset | None = None, name_field: str | None = None
+) -> Scores:
     """Score a map against ground truth, block by block.
 
     Parameters
@@ -116,6 +118,8 @@ def evaluate(labels: Any, truth: Any, *, subset: Subset | None = None) -> Scores
     subset : str or (slice, slice), optional
         The part of the truth to score against, as "R0:R1,C0:C1". The map may cover that part or
         the whole truth.
+    name_field : str, optional
+        The points' column of names, as in `name_from`.
 
     Returns
     -------
@@ -131,7 +135,9 @@ def evaluate(labels: Any, truth: Any, *, subset: Subset | None = None) -> Scores
         if subset is not None:
             raise InputError("The subset option is for a truth that is an image. Points need none.")
         with computing_labels(labels):
-            return _score_points(LabelMap.of(opened_labels(labels), found_name), truth)
+            return _score_points(LabelMap.of(opened_labels(labels), found_name), truth, name_field)
+    if name_field is not None:
+        raise InputError("The name_field option is for a truth of points. An image has no fields.")
     images, corner = (opened_labels(labels), opened_labels(truth)), (0, 0)
     found = read_labels(images[0], found_name, dated=True)
     true = read_labels(images[1], true_name, dated=True)
@@ -161,8 +167,8 @@ def evaluate(labels: Any, truth: Any, *, subset: Subset | None = None) -> Scores
     return _score(pairs, names_in(images[1]), names_in(images[0]))
 
 
-def _score_points(map_: LabelMap, points: Any) -> Scores:
-    found = assess(map_, points)
+def _score_points(map_: LabelMap, points: Any, name_field: str | None) -> Scores:
+    found = assess(map_, points, name_field)
     scores, labels = _score(found.pairs, found.names, found.names), list(found.names)
     accuracy, margin = found.whole.overall_accuracy()
     shares = found.whole.areas.T / found.whole.areas.sum()

@@ -9,7 +9,7 @@ import numpy as np
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.tables.flags import Flags, clean_name, unnamed
 from vbwmm_dask.io.tables.legend_file import hex_colour
-from vbwmm_dask.maps.colours import TYPICAL, colours_for, completed, look_alike
+from vbwmm_dask.maps.colours import TYPICAL, colours_for, named_colours
 from vbwmm_dask.maps.mechanisms import mechanisms_of
 from vbwmm_dask.model.classes import Classes
 
@@ -64,8 +64,26 @@ def relabelled(
         for n in range(len(order))
     )
     inherited = (next((c for c in own if c in TYPICAL.values()), own[0]) for own in members)
-    kept = {n: c for n, c in enumerate(inherited) if not look_alike(c, [*given.values()])}
-    return new_indexes, new_names, completed(kept | given, len(order))
+    return new_indexes, new_names, _colours(old, new_names, dict(enumerate(inherited)), given)
+
+
+def colours_after(old: Flags, names: list[str], overlaps: np.ndarray) -> list[str]:
+    """New classes take after their largest part. `overlaps` (new, old) counts shared pixels."""
+    largest = overlaps.argmax(axis=1)
+    heirs = (overlaps * (largest[:, None] == np.arange(overlaps.shape[1]))).argmax(axis=0)
+    inherited = {n: old.colour(k + 1) for n, k in enumerate(largest.tolist()) if heirs[k] == n}
+    by_name = {name: old.colour(label) for label, name in old.names.items()}
+    given = {n: by_name[name] for n, name in enumerate(names) if name in by_name}
+    return _colours(old, names, inherited, given)
+
+
+def _colours(
+    old: Flags, names: list[str], inherited: dict[int, str], given: dict[int, str]
+) -> list[str]:
+    # The colour of a name that is not new may be the user's choice.
+    return named_colours(
+        [name * (name not in old.names.values()) for name in names], inherited, given
+    )
 
 
 def _label_of(key: object, flags: Flags) -> int:

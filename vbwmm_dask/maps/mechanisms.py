@@ -29,15 +29,19 @@ def entropy_and_alpha(classes: Classes) -> tuple[np.ndarray, np.ndarray]:
     return entropy, alpha
 
 
-def mechanisms_of(classes: Classes) -> list[str]:
-    """A hint for each class. One channel gives none."""
+def mechanisms_of(classes: Classes, components: Classes | None = None) -> list[str]:
+    """A hint for each class. One channel gives none.
+
+    Power is judged against the canopy's, which is sought among the `components` if they are given.
+    """
+    among = components or classes
     if classes.layout.dim == 1:
         return [UNKNOWN] * len(classes)
     is_quad = classes.layout.has_phase and classes.layout.dim > 2
-    hints = _quad_pol(classes) if is_quad else _few_channels(classes)
+    hints, known = (_quad_pol(c) if is_quad else _few_channels(c, among) for c in (classes, among))
     limits = (_DARK_QUAD_POL, _DIM_QUAD_POL) if is_quad else (_DARK_FEW_CHANNELS, _DIM_FEW_CHANNELS)
     # A joined city can be mixed, and far outshines the vegetation.
-    canopy = _canopy_power(classes, hints == (VOLUME if VOLUME in hints else MIXED), otherwise=0)
+    canopy = _canopy_power(among, known == (VOLUME if VOLUME in known else MIXED), otherwise=0)
     darker = [(hints != SURFACE) & (classes.power < limit * canopy) for limit in limits]
     return np.select(darker, [SURFACE, MIXED], hints).tolist()
 
@@ -61,12 +65,15 @@ def _quad_pol(classes: Classes) -> np.ndarray:
     return np.select(rules, [VOLUME, MIXED, SURFACE], DOUBLE_BOUNCE)
 
 
-def _few_channels(classes: Classes) -> np.ndarray:
+def _few_channels(classes: Classes, among: Classes) -> np.ndarray:
     """Without the phase between HH and VV, only brightness tells a double bounce."""
+    is_bright = classes.power > _BRIGHT * _canopy_power(among, _is_volume(among), otherwise=np.inf)
+    return np.select([_is_volume(classes), is_bright], [VOLUME, DOUBLE_BOUNCE], SURFACE)
+
+
+def _is_volume(classes: Classes) -> np.ndarray:
     values = np.linalg.eigvalsh(np.nan_to_num(classes.matrices))
-    is_volume = values[:, 0] > _DEPOLARISED * values[:, -1]
-    is_bright = classes.power > _BRIGHT * _canopy_power(classes, is_volume, otherwise=np.inf)
-    return np.select([is_volume, is_bright], [VOLUME, DOUBLE_BOUNCE], SURFACE)
+    return values[:, 0] > _DEPOLARISED * values[:, -1]
 
 
 def _canopy_power(classes: Classes, is_volume: np.ndarray, otherwise: float) -> float:

@@ -13,12 +13,13 @@ _DOUBT = 1.5
 # A point with this much of its surroundings in its own component is no speck, and names it.
 _FIRM = 0.8
 _UNCONTESTED = 0.9
+_LEAST_VOTE = 0.5
 
 
 def name_components(votes: Votes, components: Classes, levels: np.ndarray) -> np.ndarray:
     """Each component's name. Examples that end under another name are reported."""
     names, own = np.unique([example.name for example in votes.examples], return_inverse=True)
-    ballots = np.eye(len(names))[own].T * votes.weights
+    ballots = (own == np.arange(len(names))[:, None]) * votes.weights
     shares = components.counts / components.counts.sum()
     chosen = names.astype(object)[assign(ballots, votes, likeness(components, levels), shares)]
     _report_contradictions(votes, chosen)
@@ -36,7 +37,11 @@ def assign(ballots: np.ndarray, votes: Votes, alike: np.ndarray, shares: np.ndar
     scores = even + np.linalg.solve(system, alike @ (around - even * counts).T).T
     # Each name has some examples, however rare it is. In doubt, a wide cover is the better bet.
     chances = scores.clip(1e-3) / scores.clip(1e-3).sum(axis=0)
-    chosen = (scores * np.sqrt(chances @ shares)[:, None]).argmax(axis=0)
+    scores = scores * np.sqrt(chances @ shares)[:, None]
+    # Rival names split their votes. A third must not win their component, or its nearest kin.
+    is_own = under >= _LEAST_VOTE
+    rivals = is_own[:, (alike * is_own.any(axis=0)).argmax(axis=1)]
+    chosen = np.where(rivals | (rivals.sum(axis=0) < 2), scores, -np.inf).argmax(axis=0)
     is_firm = (ballots @ (votes.under * votes.around)).max(axis=0) >= _FIRM
     is_firm &= under.max(axis=0) >= _UNCONTESTED * under.sum(axis=0)
     chosen[is_firm] = under.argmax(axis=0)[is_firm]

@@ -35,8 +35,8 @@ class Assessment:
     table: pd.DataFrame
 
 
-def assess(map_: LabelMap, source: Any) -> Assessment:
-    points = _named_points(map_, source)
+def assess(map_: LabelMap, source: Any, name_field: str | None = None) -> Assessment:
+    points = _named_points(map_, read_points(source, name_field))
     dates = np.array([own[0] for own in dates_of_examples(points, map_)])
     placed = [point.geometry for point in in_pixels(points, map_.georef, map_.shape)]
     spots = np.array([(-1, -1) if p.is_empty else (p.y, p.x) for p in placed])
@@ -73,8 +73,7 @@ def assess(map_: LabelMap, source: Any) -> Assessment:
     return Assessment(pairs, names, reduce(add, by_date), pd.concat(tables, ignore_index=True))
 
 
-def _named_points(map_: LabelMap, source: Any) -> list[Example]:
-    given = read_points(source)
+def _named_points(map_: LabelMap, given: list[Example]) -> list[Example]:
     if not (points := [point for point in given if point.name]):
         raise InputError("No point has a name. Fill in the true cover of each.")
     if n_blank := len(given) - len(points):

@@ -69,7 +69,11 @@ def test_a_single_date_is_kept(tmp_path, cube, suffix):
 def test_polygons_have_their_date(tmp_path, cube):
     cube = cube.assign_coords(time=DATES)
     vb.write_map(cube, tmp_path / "map.gpkg")
-    found = geopandas.read_file(tmp_path / "map.gpkg").groupby(["time", "label"]).pixels.sum()
+    found = (
+        geopandas.read_file(tmp_path / "map.gpkg", layer="classes")
+        .groupby(["time", "label"])
+        .pixels.sum()
+    )
     expected = {
         (time, label): (cube.labels.sel(time=time).values == label).sum()
         for time in cube.indexes["time"]

@@ -34,7 +34,7 @@ def test_polygons_have_their_hectares_in_every_strip(tmp_path):
     labels[900:2100, 300:400] = 3
     labels[2100:2190, 600:700] = 4
     vb.write_map(on_degrees(labels, step).chunk(700), tmp_path / "map.gpkg")
-    polygons = geopandas.read_file(tmp_path / "map.gpkg").sort_values("label")
+    polygons = geopandas.read_file(tmp_path / "map.gpkg", layer="classes").sort_values("label")
     expected = np.bincount(labels.ravel(), pixel_hectares(labels.shape, step).ravel())[1:]
     np.testing.assert_allclose(polygons["hectares"], expected, rtol=1e-4)
 

@@ -42,7 +42,7 @@ def test_each_patch_is_one_valid_polygon(tmp_path, monkeypatch, smoothness, stri
     values = blobs(smoothness)
     values[30:33] = 0
     vb.write_map(on(UTM, values).chunk(y=23, x=31), tmp_path / "map.gpkg")
-    found = geopandas.read_file(tmp_path / "map.gpkg")
+    found = geopandas.read_file(tmp_path / "map.gpkg", layer="classes")
     assert found.crs.to_epsg() == 32631
     assert len(found) == sum(ndimage.label(values == label)[1] for label in (1, 2, 3))
     assert found.is_valid.all()
@@ -61,7 +61,7 @@ def test_each_patch_is_one_valid_polygon(tmp_path, monkeypatch, smoothness, stri
 @pytest.mark.parametrize("kind", ["degrees", "rotated", "gcps"])
 def test_polygons_tile_other_grids_and_state_their_true_area(tmp_path, kind):
     vb.write_map(on(GEOREFS[kind], blobs(4).clip(1)), tmp_path / "map.gpkg")
-    found = geopandas.read_file(tmp_path / "map.gpkg")
+    found = geopandas.read_file(tmp_path / "map.gpkg", layer="classes")
     np.testing.assert_allclose(found["area"], found.to_crs(6933).area, rtol=2e-3)
     whole = shapely.area(found.geometry.union_all())
     assert whole == pytest.approx(shapely.area(found.geometry.to_numpy()).sum(), rel=1e-6)
@@ -69,17 +69,17 @@ def test_polygons_tile_other_grids_and_state_their_true_area(tmp_path, kind):
 
 def test_without_a_crs_polygons_count_pixels_and_an_empty_map_has_none(tmp_path):
     vb.write_map(on(Georef(), np.array([[0, 1, 1]], "u1")), tmp_path / "map.gpkg")
-    (found,) = geopandas.read_file(tmp_path / "map.gpkg").itertuples()
+    (found,) = geopandas.read_file(tmp_path / "map.gpkg", layer="classes").itertuples()
     assert (found.geometry.bounds, found.pixels) == ((1, 0, 3, 1), 2)
     assert found.hectares is None or np.isnan(found.hectares)
     vb.write_map(on(UTM, np.zeros((3, 3), "u1")), tmp_path / "map.gpkg", overwrite=True)
-    assert geopandas.read_file(tmp_path / "map.gpkg").empty
+    assert geopandas.read_file(tmp_path / "map.gpkg", layer="classes").empty
 
 
 def test_float_layers_become_means(tmp_path):
     result = make_result().compute()
     vb.write_map(result, tmp_path / "map.gpkg")
-    found = geopandas.read_file(tmp_path / "map.gpkg")
+    found = geopandas.read_file(tmp_path / "map.gpkg", layer="classes")
     largest = found.loc[found.pixels.idxmax()]
     inside = rasterize([largest.geometry], (70, 90), transform=TRANSFORM) > 0
     assert largest.confidence == pytest.approx(result.confidence.values[inside].mean())

@@ -57,7 +57,11 @@ def read(location, folder):
     if location.endswith(".nc"):
         return xr.load_dataset(copy)["labels"].values
     if location.endswith(".gpkg"):
-        return geopandas.read_file(copy.rename(folder / "copy.gpkg")).groupby("label").pixels.sum()
+        return (
+            geopandas.read_file(copy.rename(folder / "copy.gpkg"), layer="classes")
+            .groupby("label")
+            .pixels.sum()
+        )
     with rasterio.open(copy) as raster:
         return raster.read()
 

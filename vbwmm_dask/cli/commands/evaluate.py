@@ -33,12 +33,15 @@ def evaluate(
         str | None,
         panel("Truth")("--subset", "R0:R1,C0:C1", "The part of the truth to score against."),
     ] = None,
+    name_field: Annotated[
+        str | None, panel("Truth")("--name-field", "FIELD", "The points' column of names.", "name")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Score a map against ground truth, or estimate its accuracy and areas from points."""
     from vbwmm_dask.maps import evaluation
 
-    scores = evaluation.evaluate(labels, truth, subset=subset)
+    scores = evaluation.evaluate(labels, truth, subset=subset, name_field=name_field)
     if as_json:
         show_json(scores.to_dict())
     elif scores.estimates is not None:

@@ -5,7 +5,8 @@ They come from a vector file, a CSV or a table in memory.
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,23 +17,29 @@ import pandas as pd
 import shapely
 
 from vbwmm_dask.core.errors import InputError, warn
+from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.core.urls import without_secrets
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.geo.ground import is_placed, to_pixels
 from vbwmm_dask.io.storage.downloads import local_path
 from vbwmm_dask.io.storage.files import explained
-from vbwmm_dask.io.tables.delimited import Row, column_key, read_table
+from vbwmm_dask.io.tables.delimited import Row, cell_text, column_key, decoded, read_table, rows_of
 from vbwmm_dask.io.tables.flags import check_spelling, clean_name
 
 # The values of `Example.frame` that are not a CRS.
 PIXELS, SCENE, UNSTATED = "pixels", "scene", "unstated"
 # The columns of a table's coordinates, across and down. The first pair that it has counts.
 _PAIRS = {("col", "row"): PIXELS, ("lon", "lat"): "EPSG:4326", ("x", "y"): SCENE}
-_LAYOUTS = [("name", "row", "col"), ("name", "x", "y"), ("name", "lon", "lat")]
+# Columns of WKT or GeoJSON, as QGIS, GeoPandas, PostGIS and Earth Engine call them.
+_GEOMETRIES = ("wkt", "wkt_geom", "geometry", "geom", "the_geom", ".geo", "geojson")
+_LAYOUTS = [*_PAIRS, *zip(_GEOMETRIES)]
+_WANTED = "name with row,col or x,y or lon,lat or WKT"
+# Without a column `name`, a lone one of these stands for it.
+_NAME_COLUMNS = {"class", "class_name", "classname", "cover", "landcover", "land_cover", "label"}
 _SYNONYMS = {"column": "col", "longitude": "lon", "long": "lon", "lng": "lon", "latitude": "lat"}
-_SYNONYMS |= {"easting": "x", "northing": "y", "date": "time"}
+_SYNONYMS |= {"easting": "x", "northing": "y"}
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods")
-_VECTOR_SUFFIXES = (".gpkg", ".geojson", ".json", ".shp", ".kml", ".fgb")
+_VECTOR_SUFFIXES = (".gpkg", ".geojson", ".json", ".shp", ".kml", ".kmz", ".fgb")
 # Straight edges bend in another CRS, so they are followed in so many steps.
 _EDGE_STEPS = 64
 
@@ -42,7 +49,7 @@ class Example:
     """A shapely geometry with the `name` of its cover.
 
     `frame` is the CRS of its coordinates, or one of PIXELS (column and row), SCENE (the scene's
-    CRS) and UNSTATED (assumed to be the scene's, with a warning). `where` names its line or feature
+    CRS) and UNSTATED (degrees or the scene's, with a warning). `where` names its line or feature
     in messages. `time` is the text of its date, if it has one. `lon_lat` is the point in degrees
     that a table gives beside its row and column.
     """
@@ -60,31 +67,37 @@ def is_points(source: Any) -> bool:
     if isinstance(source, str | os.PathLike):
         return _suffix(source) in (*_TEXT_SUFFIXES, *_VECTOR_SUFFIXES)
     keys = source if isinstance(source, pd.DataFrame | dict) else ()
-    return "name" in [column_key(key, _SYNONYMS) for key in keys]
+    columns = {column_key(key, _SYNONYMS) for key in keys}
+    return "name" in columns or any({*layout} <= columns for layout in _LAYOUTS)
 
 
 def _suffix(path: str | os.PathLike) -> str:
     return Path(without_secrets(os.fspath(path))).suffix.lower()
 
 
-def read_points(source: Any) -> list[Example]:
+def read_points(source: Any, name_field: str | None = None) -> list[Example]:
     """From a path, a GeoDataFrame, a DataFrame or a dict of columns. Names may be blank."""
     if not isinstance(source, str | os.PathLike):
-        return _from_table(source)
+        return _from_table(source, name_field)
     if _suffix(source) in _TEXT_SUFFIXES:
-        return [_point(row) for row in read_table(source, _LAYOUTS, _SYNONYMS)]
-    return _from_vector_file(os.fspath(source))
+        return _from_rows(read_table(source, _LAYOUTS, _SYNONYMS, _WANTED), name_field, source)
+    return _from_vector_file(os.fspath(source), name_field)
 
 
-def read_examples(source: Any) -> list[Example]:
+def read_examples(source: Any, name_field: str | None = None) -> list[Example]:
     """Those of `read_points` that have a name. Two names are needed."""
     origin = os.fspath(source) if isinstance(source, str | os.PathLike) else "The examples"
-    examples = [example for example in read_points(source) if example.name]
+    examples = [example for example in read_points(source, name_field) if example.name]
     if len(names := {example.name for example in examples}) < 2:
         found = f"only the name {names.pop()!r}" if names else "no named point or polygon"
         raise InputError(
             f"{origin}: there is {found}. Every class takes one of the names, so give examples of "
             "the other covers too, if only as 'other'."
+        )
+    if len(names) > MAX_CLASSES:
+        raise InputError(
+            f"{origin}: there are {len(names):,} names, and a map holds {MAX_CLASSES} classes. "
+            "Choose the column of covers with --name-field (name_field=)."
         )
     check_spelling((example.name for example in examples), origin)
     return examples
@@ -108,13 +121,16 @@ def in_pixels(examples: list[Example], georef: Georef, shape: tuple[int, int]) -
         own = frames == frame
         where = examples[own.argmax()].where
         geometries[own] = _to_pixel_frame(geometries[own], frame, georef, shape, where)
-    if (twice := [e for e in examples if e.lon_lat]) and is_placed(georef):
-        degrees = np.array([example.lon_lat for example in twice], object)
-        found = _to_pixel_frame(degrees, "EPSG:4326", georef, shape, twice[0].where)
-        if not np.median(shapely.distance(found, [e.geometry for e in twice])) < 2:
+    if (twice := [n for n, e in enumerate(examples) if e.lon_lat]) and is_placed(georef):
+        degrees, where = np.array([examples[n].lon_lat for n in twice]), examples[twice[0]].where
+        found = _to_pixel_frame(degrees, "EPSG:4326", georef, shape, where)
+        if not np.median(shapely.distance(found, geometries[twice])) < 2:
+            # Degrees outlast a crop, and rows and columns do not.
+            is_inside = shapely.intersects(shapely.box(0, 0, *shape[::-1]), found).any()
+            geometries[twice] = found if is_inside else geometries[twice]
             warn(
-                f"{twice[0].where}: row and col, which are used, lie elsewhere than lon and lat. "
-                "If the points come from another crop or grid, remove row and col."
+                f"{where}: row and col lie elsewhere than lon and lat, as if from another crop or "
+                f"grid. {'Lon and lat' if is_inside else 'Row and col'} are used."
             )
     placed = zip(examples, geometries, strict=True)
     return [replace(example, geometry=geometry, frame=PIXELS) for example, geometry in placed]
@@ -128,8 +144,15 @@ def _to_pixel_frame(
 
     if frame == PIXELS:
         return geometries
+    corners = shapely.get_coordinates(geometries)
     if frame == UNSTATED and georef.crs is not None:
-        warn(f"{where}: the examples state no CRS, and are taken to be in the scene's.")
+        is_degrees = is_placed(georef) and not georef.crs.is_geographic
+        is_degrees = is_degrees and bool(np.all(np.abs(corners) <= (360, 90)))
+        frame, taken = ("EPSG:4326", "degrees") if is_degrees else (SCENE, "the scene's")
+        warn(f"{where}: the examples state no CRS, and are taken to be in {taken}.")
+    if frame in (SCENE, UNSTATED) and not georef and len(corners) and np.all(corners[:, 1] < 0):
+        warn(f"{where}: y is negative, and is taken as minus the row, as QGIS draws such a scene.")
+        return shapely.transform(geometries, lambda xy: xy * (1, -1))
     change = None
     if frame not in (SCENE, UNSTATED):
         if not is_placed(georef):
@@ -153,87 +176,93 @@ def _to_pixel_frame(
     return geometries
 
 
-def _point(row: Row) -> Example:
-    pair = next((pair for pair in _PAIRS if {*pair} <= {*row.cells}), None)
-    if "name" not in row.cells:
-        return Example("", shapely.Point(), PIXELS, row.where)
-    if pair is None:
+def _name_column(columns: Sequence[str], name_field: str | None, origin: object) -> str:
+    wanted = column_key("name" if name_field is None else name_field, _SYNONYMS)
+    if wanted in columns:
+        return wanted
+    if name_field is None and len(others := _NAME_COLUMNS & {*columns}) == 1:
+        return others.pop()
+    raise InputError(
+        f"{origin}: there is no column `{wanted}`, only {', '.join(columns) or 'geometry'}. "
+        "Say which one holds the covers with --name-field (name_field=)."
+    )
+
+
+def _from_rows(rows: list[Row], name_field: str | None, origin: object) -> list[Example]:
+    """From a table whose places are coordinates, or geometry as text."""
+    if not rows:
+        return []
+    column = _name_column(rows[0].columns, name_field, origin)
+    # 1,200 and 1.200 may be thousands, unless another cell shows that the mark is a decimal one.
+    indexes = " ".join(row.cells.get(key, "") for row in rows for key in ("row", "col"))
+    decimal_marks = {*re.findall(r"[.,](?!\d{3}\b)|(?<=\d{3})[.,]|(?<=\b0)[.,]", indexes)}
+    return [e for row in rows for e in _examples(row, column, *_place(row, column, decimal_marks))]
+
+
+def _place(row: Row, name_column: str, decimal_marks: set[str]) -> tuple[Any, str]:
+    """A row's geometry, and its frame."""
+
+    def index(column: str) -> int:
+        # A click in a viewer gives a fraction, which is dropped.
+        is_unclear = row.cells[column][-4:-3] in {",", "."} - decimal_marks
+        return row.whole(column) if is_unclear else math.floor(row.number(column))
+
+    if name_column not in row.cells:
+        return None, PIXELS
+    for pair, frame in _PAIRS.items():
+        if {*pair} <= {*row.cells}:
+            place = [index(key) + 0.5 if frame == PIXELS else row.number(key) for key in pair]
+            return shapely.Point(place), frame
+    if not (text := next((row.cells[key] for key in _GEOMETRIES if key in row.cells), "")):
         raise InputError(f"{row.where} lacks a coordinate. Fill it in, or remove the line.")
-    if _PAIRS[pair] == PIXELS:
-        point = shapely.Point([_index(row, column) + 0.5 for column in pair])
-    else:
-        point = shapely.Point([*map(row.number, pair)])
-    name = clean_name(row.cells["name"], row.where)
-    lon_lat = None
-    if _PAIRS[pair] == PIXELS and {"lon", "lat"} <= {*row.cells}:
+    with explained(InputError, f"{row.where}: the geometry is unclear", "Give WKT or GeoJSON."):
+        if text.startswith("{"):
+            return shapely.from_geojson(text), "EPSG:4326"
+        srid = re.match(r"SRID=(\d+);", text)
+        return shapely.from_wkt(text.rpartition(";")[2]), f"EPSG:{srid[1]}" if srid else UNSTATED
+
+
+def _examples(row: Row, name_column: str, geometry: Any, frame: str) -> list[Example]:
+    """One for a row, or one for each of its points, however they were grouped."""
+    if name_column not in row.cells:
+        return [Example("", shapely.Point(), frame, row.where)]
+    name, lon_lat = clean_name(row.cells[name_column], row.where), None
+    if frame == PIXELS and {"lon", "lat"} <= {*row.cells}:
         with suppress(InputError):  # They only serve as a check.
             lon_lat = shapely.Point(row.number("lon"), row.number("lat"))
-    return Example(name, point, _PAIRS[pair], row.where, row.cells.get("time"), lon_lat)
+    shape = shapely.Point() if geometry is None else shapely.force_2d(geometry)
+    parts = shapely.get_parts(shape) if shape.geom_type == "MultiPoint" else [shape]
+    time = row.cells.get("date") or row.cells.get("time")
+    return [Example(name, part, frame, row.where, time, lon_lat) for part in parts]
 
 
-def _index(row: Row, column: str) -> int:
-    """A row or column number, with any fraction dropped, as a click in a viewer gives one.
-
-    1,200 and 1.200 may be thousands, so they go to `whole`, which refuses them.
-    """
-    text = row.cells[column]
-    return row.whole(column) if text[-4:-3] in (",", ".") else math.floor(row.number(column))
-
-
-def _from_table(source: Any) -> list[Example]:
+def _from_table(source: Any, name_field: str | None) -> list[Example]:
     if not isinstance(source, pd.DataFrame):
         remedy = "Give a path, a GeoDataFrame, a DataFrame, or a dict of columns."
         with explained(InputError, "The examples are no table", remedy):
             source = source.to_pandas() if hasattr(source, "to_pandas") else pd.DataFrame(source)
-    columns = {column_key(key, _SYNONYMS): list(values) for key, values in source.items()}
-    origins = [f"example {index}" for index in source.index]
-    if (geometries := getattr(source, "geometry", None)) is not None and "name" in columns:
-        crs = getattr(source, "crs", None)
-        return _shapes(columns, geometries, crs.to_wkt() if crs else UNSTATED, origins)
+    columns = [column_key(key, _SYNONYMS) for key in source.columns]
+    rows, shapes = rows_of(source, _SYNONYMS, "example"), list(getattr(source, "geometry", ()))
+    if any(isinstance(shape, shapely.Geometry) for shape in shapes):
+        column = _name_column(columns, name_field, "The examples")
+        frame = crs.to_wkt() if (crs := getattr(source, "crs", None)) else UNSTATED
+        shapes = [shape if isinstance(shape, shapely.Geometry) else None for shape in shapes]
+        pairs = zip(rows, shapes, strict=True)
+        return [example for row, shape in pairs for example in _examples(row, column, shape, frame)]
     if not any({*layout} <= {*columns} for layout in _LAYOUTS):
-        raise InputError(
-            f"The examples have the columns {', '.join(columns) or 'none'}. "
-            "Give name with a geometry, or with row,col or x,y or lon,lat."
-        )
-    rows = ({k: t for k, v in columns.items() if (t := _text(v[n]))} for n in range(len(origins)))
-    return [_point(Row(where, cells)) for where, cells in zip(origins, rows, strict=True)]
+        found = ", ".join(columns) or "none"
+        raise InputError(f"The examples have the columns {found}. Give {_WANTED}.")
+    return _from_rows(rows, name_field, "The examples")
 
 
-def _text(value: Any) -> str:
-    if np.ndim(value) or pd.isna(value):
-        return ""
-    # Seventeen digits are exact, and never look like thousands.
-    if isinstance(value, float | np.floating):
-        return str(int(value)) if value % 1 == 0 else f"{value:.16e}"
-    return str(value).strip()
-
-
-def _shapes(
-    columns: Mapping[str, Any], geometries: Iterable[Any], frame: str, origins: list[str]
-) -> list[Example]:
-    examples, times = [], columns.get("time", [None] * len(origins))
-    for name, geometry, time, where in zip(
-        columns["name"], geometries, times, origins, strict=True
-    ):
-        if not _text(name):
-            examples.append(Example("", shapely.Point(), frame, where))
-            continue
-        shape = geometry if isinstance(geometry, shapely.Geometry) else shapely.Point()
-        name, shape = clean_name(_text(name), where), shapely.force_2d(shape)
-        # Each point counts as one example, however they were grouped.
-        parts = shapely.get_parts(shape) if shape.geom_type == "MultiPoint" else [shape]
-        examples += [Example(name, part, frame, where, _text(time) or None) for part in parts]
-    return examples
-
-
-def _from_vector_file(location: str) -> list[Example]:
+def _from_vector_file(location: str, name_field: str | None) -> list[Example]:
     import pyogrio
 
     file = local_path(location)
     if not file.exists():
         raise InputError(f"{location} does not exist. Check the path.")
-    examples, seen = [], []
-    remedy = "Give a GeoPackage, GeoJSON, shapefile or .csv."
+    tables = []
+    remedy = "Give a GeoPackage, GeoJSON, shapefile, KML or .csv."
     with explained(InputError, f"Cannot read examples from {location}", remedy):
         layers = [name for name, kind in pyogrio.list_layers(file) if kind]
         for layer in layers:
@@ -241,15 +270,31 @@ def _from_vector_file(location: str) -> list[Example]:
                 file, layer=layer, return_fids=True, datetime_as_string=True
             )
             keys = [column_key(field, _SYNONYMS) for field in meta["fields"]]
-            seen += keys
-            if "name" in keys:
-                prefix = f"{location}, {layer}" if len(layers) > 1 else location
-                origins = [f"{prefix}, feature {number}" for number in numbers]
-                columns, frame = dict(zip(keys, values, strict=True)), meta["crs"] or UNSTATED
-                examples += _shapes(columns, shapely.from_wkb(shapes), frame, origins)
-    if "name" not in seen:
-        raise InputError(
-            f"{location} has no field `name`, only {', '.join(seen) or 'geometry'}. "
-            "Add or rename one, with each example's cover."
-        )
+            table = pd.DataFrame(dict(zip(keys, values, strict=True)), numbers, dtype=object)
+            if _suffix(location) in (".kml", ".kmz") and "folder" not in table:
+                table["folder"] = layer
+            tables.append((layer, table, shapely.from_wkb(shapes), meta))
+    seen = list(dict.fromkeys(key for _, table, _, _ in tables for key in table))
+    column, examples = _name_column(seen, name_field, location), []
+    if name_field is None and _suffix(location) in (".kml", ".kmz"):
+        _name_by_folder([table for _, table, _, _ in tables if len(table)], location)
+    for layer, table, shapes, meta in (own for own in tables if column in own[1]):
+        # Of a shapefile that states no encoding, these are the bytes as they are.
+        if meta["encoding"] == "ISO-8859-1" and len(table):
+            content = "\n".join(cell_text(name).replace("\n", " ") for name in table[column])
+            table[column] = decoded(content.encode("latin-1"), location).split("\n")
+        prefix = f"{location}, {layer}" if len(layers) > 1 else location
+        for row, shape in zip(rows_of(table, {}, f"{prefix}, feature"), shapes, strict=True):
+            examples += _examples(row, column, shape, meta["crs"] or UNSTATED)
     return examples
+
+
+def _name_by_folder(folders: list[pd.DataFrame], location: str) -> None:
+    """Give the placemarks that kept Google Earth's default name that of their folder."""
+    names = {cell_text(name) for table in folders for name in table["name"]}
+    # One name for all is the default in some other language.
+    defaults = {n for n in names if len(names) == 1 or not n or n.startswith("Untitled ")}
+    if len(folders) > 1 and defaults:
+        warn(f"{location}: placemarks without a name of their own take that of their folder.")
+        for table in folders:
+            table.loc[table["name"].map(cell_text).isin(defaults), "name"] = table["folder"]

@@ -1,11 +1,13 @@
 """The CSV that joins, names and colours classes."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import pandas as pd
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.storage.atomic import StrPath
-from vbwmm_dask.io.tables.delimited import read_table
+from vbwmm_dask.io.tables.delimited import read_table, rows_of
 from vbwmm_dask.io.tables.flags import check_spelling, clean_name
 
 _SYNONYMS = {"color": "colour"}
@@ -13,17 +15,32 @@ _SYNONYMS = {"color": "colour"}
 
 @dataclass(frozen=True)
 class LegendFile:
-    """Names and colours by label. `level` is the number of classes of the cut they are for."""
+    """Names and colours by label. `level` is the number of classes of the map they are for.
+
+    `labels` has the label that each component had in that map, if the legend says.
+    """
 
     names: dict[int, str]
     colours: dict[int, str]
     level: int | None
+    labels: dict[int, int] = field(default_factory=dict)
 
 
-def read_legend(path: StrPath) -> LegendFile:
+def read_legend(source: StrPath | pd.DataFrame) -> LegendFile:
+    if isinstance(source, pd.DataFrame):
+        is_indexed = source.index.name == "label" and "label" not in source
+        path, rows = (
+            "The legend",
+            rows_of(source.reset_index(drop=not is_indexed), _SYNONYMS, "row"),
+        )
+        if rows and "label" not in rows[0].columns:
+            raise InputError(f"{path} has the columns {', '.join(rows[0].columns)}. Add `label`.")
+    else:
+        path, bare = str(source), ("label", "name", "colour")
+        rows = read_table(source, [bare[:2]], _SYNONYMS, "label,name", bare)
     names: dict[int, str] = {}
-    colours, levels = {}, set()
-    for row in read_table(path, [("label", "name")], _SYNONYMS, ("label", "name", "colour")):
+    colours, levels, labels = {}, set(), {}
+    for row in rows:
         label = row.whole("label")
         if "name" in row.cells:
             name = clean_name(row.cells["name"], row.where)
@@ -36,12 +53,13 @@ def read_legend(path: StrPath) -> LegendFile:
             colours[label] = hex_colour(row.cells["colour"], row.where)
         if "level" in row.cells:
             levels.add(row.whole("level"))
+        labels |= {int(n): label for n in re.findall(r"\d+", row.cells.get("components", ""))}
     if not names and not colours:
         raise InputError(f"{path} names no class. Add lines such as 1,water.")
     if len(levels) > 1:
         raise InputError(f"{path} mixes the levels {sorted(levels)}. Keep the lines of one.")
     check_spelling(names.values(), path)
-    return LegendFile(names, colours, levels.pop() if levels else None)
+    return LegendFile(names, colours, levels.pop() if levels else None, labels)
 
 
 def hex_colour(colour: object, origin: object) -> str:

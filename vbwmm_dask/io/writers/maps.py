@@ -1,5 +1,6 @@
 """Check a classification result, and give it the layers and attributes of a saved map."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,9 @@ def map_stack(result: xr.DataArray | xr.Dataset | LabelMap) -> Stack:
     for name in (name for name in ("confidence", "probability") if name in dataset):
         array = _like_labels(dataset[name], name, labels)
         attrs = _attrs(name, array) | {"_FillValue": np.nan}
+        if "class_name" in array.coords:
+            names = np.ravel(array["class_name"]).tolist()
+            attrs["class_names"] = json.dumps(names, ensure_ascii=False)
         layers[name] = Layer(lazy(array).astype(np.float32), attrs, labels.is_dated)
         if name == "probability":
             coords["class"] = _class_labels(array)

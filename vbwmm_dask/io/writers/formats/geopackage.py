@@ -13,6 +13,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 import shapely
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 
 LAYER = "classes"
 STRIP_PIXELS = 2**20
+_BLANK_STYLE_FIELDS = ("f_table_catalog", "f_table_schema", "styleSLD", "description", "owner")
 
 
 @dataclass(frozen=True)
@@ -65,11 +67,14 @@ def write(stack: Stack, output: Output) -> None:
     ):
         plain = {name: scratch.with_name(f"{name}.plain") for name in stack.layers}
         geotiff.fill(stack, plain, output)
+        present: set[int] = set()
         with geotiff.disk_errors(output):
             rasters = [closing.enter_context(open_quietly(path)) for path in plain.values()]
             for date in range(stack.n_dates):
                 for patches in _merged_across_strips(_strips(stack, rasters, date)):
                     _append(scratch, stack, patches, date)
+                    present.update(patches.labels.tolist())
+            _add_style(scratch, Flags.of(stack.layers["labels"].attrs), present)
     # SQLite would apply the journal of an earlier file to this one.
     for suffix in ("-wal", "-shm", "-journal"):
         if not output.file.is_remote:
@@ -203,6 +208,31 @@ def _append(path: Path, stack: Stack, patches: _Patches, date: int) -> None:
             dataset_options={"VERSION": "1.2"},
             layer_metadata={key: str(value) for key, value in stack.attrs.items()},
         )
+
+
+def _add_style(path: Path, flags: Flags, present: set[int]) -> None:
+    """Add the table from which QGIS takes a layer's default style: a fill for each label."""
+    from pyogrio.raw import write as write_features
+
+    style = Element("qgis", version="3.22", styleCategories="Symbology")
+    renderer = SubElement(style, "renderer-v2", type="categorizedSymbol", attr="label")
+    categories, symbols = SubElement(renderer, "categories"), SubElement(renderer, "symbols")
+    for label in sorted({*flags.labels, *present}):
+        key, name = str(label), flags.name(label)
+        SubElement(categories, "category", value=key, symbol=key, label=name, render="true")
+        symbol = SubElement(symbols, "symbol", name=key, type="fill", alpha="1")
+        fill = SubElement(symbol, "layer", {"class": "SimpleFill", "enabled": "1"})
+        options = SubElement(fill, "Option", type="Map")
+        rgba = ",".join(map(str, bytes.fromhex(f"{flags.colour(label)[1:]}ff")))
+        for option, value in {"color": rgba, "style": "solid", "outline_style": "no"}.items():
+            SubElement(options, "Option", name=option, value=value, type="QString")
+    row: dict[str, Any] = dict.fromkeys(_BLANK_STYLE_FIELDS, "")
+    row |= {"f_table_name": LAYER, "f_geometry_column": "geom", "styleName": LAYER}
+    row |= {"styleQML": tostring(style, "unicode"), "useAsDefault": True}
+    values = [
+        np.array([value], object if isinstance(value, str) else bool) for value in row.values()
+    ]
+    write_features(str(path), None, values, list(row), layer="layer_styles", driver="GPKG")
 
 
 def _fields(stack: Stack, patches: _Patches, date: int) -> dict[str, np.ndarray]:

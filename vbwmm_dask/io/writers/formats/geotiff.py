@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import json
 import math
 import os
 from contextlib import AbstractContextManager, ExitStack, suppress
@@ -173,6 +174,7 @@ def _create(stack: Stack, name: str, path: Path) -> None:
             raster.write_colormap(1, dict(enumerate(rgba_palette(Flags.of(layer.attrs)))))
         dates = date_texts(stack.coords["time"]) if "time" in stack.coords else []
         classes = [f"class_{label}" for label in stack.coords.get("class", ())]
+        classes = json.loads(layer.attrs.get("class_names", "[]")) or classes
         parts = [dates] * layer.is_dated + [classes] * ("class" in layer.dims)
         if parts:
             raster.descriptions = [" ".join(words) for words in product(*parts)]
