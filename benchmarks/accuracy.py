@@ -1,6 +1,6 @@
 """Accuracy with default options, as Markdown tables.
 
-python -m benchmarks.accuracy DATA [--parts suite intensity naming texture large simulated]
+python -m benchmarks.accuracy DATA [--parts suite intensity naming suggested texture ...]
 """
 
 import time
@@ -17,7 +17,7 @@ from sklearn.mixture import GaussianMixture
 
 import vbwmm_dask as vb
 from benchmarks.commands import parser_for, show_table
-from benchmarks.naming import BOXCAR, score_naming
+from benchmarks.naming import BOXCAR, COUNTS, five_a_cover, score_naming, suggested_and_random
 from benchmarks.suite import (
     CASES,
     FIRST_SUITE,
@@ -134,9 +134,19 @@ def naming_table(data, cases, seeds):
     def rows():
         for name in cases:
             scene, truth = load(data, name)
-            yield name, *score_naming(fits(data, name, seeds), scene, truth).values()
+            yield name, *score_naming(fits(data, name, seeds), scene, truth, five_a_cover)
 
     show_table("Named from examples", ["Case", "Examples", "Random forest"], with_means(rows()))
+
+
+def suggested_table(data, cases, seeds):
+    def row(name):
+        return name, *score_naming(fits(data, name, seeds), *load(data, name), suggested_and_random)
+
+    kinds = "suggested", "forest", "random", "forest"
+    header = ["Case", *(f"{count}: {kind}" for count in COUNTS for kind in kinds)]
+    for suite in (cases, INTENSITY_SUITE) if cases[1:] else (cases,):
+        show_table("Named from suggested points", header, with_means(map(row, suite)))
 
 
 def large_table(data, cases, seeds):
@@ -215,6 +225,7 @@ PARTS = {
         suite_table,
         intensity_table,
         naming_table,
+        suggested_table,
         texture_table,
         large_table,
         simulated_table,

@@ -166,6 +166,11 @@ def assigned(names, under, around):
     return list(assign(np.eye(max(names) + 1)[names].T, votes, alike, np.full(3, 1 / 3)))
 
 
+def test_a_point_in_a_small_field_names_it():
+    around = [[1, 0, 0]] * 4 + [[0, 0, 1], [0.3, 0.4, 0.3]]
+    assert assigned([0, 0, 0, 0, 1, 1], [0, 0, 0, 0, 2, 1], around) == [0, 1, 1]
+
+
 def test_a_point_on_a_speck_is_overruled_unless_it_is_its_names_last():
     around = [[1, 0, 0]] * 4 + [[0, 0, 1]]
     speck, patch, under = [0.6, 0.4, 0], [0, 1, 0], [0, 0, 0, 0, 2, 1]

@@ -43,6 +43,9 @@ def assign(ballots: np.ndarray, votes: Votes, alike: np.ndarray, shares: np.ndar
     rivals = is_own[:, (alike * is_own.any(axis=0)).argmax(axis=1)]
     chosen = np.where(rivals | (rivals.sum(axis=0) < 2), scores, -np.inf).argmax(axis=0)
     is_firm = (ballots @ (votes.under * votes.around)).max(axis=0) >= _FIRM
+    # Where fields are small, it is enough that its own component leads there.
+    own = votes.under.argmax(axis=1)
+    is_firm[own[own == votes.around.argmax(axis=1)]] = True
     is_firm &= under.max(axis=0) >= _UNCONTESTED * under.sum(axis=0)
     chosen[is_firm] = under.argmax(axis=0)[is_firm]
     # A name that is left with nothing takes a component on which its examples have the majority.

@@ -10,14 +10,16 @@ from vbwmm_dask.io.tables.label_map import LabelMap
 
 # Blocks are read in rounds, until they hold so many pixels and every component.
 _BLOCKS_A_ROUND, _MOST_ROUNDS, _ENOUGH_PIXELS = 32, 4, 1_000_000
-# A pixel is compared with its neighbours at these distances, in eight directions.
-_RADII = (1, 2, 4, 7, 11, 16)
-# Each square of this side offers one candidate for each component in it.
-_CELL = 32
+# Of each component, so many pixels of a block are candidates.
+_CANDIDATES = 100
+# A candidate is compared with its neighbours on circles of these radii.
+_RADII, _TURNS = (1, 2, 4, 7, 11, 16), np.exp(2j * np.pi * np.arange(16) / 16)
 # The variance of an answer, against that of a name's score.
-_NOISE = 0.3
+_NOISE = 0.05
 # Areas count by this power, so that a rare cover that is like no other gets its question.
-_AREA_POWER = 0.7
+_AREA_POWER = 0.5
+# The widths of two Gaussians, as shares of the scene's side and of the points' even spacing.
+_REGION, _NEIGHBOURHOOD = 0.25, 0.25
 
 
 def suggested(
@@ -28,11 +30,14 @@ def suggested(
     Each is of the component whose name would most reduce the area-weighted variance of the
     Gaussian process that spreads names (Cohn, Ghahramani and Jordan, 1996).
     """
-    found = _sampled_candidates(components, alike, where)
-    own, places = found["component"].to_numpy(), found[["row", "col"]].to_numpy()
-    weights = np.bincount(own, found["pixels"], len(alike)) ** _AREA_POWER
-    spacing = np.sqrt(found["pixels"].sum() / n_points)
-    merits, covariance, chosen = found["depth"].to_numpy(copy=True), alike.copy(), []
+    found = _sampled_candidates(components, len(alike), where)
+    own, pixels = found["component"].to_numpy(), found["pixels"].to_numpy()
+    places = found["row"].to_numpy() + 1j * found["col"].to_numpy()
+    weights = np.bincount(own, pixels, len(alike)) ** _AREA_POWER
+    # Far from the rest of its component, a patch is more often of another cover.
+    density = _density(own, places, pixels, _REGION * np.sqrt(np.prod(components.shape)))
+    merits, covariance, chosen = found["depth"].to_numpy() * np.sqrt(density), alike, []
+    reach = _NEIGHBOURHOOD * np.sqrt(pixels.sum() / n_points)
     for _ in range(min(n_points, len(found))):
         variances = covariance.diagonal() + _NOISE
         gains = weights @ covariance**2 / variances
@@ -40,13 +45,26 @@ def suggested(
         column = covariance[own[best]]
         covariance = covariance - np.outer(column, column) / variances[own[best]]
         # A neighbour is likely to lie in the same field, above all if it looks alike.
-        nearness = np.exp(-np.hypot(*(places - places[best]).T) / spacing)
-        merits *= 1 - nearness * alike[own[best], own] ** 2
+        merits *= (
+            1 - 0.99 * np.exp(-((abs(places - places[best]) / reach) ** 2)) * alike[own[best], own]
+        )
         merits[best] = -1
     return found.iloc[chosen].reset_index(drop=True)
 
 
-def _sampled_candidates(components: LabelMap, alike: np.ndarray, where: np.ndarray) -> pd.DataFrame:
+def _density(own: np.ndarray, places: np.ndarray, pixels: np.ndarray, width: float) -> np.ndarray:
+    """How much of each candidate's component lies around it, from 0 to 1 within the component."""
+    density, rng = np.zeros(len(own)), np.random.default_rng(0)
+    for is_own in (own == component for component in np.unique(own)):
+        others = rng.choice(
+            places[is_own], 2 * _CANDIDATES, p=pixels[is_own] / pixels[is_own].sum()
+        )
+        sums = np.exp(-0.5 * (abs(places[is_own, None] - others) / width) ** 2).sum(axis=1)
+        density[is_own] = sums / sums.max()
+    return density
+
+
+def _sampled_candidates(components: LabelMap, n_components: int, where: np.ndarray) -> pd.DataFrame:
     data = (components.data if components.is_dated else components.data[None]).rechunk({0: 1})
     y, x = (np.cumsum((0, *sizes)) for sizes in data.chunks[1:])
     masks = {
@@ -59,13 +77,13 @@ def _sampled_candidates(components: LabelMap, alike: np.ndarray, where: np.ndarr
     blocks, parts, found = data.to_delayed(), [], None
     for start in range(0, len(wanted), _BLOCKS_A_ROUND):
         tasks = [
-            dask.delayed(_candidates)(blocks[at], masks[at], (at[0], y[at[1]], x[at[2]]), alike)
+            dask.delayed(_candidates)(blocks[at], masks[at], (at[0], y[at[1]], x[at[2]]))
             for at in wanted[start : start + _BLOCKS_A_ROUND]
         ]
         parts += [part for part in dask.compute(*tasks, scheduler=scheduler()) if len(part)]
         if parts:
             found = pd.concat(parts)
-            is_whole = found["component"].nunique() == len(alike)
+            is_whole = found["component"].nunique() == n_components
             is_enough = is_whole and found["pixels"].sum() >= _ENOUGH_PIXELS
             if is_enough or len(parts) >= _MOST_ROUNDS * _BLOCKS_A_ROUND:
                 break
@@ -74,16 +92,18 @@ def _sampled_candidates(components: LabelMap, alike: np.ndarray, where: np.ndarr
     return found
 
 
-def _candidates(
-    block: np.ndarray, mask: np.ndarray, origin: tuple[int, int, int], alike: np.ndarray
-) -> pd.DataFrame:
-    """The innermost pixel of each component in each cell, and how many `pixels` it stands for."""
-    rows, cols = np.nonzero(block[0].astype(bool) & mask)
-    reach, own = max(_RADII), block[0][rows, cols].astype(np.intp)
-    padded, kinship = np.pad(block[0], reach), np.pad(alike, (1, 0)) ** 2
-    steps = [(r * dy, r * dx) for r in _RADII for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx]
-    depth = sum(kinship[own, padded[rows + reach + dy, cols + reach + dx]] for dy, dx in steps)
-    pixels = pd.DataFrame({"component": own - 1, "depth": depth / len(steps)})
-    pixels = pixels.assign(date=origin[0], row=origin[1] + rows, col=origin[2] + cols)
-    cells = pixels.groupby([own, rows // _CELL, cols // _CELL])["depth"]
-    return pixels.loc[cells.idxmax()].assign(pixels=cells.size().to_numpy())
+def _candidates(block: np.ndarray, mask: np.ndarray, origin: tuple[int, int, int]) -> pd.DataFrame:
+    """Random pixels of each component, with the `pixels` that each stands for.
+
+    `depth` is the share of a candidate's surroundings that is of its own component.
+    """
+    labels, reach = block[0], max(_RADII)
+    drawn = np.random.default_rng(origin).permutation(np.flatnonzero(labels.astype(bool) & mask))
+    counts = np.bincount(labels.flat[drawn])
+    kept = pd.Series(drawn).groupby(labels.flat[drawn]).head(_CANDIDATES).to_numpy()
+    (rows, cols), own = np.divmod(kept, labels.shape[1]), labels.flat[kept].astype(int)
+    steps = np.append(0, np.outer(_RADII, _TURNS)).round() + reach * (1 + 1j)
+    down, across = rows[:, None] + steps.real.astype(int), cols[:, None] + steps.imag.astype(int)
+    depth = (np.pad(labels, reach)[down, across] == own[:, None]).mean(axis=1)
+    found = {"component": own - 1, "depth": depth, "pixels": (counts[own] / _CANDIDATES).clip(1)}
+    return pd.DataFrame(found).assign(date=origin[0], row=origin[1] + rows, col=origin[2] + cols)

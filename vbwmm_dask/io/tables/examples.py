@@ -125,12 +125,17 @@ def in_pixels(examples: list[Example], georef: Georef, shape: tuple[int, int]) -
         degrees, where = np.array([examples[n].lon_lat for n in twice]), examples[twice[0]].where
         found = _to_pixel_frame(degrees, "EPSG:4326", georef, shape, where)
         if not np.median(shapely.distance(found, geometries[twice])) < 2:
-            # Degrees outlast a crop, and rows and columns do not.
-            is_inside = shapely.intersects(shapely.box(0, 0, *shape[::-1]), found).any()
-            geometries[twice] = found if is_inside else geometries[twice]
+            # Degrees outlast a crop, so they count unless they fit the scene worse.
+            frame_box = shapely.box(0, 0, *shape[::-1])
+            inside = [
+                shapely.intersects(frame_box, own).sum() for own in (found, geometries[twice])
+            ]
+            used, other = "Row and col", "Lon and lat"
+            if inside[0] >= inside[1]:
+                geometries[twice], used, other = found, other, used
             warn(
                 f"{where}: row and col lie elsewhere than lon and lat, as if from another crop or "
-                f"grid. {'Lon and lat' if is_inside else 'Row and col'} are used."
+                f"grid. {used} are used. For {other.lower()}, remove them."
             )
     placed = zip(examples, geometries, strict=True)
     return [replace(example, geometry=geometry, frame=PIXELS) for example, geometry in placed]

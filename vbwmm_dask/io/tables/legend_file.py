@@ -39,7 +39,8 @@ def read_legend(source: StrPath | pd.DataFrame) -> LegendFile:
         path, bare = str(source), ("label", "name", "colour")
         rows = read_table(source, [bare[:2]], _SYNONYMS, "label,name", bare)
     names: dict[int, str] = {}
-    colours, levels, labels = {}, set(), {}
+    labels: dict[int, int] = {}
+    colours, levels = {}, set()
     for row in rows:
         label = row.whole("label")
         if "name" in row.cells:
