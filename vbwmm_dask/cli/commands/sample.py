@@ -4,8 +4,10 @@ from typing import Annotated
 
 import typer
 
+from vbwmm_dask.cli.console import Console
 from vbwmm_dask.cli.messages import counted, one_line, say
 from vbwmm_dask.cli.options import Overwrite, Quiet, output_option, panel
+from vbwmm_dask.core.progress import reporting
 from vbwmm_dask.io.storage.files import without_secrets
 
 _sample = panel("Sample")
@@ -35,7 +37,10 @@ def sample(
 
     georef = LabelMap.of(opened_labels(labels), labels).georef
     check_points_target(output, georef, overwrite)
-    points = sample_points(labels, n_points, min_per_class=min_per_class, random_state=random_state)
+    with Console(quiet=quiet).progress() as progress, reporting("sample", progress):
+        points = sample_points(
+            labels, n_points, min_per_class=min_per_class, random_state=random_state
+        )
     write_points(points, output, georef, overwrite)
     if not quiet:
         wrote = f"Wrote {counted(len(points), 'point', 'points')} to {without_secrets(output)}."
