@@ -144,3 +144,12 @@ def test_a_model_of_format_3_keeps_its_river(tmp_path):
     assert np.mean(model.predict(stored["matrices"]).values == stored["labels"]) >= 0.999
     model.save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_text())["format_version"] == 3
+
+
+def test_a_checkpoint_of_format_4_resumes_to_its_map(saved, tmp_path):
+    folder, steps = shutil.copytree(FOLDER.with_name("format-4"), tmp_path / "checkpoint"), []
+    scene = format_2_case("shaded", saved)[1]
+    model = vb.VBWMM().fit(scene, checkpoint=folder, progress=steps.append)
+    assert any("Resuming after 1" in (step.note or "") for step in steps)
+    assert np.mean(model.predict(scene).values == np.load(folder / "map.npz")["labels"]) >= 0.999
+    assert json.loads((folder / "checkpoint.json").read_text())["state"]["first_rules"] is False

@@ -75,6 +75,9 @@ def test_a_map_of_a_loaders_cube_has_its_halos():
     found = map_features(scene, recipe_of(I1), HALO, shifted, (), outputs)["power"]
     expected = np.pad(POWER[2, 5:, 40:, 0, 0], HALO)[: -2 * HALO, 2 * HALO :]
     np.testing.assert_array_equal(found, expected)
+    # No chunk waits in the scheduler: four tasks read 6×8, and one row and column twice.
+    assert not [key for key in found.dask if key[0].startswith(("read-", "cut-"))]
+    assert CALLS["load"] == len(POWER) * 7 * 9
 
 
 SHARING = {

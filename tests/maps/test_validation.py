@@ -149,6 +149,14 @@ def test_the_commands_sample_and_evaluate_each_date(tmp_path, monkeypatch, capsy
     assert "486 ± 0" in capsys.readouterr().out
 
 
+def test_a_point_that_fits_two_passes_of_a_day_is_refused():
+    labels = named(np.stack([TRUTH, MAPPED])).assign_coords(
+        time=np.array(["2024-05-01"] * 2, "M8[ns]")
+    )
+    with pytest.raises(vb.InputError, match="fits 2 dates"):
+        vb.evaluate(labels, answered(vb.sample_points(labels, 30)))
+
+
 def changed(points, **columns):
     """With these values in the first row."""
     return points.assign(**{key: [value, *points[key][1:]] for key, value in columns.items()})
@@ -175,7 +183,9 @@ def test_points_take_the_labels_of_a_map_without_names():
     points = vb.sample_points(MAPPED, 60)
     with pytest.raises(vb.InputError, match="Name the map first"):
         vb.evaluate(MAPPED, answered(points))
-    found = vb.evaluate(MAPPED, points.assign(name=MAPPED[points.row, points.col])).estimates
+    found = vb.evaluate(
+        MAPPED, points.assign(name=[f"{n}.0" for n in MAPPED[points.row, points.col]])
+    ).estimates
     np.testing.assert_allclose(found.share, np.bincount(MAPPED.ravel())[1:] / MAPPED.size)
     assert found.hectares.isna().all()
 

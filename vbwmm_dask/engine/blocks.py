@@ -21,9 +21,16 @@ from vbwmm_dask.core.version import __version__
 from vbwmm_dask.engine import feature_cache
 from vbwmm_dask.engine import grid as grids
 from vbwmm_dask.engine.block_counts import counting_blocks
-from vbwmm_dask.engine.boxes import boxes_of
+from vbwmm_dask.engine.boxes import Box, boxes_of
 from vbwmm_dask.engine.monitor import Background, compute, watch
-from vbwmm_dask.engine.plan import FeatureMaker, Plan, fit_blocks, plan_pass, single_blocks
+from vbwmm_dask.engine.plan import (
+    FeatureMaker,
+    Plan,
+    fit_blocks,
+    plan_pass,
+    single_blocks,
+    square_batches,
+)
 from vbwmm_dask.engine.reduction import tree_reduce
 from vbwmm_dask.engine.resources import Graph, Resources, active_client, has_spare_thread
 from vbwmm_dask.engine.scene import Scene
@@ -162,13 +169,15 @@ def map_features(
     """Lazy images, whose blocks are the arrays in `function(features, *args)` by name."""
     n_bytes = sum(math.prod(o.leading) * np.dtype(o.dtype).itemsize for o in outputs.values())
     maker = FeatureMaker(recipe, halo)
-    chunks, grid, graph, blocks = _plan_map(scene, maker, n_bytes)
+    chunks, grid, graph, batches = _plan_map(scene, maker, n_bytes)
     # The tasks that deliver the pixels depend on the memory that is free, so they count too.
-    token = tokenize(scene, recipe, halo, grid, function, args, len(graph))
+    token = tokenize(scene, recipe, halo, grid, function, args, len(graph), len(batches))
+    results: dict[Box, Task] = {}
+    for number, (boxes, batch) in enumerate(batches):
+        key: Any = f"classify-{token}", number
+        graph[key] = Task(key, _results_of, __version__, function, args, batch)
+        results |= {box: Task(None, getitem, TaskRef(key), n) for n, box in enumerate(boxes)}
     positions = list(np.ndindex(len(grid[0]), len(grid[1])))
-    for position, block in zip(positions, blocks, strict=True):
-        key = f"classify-{token}", *position
-        graph[key] = Task(key, _sum_over, __version__, function, args, block)
     images = {}
     for field, output in outputs.items():
         name, tasks = f"{field}-{token}", dict(graph)
@@ -178,7 +187,7 @@ def map_features(
             if scene.is_empty(box):
                 tasks[key] = Task(key, np.full, (*output.leading, *box.shape), fill, output.dtype)
                 continue
-            tasks[key] = Task(key, getitem, TaskRef((f"classify-{token}", *position)), field)
+            tasks[key] = Task(key, getitem, results[box], field)
         image = da.Array(tasks, name, (*((n,) for n in output.leading), *grid), output.dtype)
         images[field] = image.rechunk((*output.leading, *chunks), method="tasks")
     return images
@@ -186,11 +195,11 @@ def map_features(
 
 def _plan_map(
     scene: Scene, maker: FeatureMaker, output_bytes: int
-) -> tuple[grids.Grid, grids.Grid, Graph, Sequence[Any]]:
+) -> tuple[grids.Grid, grids.Grid, Graph, list[tuple[Sequence[Box], Any]]]:
     """The chunks of the images, and the grid of the blocks that compute them.
 
-    After those come a graph, and a task on it for each block that gives its features. They are
-    the fit's own if it left them in the cache.
+    After those come a graph, and batches of blocks, each with a task on it that gives their
+    features. Those are the fit's own if it left them in the cache.
     """
     resources = Resources.active()
     fitting = fit_blocks(scene.grid, scene, maker, output_bytes, resources)
@@ -205,9 +214,23 @@ def _plan_map(
     is_merged = math.prod(map(len, fitting)) < math.prod(map(len, scene.grid))
     chunks = scene.grid if is_merged else fitting
     if usable:
-        return chunks, usable[0], {}, [DataNode(None, [block]) for block in usable[1]]
+        pairs = zip(boxes_of(usable[0]), usable[1], strict=True)
+        return chunks, usable[0], {}, [([box], DataNode(None, [block])) for box, block in pairs]
     grid = grids.split_for_threads(fitting, resources.n_threads)
-    return chunks, grid, *single_blocks(scene, grid, maker, resources)
+    if (reader := scene.reader) and (
+        found := square_batches(scene, grid, maker, output_bytes, resources)
+    ):
+        grid, schedules = found
+        tasks = (Task(None, maker.of_schedule, s, reader.for_boxes(s.reads())) for s in schedules)
+        blocks = (schedule.blocks for schedule in schedules)
+        return grid, grid, dict(reader.shared), list(zip(blocks, tasks, strict=True))
+    graph, singles = single_blocks(scene, grid, maker, resources)
+    return (
+        chunks,
+        grid,
+        graph,
+        [([b], task) for b, task in zip(boxes_of(grid), singles, strict=True)],
+    )
 
 
 def _listed(plan: Plan, gather: Callable[[Iterable[Features]], Any]) -> tuple[Graph, list[Any]]:
@@ -218,9 +241,13 @@ def _listed(plan: Plan, gather: Callable[[Iterable[Features]], Any]) -> tuple[Gr
     return plan.graph | tasks, list(tasks)
 
 
-def _sum_over(
+def _results_of(
     version: str, function: Callable[..., T], args: tuple[Any, ...], batch: Iterable[Features]
-) -> T:
+) -> list[T]:
     require_version(version)
-    # Unlike a generator expression, this holds no block while the next is made.
-    return reduce(add, map(lambda features: function(features, *args), batch))  # noqa: C417
+    # Unlike a comprehension, this holds no block while the next is made.
+    return list(map(lambda features: function(features, *args), batch))  # noqa: C417
+
+
+def _sum_over(*arguments: Any) -> Any:
+    return reduce(add, _results_of(*arguments))

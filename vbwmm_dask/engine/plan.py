@@ -1,8 +1,9 @@
 """Plan a pass over some scenes: the size of the blocks, and which task reads which."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, starmap
 from typing import Any
 
@@ -21,6 +22,8 @@ from vbwmm_dask.kernels.features.pipeline import Features, Recipe, compute_featu
 _BATCHES_PER_THREAD = 4
 _FEWEST_BATCHES_AT_FIRST = 16
 _MOST_READ_AMPLIFICATION = 1.25
+# A map's batch delivers all its blocks at once, and is lost whole.
+_MOST_MAP_BATCH = 25
 
 
 @dataclass(frozen=True)
@@ -130,6 +133,36 @@ def single_blocks(
     graph, tasks = padded_blocks(scene, grid, maker.read_halo, resources)
     pairs = zip(boxes_of(grid), tasks, strict=True)
     return graph, [Task(None, maker.of_block, *pair) for pair in pairs]
+
+
+def square_batches(
+    scene: Scene, grid: grids.Grid, maker: FeatureMaker, output_bytes: int, resources: Resources
+) -> tuple[grids.Grid, list[ReadSchedule]] | None:
+    """For the map of a loader's cube whose chunks cannot wait for their neighbours in memory.
+
+    Each batch is a few chunks a side, and reads the row above and the column to its left again.
+    """
+    if scene.sources or not scene.reader:
+        return None
+    if scene.n_pixels * scene.pixel_bytes <= resources.cache_memory // 2:
+        return None
+    whole = _whole_schedule(scene, grid, maker.read_halo, resources)
+    rows, cols = sorted({b.top for b in whole.blocks}), sorted({b.left for b in whole.blocks})
+    fitting = resources.read_memory // (output_bytes * max(block.area for block in whole.blocks))
+    side = math.isqrt(min(_MOST_MAP_BATCH, fitting, len(whole.blocks) // resources.n_threads)) or 1
+    down, across = (
+        {edge: n * math.ceil(len(edges) / side) // len(edges) for n, edge in enumerate(edges)}
+        for edges in (rows, cols)
+    )
+    batches = defaultdict(list)
+    for block in whole.blocks:
+        batches[down[block.top], across[block.left]].append(block)
+    heights, widths = (
+        np.diff([*e, n]).tolist() for e, n in zip((rows, cols), scene.shape, strict=True)
+    )
+    return (tuple(heights), tuple(widths)), [
+        replace(whole, blocks=tuple(b)) for b in batches.values()
+    ]
 
 
 def _schedule_reads(

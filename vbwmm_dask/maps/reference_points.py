@@ -1,6 +1,7 @@
 """Compare a map with reference points: find their pixels and classes, and estimate from them."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
@@ -37,7 +38,7 @@ class Assessment:
 
 def assess(map_: LabelMap, source: Any, name_field: str | None = None) -> Assessment:
     points = _named_points(map_, read_points(source, name_field))
-    dates = np.array([own[0] for own in dates_of_examples(points, map_)])
+    dates = np.array([*map(_date_of, points, dates_of_examples(points, map_))])
     placed = [point.geometry for point in in_pixels(points, map_.georef, map_.shape)]
     spots = np.array([(-1, -1) if p.is_empty else (p.y, p.x) for p in placed])
     spots = np.floor(spots.clip(-1, map_.shape)).astype(int)
@@ -87,9 +88,16 @@ def _named_points(map_: LabelMap, given: list[Example]) -> list[Example]:
                 f"{point.where} is a {point.geometry.geom_type}, and only a random sample of "
                 "points gives estimates. Draw one with `vbwmm sample`, or give a raster."
             )
-        if map_.is_dated and len(map_.array) > 1 and not point.time:
-            raise InputError(f"{point.where} has no date, and the map has several. Give it one.")
     return points
+
+
+def _date_of(point: Example, matches: Sequence[int]) -> int:
+    if len(matches) > 1:
+        raise InputError(
+            f"{point.where} fits {len(matches)} dates of the map. Give it a date that tells them "
+            "apart, or validate each date's map by itself."
+        )
+    return matches[0]
 
 
 def _measure(
@@ -109,7 +117,7 @@ def _measure(
 
 def _labels_of(points: list[Example], names: dict[int, str]) -> np.ndarray:
     """Each point's true label. A cover that the map lacks is added to `names`."""
-    known = {str(label): label for label in names}
+    known = {text: label for label in names for text in (f"{label}", f"{label}.0")}
     known |= {name.casefold(): label for label, name in names.items()}
     known |= {name: label for label, name in names.items()}
     own, added, true = listed(list(names.values())), [], []

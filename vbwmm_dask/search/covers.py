@@ -43,6 +43,7 @@ def group_superpixels(superpixels: Superpixels, n_groups: int, seed: int) -> lis
     """The best grouping that was found for each count, from 1 to at most `n_groups`."""
     energy = _Energy(superpixels)
     labels = kmeans(superpixels.points, superpixels.area, n_groups, np.random.default_rng(seed))
+    # best[n] has n + 1 groups. Merges fill it; splits upward and merges downward then improve it.
     best = [energy.settled(np.eye(labels.max() + 1, dtype=np.float32)[:, labels], _FIRST_STEPS)]
     while len(best[0]) > 1:
         best.insert(0, energy.merged(best[0]))
@@ -85,9 +86,11 @@ class _Energy:
         self._tiny = 1e-9 * self.weighted.sum(axis=0)
         self.square = np.zeros((dim, dim), int)
         self.square[first, second] = self.square[second, first] = 1 + dim + np.arange(len(first))
+        # `subtract_squares` takes points in fours, each with a leading 1.
         self._padded = np.ones((round_up(len(points), 4), 1 + dim), np.float32)
         self._padded[: len(points), 1:] = self.points
-        self._nearby, self._ties = self.near @ self.points, mean_field.Rows.of(self.near)
+        self._neighbour_means = self.near @ self.points
+        self._near_rows = mean_field.Rows.of(self.near)
 
     def settled(self, memberships: np.ndarray, n_steps: int) -> Grouping:
         """The grouping after `n_steps` mean-field steps from `memberships` (group, superpixel)."""
@@ -96,6 +99,7 @@ class _Energy:
         own[:n, :n_groups], (masses, gaps) = memberships.T, np.empty((2, n))
         for _ in range(n_steps):
             maps, offsets = self._scoring(self._moments(own[:n], n_groups))
+            # In place, `own` turns into logits in bits, and back into memberships.
             own = self._around(own, constants.COUPLING * BITS_PER_NAT)
             mean_field.subtract_squares(self._padded, maps, own)
             mean_field.softmax(own[:n], offsets, masses, gaps)
@@ -107,7 +111,7 @@ class _Energy:
         return Grouping(memberships, moments, touching, float(energy))
 
     def merged(self, old: Grouping) -> Grouping:
-        """With the two groups joined whose union raises the energy least."""
+        """With the two groups joined whose union raises the energy least, entropy aside."""
         (first, second), own = np.triu_indices(len(old), 1), self._loss(old.moments)
         cost = self._loss(old.moments[first] + old.moments[second]) - own[first] - own[second]
         cost -= constants.COUPLING / 2 * (old.touching + old.touching.T)[first, second]
@@ -117,14 +121,18 @@ class _Energy:
         return self.settled(memberships, _STEPS_PER_MOVE)
 
     def split(self, old: Grouping) -> Grouping:
-        """With the group halved, across its longest axis, whose halves lower the energy most."""
+        """With the group halved, across its longest axis, whose halves promise the most gain.
+
+        A superpixel goes to the side on which its neighbours' mean lies.
+        """
         labels, (mean, covariance) = old.memberships.argmax(axis=0), self._gaussians(old.moments)
         axis = np.linalg.eigh(covariance)[1][..., -1]
         # An eigenvector's sign is arbitrary, and must not decide which half comes first.
         axis *= np.sign(axis.sum(axis=1, keepdims=True))
-        side = ((self._nearby - mean[labels]) * axis[labels]).sum(axis=1) > 0
+        side = ((self._neighbour_means - mean[labels]) * axis[labels]).sum(axis=1) > 0
         halves = group_sums(2 * labels + side, self.weighted, 2 * len(old)) + self._tiny
         gain = self._loss(halves[::2] + halves[1::2]) - self._loss(halves).reshape(-1, 2).sum(1)
+        # This counts each border from both sides, hence half the usual COUPLING / 2 below.
         across = np.abs(side - self.near @ side) * self.weights
         chosen = (gain - constants.COUPLING / 4 * np.bincount(labels, across, len(old))).argmax()
         memberships = np.vstack([old.memberships, old.memberships[chosen] * side])
@@ -144,13 +152,14 @@ class _Energy:
                 around += memberships
             inner, around = around, np.empty_like(memberships)
             around[len(self.points) :] = 0
-            mean_field.multiply(self._ties, inner, around)
+            mean_field.multiply(self._near_rows, inner, around)
         around *= float(factor / constants.REACH)
         return around
 
     def _scoring(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The groups' log densities in bits, as an offset less the square of an affine map.
 
+        The offset also takes off FLOOR · tr(S⁻¹) / 2, as if each point were blurred by the floor.
         Unlike the expanded quadratic, this suits float32 however far apart the covers are.
         """
         (mean, covariance), n = self._gaussians(moments), len(moments)

@@ -12,7 +12,7 @@ from vbwmm_dask.io.storage.files import File, explained
 from vbwmm_dask.io.storage.journal import located, put
 
 T = TypeVar("T")
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE_NAME = "checkpoint.json"
 # These only say when to stop, so a resumed fit may change them.
 _FREE_OPTIONS = ("max_iter", "tol")

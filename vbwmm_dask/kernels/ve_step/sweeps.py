@@ -14,7 +14,8 @@ update
 - `normalise` takes their softmax.
 
 Each pixel rounds its negligible responsibilities and messages to zero, and the steps skip what is
-all zeros. `sparse_rows` defines the entries, sets and lists that they do it with.
+all zeros. `sparse_rows` defines the entries, sets and lists that they do it with. `stream` calls
+the steps in turn, and `solver` allocates their buffers.
 """
 
 from typing import NamedTuple
@@ -63,7 +64,7 @@ POOL_RADIUS = 2 * _POOL_STEP
 # The pixels of a row whose scores stay in the first-level cache.
 SCORED_AT_ONCE = 4 * LANES
 INSIDE, COUNTED = 0, 1
-_TOP, _FLOOR, _MASS, _MEAN = range(4)
+_TOP, _FLOOR, _MASS, _GAP_SUM = range(4)
 
 
 class Scored(NamedTuple):
@@ -99,7 +100,7 @@ class Scratch(NamedTuple):
 
 
 class SpatialPrior(NamedTuple):
-    """The spatial prior, in bits and float32."""
+    """The spatial prior in float32. Scores and gaps are in bits, and the polynomials give nats."""
 
     taps: Taps
     alpha0: np.float32
@@ -109,7 +110,7 @@ class SpatialPrior(NamedTuple):
     gain: np.float32  # `START_GAIN`.
     trust: tuple  # `START_MISFIT`, as the slope and offset of a line in a patch's relative scores.
     least_mean: np.float32  # A window mean up to this sends no message,
-    least_gap: np.float32  # and a logit this far from the top has no responsibility.
+    least_gap: np.float32  # and a gap below this, which is negative, has no responsibility.
 
 
 @helper
@@ -121,7 +122,7 @@ def score_row(
     masks: Masks,
     lanes: np.ndarray,
     scores: np.ndarray,
-    nothing: np.ndarray,
+    no_by_date: np.ndarray,
 ) -> None:
     """Write the row's validity and its relative scores, which are 0 where there is no data.
 
@@ -134,7 +135,7 @@ def score_row(
     out, own_valid = relative.values[y % len(relative.values)], row_at(masks.valid, y)
     for run in range(0, pitch, SCORED_AT_ONCE):
         count = min(SCORED_AT_ONCE, pitch - run)
-        score(features, at + run, count, packed, scores, nothing)
+        score(features, at + run, count, packed, scores, no_by_date)
         for i in range(0, count, LANES):
             column, valid = run + i, splat(0)
             for f in range(n_features + VALID, len(features), n_features):
@@ -265,7 +266,7 @@ def normalise(
     """
     logits, by_pixel, columns, listed, reached, lanes, values = scratch
     pitch, n_entries, row = by_pixel.shape[1], len(columns), row_at(masks.valid, y)
-    floors, masses, means = _FLOOR * pitch, _MASS * pitch, _MEAN * pitch
+    floors, masses, means = _FLOOR * pitch, _MASS * pitch, _GAP_SUM * pitch
     # Find the entries in which some pixel's logit is above its floor.
     for i in range(0, pitch, LANES):
         floor = if_above(load(masks.valid, row + i), 0, load(by_pixel, i) + least_gap, np.inf)
