@@ -12,8 +12,10 @@ from pathlib import Path
 import geopandas
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import rasterio
+from PIL import Image
 
 import vbwmm_dask as vb
 from vbwmm_dask.cli.main import run
@@ -75,24 +77,30 @@ def test_the_python_snippets_of_a_page_run_in_order(page, empty_folder):
     exec(compile(code, page, "exec"), {})
 
 
+@pytest.mark.filterwarnings("ignore:.* examples contradict others")
 def test_getting_started_maps_the_flood(data, empty_folder):
     page, folder = "docs/getting-started.md", data / "sentinel1-floods"
     shutil.copy(folder / "spain.tif", "spain.tif")
     # This copy holds power, and the download decibels.
     with rasterio.open("spain.tif", "r+") as chip:
         chip.write(10 * np.log10(chip.read()))
-    Path("points.csv").write_text(snippets(page, "csv"))
-    for line in re.findall(r"^vbwmm (.*spain.*)", snippets(page, "sh"), re.M):
-        assert run(shlex.split(line)) == 0
+    with Image.open(folder / "spain-truth.png") as image:
+        truth = np.array(["", "land", "water"])[np.array(image)]
+    for line in re.findall(r"^vbwmm (.*(?:spain|flood).*)", snippets(page, "sh"), re.M):
+        words = shlex.split(line)
+        assert run(words) == 0
+        if words[0] in ("suggest", "sample"):
+            points = pd.read_csv(path := words[words.index("-o") + 1])
+            points.assign(name=truth[points.row, points.col]).to_csv(path, index=False)
     variables = {}
     exec(compile(snippets(page, "python"), page, "exec"), variables)
-    # Seeds 0 to 7 all reach 86.9%.
     assert vb.evaluate(variables["labels"], folder / "spain-truth.png").accuracy > 0.84
-    by_command, by_python = map(geopandas.read_file, ("flood.gpkg", "polygons.gpkg"))
-    assert by_command.equals(by_python)
-    assert by_command.hectares.min() >= 0.5
+    polygons = geopandas.read_file("polygons.gpkg", layer="classes")
+    assert polygons.hectares.min() >= 0.5
+    water = vb.evaluate("flood.tif", "check.csv").estimates.set_index("name").loc["water"]
+    assert polygons.hectares[polygons.name == "water"].sum() == pytest.approx(water.mapped_hectares)
     # The data set's labels give 550 ha.
-    assert 300 < by_command.hectares[by_command.name == "water"].sum() < 800
+    assert abs(water.hectares - 550) < water.hectares_margin < 100
 
 
 @pytest.mark.parametrize("module", MODULES_WITH_EXAMPLES)
