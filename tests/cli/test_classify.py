@@ -25,8 +25,7 @@ def test_defaults_find_the_classes_and_their_looks(vbwmm, fields, truth, read):
     assert facts["n_iter"] == len(facts["lower_bounds"])
     assert (facts["method"], facts["filter"], facts["texture"]) == ("svvbwmm", "none", None)
     assert facts["pixels"] == {"valid": 18000, "masked": 0, "repaired": 0}
-    assert "3 classes; converged" in result.err
-    assert "Filter: none. Pixels: 18,000 valid, 0 masked, 0 repaired." in result.err
+    assert "\n3 classes.\nLabel" in result.err
     assert "Writing" in result.err
     assert [path.name for path in Path().iterdir()] == ["map.tif"]
     with rasterio.open("map.tif") as found, rasterio.open(truth) as true:

@@ -12,7 +12,7 @@ import pytest
 import typer
 
 from vbwmm_dask.classifiers.methods import METHODS
-from vbwmm_dask.cli.main import build
+from vbwmm_dask.cli.main import build, run
 
 PAGE = Path(__file__).parents[2] / "docs" / "commands.md"
 COMMANDS = build().commands
@@ -68,6 +68,17 @@ def test_the_examples_on_the_page_parse():
     assert len(examples) >= len(COMMANDS)
     for name, *words in map(shlex.split, examples):
         COMMANDS[name].make_context(name, words)
+
+
+@pytest.mark.parametrize("name", ["classify", "fit"])
+def test_the_longer_help_has_what_the_main_one_leaves_out(name, capsys):
+    listed = []
+    for flag in ("--help", "--help-all"):
+        assert run([name, flag]) == 0
+        listed.append({*re.findall(r"--[\w-]+", capsys.readouterr().out)})
+    assert {"--classes", "--dates", "--help-all"} <= listed[0]
+    assert not {"--alpha0", "--tol", "--method", "--confidence-level"} & listed[0]
+    assert {option.opts[0] for option in COMMANDS[name].params[1:]} - listed[1] <= {"paths"}
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -7,11 +7,14 @@ import numpy as np
 import pytest
 import rioxarray
 import xarray as xr
+from affine import Affine
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from PIL import Image
 
 import vbwmm_dask as vb
+from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.views import decimation
 from vbwmm_dask.views.plots import save_overview
 
@@ -104,6 +107,38 @@ def test_a_map_read_back_keeps_its_legend(labels, ax, tmp_path):
         with opened:
             np.testing.assert_array_equal(pixels(vb.plot_map(opened, ax=ax)), expected)
         assert legend_of(ax) == ["1 surface", "2 volume", "3 double bounce"]
+
+
+@pytest.mark.parametrize(
+    ("crs", "transform"),
+    [
+        (32631, Affine(10, 0, 500_000, 0, -10, 5_800_000)),
+        (32631, Affine(8, 6, 500_000, 3, -9, 5_800_000)),
+        (4326, Affine(0.01, 0, 5, 0, 0.01, 60)),
+    ],
+    ids=["upright", "rotated", "south up"],
+)
+def test_a_point_in_map_coordinates_lies_on_its_pixel(crs, transform, ax):
+    colours = ["#ff0000", "#00ff00", "#0000ff", "#ffff00", "#00ffff", "#ff00ff"]
+    labels = xr.DataArray([[1, 2, 3], [4, 5, 6]], dims=("y", "x"))
+    labels.attrs = {"flag_values": [*range(1, 7)], "flag_colors": " ".join(colours)}
+    vb.plot_map(Georef(crs, transform).attach(labels), ax=ax)
+    (canvas := FigureCanvasAgg(ax.figure)).draw()
+    screen = np.asarray(canvas.buffer_rgba())[::-1]
+    rows, cols = np.indices((2, 3)).reshape(2, -1) + 0.5
+    places = np.reshape(transform, (3, 3))[:2] @ [cols, rows, np.ones(6)]
+    x, y = ax.transData.transform(places.T).astype(int).T
+    assert [to_hex(rgba / 255) for rgba in screen[y, x]] == colours
+    assert not ax.yaxis_inverted()
+
+
+def test_scene_and_map_share_their_coordinates_or_count_pixels(scene, labels, ax):
+    for plot in (scene.vbwmm.plot_pauli, labels.vbwmm.plot_map):
+        assert plot(ax=ax).axis() == (500_000, 501_280, 5_799_040, 5_800_000)
+        assert plot(ax=ax, coordinates="pixels").axis() == (-0.5, 127.5, 95.5, -0.5)
+    assert vb.plot_map(labels[:, [0, 1, 5]], ax=ax).get_xlim() == (-0.5, 2.5)
+    with pytest.raises(vb.InputError, match="'map' or 'pixels'"):
+        vb.plot_map(labels, ax=ax, coordinates="lonlat")
 
 
 def test_plain_arrays_and_own_names(ax):

@@ -3,10 +3,30 @@
 from collections import defaultdict
 from typing import Any
 
-from typer.core import TyperCommand
+import typer
+from typer.core import TyperCommand, TyperOption
+
+from vbwmm_dask.cli.messages import show
+from vbwmm_dask.cli.method_options import ADVANCED_PANELS
 
 
 class SectionedCommand(TyperCommand):
+    """`--help` leaves out the advanced panels, and `--help-all` has them too."""
+
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        panels = {getattr(option, "rich_help_panel", None) for option in self.params}
+        longer = TyperOption(
+            param_decls=["--help-all"],
+            is_flag=True,
+            is_eager=True,
+            expose_value=False,
+            callback=_show_all,
+            hidden=panels.isdisjoint(ADVANCED_PANELS),
+            help="Also list the priors, the search's options and other methods.",
+        )
+        self.params.append(longer)
+
     def arguments(self) -> list[Any]:
         return [p for p in self.params if p.param_type_name == "argument"]
 
@@ -23,8 +43,9 @@ class SectionedCommand(TyperCommand):
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         for title, records in self.sections(ctx).items():
-            with formatter.section(title):
-                formatter.write_dl(records)
+            if title not in ADVANCED_PANELS or ctx.meta.get("help_all"):
+                with formatter.section(title):
+                    formatter.write_dl(records)
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         pieces = [_name_of(a) if a.required else f"[{_name_of(a)}]" for a in self.arguments()]
@@ -32,6 +53,13 @@ class SectionedCommand(TyperCommand):
             if option.required and option.param_type_name == "option":
                 pieces += [min(option.opts, key=len), _name_of(option)]
         return [*pieces, "[OPTIONS]"]
+
+
+def _show_all(ctx: Any, _: Any, wanted: bool) -> None:
+    if wanted:
+        ctx.meta["help_all"] = True
+        show(ctx.get_help())
+        raise typer.Exit
 
 
 def _name_of(parameter: Any) -> str:

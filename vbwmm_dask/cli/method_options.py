@@ -10,9 +10,13 @@ if TYPE_CHECKING:
 
 _main = panel("Classes")
 _spatial = panel("Neighbourhood")
-_priors = panel("Priors")
-_search = panel("Search and convergence")
-_em = panel("Only for standard-wishart and relaxed-wishart")
+ADVANCED_PANELS = (
+    "Other methods",
+    "Priors",
+    "Search and convergence",
+    "Only for standard-wishart and relaxed-wishart",
+)
+_methods, _priors, _search, _em = map(panel, ADVANCED_PANELS)
 
 CheckpointFolder = Annotated[
     str | None,
@@ -36,15 +40,6 @@ def checkpoint_file(folder: str | None) -> tuple[str, str | None]:
 class MethodOptions:
     """Fields are named as in Python. None means that the user did not set the option."""
 
-    method: Annotated[
-        str,
-        _main(
-            "--method",
-            "NAME",
-            "svvbwmm (spatial) or vbwmm; for comparison svwmm, wmm, h-alpha-wishart, "
-            "h-a-alpha-wishart, standard-wishart or relaxed-wishart.",
-        ),
-    ] = "svvbwmm"
     n_classes: Annotated[
         int | None, _main("--classes", "N", "Exactly so many classes.", "automatic")
     ] = None
@@ -86,6 +81,16 @@ class MethodOptions:
             "Average each pixel with the neighbours that resemble it.",
         ),
     ] = None
+
+    method: Annotated[
+        str,
+        _methods(
+            "--method",
+            "NAME",
+            "svvbwmm (spatial) or vbwmm; for comparison svwmm, wmm, h-alpha-wishart, "
+            "h-a-alpha-wishart, standard-wishart or relaxed-wishart.",
+        ),
+    ] = "svvbwmm"
 
     alpha0: Annotated[
         float | None,

@@ -32,16 +32,15 @@ def facts_of(model: Classifier) -> dict[str, Any]:
 
 
 def summary_of(model: Classifier) -> str:
-    pixels = model.pixel_counts_
-    classes = counted(model.n_classes_, "class", "classes")
-    iterations = counted(model.n_iter_, "iteration", "iterations")
-    lines = [
-        f"{classes}; {'converged' if model.converged_ else 'stopped'} after {iterations}.",
-        "Looks by label: " + " ".join(f"{looks:.1f}" for looks in model.looks_),
-        f"Filter: {model.filter_}. Pixels: {pixels['valid']:,} valid, {pixels['masked']:,} masked, "
-        f"{pixels['repaired']:,} repaired.",
-    ]
-    return "\n".join(lines)
+    """One line. The fit's other figures are in `--json` and in the report."""
+    valid, masked = (model.pixel_counts_[kind] for kind in ("valid", "masked"))
+    text = f"{counted(model.n_classes_, 'class', 'classes')}."
+    if masked:
+        text += f" No data in {masked:,} of {valid + masked:,} pixels."
+    if not model.converged_:
+        iterations = counted(model.n_iter_, "iteration", "iterations")
+        text += f" The fit stopped after {iterations}, before it converged."
+    return text
 
 
 def mosaic_lines(*scenes: xr.DataArray) -> str:

@@ -56,17 +56,19 @@ class Accessor:
             raise InputError(f"A fitted model takes no options. Leave out {', '.join(options)}.")
         return model.predict(self._data, **scene_options)
 
-    def plot_pauli(self, *, ax: Axes | None = None) -> Axes:
+    def plot_pauli(self, *, ax: Axes | None = None, coordinates: str = "map") -> Axes:
         """Draw the scene, as `plot_pauli` does."""
         from vbwmm_dask.views.plots import plot_pauli
 
-        return plot_pauli(self._data, ax=ax)
+        return plot_pauli(self._data, ax=ax, coordinates=coordinates)
 
-    def plot_map(self, *, ax: Axes | None = None, legend: bool = True) -> Axes:
+    def plot_map(
+        self, *, ax: Axes | None = None, legend: bool = True, coordinates: str = "map"
+    ) -> Axes:
         """Draw the map, as `plot_map` does."""
         from vbwmm_dask.views.plots import plot_map
 
-        return plot_map(self._data, ax=ax, legend=legend)
+        return plot_map(self._data, ax=ax, legend=legend, coordinates=coordinates)
 
 
 def register(xarray: Any) -> None:

@@ -73,7 +73,7 @@ def save_comparison(
     figure = Figure((n_cols * _PANEL_INCHES, n_rows * height), dpi=130, layout="constrained")
     axes = (figure.add_subplot(n_rows, n_cols, n + 1, xticks=[], yticks=[]) for n in range(count))
 
-    ax = plot_pauli(comparison.scene, ax=next(axes))
+    ax = plot_pauli(comparison.scene, ax=next(axes), coordinates="pixels")
     ax.set_title(ax.get_title().replace(": ", "\n", 1), parse_math=False, fontsize="medium")
     reference = truth if truth is not None else comparison.results[comparison.reference].labels.data
     classes = sorted({*comparison.looks.index}.union(*map(_classes, comparison.results.values())))
@@ -82,7 +82,8 @@ def save_comparison(
         plot_map(ranked, ax=next(axes), legend=False).set_title("Truth", fontsize="medium")
     for name, result in comparison.results.items():
         colours = " ".join(_matched_colours(result, reference, classes))
-        ax = plot_map(result.labels.assign_attrs(flag_colors=colours), ax=next(axes), legend=False)
+        labels = result.labels.assign_attrs(flag_colors=colours)
+        ax = plot_map(labels, ax=next(axes), legend=False, coordinates="pixels")
         score = f", {result.scores.accuracy:.1%}" if result.scores else ""
         ax.set_title(f"{name}\n{ax.get_title()}{score}", parse_math=False, fontsize="medium")
     with atomic_write(path, overwrite, storage_options) as scratch:

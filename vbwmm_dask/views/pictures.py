@@ -1,5 +1,6 @@
 """Small pictures of a scene and of a map, for the plots and the report."""
 
+import math
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -13,13 +14,15 @@ from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.io.attributes import as_scene
 from vbwmm_dask.io.scene import open_scene
-from vbwmm_dask.io.tables.label_map import LabelMap
+from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
 from vbwmm_dask.model.conversion import plane_change, working_layout
-from vbwmm_dask.views.decimation import cell_sums, picked, step_for
+from vbwmm_dask.views.decimation import MAX_SIDE, cell_sums, picked, step_for
 
 _STRETCH_PERCENTILES = (2, 98)
 # Between amplitude, which hides dark fields, and decibels, which wash the colours out.
 _GAMMA = 0.35
+# Over all dates, whose sums are held until their common stretch is known.
+_MOST_PIXELS = 4 * MAX_SIDE**2
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class ScenePicture(Picture):
 
     title: str
     key: str
+    date: str | None = None
 
 
 @dataclass(frozen=True)
@@ -56,13 +60,26 @@ def scene_picture(source: Any) -> ScenePicture:
     shape, dates = scene.shape, scene.each_date()
     step, measure = step_for(shape), partial(_powers_and_count, scene.layout)
     sums = reduce(np.add, (cell_sums(date.planes()[0], step, measure) for date in dates))
-    is_valid = sums[-1] > 0
-    bands, title, key = _bands(sums[:-1, is_valid] / sums[-1, is_valid], scene.metadata)
-    rgba = np.zeros((*is_valid.shape, 4), np.uint8)
-    if is_valid.any():
-        rgba[is_valid, :3], rgba[is_valid, 3] = np.transpose([_stretch(b) for b in bands]), 255
+    (image,), title, key = _composites(sums[:, None], scene.metadata)
     title += f", mean of {len(dates)} dates" * (len(dates) > 1)
-    return ScenePicture(Image.fromarray(rgba), shape, step, title, key)
+    return ScenePicture(image, shape, step, title, key)
+
+
+def scene_pictures(array: xr.DataArray) -> list[ScenePicture]:
+    """As `scene_picture`; then, of several dates and from the same pass, each date's own."""
+    scene = as_scene(array)
+    if scene.n_dates == 1:
+        return [scene_picture(array)]
+    crowding = math.sqrt(scene.n_dates * scene.n_pixels / _MOST_PIXELS)
+    step = max(step_for(scene.shape), math.ceil(crowding))
+    measure = partial(_powers_and_count, scene.layout)
+    sums = np.stack([cell_sums(d.planes()[0], step, measure) for d in scene.each_date()], axis=1)
+    (mean,), title, key = _composites(sums.sum(axis=1, keepdims=True), scene.metadata)
+    dated = zip(_composites(sums, scene.metadata)[0], date_texts(array["time"].values), strict=True)
+    return [
+        ScenePicture(mean, scene.shape, step, f"{title}, mean of {scene.n_dates} dates", key),
+        *(ScenePicture(own, scene.shape, step, f"{title}, {d}", key, d) for own, d in dated),
+    ]
 
 
 def map_picture(labels: LabelMap, date: int = 0) -> MapPicture:
@@ -96,6 +113,19 @@ def _powers_and_count(layout: Layout, planes: np.ndarray) -> np.ndarray:
     return np.stack([*np.where(is_valid, powers.clip(0), 0), is_valid])
 
 
+def _composites(sums: np.ndarray, scene: Metadata) -> tuple[list[Image.Image], str, str]:
+    """An image for each date of `sums` (power or count, date, y, x); a title; and a key.
+
+    The dates share one stretch, so that what grew darker looks darker.
+    """
+    is_valid = sums[-1] > 0
+    bands, title, key = _bands(sums[:-1, is_valid] / sums[-1, is_valid], scene)
+    rgba = np.zeros((*is_valid.shape, 4), np.uint8)
+    if is_valid.any():
+        rgba[is_valid, :3], rgba[is_valid, 3] = np.transpose([_stretch(b) for b in bands]), 255
+    return [*map(Image.fromarray, rgba)], title, key
+
+
 def _bands(powers: np.ndarray, scene: Metadata) -> tuple[list[np.ndarray], str, str]:
     """Red, green and blue; a title; and a key."""
     layout = scene.layout
@@ -119,4 +149,4 @@ def _stretch(power: np.ndarray) -> np.ndarray:
     values = power**_GAMMA
     low, high = np.percentile(values, _STRETCH_PERCENTILES)
     scaled = (values - low) / (high - low) if high > low else np.full_like(values, 0.5)
-    return (255 * scaled.clip(0, 1)).round()
+    return (255 * scaled.clip(0, 1)).round().astype(np.uint8)

@@ -17,15 +17,16 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath, atomic_write, check_target
 from vbwmm_dask.io.storage.journal import located
 from vbwmm_dask.io.tables.flags import Flags
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
 from vbwmm_dask.io.tables.labels import opened_labels
+from vbwmm_dask.views.map_axes import draw_picture, map_grid
 from vbwmm_dask.views.pictures import (
     MapPicture,
-    Picture,
     check_same_size,
     map_picture,
     scene_picture,
@@ -42,7 +43,7 @@ _MOST_PANELS, _PANEL_COLUMNS = 12, 4
 _DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
 
 
-def plot_pauli(scene: Any, *, ax: Axes | None = None) -> Axes:
+def plot_pauli(scene: Any, *, ax: Axes | None = None, coordinates: str = "map") -> Axes:
     """Draw the Pauli image, or for other data than quad-pol a composite of its channels.
 
     Parameters
@@ -50,15 +51,21 @@ def plot_pauli(scene: Any, *, ax: Axes | None = None) -> Axes:
     scene : DataArray, or anything that `open_scene` takes
         Of any size: it is averaged down block by block, and over its dates if it has several.
     ax : matplotlib.axes.Axes, optional
-        The default is a new figure's. The axes count the scene's rows and columns.
+        The default is a new figure's.
+    coordinates : {"map", "pixels"}
+        The axes are in the scene's CRS, so that points and parcels can be laid over it. With
+        "pixels", or without a CRS and a geotransform, they count columns and rows.
     """
-    picture = scene_picture(scene)
-    ax = _draw(picture, ax, "antialiased")
+    scene = open_scene(scene)
+    grid, picture = map_grid(scene, coordinates), scene_picture(scene)
+    ax = draw_picture(picture, grid, ax or _new_axes(), "antialiased")
     ax.set_title(f"{picture.title}: {picture.key}", parse_math=False, fontsize="medium")
     return ax
 
 
-def plot_map(labels: Any, *, ax: Axes | None = None, legend: bool = True) -> Axes:
+def plot_map(
+    labels: Any, *, ax: Axes | None = None, legend: bool = True, coordinates: str = "map"
+) -> Axes:
     """Draw a map in its classes' colours, with no data left clear.
 
     Parameters
@@ -70,17 +77,23 @@ def plot_map(labels: Any, *, ax: Axes | None = None, legend: bool = True) -> Axe
         The default is a new figure's. Given axes show the first date; choose another with `sel`.
     legend : bool
         Whether to list the classes beside the map; the first 60, if there are more.
+    coordinates : {"map", "pixels"}
+        The axes are in the map's CRS, so that points and parcels can be laid over it. With
+        "pixels", or without a CRS and a geotransform, they count columns and rows.
     """
     labels = LabelMap.of(opened_labels(labels))
+    grid = map_grid(labels.array, coordinates)
     if not labels.is_dated or labels.times is None:
-        return _draw_map(map_picture(labels), ax, legend)
+        return _draw_map(map_picture(labels), grid, ax, legend)
     texts = date_texts(labels.times)
     dates = np.linspace(0, len(texts) - 1, 1 if ax else min(len(texts), _MOST_PANELS)).round()
     axes = [ax] if ax else _new_panels(len(dates))
     last = min(len(axes), _PANEL_COLUMNS) - 1
     for number, (panel, date) in enumerate(zip(axes, dates.astype(int), strict=True)):
-        _draw_map(map_picture(labels, date), panel, legend and number == last)
+        _draw_map(map_picture(labels, date), grid, panel, legend and number == last)
         panel.set_title(f"{texts[date]} ({date + 1} of {len(texts)})", fontsize="medium")
+        if grid and not ax:
+            panel.label_outer()
     return axes[last]
 
 
@@ -187,8 +200,8 @@ def save_overview(path: StrPath, scene: Any, labels: Any, *, overwrite: bool = F
     height = _PANEL_INCHES * np.clip(classes.shape[0] / classes.shape[1], 0.6, 1.5)
     figure = Figure((2 * _PANEL_INCHES + 2, height + 0.6), dpi=130, layout="compressed")
     left, right = figure.subplots(1, 2, sharex=True, sharey=True)
-    plot_pauli(scene, ax=left)
-    _draw_map(classes, right, legend=True)
+    plot_pauli(scene, ax=left, coordinates="pixels")
+    _draw_map(classes, None, right, legend=True)
     with atomic_write(path, overwrite) as scratch:
         figure.savefig(scratch, bbox_inches="tight")
 
@@ -208,17 +221,8 @@ def _new_panels(count: int) -> list[Axes]:
     return [figure.add_subplot(rows, cols, number + 1) for number in range(count)]
 
 
-def _draw(picture: Picture, ax: Axes | None, interpolation: str) -> Axes:
-    ax = ax or _new_axes()
-    right, bottom = (picture.step * size - 0.5 for size in picture.image.size)
-    rgba = np.asarray(picture.image.convert("RGBA"))
-    ax.imshow(rgba, extent=(-0.5, right, bottom, -0.5), interpolation=interpolation)
-    ax.set(xlim=(-0.5, picture.shape[1] - 0.5), ylim=(picture.shape[0] - 0.5, -0.5))
-    return ax
-
-
-def _draw_map(picture: MapPicture, ax: Axes | None, legend: bool) -> Axes:
-    ax = _draw(picture, ax, "nearest")
+def _draw_map(picture: MapPicture, grid: Georef | None, ax: Axes | None, legend: bool) -> Axes:
+    ax = draw_picture(picture, grid, ax or _new_axes(), "nearest")
     count = len(picture.names)
     ax.set_title(f"{count} class{'es' * (count != 1)}", fontsize="medium")
     if legend and count:
