@@ -1,9 +1,11 @@
 """The report, mostly as headless Chromium shows it."""
 
 import io
+import re
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.colors import to_rgb
@@ -16,6 +18,7 @@ from vbwmm_dask.views import decimation
 from vbwmm_dask.views.decimation import MAX_SIDE
 from vbwmm_dask.views.map_levels import small_maps
 
+LAPTOP = {"width": 1400, "height": 900}
 QUIET_BROWSER = [
     "--disable-gpu",
     "--disable-quic",
@@ -34,27 +37,44 @@ def browser():
         yield playwright.chromium.launch(executable_path=chromium, args=QUIET_BROWSER)
 
 
-@pytest.fixture
-def show(browser, tmp_path):
-    """Write a report and open it. It must raise no error, and load nothing but itself."""
-    page, path = browser.new_page(viewport={"width": 1400, "height": 900}), tmp_path / "report.html"
+@pytest.fixture(scope="module")
+def tab(browser):
+    page = browser.new_page(viewport=LAPTOP)
     page.set_default_timeout(120_000)
+    return page
+
+
+@pytest.fixture
+def show(tab, report, tmp_path):
+    """Open the usual report, or write another. It must raise no error, and load only itself."""
     errors, requests = [], []
-    page.on("pageerror", lambda error: errors.append(error))
-    page.on("console", lambda message: errors.append(message.text))
-    page.on("request", lambda request: requests.append(request.url))
+    listeners = {
+        "pageerror": lambda error: errors.append(error),
+        "console": lambda message: errors.append(message.text),
+        "request": lambda request: requests.append(request.url),
+    }
+    for event, listener in listeners.items():
+        tab.on(event, listener)
 
     def show(*arguments, **options):
-        vb.write_report(path, *arguments, **options)
-        page.goto(path.as_uri())
-        page.wait_for_selector(".ready")
-        assert page.evaluate("[...document.images].every((image) => image.naturalWidth > 0)")
-        return page
+        path = tmp_path / "report.html"
+        if arguments:
+            vb.write_report(path, *arguments, overwrite=True, **options)
+        else:
+            shutil.copy(report, path)
+        tab.goto(path.as_uri())
+        tab.wait_for_selector(".ready")
+        assert tab.evaluate("[...document.images].every((image) => image.naturalWidth > 0)")
+        return tab
 
     yield show
-    page.close()
+    tab.evaluate("localStorage.clear()")
+    tab.set_viewport_size(LAPTOP)
+    for event, listener in listeners.items():
+        tab.remove_listener(event, listener)
     assert errors == []
-    assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+    own = (tmp_path / "report.html").as_uri()
+    assert {url for url in requests if not url.startswith("data:")} == {own}
 
 
 @pytest.fixture(scope="module")
@@ -64,17 +84,28 @@ def report(model, scene, labels, tmp_path_factory):
     return path
 
 
+def on_screen(page, shape):
+    """The colours where the whole map lies, without the tools and pins over it."""
+    box = page.locator("#swipe").bounding_box()
+    height = box["width"] * shape[0] / shape[1]
+    box |= {"y": (box["height"] - height) / 2, "height": height}
+    shot = page.screenshot(clip=box, style=".tools, #pins { display: none }")
+    image = Image.open(io.BytesIO(shot)).convert("RGB")
+    return np.asarray(image.resize(shape[::-1], Image.Resampling.NEAREST))
+
+
 def labels_on_screen(page, labels):
     """The label whose colour the screen has at each pixel of the map, or else 0."""
-    shot = Image.open(io.BytesIO(page.locator("#swipe").screenshot())).convert("RGB")
-    rgb = np.asarray(shot.resize(labels.shape[::-1], Image.Resampling.NEAREST))
+    rgb = on_screen(page, labels.shape)
     palette = np.round([np.multiply(to_rgb(c), 255) for c in labels.flag_colors.split()])
     return (rgb[:, :, None] == palette).all(axis=-1) @ np.arange(1, len(palette) + 1)
 
 
 def test_dragging_swipes_between_scene_and_map(show, model, scene, labels):
     page = show(model, scene)
+    page.uncheck("#show-pins")
     box = page.locator("#swipe").bounding_box()
+    assert page.locator("#map").bounding_box()["width"] > 1000
     page.mouse.move(box["x"] + 0.4 * box["width"], box["y"] + 100)
     page.mouse.down()
     page.mouse.move(box["x"] + 0.75 * box["width"], box["y"] + 100)
@@ -84,12 +115,12 @@ def test_dragging_swipes_between_scene_and_map(show, model, scene, labels):
     np.testing.assert_array_equal(seen[:, 102:], labels[:, 102:])
 
 
-def test_a_row_highlights_its_class(show, model, scene, labels):
-    page = show(model, scene, labels)
+def test_a_row_highlights_its_class(show, labels):
+    page = show()
     before = labels_on_screen(page, labels)
-    page.hover("tr[data-label='2']")
+    page.hover("#table tr[data-label='2'] td")
     np.testing.assert_array_equal(labels_on_screen(page, labels), labels.where(labels == 2, 0))
-    page.click("tr[data-label='3']")
+    page.click("#table tr[data-label='3'] td")
     page.mouse.move(0, 0)
     np.testing.assert_array_equal(labels_on_screen(page, labels), labels.where(labels == 3, 0))
     page.keyboard.press("Escape")
@@ -101,13 +132,17 @@ def test_the_page_states_the_fit_and_keeps_text_as_text(show, model, scene, labe
     command = f"vbwmm classify '{name}</pre>' -o map.tif"
     page = show(model, scene.assign_attrs(source=name + "\udce9"), labels, command=command)
     assert page.title() == page.inner_text("h1") == name + "?"
+    assert "Looks" not in page.inner_text("main")
+    page.click("text=Scene and command")
+    page.click("text=Diagnostics")
     assert page.inner_text("#command") == command
     assert page.locator("#bold").count() == 0
-    cells = page.locator("tr[data-label='3'] td").all_inner_texts()
-    assert cells[:3] == ["double bounce", f"{model.shares_[2]:.2%}", f"{model.looks_[2]:.2f}"]
-    assert "Masked pixels\n1,024\nRepaired pixels\n0" in page.inner_text("#fit-facts")
+    cells = page.locator("#figures tr[data-label='3'] td").all_inner_texts()
+    assert cells[:2] == ["double bounce", f"{model.looks_[2]:.2f}"]
+    assert "Masked pixels\n1,024\nRepaired pixels\n0" in page.inner_text("#diagnostics")
     page.set_viewport_size({"width": 380, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 380
+    assert page.locator("#swipe").bounding_box()["width"] == 380
 
 
 @pytest.mark.parametrize(
@@ -148,39 +183,53 @@ def test_bad_requests_leave_an_earlier_report(report, model, scene, labels):
 
 
 def point_at(page, labels, row, col):
+    """Where the pixel is while the whole map shows."""
     box, (rows, cols) = page.locator("#swipe").bounding_box(), labels.shape
-    x, y = (col + 0.5) / cols * box["width"], (row + 0.5) / rows * box["height"]
-    page.mouse.move(box["x"] + x, box["y"] + y)
+    side = box["width"] / cols
+    page.mouse.move((col + 0.5) * side, box["height"] / 2 + (row + 0.5 - rows / 2) * side)
+
+
+def inside(labels, label):
+    return np.argwhere(binary_erosion(labels.values == label, iterations=2))[0]
+
+
+def downloaded(page, button, path):
+    with page.expect_download() as download:
+        page.click(button)
+    download.value.save_as(path)
+    assert not re.search('(^|,)"?=', path.read_text(encoding="utf-8"), re.MULTILINE)
+    return path
 
 
 def numbers_in(page, table):
     rows = page.locator(f"{table} tbody tr").all()
     return [
-        [float(text.replace(",", "")) for text in r.locator("td").all_inner_texts()] for r in rows
+        [float(re.sub("[,%]", "", text)) for text in r.locator("td").all_inner_texts()]
+        for r in rows
     ]
 
 
-def test_the_slider_draws_another_level(show, model, scene, labels):
-    page, coarse = show(model, scene, labels), model.cut(2).predict(scene).compute()
+def test_the_slider_draws_another_level(show, model, scene):
+    page, coarse = show(), model.cut(2).predict(scene).compute()
     page.fill("#slider", "0")
     page.fill("#level", "2")
     assert np.mean(labels_on_screen(page, coarse)[:, 5:] == coarse[:, 5:]) > 0.995
     assert page.inner_text("#count") == "2 classes"
-    hectares = page.locator("tr[data-label] th:nth-child(3)").all_inner_texts()
-    np.testing.assert_allclose([*map(float, hectares)], vb.areas(coarse).hectares, rtol=0.01)
+    hectares = np.transpose(numbers_in(page, "#table"))[0]
+    np.testing.assert_allclose(hectares, vb.areas(coarse).hectares, rtol=0.01)
 
 
-def test_pointing_marks_a_row_also_after_zooming_and_panning(show, model, scene, labels):
-    page = show(model, scene, labels)
+def test_pointing_marks_a_row_also_after_zooming_and_panning(show, labels):
+    page = show()
     page.fill("#slider", "0")
+    page.uncheck("#show-pins")
     for label in (1, 2, 3):
-        row, col = np.argwhere(binary_erosion(labels.values == label, iterations=2))[0]
-        point_at(page, labels, row, col)
+        point_at(page, labels, *inside(labels, label))
         assert page.get_attribute("tr.marked", "data-label") == str(label)
     page.click("[aria-label='Zoom in']")
     point_at(page, labels, 20, 30)
     page.mouse.down()
-    point_at(page, labels, 90, 120)
+    point_at(page, labels, 20 + 48, 30 + 64)
     page.mouse.up()
     corner = labels.values[:48, :64].repeat(2, 0).repeat(2, 1)
     np.testing.assert_array_equal(labels_on_screen(page, labels)[:, 5:], corner[:, 5:])
@@ -198,23 +247,79 @@ def test_pointing_marks_a_row_also_after_zooming_and_panning(show, model, scene,
 @pytest.mark.parametrize(
     ("level", "names"), [(3, ['=a "b", é', "NA", '=a "b", é']), (2, ["", "<i>"])]
 )
-def test_names_in_the_table_download_as_a_legend(
-    show, model, scene, labels, tmp_path, level, names
-):
-    page = show(model, scene, labels)
+def test_names_in_the_table_download_as_a_legend(show, model, scene, tmp_path, level, names):
+    page = show()
     page.fill("#slider", "0")
     page.fill("#level", str(level))
     for label, name in enumerate(names, 1):
         page.fill(f"tr[data-label='{label}'] .name", name)
-    with page.expect_download() as download:
-        page.click("#save")
-    download.value.save_as(tmp_path / "legend.csv")
-    assert ',"=' not in (tmp_path / "legend.csv").read_text(encoding="utf-8")
-    named = model.relabel(tmp_path / "legend.csv")
+    named = model.relabel(downloaded(page, "#save", tmp_path / "legend.csv"))
     assert list(named.class_table().name) == [names[0] or "class 1", names[1]]
     final = named.predict(scene).compute()
     assert np.mean(labels_on_screen(page, final)[:, 5:] == final[:, 5:]) > 0.995
-    assert f"{names[1]}: " in page.inner_text("#named")
+    assert page.inner_text("#totals").startswith(names[0] or "All classes")
+
+
+def test_a_legend_names_the_classes_that_its_report_showed(show, model, scene, tmp_path):
+    """Both have two classes. Only the first is a level of the fit."""
+    cut = model.cut(2)
+    odd = next(m for m in (model.relabel({1: "a", n: "a"}) for n in (2, 3)) if differ(m, cut))
+    for shown in (cut, odd):
+        page = show(shown, scene)
+        page.fill("tr[data-label='2'] .name", "crops")
+        legend = downloaded(page, "#save", tmp_path / "legend.csv")
+        assert list(pd.read_csv(legend).level) == [2, 2]
+        named = model.relabel(legend)
+        assert not differ(named, shown)
+        assert named.class_table().name[2] == "crops"
+
+
+def differ(first, second):
+    return not np.array_equal(first.component_labels_, second.component_labels_)
+
+
+def test_a_click_selects_a_class_and_its_name_outlasts_a_reload(show, model, scene, labels):
+    page = show()
+    page.uncheck("#show-pins")
+    point_at(page, labels, *inside(labels, 2))
+    page.mouse.down()
+    page.mouse.up()
+    np.testing.assert_array_equal(labels_on_screen(page, labels), labels.where(labels == 2, 0))
+    page.keyboard.type("crops")
+    page.fill("#table tr[data-label='2'] [type=color]", "#123456")
+    page.click("[data-tab=points]")
+    page.fill(".answer >> nth=1", "town")
+    page.reload()
+    values = "(fields) => fields.map((field) => field.value)"
+    assert page.locator(".name").evaluate_all(values) == ["", "crops", ""]
+    assert page.input_value("#table tr[data-label='2'] [type=color]") == "#123456"
+    assert page.locator(".answer").evaluate_all(values)[:2] == ["", "town"]
+
+    # The same file and model, with a part of the scene, whose shares are not the fit's.
+    page = show(model, scene[:, :70])
+    assert {*page.locator(".name, .answer").evaluate_all(values)} == {""}
+    pixels = np.bincount(model.predict(scene[:, :70]).values.flat, minlength=4)[1:]
+    expected = np.transpose([pixels / 100, 100 * pixels / pixels.sum()])
+    np.testing.assert_allclose(numbers_in(page, "#table"), expected, atol=0.051)
+
+
+def test_pins_lie_on_their_points_and_download_as_examples(show, model, scene, labels, tmp_path):
+    page, names = show(), np.array(["", "=sea", 'a "b", é', "=sea"])
+    corners = page.locator(".pin").evaluate_all(
+        "(pins) => pins.map((pin) => pin.getBoundingClientRect()).map((b) => [b.bottom, b.left])"
+    )
+    box = page.locator("#map").bounding_box()
+    places = (np.array(corners) - [box["y"], box["x"]]) / box["width"] * 128 - 0.5
+    answers = names[labels.values[*places.round().astype(int).T]]
+    page.locator(".pin").first.dispatch_event("click")
+    for answer in answers[:8]:
+        page.keyboard.insert_text(answer)
+        page.keyboard.press("Enter")
+    examples = downloaded(page, "#save-points", tmp_path / "examples.csv")
+    np.testing.assert_allclose(pd.read_csv(examples)[["row", "col"]], places, atol=0.1)
+    named = model.name_from(scene, examples)
+    found = np.append("", named.class_table().name)[named.predict(scene).values]
+    assert np.mean(found == names[labels.values]) > 0.995
 
 
 def test_the_page_gives_names_place_and_method(show, model, scene):
@@ -222,10 +327,12 @@ def test_the_page_gives_names_place_and_method(show, model, scene):
     page = show(model.relabel(dict(enumerate(names, 1))), scene)
     assert [field.input_value() for field in page.locator(".name").all()] == names
     assert page.locator("#bold").count() == 0
+    page.click("text=Scene and command")
+    page.click("text=Diagnostics")
     facts = page.inner_text("#scene-facts")
     assert "CRS\nEPSG:32631" in facts
     assert "x 500,000 to 501,280; y 5,799,040 to 5,800,000\nPixel size\n10 × 10 m" in facts
-    assert "Method\nsvvbwmm" in page.inner_text("#fit-facts")
+    assert "Method\nsvvbwmm" in page.inner_text("#diagnostics")
 
 
 @pytest.mark.parametrize("recoding", [[0, 1, 1, 2], [0, 3, 2, 1]])
@@ -234,11 +341,12 @@ def test_a_recoded_map_is_not_given_the_models_rows(model, scene, labels, tmp_pa
     vb.write_report(tmp_path / "report.html", model, scene, recoded)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page.count("<tr data-label") == max(recoding)
-    assert "<th>Looks</th>" not in page
+    assert "Looks" not in page
+    assert 'id="points"' not in page
     assert 'id="save"' not in page
 
 
-def test_several_dates_give_areas_and_changes(show, model, scene, labels):
+def test_several_dates_give_images_areas_and_changes(show, model, scene, labels):
     times = np.array(["2020-01-01", "2020-01-13", "2020-01-25"], "datetime64[ns]")
     flooded = labels.where((labels != 2) | (labels.x < labels.x[64]), 1)
     dated = xr.concat([labels, flooded, labels], "time", coords="minimal", compat="override")
@@ -246,22 +354,43 @@ def test_several_dates_give_areas_and_changes(show, model, scene, labels):
     water, is_flooded = scene.values[labels.values == 1], (flooded != labels).values
     cube = xr.concat([scene] * 3, dated.time)
     cube.values[1][is_flooded] = np.random.default_rng(0).choice(water, is_flooded.sum())
+    cube.values[2, :40] = np.nan
+    dated.values[2, :40] = 0
     page = show(model, cube, dated.chunk(y=50))
     assert page.locator("#level").count() == 1
-    assert "3, 2020-01-01 to 2020-01-25" in page.inner_text("#scene-facts")
-    hectares = [np.bincount(values.flat)[1:] / 100 for values in dated.values]
-    np.testing.assert_allclose(numbers_in(page, "#by-date"), hectares, atol=0.051)
+    assert "3, 2020-01-01 to 2020-01-25" in page.text_content("#scene-facts")
+    page.fill("#slider", "100")
+    before = on_screen(page, labels.shape).mean(axis=-1)
+    page.select_option("#date", "2020-01-13")
+    darker = before - on_screen(page, labels.shape).mean(axis=-1)
+    assert np.median(darker[is_flooded]) > 40
+    assert np.median(np.abs(darker[~is_flooded])) < 1
+    page.fill("#slider", "0")
+    np.testing.assert_array_equal(labels_on_screen(page, labels)[:, 5:], flooded[:, 5:])
+
+    page.click("text=By date")
+    areas = vb.areas(dated, no_data=True).hectares.to_numpy().reshape(3, 4)
+    assert areas[2, 0] > areas[0, 0]
+    np.testing.assert_allclose(numbers_in(page, "#by-date"), np.roll(areas, -1, 1), atol=0.051)
     page.select_option("#to", "2020-01-13")
     changes = np.zeros((4, 4))
     np.add.at(changes, (labels.values, flooded.values), 0.01)
     assert changes[2, 1] > 1
-    np.testing.assert_allclose(numbers_in(page, "#changes"), changes[1:, [1, 2, 3, 0]], atol=0.051)
-    page.select_option("#date", "2020-01-13")
-    np.testing.assert_array_equal(labels_on_screen(page, labels)[:, 60:], flooded[:, 60:])
+    expected = np.roll(changes, -1, (0, 1))
+    np.testing.assert_allclose(numbers_in(page, "#changes"), expected, atol=0.051)
+
+    page.click("[data-tab=points]")
+    dates = model.suggest_points(cube).date
+    other = (dates != "2020-01-13").idxmax()
+    page.focus(f".answer >> nth={other}")
+    assert page.input_value("#date") == dates[other] != "2020-01-13"
+    assert dates[other] in page.inner_text("#caption")
 
 
 def test_histories_have_a_section(show, historic, scene):
-    assert show(historic, scene).locator("#history").count() == 1
+    page = show(historic, scene)
+    page.click("text=By date")
+    assert page.is_visible("#history")
 
 
 def test_a_thinned_map_keeps_its_exact_areas(labels, monkeypatch):

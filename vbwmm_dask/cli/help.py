@@ -1,31 +1,36 @@
 """`--help` as plain text in sections. Importing rich for it would double the time it takes."""
 
 from collections import defaultdict
-from typing import Any
+from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand, TyperOption
+from typer.core import TyperCommand
 
 from vbwmm_dask.cli.messages import show
-from vbwmm_dask.cli.method_options import ADVANCED_PANELS
+
+ADVANCED_PANELS = (
+    "Other methods",
+    "Priors",
+    "Search and convergence",
+    "Only for standard-wishart and relaxed-wishart",
+)
+
+
+def _show_all(ctx: typer.Context, wanted: bool) -> None:
+    if wanted:
+        ctx.meta["help_all"] = True
+        show(ctx.get_help())
+        raise typer.Exit
+
+
+_LONGER = "Also list the priors, the search's options and other methods."
+HelpAll = Annotated[
+    bool, typer.Option("--help-all", callback=_show_all, is_eager=True, help=_LONGER)
+]
 
 
 class SectionedCommand(TyperCommand):
     """`--help` leaves out the advanced panels, and `--help-all` has them too."""
-
-    def __init__(self, *arguments: Any, **settings: Any) -> None:
-        super().__init__(*arguments, **settings)
-        panels = {getattr(option, "rich_help_panel", None) for option in self.params}
-        longer = TyperOption(
-            param_decls=["--help-all"],
-            is_flag=True,
-            is_eager=True,
-            expose_value=False,
-            callback=_show_all,
-            hidden=panels.isdisjoint(ADVANCED_PANELS),
-            help="Also list the priors, the search's options and other methods.",
-        )
-        self.params.append(longer)
 
     def arguments(self) -> list[Any]:
         return [p for p in self.params if p.param_type_name == "argument"]
@@ -53,13 +58,6 @@ class SectionedCommand(TyperCommand):
             if option.required and option.param_type_name == "option":
                 pieces += [min(option.opts, key=len), _name_of(option)]
         return [*pieces, "[OPTIONS]"]
-
-
-def _show_all(ctx: Any, _: Any, wanted: bool) -> None:
-    if wanted:
-        ctx.meta["help_all"] = True
-        show(ctx.get_help())
-        raise typer.Exit
 
 
 def _name_of(parameter: Any) -> str:

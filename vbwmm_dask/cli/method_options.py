@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
+from vbwmm_dask.cli.help import ADVANCED_PANELS, HelpAll
 from vbwmm_dask.cli.options import not_empty, output_option, panel
 
 if TYPE_CHECKING:
@@ -10,12 +11,6 @@ if TYPE_CHECKING:
 
 _main = panel("Classes")
 _spatial = panel("Neighbourhood")
-ADVANCED_PANELS = (
-    "Other methods",
-    "Priors",
-    "Search and convergence",
-    "Only for standard-wishart and relaxed-wishart",
-)
 _methods, _priors, _search, _em = map(panel, ADVANCED_PANELS)
 
 CheckpointFolder = Annotated[
@@ -166,11 +161,14 @@ class MethodOptions:
         int | None, _em("--max-classes", "N", "Split no further than this.", "32")
     ] = None
 
+    help_all: HelpAll = False
+
     def classifier(self) -> "Classifier":
         """The chosen method, given only the options that the user set."""
         from vbwmm_dask.classifiers.methods import make_classifier
 
         given = {name: value for name, value in asdict(self).items() if value is not None}
+        del given["help_all"]
         if "fixed_looks" in given:
             given["fixed_looks"] = _number_or_word(given["fixed_looks"])
         return make_classifier(**given)

@@ -6,7 +6,6 @@ import base64
 import math
 import zlib
 from dataclasses import dataclass, replace
-from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,7 +19,6 @@ from vbwmm_dask.io.writers.maps import map_stack
 from vbwmm_dask.io.writers.patches import LEAST_PIXELS_ATTR
 from vbwmm_dask.io.writers.stack import Block, ClassAreas, count_block
 from vbwmm_dask.io.writers.streaming import write_on_driver
-from vbwmm_dask.maps.areas import hectares_text
 from vbwmm_dask.maps.class_table import table_html
 from vbwmm_dask.views.decimation import MAX_SIDE, step_for
 
@@ -113,10 +111,7 @@ def shown_level(model: Classifier | None, flags: Flags, small: SmallMap) -> dict
     """The map as it was given, with the columns of the model that made it."""
     if model is None:
         labels = sorted({*flags.labels, *np.flatnonzero(small.sizes.any(axis=0)).tolist()} - {0})
-        totals = small.sizes[:, labels].sum(axis=0)
-        table = pd.DataFrame(
-            {"share": totals / (totals.sum() or 1)}, pd.Index(labels, name="label")
-        )
+        table = pd.DataFrame(index=pd.Index(labels, name="label"))
     else:
         table = model.class_table()
         own, colours = dict(table.get("name", {})), dict(table["colour"])
@@ -124,30 +119,20 @@ def shown_level(model: Classifier | None, flags: Flags, small: SmallMap) -> dict
     table["colour"] = [*map(flags.colour, table.index)]
     names = [flags.names.get(label, "") for label in table.index]
     assignments = table.index if model is None else model.component_labels_
-    return _level(table, names, assignments.tolist(), small.sizes[0, table.index], small.unit)
+    return _level(table, names, assignments.tolist())
 
 
-def other_levels(model: Classifier, components: SmallMap) -> dict[int, dict[str, Any]]:
-    levels = {}
-    for count in {*range(1, min(model.n_components_, MOST_LEVELS) + 1)} - {model.n_classes_}:
-        cut = model.cut(count)
-        assignments = cut.component_labels_ - 1
-        sizes = np.bincount(assignments, components.sizes[0, 1 : len(assignments) + 1], count)
-        table = cut.class_table()
-        levels[count] = _level(
-            table, [""] * count, (assignments + 1).tolist(), sizes, components.unit
-        )
-    return levels
-
-
-def _level(
-    table: pd.DataFrame, names: list[str], assignments: list[int], sizes: np.ndarray, unit: str
-) -> dict[str, Any]:
-    heads = {
-        "Name": [
-            f'<input class="name" aria-label="Name of class {label}" value="{escape(name)}">'
-            for label, name in zip(table.index, names, strict=True)
-        ],
-        unit: [hectares_text(n) if unit == "Hectares" else f"{n:,.0f}" for n in sizes],
+def other_levels(model: Classifier) -> dict[int, dict[str, Any]]:
+    counts = {*range(1, min(model.n_components_, MOST_LEVELS) + 1)} - {model.n_classes_}
+    cuts = {count: model.cut(count) for count in sorted(counts)}
+    return {
+        count: _level(cut.class_table(), [""] * count, cut.component_labels_.tolist())
+        for count, cut in cuts.items()
     }
-    return {"assignments": assignments, "table": table_html(table.assign(**heads), list(heads))}
+
+
+def _level(table: pd.DataFrame, names: list[str], assignments: list[int]) -> dict[str, Any]:
+    """The rows that the page fills with areas, and the table of the fit's figures."""
+    rows = table.assign(name=names).reset_index().filter(["label", "colour", "name", "hint"])
+    figures = table_html(table.drop(columns="share")) if "share" in table else ""
+    return {"assignments": assignments, "rows": rows.to_dict("records"), "figures": figures}
