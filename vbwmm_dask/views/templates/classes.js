@@ -1,6 +1,7 @@
 // The table of classes, and the map in their colours.
 // `report` has the small maps, and for each level its rows and each component's class.
 const [height, width] = report.shape;
+const ROW = byId("table").tBodies[0].rows[0];
 const state = { date: 0, pointed: null, kept: null };
 // By name, or for a class without one by level and label.
 const chosenColours = new Map(typed.colours);
@@ -38,11 +39,11 @@ function inheritedName(row) {
 
 function showLevel() {
   rows = level().rows.map(({ label, colour, hint }) => {
-    const tr = byId("row").content.firstElementChild.cloneNode(true);
+    const tr = ROW.cloneNode(true);
     const [picker, input] = tr.querySelectorAll("input");
     const row = { tr, picker, input, label, colour };
     tr.dataset.label = label;
-    picker.before(`${label} `);
+    picker.previousSibling.data = `${label} `;
     picker.ariaLabel = `Colour of class ${label}`;
     Object.assign(input, { value: inheritedName(row), placeholder: hint ?? "", ariaLabel: `Name of class ${label}` });
     listenTo(row);
@@ -66,9 +67,10 @@ function listenTo(row) {
   row.tr.onmouseover = (event) => highlight({ pointed: event.target.matches("input") ? null : row });
   row.tr.onmouseleave = () => highlight({ pointed: null });
   row.tr.onclick = toggle;
-  row.tr.onkeydown = (event) => event.key === "Enter" && toggle(event);
+  // An `onkeydown` that returns false would swallow the key.
+  row.tr.addEventListener("keydown", (event) => event.key === "Enter" && toggle(event));
   row.input.onfocus = offerNames;
-  row.input.onkeydown = (event) => event.key === "Enter" && highlight({ kept: null });
+  row.input.addEventListener("keydown", (event) => event.key === "Enter" && highlight({ kept: null }));
   row.input.oninput = () => {
     for (const n of componentsOf(row)) typed.names[n] = nameOf(row);
     remember();
@@ -140,7 +142,9 @@ function selectRowAt(at, event) {
   showTab("classes");
   row.tr.scrollIntoView({ block: "nearest" });
   // On a phone, the keyboard would cover the map.
-  if (event.pointerType === "mouse") row.input.select();
+  if (event.pointerType !== "mouse") return;
+  row.input.focus();
+  row.input.select();
 }
 
 // The level and the components tell the saved model which classes the labels stood for here.

@@ -6,7 +6,7 @@ function makeViewer({ onPoint, onClick, onSwipe }) {
   const GRIP_PIXELS = 18;
   const CLICK_PIXELS = 5;
   // The map's edges can be pulled out from under the tools.
-  const MARGIN_PIXELS = 64;
+  const MARGIN_PIXELS = 80;
   // `x` and `y` are the place in the middle of the frame.
   const view = { zoom: 1, x: 0.5, y: 0.5 };
   const pointers = new Map();
