@@ -14,6 +14,8 @@ from scipy.ndimage import binary_erosion
 
 import vbwmm_dask as vb
 from vbwmm_dask.io.tables.label_map import LabelMap
+from vbwmm_dask.maps.colours import TYPICAL
+from vbwmm_dask.maps.mechanisms import SURFACE
 from vbwmm_dask.views import decimation
 from vbwmm_dask.views.decimation import MAX_SIDE
 from vbwmm_dask.views.map_levels import small_maps
@@ -148,7 +150,7 @@ def test_the_page_states_the_fit_and_keeps_text_as_text(show, model, scene, labe
 @pytest.mark.parametrize(
     ("classifier", "dim", "present", "absent"),
     [
-        (vb.VBWMM(texture=True), 2, ["Texture λ", "95% interval", "Dual-pol"], ["Pauli"]),
+        (vb.VBWMM(texture=True), 2, ["Texture", "95% interval", "Dual-pol"], ["Pauli"]),
         (vb.VBWMM(fixed_looks=8), 1, ["The lower bound"], ["95% interval", "Hint", "Alpha"]),
         (vb.HAlphaWishart(), 3, ["Alpha"], ["The lower bound", "95% interval", "Texture"]),
         (vb.WishartEM(random_state=3), 3, ["WishartEM(random_state=3)"], ["95% interval"]),
@@ -266,12 +268,14 @@ def test_a_legend_names_the_classes_that_its_report_showed(show, model, scene, t
     odd = next(m for m in (model.relabel({1: "a", n: "a"}) for n in (2, 3)) if differ(m, cut))
     for shown in (cut, odd):
         page = show(shown, scene)
-        page.fill("tr[data-label='2'] .name", "crops")
+        page.fill("tr[data-label='2'] .name", "Water")
         legend = downloaded(page, "#save", tmp_path / "legend.csv")
         assert list(pd.read_csv(legend).level) == [2, 2]
         named = model.relabel(legend)
         assert not differ(named, shown)
-        assert named.class_table().name[2] == "crops"
+        table = named.class_table()
+        assert table.name[2] == "Water"
+        assert table.colour[2] == TYPICAL[SURFACE] != table.colour[1]
 
 
 def differ(first, second):

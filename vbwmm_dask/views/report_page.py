@@ -20,6 +20,7 @@ from matplotlib.figure import Figure
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
 from vbwmm_dask.maps.colours import TYPICAL
+from vbwmm_dask.maps.mechanisms import SURFACE, VOLUME
 from vbwmm_dask.views.decimation import MAX_SIDE
 from vbwmm_dask.views.facts import fit_facts, pixel_metres, scene_facts
 from vbwmm_dask.views.map_levels import MOST_LEVELS, SmallMap, other_levels, shown_level
@@ -76,6 +77,7 @@ def report_page(
         "maps": [small.packed() for small in maps],
         "unit": maps[0].unit,
         "typical": list(TYPICAL.values()),
+        "customary": [("water", TYPICAL[SURFACE]), ("forest", TYPICAL[VOLUME])],
         "dates": dates if labels.is_dated else [],
         "shown": count,
         "levels": levels | {count: shown},

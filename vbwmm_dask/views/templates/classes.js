@@ -96,8 +96,17 @@ function regroup() {
   for (const group of groups) {
     const own = group.rows.map((row) => row.colour);
     const picked = [group.key, ...group.rows.map((row) => ` ${typed.level} ${row.label}`)];
-    group.colour = picked.map((key) => chosenColours.get(key)).find(Boolean);
-    group.colour ??= own.find((colour) => report.typical.includes(colour)) ?? own[0];
+    const chosen = picked.map((key) => chosenColours.get(key)).find(Boolean);
+    group.colour = chosen ?? own.find((colour) => report.typical.includes(colour)) ?? own[0];
+    // The colour of a name that is not new may be the user's choice.
+    group.isFixed = Boolean(chosen) || level().rows.some((row) => row.name === group.key);
+  }
+  for (const [name, colour] of report.customary) {
+    const named = groups.find((group) => group.key.toLowerCase() === name);
+    const holder = groups.find((group) => group.colour === colour);
+    if (!named || named.isFixed || holder?.isFixed) continue;
+    if (holder) holder.colour = named.colour;
+    named.colour = colour;
   }
   for (const row of rows) row.picker.value = row.group.colour;
   groupOf = Array.from({ length: 256 }, (_, value) => rowOf(value)?.group);
