@@ -16,7 +16,7 @@ ADVANCED_PANELS = (
 )
 
 
-def _show_all(ctx: typer.Context, wanted: bool) -> None:
+def _show_all(ctx: typer.Context, wanted: bool | None) -> None:
     if wanted:
         ctx.meta["help_all"] = True
         show(ctx.get_help())
@@ -25,7 +25,7 @@ def _show_all(ctx: typer.Context, wanted: bool) -> None:
 
 _LONGER = "Also list the priors, the search's options and other methods."
 HelpAll = Annotated[
-    bool, typer.Option("--help-all", callback=_show_all, is_eager=True, help=_LONGER)
+    bool | None, typer.Option("--help-all", callback=_show_all, is_eager=True, help=_LONGER)
 ]
 
 

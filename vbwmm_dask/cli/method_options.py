@@ -161,14 +161,13 @@ class MethodOptions:
         int | None, _em("--max-classes", "N", "Split no further than this.", "32")
     ] = None
 
-    help_all: HelpAll = False
+    help_all: HelpAll = None
 
     def classifier(self) -> "Classifier":
         """The chosen method, given only the options that the user set."""
         from vbwmm_dask.classifiers.methods import make_classifier
 
         given = {name: value for name, value in asdict(self).items() if value is not None}
-        del given["help_all"]
         if "fixed_looks" in given:
             given["fixed_looks"] = _number_or_word(given["fixed_looks"])
         return make_classifier(**given)
