@@ -275,7 +275,8 @@ def test_a_legend_names_the_classes_that_its_report_showed(show, model, scene, t
         assert not differ(named, shown)
         table = named.class_table()
         assert table.name[2] == "Water"
-        assert table.colour[2] == TYPICAL[SURFACE] != table.colour[1]
+        # Water takes the blue of a class without a name, and leaves a named one its colour.
+        assert list(table.colour == TYPICAL[SURFACE]) == [shown is odd, shown is cut]
 
 
 def differ(first, second):

@@ -6,10 +6,11 @@ function makePins(visit) {
   pins = report.places.map(([row, col], n) => {
     const at = { x: col / report.size[1], y: row / report.size[0] };
     const pin = element("button", { className: "pin", tabIndex: -1, style: `--x:${at.x};--y:${at.y}` });
-    const input = element("input", { className: "answer", value: typed.answers[n] ?? "", enterKeyHint: "next" });
+    const input = element("input", { className: "answer", value: typed.answers[n] ?? "" });
     const item = element("li", {}, element("label", {}, n + 1, input));
     const date = report.dates.indexOf(cellOf(n, "date"));
     input.setAttribute("list", "names");
+    input.setAttribute("enterkeyhint", "next");
     input.placeholder = cellOf(n, "date") ?? "";
     pin.onclick = () => {
       showTab("points");
