@@ -94,8 +94,9 @@ def test_a_border_of_fill_is_no_class(vbwmm, fields, truth, read, fill):
         plane[:, :25] = fill
         plane.tofile(path)
     declared = ["--nodata", fill] if fill == 9999 else []
-    facts = vbwmm("classify", "scène à bord", "-o", "map.tif", "--json", *declared).json
-    labels = read("map.tif")
+    result = vbwmm("classify", "scène à bord", "-o", "map.tif", "--json", *declared)
+    facts, labels = result.json, read("map.tif")
+    assert "3 classes. No data in 3,000 of 18,000 pixels." in result.err
     assert not labels[:, :25].any()
     assert (labels[:, 25:] == read(truth)[:, 25:]).mean() > 0.99
     assert (facts["n_classes"], facts["pixels"]["masked"]) == (3, 120 * 25)
