@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from vbwmm_dask.core.progress import Step, reporting
+from vbwmm_dask.core.urls import without_secrets
 from vbwmm_dask.io.storage.atomic import StorageOptions, atomic_write_all, check_target
 from vbwmm_dask.io.storage.files import File
 from vbwmm_dask.io.storage.journal import located
@@ -47,7 +48,7 @@ class Output:
         return atomic_write_all(locations or [self.location], self.overwrite, self.storage_options)
 
     def __str__(self) -> str:
-        return str(self.file) if self.file.is_remote else self.location
+        return without_secrets(self.location)
 
 
 def reporting_blocks(progress: Any) -> AbstractContextManager[None]:
