@@ -129,6 +129,7 @@ def test_every_kind_of_series(tmp_path, make):
         ("/20200513", (0, 1)),
         ((datetime.date(2020, 5, 13), None), (1, 2)),
         (slice("2020", "2021"), (0, 1, 2)),
+        ((datetime.datetime(2020, 5, 1), datetime.datetime(2020, 5, 13)), (0, 1)),
     ],
 )
 def test_both_ends_of_a_period_are_included_whatever_the_hour(time, steps):
@@ -148,6 +149,9 @@ def test_periods_that_cannot_be_used(tmp_path):
         ("S1A_IW_GRDH_1SDV_20210401T052623_20210401T052648", "2021-04-01T05:26:23"),
         ("02-DEC-2018 06:54:06.200153", "2018-12-02T06:54:06"),
         ("tile_20201399_2020_05_13", "2020-05-13"),
+        ("S1_20200513T1710", "2020-05-13T17:10"),
+        ("S1_2020-05-13_17-10-36", "2020-05-13T17:10:36"),
+        ("S1_20200513_1710", "2020-05-13"),
         ("N00E000_05508_10007_005", None),
     ],
 )

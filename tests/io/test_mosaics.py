@@ -1,5 +1,6 @@
 """Slices, tiles, orbits and channels as they are delivered."""
 
+import json
 import pickle
 from itertools import permutations
 
@@ -12,6 +13,8 @@ from tests.classifiers.cubes import share_right
 from tests.io import deliveries
 from tests.io.deliveries import DELIVERIES, POLS, SERIES, SLICE, TIMES, TRUTH, dataset, stamp, tiff
 from tests.io.readers.scenes import refused
+from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.engine import plan
 from vbwmm_dask.engine.boxes import Box
 from vbwmm_dask.engine.feature_cache import caching_features
@@ -19,6 +22,8 @@ from vbwmm_dask.io.attributes import as_scene
 from vbwmm_dask.io.readers import gdal
 from vbwmm_dask.io.readers.bands.orbits import Orbit
 from vbwmm_dask.io.scene import open_scenes
+from vbwmm_dask.validation.channels import empty_channels
+from vbwmm_dask.validation.dates import positions_among
 
 DAYS = TIMES.astype("M8[D]")
 
@@ -258,3 +263,144 @@ def test_whole_decibels_of_a_single_look_are_not_taken_for_scaled(tmp_path):
     stored[:, :, :50] = -9999
     scene = vb.open_scene(tiff(tmp_path / "a.tif", stored.astype("i2"), ["VH"]), scale="db")
     np.testing.assert_allclose(powers_of(scene), 10 ** (stored / 10), 1e-5, 1e-30)
+
+
+@pytest.mark.parametrize("day", ["x", "20210401"])
+def test_a_model_matches_passes_by_their_direction(tmp_path, day):
+    down = tiff(tmp_path / f"{day}_descending.tif", SERIES[0])
+    up = tiff(tmp_path / f"{day}_ascending.tif", SERIES[1])
+    vb.VBWMM(n_classes=3).fit([down, up]).save(path := tmp_path / "model.json")
+    model = vb.load(path)
+    np.testing.assert_array_equal(model.predict([up, down]), model.predict([down, up]))
+    with pytest.raises(vb.InputError, match=r"\(ascending and descending\), but"):
+        model.predict(dataset(SERIES[:2], DAYS[:2]).assign_coords(orbit_state="ascending"))
+
+
+def test_a_model_of_numbered_dates_gets_both_directions_in_the_order_given(tmp_path):
+    cube = dataset(SERIES[:2], TIMES[:2]).drop_vars("time")
+    model = vb.VBWMM(n_classes=3).fit(cube)
+    model.save(tmp_path / "model.json")
+    assert "directions" not in json.loads((tmp_path / "model.json").read_text())["scene"]
+    paths = [tiff(tmp_path / f"20210401_{d}.tif", SERIES[n]) for n, d in enumerate(("DESC", "ASC"))]
+    for source in (paths, vb.open_scene(paths)):
+        np.testing.assert_array_equal(model.predict(source), model.predict(cube))
+
+
+def test_passes_known_only_by_hour_are_not_matched_to_those_known_only_by_direction():
+    known, layout = ("2021-04-01T05:42:00", "2021-04-01T17:10:00"), Layout("intensity", 2)
+    scene = Metadata(layout, dates=("2021-04-01",) * 2, directions=("ascending", "descending"))
+    assert positions_among(known, scene, ("descending", "ascending")) == [1, 0]
+    with pytest.raises(vb.InputError, match="only their hours"):
+        positions_among(known, scene)
+
+
+def test_images_of_one_extent_in_a_dated_folder_stay_dates(tmp_path):
+    paths = [tiff(tmp_path / "flood_2021-04-13" / f"{n}.tif", SERIES[n]) for n in (2, 0, 1)]
+    with pytest.warns(vb.InputWarning, match="read as separate dates"):
+        np.testing.assert_array_equal(powers_of(vb.open_scene(paths)), SERIES[[2, 0, 1]])
+
+
+def test_a_border_of_fill_does_not_hide_an_empty_channel():
+    planes = SERIES[:1].copy()
+    planes[:, 1] = 0
+    planes[..., np.tri(60, 90, -20, bool)] = -9999
+    assert empty_channels(planes, Layout("intensity", 2)) == [1]
+
+
+@pytest.mark.parametrize("fill", [0, np.nan, -32768])
+def test_a_slice_that_lacks_a_channel_is_left_out_and_reported(tmp_path, fill):
+    slices, expected = np.full((2, *SERIES[0].shape), np.nan, "f4"), SERIES[0].copy()
+    slices[0, 0, :35], slices[0, 1], slices[1, :, 25:] = expected[0, :35], fill, expected[:, 25:]
+    expected[:, :25], times = np.nan, TIMES[0] + [0, SLICE]
+    for time, image in zip(times, slices, strict=True):
+        tiff(tmp_path / f"{stamp(time)}.tif", image, nodata=-32768)
+    for source in (tmp_path, dataset(slices, times).chunk()):
+        with pytest.warns(vb.InputWarning, match="slice.* is left out where.*--bands"):
+            found = powers_of(vb.open_scene(source, nodata=-32768))
+        np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("fill", [-32768, -9999, 32767])
+def test_undeclared_fill_in_scaled_decibels_loses_to_the_next_slice(fill):
+    slices = deliveries.STORED[[0, 0]].astype("i2")
+    slices[0, :, 40:] = slices[1, :, :30] = fill
+    scene = vb.open_scene(dataset(slices, TIMES[0] + [0, SLICE]), scale="db", scale_factor=0.01)
+    np.testing.assert_allclose(powers_of(scene), SERIES[0], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "bands"), [("{}.tif", ["b1", "b2", "b3"]), ("S1_{}_20210401_20210425.tif", None)]
+)
+def test_unnamed_bands_of_one_polarisation_are_dates(tmp_path, name, bands):
+    paths = [tiff(tmp_path / name.format(p), SERIES[:, n], bands) for n, p in enumerate(POLS)]
+    with pytest.warns(vb.InputWarning, match="read as dates of V"):
+        np.testing.assert_array_equal(powers_of(vb.open_scene(paths)), SERIES)
+    with pytest.warns(vb.InputWarning, match="named after VV, but"):
+        vb.open_scene(paths[0], bands="VV,VH,-")
+    refused(tiff(tmp_path / "x/VV.tif", SERIES[:, 0], ["a", "b", "c"]), "dates of VV.*'VV,-,-'")
+
+
+def test_decibels_times_ten_need_not_be_whole(tmp_path):
+    path = tiff(tmp_path / "a.tif", 100 * np.log10(SERIES[0]) + 0.05)
+    for scale in (None, "db"):
+        with pytest.raises(vb.InputError, match=r"--scale db --scale-factor 0.1\.$"):
+            vb.VBWMM().fit(path, scale=scale)
+
+
+def test_a_scale_factor_that_xarray_has_applied_is_not_applied_again():
+    stored = dataset(deliveries.STORED.astype("i2") + 5000)
+    for band in stored.values():
+        band.attrs |= {"scale_factor": 0.01, "add_offset": -50.0}
+    for options in ({}, {"scale_factor": 0.01}, {"scale_factor": 0.01, "add_offset": -50}):
+        scene = vb.open_scene(xr.decode_cf(stored), scale="db", **options)
+        np.testing.assert_allclose(powers_of(scene), SERIES, rtol=1e-5)
+
+
+def test_places_too_far_apart_for_a_mosaic_are_fitted_as_two(tmp_path):
+    paths = [tiff(tmp_path / f"{n}.tif", SERIES[0], top=n, left=n) for n in (0, 400_000)]
+    assert [scene.shape for scene in open_scenes(paths)] == [(60, 90, 2, 2)] * 2
+    refused(paths, "too far apart")
+
+
+@pytest.mark.parametrize("size", [0, 100])
+def test_a_damaged_tile_is_refused(tmp_path, size):
+    paths = [tiff(tmp_path / f"x-{left}.tif", SERIES[0], left=left) for left in (0, 90)]
+    paths[1].write_bytes(paths[1].read_bytes()[:size])
+    refused(tmp_path, "x-90.tif")
+
+
+def test_a_slice_that_is_zipped_or_empty_is_named(tmp_path):
+    first, second, third = (f"S1_{stamp(TIMES[0] + n * SLICE)}" for n in range(3))
+    for pol, image in zip(POLS, SERIES[0], strict=True):
+        tiff(tmp_path / first / f"{first}_{pol}.tif", image[None], None)
+    (tmp_path / f"{first}.zip").touch()
+    (tmp_path / f"{second}.zip").touch()
+    (tmp_path / third).mkdir()
+    with pytest.warns(vb.InputWarning) as said:
+        vb.open_scene(tmp_path)
+    names = [str(own.message).partition(",")[0] for own in said]
+    assert names == [f"Left out {second}.zip", f"Left out {third}"]
+
+
+def test_a_period_reaches_into_files_and_folders_named_by_their_first_day(tmp_path):
+    for name, steps in (("2021-04-01", [0, 1]), ("2021-04-20", [2])):
+        for n in steps:
+            tiff(tmp_path / "folders" / name / f"{stamp(TIMES[n])}.tif", SERIES[n])
+        (tmp_path / "cubes").mkdir(exist_ok=True)
+        dataset(SERIES[steps], TIMES[steps]).to_netcdf(tmp_path / "cubes" / f"{name}.nc")
+    for folder in tmp_path.iterdir():
+        scene = vb.open_scene(folder, time="2021-04-10/")
+        np.testing.assert_array_equal(powers_of(scene), SERIES[1:])
+
+
+def test_the_tile_in_another_zone_is_the_one_named(tmp_path):
+    places = {"a": {}, "b": {"left": 90}, "c": {"crs": 32632}}
+    paths = [tiff(tmp_path / f"{name}.tif", SERIES[0], **own) for name, own in places.items()]
+    refused(paths, r"c\.tif\) is not on the grid")
+
+
+def test_a_numbered_date_that_lacks_a_channel_is_left_out(tmp_path):
+    bands = np.delete(np.concatenate(SERIES), 3, axis=0)
+    path = tiff(tmp_path / "a.tif", bands, ["0_VV", "0_VH", "1_VV", "2_VV", "2_VH"])
+    with pytest.warns(vb.InputWarning, match="Left out 1_VV"):
+        np.testing.assert_array_equal(powers_of(vb.open_scene(path)), SERIES[::2])

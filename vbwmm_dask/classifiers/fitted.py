@@ -36,6 +36,8 @@ class SceneFacts:
     n_repaired: int
     multilook: tuple[int, int]
     looks_range: tuple[float, float]
+    # The orbit's direction on each date of a series, or "". Empty if none is known.
+    directions: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,10 @@ class Fitted:
         n_valid = min(round(components.counts.sum()), n_pixels)
         counts = n_valid, n_pixels - n_valid, n_repaired
         seen = prepared.multilook, prepared.looks_range
-        facts = SceneFacts(prepared.channels, prepared.input_looks, *counts, *seen)
+        by_date = zip(*(scene.metadata.directions for scene in prepared.scenes), strict=False)
+        shared = tuple(own[0] if len({*own}) == 1 else "" for own in by_date)
+        directions = shared if prepared.dates and any(shared) else ()
+        facts = SceneFacts(prepared.channels, prepared.input_looks, *counts, *seen, directions)
         order = np.argsort(components.power, kind="stable")
         rule, components = replace(rule, coefficients=rule.coefficients[order]), components[order]
         levels = nested_levels(components) if levels is None else levels[:, order]

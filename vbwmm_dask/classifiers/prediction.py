@@ -51,7 +51,7 @@ def scene_for(
     suitability.check_basis(fitted.recipe, scene.metadata)
     recipe = recipe_for(fitted, scene.metadata)
     if dates:
-        positions_among(dates, scene.metadata)
+        positions_among(dates, scene.metadata, seen.directions)
     looks = seen.input_looks, seen.looks_range
     inspection = suitability.Inspection(scene.metadata, recipe, *looks, in_memory)
     # Multilook as the fitted scene was, unless this one's looks are nearer as they are.
@@ -74,7 +74,7 @@ def _mapped_parts(
     components = fitted.components
     if components.dates is None:
         return scene.each_date(), used
-    positions = np.array(positions_among(components.dates, scene.metadata))
+    positions = np.array(positions_among(components.dates, scene.metadata, fitted.scene.directions))
     # The fit has learnt nothing of a date on which it saw no data.
     steps = np.flatnonzero(np.isfinite(components.by_date.means[positions, :, 0]).any(axis=1))
     if not len(steps):

@@ -38,6 +38,8 @@ class Metadata:
         How the scene was cut from its files, if it was.
     keeps_slices
         Whether the user asked that the slices of a pass stay separate dates.
+    directions
+        For each date of the scene as it was opened: "ascending", "descending", or "" if unknown.
     """
 
     layout: Layout
@@ -49,6 +51,7 @@ class Metadata:
     multilook: tuple[int, int] = (1, 1)
     crop: Crop | None = None
     keeps_slices: bool = False
+    directions: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:

@@ -41,6 +41,7 @@ def metadata_of(array: xr.DataArray) -> Metadata:
         multilook=(int(cell[0]), int(cell[1])) if is_cell else (1, 1),
         crop=crop_of(array),
         keeps_slices=bool(attrs.get(KEEPS_SLICES)),
+        directions=tuple(orbit.direction for orbit in orbits_of(array)),
     )
 
 

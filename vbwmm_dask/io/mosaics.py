@@ -16,8 +16,9 @@ from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io import cubes
 from vbwmm_dask.io.attributes import orbits_of, times_of, unpacked
-from vbwmm_dask.io.readers.bands.product import check_size
+from vbwmm_dask.io.readers.bands.product import MAX_PIXELS
 from vbwmm_dask.io.readers.mosaic import Tile, mosaic
+from vbwmm_dask.io.storage.text import MAX_SIDE
 
 # A fit takes images that fill less of their bounds as separate places.
 _LEAST_FILLED = 0.25
@@ -39,13 +40,13 @@ def mosaicked(
     frame, is_padded = Box.around(boxes), len({*boxes}) > 1
     steps = [(n, step) for n, count in enumerate(counts) for step in range(count)]
     orbits = [orbit for scene in scenes for orbit in orbits_of(scene)]
+    lengths = [sum(scene.sizes.get("time", 1) for scene in own) for own in products]
     stated = [own for own in map(times_of, scenes) if own is not None]
     if len(stated) == len(scenes):
         times = np.concatenate(stated)
         starts = pass_starts(times)
     else:
         # Undated images with one extent are dates. Tiles have one each, and as many steps.
-        lengths = [sum(scene.sizes.get("time", 1) for scene in own) for own in products]
         if len({*boxes}) != len(products) or len({*lengths}) > 1 or not is_padded:
             return None
         starts = np.tile(np.arange(lengths[0]), len(products))
@@ -53,13 +54,19 @@ def mosaicked(
     passes = _passes(starts, [orbit.direction for orbit in orbits])
     if not is_padded and len({*starts}) == len(steps):
         return None
-    if not georef and not _are_of_one_product(passes, products):
+    if _hide_each_other(passes, lengths, [boxes[n] for n, _ in steps], times):
+        return None
+    if not georef and not _are_of_one_product(passes, lengths):
         return None
     cubes.check_same_kind(scenes)
-    check_size(frame.shape, "The mosaic")
     tiles = [Tile(int(t), boxes[n]) for t, (n, _) in zip(times.astype(int), steps, strict=True)]
     if one_place:
         _check_one_place(frame, [[tiles[k] for k in own] for own in passes])
+    if frame.area > MAX_PIXELS or max(frame.shape) > MAX_SIDE:
+        raise cubes.NotOneSceneError(
+            "The scenes lie too far apart to be joined, over {:,} by {:,} pixels. Open each on its "
+            "own.".format(*frame.shape)
+        )
 
     wholes = [unpacked(scene) for scene in scenes]
     grid = da.core.normalize_chunks(DEFAULT_CHUNK, frame.shape) if is_padded else wholes[0].grid
@@ -104,12 +111,26 @@ def _passes(starts: np.ndarray, directions: Sequence[str]) -> list[list[int]]:
     return [passes[key] for key in sorted(passes)]
 
 
-def _are_of_one_product(
-    passes: Sequence[Sequence[int]], products: Sequence[Sequence[xr.DataArray]]
+def _hide_each_other(
+    passes: Sequence[Sequence[int]], lengths: Sequence[int], boxes: Sequence[Box], times: np.ndarray
 ) -> bool:
+    """Single images of one extent that share only a day, which may be that of an event."""
+    is_unsure = np.repeat(np.equal(lengths, 1), lengths) & (times == times.astype("M8[D]"))
+    for own in passes:
+        extents = [boxes[k] for k in own if is_unsure[k]]
+        if len({*extents}) < len(extents):
+            warn(
+                f"Several images have one extent and the date {times[own[0]].astype('M8[D]')}, so "
+                "they are read as separate dates, in the order given. If they are slices of one "
+                "pass, put their times in their names, as in 20200513T054211."
+            )
+            return True
+    return False
+
+
+def _are_of_one_product(passes: Sequence[Sequence[int]], lengths: Sequence[int]) -> bool:
     """Without a position, only the steps of one product are known to show one place."""
-    lengths = [sum(scene.sizes.get("time", 1) for scene in own) for own in products]
-    owners = np.repeat(np.arange(len(products)), lengths)
+    owners = np.repeat(np.arange(len(lengths)), lengths)
     if all(len({*owners[own]}) == 1 for own in map(list, passes)):
         return True
     problem = "Several scenes are of one pass, but have no map position to join them by"

@@ -16,7 +16,7 @@ from vbwmm_dask.engine.scene import check_dask
 from vbwmm_dask.geo.aoi import OutsideAreaError
 from vbwmm_dask.geo.subset import Subset
 from vbwmm_dask.io import cubes
-from vbwmm_dask.io.attributes import CROP, KEEPS_SLICES, keeping_crop, unpacked
+from vbwmm_dask.io.attributes import CROP, KEEPS_SLICES, keeping_crop, times_of, unpacked
 from vbwmm_dask.io.mosaics import mosaicked
 from vbwmm_dask.io.readers.bands.band_sets import some
 from vbwmm_dask.io.readers.bands.dates import check_count
@@ -25,7 +25,7 @@ from vbwmm_dask.io.request import DEFAULT_SCALE, Parts, Request, request_for, sh
 
 # Each block costs milliseconds whatever its size, so a date may have few that are tiny.
 MAX_BLOCKS, MAX_TINY_BLOCKS, TINY_SIDE = 1_000_000, 2_500, 32
-# In a mosaic's encoding: its `_Opening`, for a model that was fitted to its slices.
+# In a mosaic's encoding: its `_Opening`, for a model that was fitted to its images as given.
 _OPENING = "opening"
 
 
@@ -181,7 +181,8 @@ def _opening_of(scene: Any) -> _Opening | None:
 def _opened(source: Any, request: Request, chunks: Chunks | None) -> xr.DataArray:
     request = _for_source(request, source)
     scene = _chunked(_joined(request.parts(source), source, request), chunks)
-    if "mosaic" in scene.attrs:
+    times = times_of(scene)
+    if "mosaic" in scene.attrs or (times is not None and len({*times}) < len(times)):
         scene.encoding[_OPENING] = _Opening(scene.data.name, source, request, chunks)
     return scene
 

@@ -23,7 +23,8 @@ def empty_channels(planes: np.ndarray, layout: Layout) -> list[int]:
     """
     if layout.has_phase or layout.dim == 1:
         return []
-    is_lit = varies(planes).any(axis=1)
+    # The edge of a border varies too, but its fill is the same in every channel.
+    is_lit = (varies(planes) & (planes > 0)).any(axis=1) & (planes != planes[:, :1]).any(axis=1)
     if is_lit.sum() < _ENOUGH_PIXELS:
         return []
     values = (planes[:, channel][is_lit] for channel in range(layout.dim))

@@ -63,10 +63,17 @@ def together(scenes: Sequence[xr.DataArray]) -> list[xr.DataArray]:
         return list(scenes)
 
 
-def positions_among(known: Dates, scene: Metadata) -> list[int]:
-    """Which of a model's dates each of the scene's is. Dates that are not stated go by order."""
+def positions_among(known: Dates, scene: Metadata, directions: Sequence[str] = ()) -> list[int]:
+    """Which of a model's dates, with these orbit directions, each of the scene's is.
+
+    Dates that are not stated go by order, within each direction.
+    """
     given, name = scene.dates, scene.source or "the scene"
-    start = f"The model's classes are signatures over {span_of(known)}, but {name} has"
+    fitted = np.array(directions or [""] * len(known))
+    seen = np.array(scene.directions or [""] * len(given))
+    suits = (seen[:, None] == fitted) | (seen[:, None] == "") | (fitted == "")
+    views = f" ({' and '.join(sorted({*directions} - {''}))})" * any(directions)
+    start = f"The model's classes are signatures over {span_of(known)}{views}, but {name} has"
     remedy = "For a model that maps any date, fit with --dates apart (dates='apart')."
     if not (_are_stated(known) and _are_stated(given)):
         if len(given) != len(known):
@@ -74,17 +81,34 @@ def positions_among(known: Dates, scene: Metadata) -> list[int]:
                 f"{start} {len(given)}, which cannot be matched to them without stated dates. Give "
                 f"all {len(known)} in order. {remedy}"
             )
-        return list(range(len(known)))
-    if given == known:
+        if suits.diagonal().all():
+            if len({date[:10] for date in given}) < len(given) and not any(directions):
+                warn(
+                    f"The model's dates are only numbered, and are matched to those of {name} in "
+                    f"this order: {some(given)}. If it was fitted in another, fit it again."
+                )
+            return list(range(len(known)))
+        if sorted(seen) != sorted(fitted):
+            raise InputError(f"{start} passes of other directions. {remedy}")
+        ranks = np.argsort(np.argsort(seen, kind="stable"))
+        return np.argsort(fitted, kind="stable")[ranks].tolist()
+    if given == known and suits.diagonal().all():
         return list(range(len(known)))
     times, claims = np.array(known, "M8[s]"), defaultdict(list)
     for number, date in sorted(enumerate(np.array(given, "M8[s]")), key=itemgetter(1)):
-        claims[*matching(date, times).tolist()].append(number)
+        alike = np.flatnonzero(suits[number])
+        claims[*alike[matching(date, times[alike])].tolist()].append(number)
     positions, others = dict[int, int](), []
     for matches, numbers in claims.items():
-        # Two passes of a day without hours go by their order.
         if len(matches) != len(numbers) or not {*matches}.isdisjoint(positions.values()):
-            others += [given[number] for number in numbers]
+            others += [f"{given[number]} {seen[number]}".strip() for number in numbers]
+        elif len({*seen[numbers]}) > 1 or len({*fitted[[*matches]]}) > 1:
+            raise InputError(
+                f"The passes of {given[numbers[0]][:10]} cannot be matched: of the model and "
+                f"{name}, one states only their hours, and the other only their directions. Give "
+                "the scene what the fitted one stated, or fit again."
+            )
+        # Two passes of a day without hours go by their order.
         positions.update(zip(numbers, sorted(matches, key=known.__getitem__), strict=False))
     if others:
         raise InputError(
@@ -95,19 +119,18 @@ def positions_among(known: Dates, scene: Metadata) -> list[int]:
 
 
 def as_fitted(known: Dates, scene: xr.DataArray) -> xr.DataArray:
-    """A mosaic's slices, if the model's dates were slices. Otherwise the scene."""
-    if "mosaic" not in scene.attrs:
-        return scene
+    """A mosaic's images as they were given, if those were the model's dates. Else the scene."""
     times = np.unique(np.array(known, "M8[s]")) if _are_stated(known) else np.array([])
-    if len(times) and (pass_starts(times) != times).any():
+    if "mosaic" in scene.attrs and len(times) and (pass_starts(times) != times).any():
         if "mosaic" in (slices := reopened(scene, mosaic=False)).attrs:
             raise InputError(
                 "The model's dates are slices of passes, which this scene has joined. Open it "
                 "with --no-mosaic (mosaic=False), or fit again."
             )
         return slices
-    # Slices that shared their time were numbered.
-    if len(times) < len(known) and len(known) > scene.sizes.get("time", 1):
+    # Images that shared their time were numbered in the order given.
+    n_dates = scene.sizes.get("time", 1)
+    if len(times) < len(known) and len(known) >= n_dates + bool(len(times)):
         with suppress(InputError):
             if (slices := reopened(scene, mosaic=False)).sizes.get("time") == len(known):
                 return slices

@@ -46,10 +46,13 @@ def write_model(
     storage_options: StorageOptions = None,
 ) -> None:
     recipe, rule = fitted.recipe, fitted.rule
+    facts = {
+        key: value for key, value in asdict(fitted.scene).items() if key != "directions" or value
+    }
     content = {
         "estimator": estimator,
         "options": params,
-        "scene": {"layout": asdict(recipe.source_layout)} | asdict(fitted.scene),
+        "scene": {"layout": asdict(recipe.source_layout)} | facts,
         "features": {
             "layout": asdict(recipe.layout),
             "scale": fitted.scale,
@@ -65,8 +68,9 @@ def write_model(
         | {"neighbourhood": rule.prior and asdict(rule.prior), "sweeps": rule.sweeps},
         "history": asdict(fitted.history),
     }
-    # A reader of format 2 would ignore `keeps_lines`, and give another map. It may have the rest.
-    version = FORMAT_VERSION if rule.prior and rule.prior.keeps_lines else 2
+    # A reader of format 2 would ignore these, and give another map. It may have the rest.
+    is_newer = fitted.scene.directions or (rule.prior and rule.prior.keeps_lines)
+    version = FORMAT_VERSION if is_newer else 2
     write_bytes(path, document_bytes("model", version, content), overwrite, storage_options)
 
 
@@ -151,18 +155,20 @@ def _fitted(document: dict[str, Any]) -> Fitted:
                 for key in ("lower_bounds", "sample_bounds")
             ),
         ),
-        _scene_facts(scene),
+        _scene_facts(scene, len(classes.dates or ())),
     )
 
 
-def _scene_facts(section: dict[str, Any]) -> SceneFacts:
+def _scene_facts(section: dict[str, Any], n_dates: int) -> SceneFacts:
     looks = float(numbers_in(section, "input_looks", low=_TINY))
     section = {"multilook": [1, 1], "looks_range": [looks / _SPREAD, looks * _SPREAD], **section}
     rows, cols = (_whole({"multilook": n}, "multilook", 1) for n in section["multilook"])
     low, high = numbers_in(section, "looks_range", 2, low=0).tolist()
     counts = {key: _whole(section, key) for key in ("n_valid", "n_masked", "n_repaired")}
     channels = tuple(map(str, section["channels"]))
-    return SceneFacts(channels, looks, **counts, multilook=(rows, cols), looks_range=(low, high))
+    facts = SceneFacts(channels, looks, **counts, multilook=(rows, cols), looks_range=(low, high))
+    directions = _texts(section, "directions", n_dates, "(ascending|descending)?")
+    return facts if directions is None else replace(facts, directions=tuple(directions))
 
 
 def _quality_mask(

@@ -1,22 +1,25 @@
 """Find the products in a file, a folder or a zip, and open each with its format."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.io.readers.bands.band_names import is_element_name
 from vbwmm_dask.io.readers.bands.band_sets import UnnamedBandsError, some
 from vbwmm_dask.io.readers.bands.channels import channels_of
 from vbwmm_dask.io.readers.bands.choice import choose
-from vbwmm_dask.io.readers.bands.dates import check_count, count_passes, date_in, shown
+from vbwmm_dask.io.readers.bands.dates import check_count, count_passes, date_in
 from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.bands.stacks import split
-from vbwmm_dask.io.readers.formats import envi, store
+from vbwmm_dask.io.readers.formats import channel_files, envi, store
 from vbwmm_dask.io.readers.formats.table import FORMATS, reader_of
-from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, ZARR_MARKERS, File
+from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, TIFF_SUFFIXES, ZARR_MARKERS, File
 from vbwmm_dask.io.storage.retries import StorageError
 
 ARCHIVE_SUFFIXES = (".zip", ".tar", ".gz", ".tgz", ".7z", ".rar")
@@ -26,6 +29,9 @@ MATRIX_FOLDERS = ("T3", "C3", "T4", "C4", "C2", "T2", "S2")
 _COPY_SUFFIXES = (".zip", ".mat", ".npy", ".npz")
 _MAX_DEPTH = 3
 _MAX_TRIALS = 20
+_SOUGHT = "|".join(format.sought for format in FORMATS if format.general)
+# A product's time and the one in its name differ by less. Slices are 25 seconds apart.
+_SAME_SLICE = np.timedelta64(2, "s")
 
 
 def products_at(file: File, options: Options) -> list[Product]:
@@ -108,8 +114,10 @@ def _search(folder: File, options: Options, general: bool, depth: int = 0) -> li
             if child.suffix not in (".zarr", ".data") and child.is_dir():
                 inner = _search(child, options, general, depth + 1)
                 products += [_with_date(product, [child.name]) for product in inner]
-    if products and (depth == 0 or not date_in(folder.name)):
-        _warn_of_other_dates(folder, products, options, general)
+    if products:
+        # A dated folder may hold files that are named by the day of their processing.
+        is_inner = depth > 0 and date_in(folder.name) is not None
+        _warn_of_other_dates(children, products, options, general, is_inner)
     # Files outside the time option still count as inputs, which no output may replace.
     skipped = {*folder.children().values()} - {*children} if options.period else ()
     return [replace(first, files=[*first.files, *skipped]) for first in products[:1]] + products[1:]
@@ -118,12 +126,37 @@ def _search(folder: File, options: Options, general: bool, depth: int = 0) -> li
 def _in_period(files: Iterable[File], options: Options) -> list[File]:
     """Drop the files whose names date them outside the `time` option.
 
-    If that would drop every dated file, all are kept, so that the error can name a date that
-    exists.
+    A name may give only the first of many dates, so of each form of name the nearest is opened to
+    tell. If no dated file is left, all are kept, so that the error can name a date that exists.
     """
-    dates = {file: date_in(file.name) for file in files}
-    kept = [f for f, d in dates.items() if not (d and options.period) or options.period.meets(d)]
-    return kept if any(dates[file] for file in kept) else list(dates)
+    files, period = list(files), options.period
+    if not period:
+        return files
+    outside = defaultdict(list)
+    for file in files:
+        if (date := date_in(file.name)) and not period.meets(date):
+            is_before = period.start is not None and date < period.start
+            outside[len(file.name), file.suffix].append((is_before, date, file))
+    dropped: set[File] = set()
+    for alike in outside.values():
+        _, date, nearest = max(alike, key=lambda own: own[:2])
+        if not _has_other_days(nearest, date, options):
+            dropped |= {file for *_, file in alike}
+    kept = [file for file in files if file not in dropped]
+    return kept if any(date_in(file.name) for file in kept) else files
+
+
+def _has_other_days(file: File, date: np.datetime64, options: Options) -> bool:
+    """Whether a file or folder holds dates that its name does not tell of."""
+    times = []
+    with suppress(InputError, PermissionError):
+        if file.is_dir() and file.suffix != ".zarr":
+            times = [date_in(name) for name in file.children()]
+        elif re.search(_SOUGHT, file.name.lower()) and file.suffix != ".zip":
+            product = channel_files.open_alone(file, options)
+            times = [*product.times, *map(date_in, product.bands)]
+    day = np.timedelta64(1, "D")
+    return any(isinstance(time, np.datetime64) and abs(time - date) >= day for time in times)
 
 
 def _open_each(files: Sequence[File], options: Options, may_be_no_scene: bool) -> list[Product]:
@@ -134,10 +167,14 @@ def _open_each(files: Sequence[File], options: Options, may_be_no_scene: bool) -
     products: list[Product] = []
     seen: set[str] = set()
     failures: dict[File, InputError] = {}
+    unreadable: list[File] = []
     originals: set[tuple] = set()
+    forms: set[str] = set()
     for file in sorted(files, key=lambda file: file.suffix in _COPY_SUFFIXES):
-        if str(file) in seen or (len(failures) >= _MAX_TRIALS and not date_in(file.name)):
+        is_likely = date_in(file.name) or _form_of(file) in forms
+        if str(file) in seen or (len(failures) >= _MAX_TRIALS and not is_likely):
             continue
+        opened = []
         try:
             opened = products_at(file, options)
             for product in opened if may_be_no_scene else ():
@@ -148,18 +185,30 @@ def _open_each(files: Sequence[File], options: Options, may_be_no_scene: bool) -
             if not may_be_no_scene or is_damaged or isinstance(error, StorageError):
                 raise
             failures[file] = error
+            unreadable += [] if opened or isinstance(error, UnnamedBandsError) else [file]
             continue
+        forms.add(_form_of(file))
         if file.suffix in _COPY_SUFFIXES:
             opened = [product for product in opened if tuple(product.times) not in originals]
         else:
             originals |= {tuple(product.times) for product in opened}
         products += [product for product in opened if str(product.origin) not in seen]
         seen |= {str(own) for product in opened for own in (product.origin, *product.files)}
-    if lost := [file for file in failures if date_in(file.name)]:
+    for file in unreadable:
+        if _form_of(file) in forms:
+            raise failures[file]
+        if file.suffix in TIFF_SUFFIXES:
+            warn(f"Left out {file.name}. {failures[file]}")
+    if lost := [file for file in failures if date_in(file.name) or _form_of(file) in forms]:
         if not products:
             raise failures[lost[0]]
         warn(f"Left out {some(f.name for f in lost)}, whose bands are not named as a scene's.")
     return products
+
+
+def _form_of(file: File) -> str:
+    """What the names of the tiles of one scene share."""
+    return re.sub(r"\d+", "0", file.name)
 
 
 def _try_bands(product: Product, options: Options) -> None:
@@ -169,19 +218,33 @@ def _try_bands(product: Product, options: Options) -> None:
 
 
 def _warn_of_other_dates(
-    folder: File, products: Sequence[Product], options: Options, general: bool
+    files: Sequence[File],
+    products: Sequence[Product],
+    options: Options,
+    general: bool,
+    is_inner: bool,
 ) -> None:
-    """Warn of dated files and folders that were passed over, such as zips beside products."""
-    days = {shown(time)[:10] for product in products for time in product.times}
+    """Warn of dated files and folders that were passed over, such as zips beside products.
+
+    With `is_inner`, only those of the products' own days count.
+    """
     used = {name for product in products for name in str(product.origin).split("/")}
-    sought = "|".join(format.sought for format in FORMATS if format.general)
+    stated = [t for p in products for t in p.times if isinstance(t, np.datetime64)]
+    times = np.array(stated, "M8[ns]")
+    days, named = times.astype("M8[D]"), {*map(date_in, used)}
+
+    def is_missing(date: np.datetime64) -> bool:
+        day = date.astype("M8[D]")
+        is_same = (abs(times - date) <= _SAME_SLICE) | (times == day) | (date == days)
+        return not (is_same.any() or date in named) and (not is_inner or day in days)
+
     others = [
         file
-        for file in _in_period(folder.children().values(), options)
-        if (date := date_in(file.name)) and shown(date)[:10] not in days and file.name not in used
+        for file in files
+        if (date := date_in(file.name)) and is_missing(date)
         if not options.period or options.period.meets(date)
     ]
-    lost = [file.name for file in others if re.search(sought, file.name.lower())]
+    lost = [file.name for file in others if re.search(_SOUGHT, file.name.lower())]
     if lost and not general:
         warn(f"Left out {some(lost)}, of another format. To use them, list every date's path.")
     if empty := [file.name for file in others if file.name not in lost and file.is_dir()]:

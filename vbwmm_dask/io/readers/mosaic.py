@@ -15,11 +15,16 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 from vbwmm_dask.core.errors import warn
+from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.core.source import Source
 from vbwmm_dask.engine.boxes import Box, ChunkIndex
 from vbwmm_dask.engine.grid import Grid
 from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.io.readers.bands.dates import shown
+from vbwmm_dask.kernels.features.matrices import ABOVE_FILL
 
+# Fill that is read as decibels, such as −99 or 327, lies beyond these powers.
+_LIKELY = (1e-9, 1e20)
 # Copies of one image agree within this share. Another image's speckle mostly does not.
 _SAME_POWER = 0.05
 _ENOUGH_PIXELS = 100
@@ -45,7 +50,7 @@ def mosaic(images: Sequence[tuple[Tile, Scene]], grid: Grid) -> Scene:
     if all(image.sources for _, image in images):
         tiles = tuple((tile, image.sources[0]) for tile, image in images)
         return Scene.from_sources([Mosaic(tiles, shape)], grid)
-    chunks, dim = ChunkIndex(grid), first.layout.dim
+    chunks, layout, dim = ChunkIndex(grid), first.layout, first.layout.dim
     windows = chunks.overlapping(Box(0, 0, *shape))
     parts: dict[Box, list] = {window: [] for window in windows}
     arrays = []
@@ -63,7 +68,7 @@ def mosaic(images: Sequence[tuple[Tile, Scene]], grid: Grid) -> Scene:
     warned: set[str] = set()
     for window, own in parts.items():
         key = name, *windows[window], 0, 0
-        join = partial(_overlay_matrices, window, dim, [tile for tile, _ in own], warned)
+        join = partial(_overlay_matrices, window, layout, [tile for tile, _ in own], warned)
         layer[key] = Task(key, join, *(block for _, block in own))
     graph = HighLevelGraph.from_collections(name, layer, arrays)
     meta = np.empty((0, 0, 0, 0), np.complex64)
@@ -91,7 +96,7 @@ class Mosaic(Source):
         planes = np.full((self.layout.n_planes, *window.shape), np.nan, np.float32)
         touched = (self.tiles[number] for number in self._under(rows, cols))
         parts = ((t, source.read(*(t.box & window).within(t.box))) for t, source in touched)
-        _overlay(planes, window, parts, self.layout.diagonal, self.warned)
+        _overlay(planes, window, parts, self.layout.diagonal, self.layout.has_phase, self.warned)
         return planes
 
     def is_empty(self, rows: slice, cols: slice) -> bool:
@@ -112,13 +117,13 @@ class Mosaic(Source):
 
 
 def _overlay_matrices(
-    window: Box, dim: int, tiles: list[Tile], warned: set[str], *blocks: np.ndarray
+    window: Box, layout: Layout, tiles: list[Tile], warned: set[str], *blocks: np.ndarray
 ) -> np.ndarray:
+    dim = layout.dim
     elements = np.full((dim * dim, *window.shape), np.nan, np.complex64)
     parts = (block.transpose(2, 3, 0, 1).reshape(-1, *block.shape[:2]) for block in blocks)
-    _overlay(
-        elements, window, zip(tiles, parts, strict=True), [*range(0, dim * dim, dim + 1)], warned
-    )
+    diagonal = [*range(0, dim * dim, dim + 1)]
+    _overlay(elements, window, zip(tiles, parts, strict=True), diagonal, layout.has_phase, warned)
     return elements.reshape(dim, dim, *window.shape).transpose(2, 3, 0, 1)
 
 
@@ -127,6 +132,7 @@ def _overlay(
     window: Box,
     parts: Iterable[tuple[Tile, np.ndarray]],
     diagonal: list[int],
+    has_phase: bool,
     warned: set[str],
 ) -> None:
     """Fill `out` (plane, row, col) from the tiles' parts of the window, in the tiles' order.
@@ -134,7 +140,8 @@ def _overlay(
     The most complete pixel wins, then the first tile's. Between equal tiles, the brighter wins.
     """
     done: list[Tile] = []
-    for tile, equals in groupby(parts, lambda pair: pair[0]):
+    whole = (p for p in parts if has_phase or not _lacks_channel(*p, diagonal, warned))
+    for tile, equals in groupby(whole, lambda pair: pair[0]):
         values, *others = (own for _, own in equals)
         for other in others:
             _compare(values, other, warned)
@@ -153,18 +160,46 @@ def _overlay(
         done.append(tile)
 
 
+@np.errstate(invalid="ignore")
+def _lacks_channel(tile: Tile, values: np.ndarray, diagonal: list[int], warned: set[str]) -> bool:
+    """Whether a channel has no power, or only 0 dB, where another has speckle. If so, warn."""
+    powers = [values[plane].real for plane in diagonal]
+
+    def has_power(image: np.ndarray) -> bool:
+        return bool(((image > ABOVE_FILL) & (image != 1)).any())
+
+    lit = [own for own in powers if has_power(own[::16, ::16]) or has_power(own)]
+    if len(lit) in (0, len(powers)) or np.sum(np.abs(np.diff(lit[0])) > 0) < _ENOUGH_PIXELS:
+        return False
+    time = f" of {shown(np.datetime64(tile.time, 'ns'))}" * bool(tile.time)
+    message = (
+        f"A slice or tile{time} is left out where one of its channels has only a fill value. To "
+        "use it, take its other channels alone, with --bands."
+    )
+    if message not in warned:
+        warn(message)
+        warned.add(message)
+    return True
+
+
+def _is_likely(powers: np.ndarray) -> np.ndarray:
+    return (powers > _LIKELY[0]) & (powers < _LIKELY[1])
+
+
 def _completeness(values: np.ndarray, diagonal: list[int]) -> np.ndarray:
-    """NaN ranks lowest, then zeros and negative fill, then a pixel with power in some channels."""
+    """NaN ranks lowest, then zeros and fill, then a pixel with power in some channels."""
     powers = values[diagonal].real
-    n_lit = (powers > 0).sum(axis=0, dtype=np.int8) * np.isfinite(values).all(axis=0)
+    # One likely power outweighs any number of others, which may be of a scene in odd units.
+    ranks = (powers > ABOVE_FILL) + np.int8(len(diagonal) + 1) * _is_likely(powers)
+    n_lit = ranks.sum(axis=0, dtype=np.int8) * np.isfinite(values).all(axis=0)
     return np.isfinite(powers).sum(axis=0, dtype=np.int8) + n_lit
 
 
 def _compare(one: np.ndarray, other: np.ndarray, warned: set[str]) -> None:
     """Images of one stated time, or of none, are only assumed to be of one pass."""
-    is_shared = (one[0].real > 0) & (other[0].real > 0)
+    is_shared = _is_likely(one[0].real) & _is_likely(other[0].real)
     with np.errstate(all="ignore"):
         differs = np.abs(one[0].real[is_shared] / other[0].real[is_shared] - 1) > _SAME_POWER
-    if not warned and len(differs) >= _ENOUGH_PIXELS and differs.mean() > 0.5:
+    if _DIFFER not in warned and len(differs) >= _ENOUGH_PIXELS and differs.mean() > 0.5:
         warn(_DIFFER)
         warned.add(_DIFFER)

@@ -232,12 +232,18 @@ def _qualified(label: str, variable: object) -> str:
 
 
 def _coding_of(array: xr.DataArray) -> Coding:
-    """The fills and scaling that xarray has not applied already, and so has left in `attrs`."""
+    """What xarray has left to do is in `attrs`, and what it has applied in `encoding`."""
     fills = [value for key in _FILL_KEYS for value in np.ravel(array.attrs.get(key, ()))]
+    done = {} if array.attrs.keys() & {"scale_factor", "add_offset"} else array.encoding
+
+    def scaling(stated: Mapping[Any, Any]) -> tuple[float, float]:
+        gain, offset = stated.get("scale_factor", 1), stated.get("add_offset", 0)
+        return float(np.ravel(gain)[0]), float(np.ravel(offset)[0])
+
     return Coding(
         declared_fills(*(np.real(fill) for fill in fills if isinstance(fill, np.number))),
-        float(np.ravel(array.attrs.get("scale_factor", 1))[0]),
-        float(np.ravel(array.attrs.get("add_offset", 0))[0]),
+        *scaling(array.attrs),
+        applied=scaling(done),
         hides_zeros="_FillValue" not in array.attrs and array.encoding.get("_FillValue") == 0,
     )
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.source import Source
 from vbwmm_dask.core.threads import thread_map
 from vbwmm_dask.io.readers.bands.band import Band, Mask
@@ -17,6 +17,7 @@ from vbwmm_dask.io.readers.bands.decibels import scaled_decibels_advice
 from vbwmm_dask.io.readers.bands.recipe import PlaneRecipe, Term
 
 _CROSS_POLS = ("HV", "VH")
+_ENOUGH_PIXELS = 500
 
 
 @dataclass
@@ -65,21 +66,35 @@ class BandSource(Source):
         _fetch(self.inputs, images, rows, cols)
         images, flags = images[: len(terms)], images[len(terms) :]
         gaps = [mask.rejects(values) for mask, values in zip(self.masks, flags, strict=True)]
+        absent = []
         for term, band, values in zip(terms, self.bands, images, strict=True):
             zero_is_data = self._zero_is_data(term)
             if zero_is_data and band.coding.hides_zeros:
                 values[np.isnan(values)] = 0
             fills = [fill for fill in band.coding.fills if fill or not zero_is_data]
-            gaps += [values.real == np.float32(fill) for fill in fills]
+            gaps += (own := [values.real == np.float32(fill) for fill in fills])
+            absent.append(any(gap.all() for gap in own))
             band.coding.decode(values)
-            if term.scale == "db" and (advice := scaled_decibels_advice(values.real)):
+            is_stored = term.scale == "db" and band.coding.gain == 1
+            if is_stored and (advice := scaled_decibels_advice(values.real)):
                 name = getattr(band.store, "file", "The scene")
                 raise InputError(f"{name}: {term.band} is far beyond the range of dB. {advice}.")
+        if any(absent) and not all(absent) and not self.layout.has_phase:
+            self._report_absent(absent.index(True), images[absent.index(False)])
         gaps += _to_power(terms, images)
         (self._outer_product if self.recipe.single_look else self._copy_elements)(images, planes)
         if gaps := [gap for gap in gaps if gap.any()]:
             np.copyto(planes, np.float32(np.nan), where=np.logical_or.reduce(gaps))
         return planes
+
+    def _report_absent(self, number: int, other: np.ndarray) -> None:
+        """A band's no-data hides the others, so no later check can tell that they had data."""
+        if np.sum(np.abs(np.diff(other)) > 0) >= _ENOUGH_PIXELS:
+            name = getattr(self.bands[number].store, "file", "The scene")
+            warn(
+                f"{name}: a date or slice is left out where {self.recipe.terms[number].band} has "
+                "no data. To use it, take its other channels alone, with --bands."
+            )
 
     @cached_property
     def _plane_indexes(self) -> list[int]:

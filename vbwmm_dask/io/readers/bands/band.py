@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ class Coding:
     log10: bool = False
     # xarray has turned the zeros into NaN, though in some bands they are data.
     hides_zeros: bool = False
+    # The gain and offset that xarray has applied already.
+    applied: tuple[float, float] = field(default=(1.0, 0.0), repr=False)
 
     def decode(self, values: np.ndarray) -> None:
         """Convert floating-point values in place."""

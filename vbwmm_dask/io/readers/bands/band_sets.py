@@ -69,9 +69,15 @@ def recipe_for(
         raise UnnamedBandsError(
             f"{origin} holds no images. Give a scene of matrix elements or intensities."
         )
+    remedy = f"Name them in order with the bands option, such as {_examples(names)}."
+    if (own := role_of(getattr(origin, "stem", ""))).kind == "channel" and len(names) > 1:
+        remedy = (
+            f"If they are dates of {own.key}, describe each band by its date, as in 20200513. To "
+            f"take only the first, give the bands option '{own.key}{',-' * (len(names) - 1)}'."
+        )
     raise UnnamedBandsError(
         f"{origin} has {len(names)} band(s) whose names do not say what they hold ({some(names)}). "
-        f"Name them in order with the bands option, such as {_examples(names)}."
+        + remedy
     )
 
 

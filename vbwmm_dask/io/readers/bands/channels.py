@@ -62,7 +62,10 @@ def with_shared_channels(products: dict[Key, Product], options: Options) -> dict
     """
     held = {key: channels_of(product) for key, product in products.items()}
     are_dated = all(isinstance(p.times[0], np.datetime64) for p in products.values())
-    if not are_dated or not all(held.values()) or len({*held.values()}) < 2:
+    # Unlike VV_1, 1_VV counts the dates, whichever channels they have.
+    names = [name for p in products.values() for name in p.bands if role_of(name).is_signal]
+    are_numbered = all(name[0].isdecimal() for name in names) and any(key[-1] for key in products)
+    if not (are_dated or are_numbered) or not all(held.values()) or len({*held.values()}) < 2:
         return products
 
     def rank(channels: frozenset[str]) -> tuple:
@@ -89,6 +92,7 @@ def with_shared_channels(products: dict[Key, Product], options: Options) -> dict
 def _described(product: Product) -> str:
     """Its dates, polarisations and file, which may be only one tile of its date."""
     span = " to ".join(dict.fromkeys(map(shown, (product.times[0], product.times[-1]))))
+    span = some(product.bands) if product.times[0] is None else span
     file = f" in {product.origin.name}" if hasattr(product.origin, "name") else ""
     return f"{span} ({','.join(channel_order(channels_of(product)))}{file})"
 

@@ -90,15 +90,16 @@ def choose(product: Product, options: Options) -> Choice:
 def _coded(band: Band, term: Term, options: Options, origin: object) -> Band:
     """The band with the user's no-data value and scaling, and any phase scaled to radians."""
     coding = replace(band.coding, fills=band.coding.fills + declared_fills(options.nodata))
-    stated = coding.gain, coding.offset
-    gain = coding.gain if options.scale_factor is None else options.scale_factor
-    offset = coding.offset if options.add_offset is None else options.add_offset
+    stated = (coding.gain, coding.offset) if coding.applied == (1, 0) else coding.applied
+    gain = stated[0] if options.scale_factor is None else options.scale_factor
+    offset = stated[1] if options.add_offset is None else options.add_offset
     if stated != (1, 0) and not np.allclose(stated, (gain, offset)):
         warn(
             f"{origin} states the scale factor {stated[0]:g} and the offset {stated[1]:g}, but is "
             f"read with {gain:g} and {offset:g}. Leave those out, unless the product is wrong."
         )
-    coding = replace(coding, gain=gain, offset=offset)
+    gain /= coding.applied[0]
+    coding = replace(coding, gain=gain, offset=offset - gain * coding.applied[1])
     if term.part == "phase" and band.unit.lower().startswith("deg"):
         coding = replace(coding, gain=radians(coding.gain), offset=radians(coding.offset))
     return replace(band, coding=coding)

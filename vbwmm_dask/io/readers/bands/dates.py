@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,11 @@ from vbwmm_dask.core.errors import InputError
 MAX_DATES, _MAX_SLICES = 256, 20_000
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _YEAR = r"(?P<year>(?:19[7-9]|20\d)\d)"
-_CLOCK = r"(?:(?:[T ]|(?<=\d{8})_?)(?P<h>[01]\d|2[0-3]):?(?P<m>[0-5]\d):?(?P<s>[0-5]\d))?(?!\d)"
+# 054211 or 05:42:11; after a T also 0542; after a T or an underscore also 05-42-11.
+_CLOCK = (
+    r"(?:(?:T|(?: |(?<=\d{8})_?)(?=\d\d:?\d\d:?\d\d)|_(?=\d\d-\d\d-\d\d))"
+    r"(?P<h>[01]\d|2[0-3])[-:]?(?P<m>[0-5]\d)(?:[-:]?(?P<s>[0-5]\d))?)?(?!\d)"
+)
 _DATES = (
     re.compile(rf"(?<!\d){_YEAR}(?P<gap>[-_.]?)(?P<month>\d\d)(?P=gap)(?P<day>\d\d){_CLOCK}"),
     re.compile(rf"(?<!\d)(?P<day>\d\d)-?(?P<month>{'|'.join(_MONTHS)})-?{_YEAR}{_CLOCK}"),
@@ -25,13 +29,16 @@ _DATES = (
 
 def date_in(text: object) -> np.datetime64 | None:
     """The first date in a name or a header's value: 20200513T0542, 2020-05-13 or 13May2020."""
+    return next(all_dates_in(text), None)
+
+
+def all_dates_in(text: object) -> Iterator[np.datetime64]:
     for match in (m for pattern in _DATES for m in pattern.finditer(str(text).upper())):
         parts = match.groupdict("00")
         month = _MONTHS.index(match["month"]) + 1 if match["month"].isalpha() else match["month"]
         with suppress(ValueError):
             stamp = "{year}-{0:02}-{day}T{h}:{m}:{s}".format(int(month), **parts)
-            return np.datetime64(stamp, "ns")
-    return None
+            yield np.datetime64(stamp, "ns")
 
 
 def shown(time: Any) -> str:
@@ -87,9 +94,10 @@ def _bound(end: Any) -> np.datetime64 | None:
     if text in ("", ".."):
         return None
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", re.sub(r"(Z|\+00:00)$", "", text))
-    if re.fullmatch(r"\d{4}(-\d\d(-\d\d([T ][\d:.]+)?)?)?", text):
+    if re.fullmatch(r"\d{4}(-\d\d)?", text):
         return np.datetime64(text)
-    if (date := read_dates([text])[0]) is None:
+    is_iso = re.fullmatch(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?", text)
+    if (date := np.datetime64(text) if is_iso else read_dates([text])[0]) is None:
         raise ValueError(text)
     return date.astype("M8[D]") if date == date.astype("M8[D]") else date
 

@@ -1,5 +1,6 @@
 """Split a stack into the dates and orbits that its band names tell apart."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,10 +10,12 @@ from vbwmm_dask.core.errors import warn
 from vbwmm_dask.core.layout import MAX_DIM
 from vbwmm_dask.io.readers.bands.band import Band
 from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of, words_of
-from vbwmm_dask.io.readers.bands.dates import date_in
+from vbwmm_dask.io.readers.bands.dates import all_dates_in, date_in
 from vbwmm_dask.io.readers.bands.orbits import Orbit
 from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.storage.files import File
+
+_NUMBER = re.compile(r"(?i)(b|band|layer)?[ _]?\d+")
 
 
 def split(product: Product, options: Options) -> list[Product]:
@@ -30,6 +33,13 @@ def split(product: Product, options: Options) -> list[Product]:
     if not is_renamed or all(map(date_in, product.bands)):
         named = _with_channel(product, wanted)
         product, is_renamed = named, is_renamed and named is product
+    own = role_of(getattr(product.origin, "stem", ""))
+    is_one_channel = own.kind == "channel" and not any(map(is_known_name, product.bands))
+    if is_renamed and is_one_channel and {role_of(name).key for name in wanted} - {own.key, ""}:
+        warn(
+            f"{product.origin} is named after {own.key}, but its bands are read as "
+            f"{','.join(options.bands or ())}. If they are dates, leave out the bands option."
+        )
     parts = _parts(product)
     if len(parts) > 1 and is_renamed:
         return [product if len(product.times) > 1 else replace(product, times=(None,))]
@@ -47,7 +57,9 @@ def _with_channel(product: Product, wanted: set[str]) -> Product:
     # A folder such as flood_VV may hold a terrain model too.
     if not (is_known_name(file.stem) or role.family == "*" or date_in(file.stem)):
         return product
-    are_numbered = all(map(str.isdecimal, names)) and product.times[0] is None
+    is_span = len({date.astype("M8[D]") for date in all_dates_in(file.stem)}) > 1
+    is_series = product.times[0] is None or (is_span and len(names) > 2)
+    are_numbered = all(map(_NUMBER.fullmatch, names)) and is_series
     are_dated = all(map(date_in, names))
     if role.kind != "channel" or not (len(names) == 1 or are_dated or are_numbered):
         return product
@@ -56,10 +68,10 @@ def _with_channel(product: Product, wanted: set[str]) -> Product:
     if len(names) > 1 and not are_dated:
         warn(f"{file} does not name its bands, which were read as dates of {role.key}.")
     bands = {
-        f"{role.key}_{name}" if are_dated or len(names) > 1 else role.key: replace(
+        f"{role.key}_{name if are_dated else n}" if are_dated or names[1:] else role.key: replace(
             band, unit=band.unit or role.scale or ""
         )
-        for name, band in product.bands.items()
+        for n, (name, band) in enumerate(product.bands.items(), 1)
     }
     return replace(product, bands=bands)
 
