@@ -164,11 +164,11 @@ def _scene_facts(section: dict[str, Any], n_dates: int) -> SceneFacts:
     section = {"multilook": [1, 1], "looks_range": [looks / _SPREAD, looks * _SPREAD], **section}
     rows, cols = (_whole({"multilook": n}, "multilook", 1) for n in section["multilook"])
     low, high = numbers_in(section, "looks_range", 2, low=0).tolist()
-    counts = {key: _whole(section, key) for key in ("n_valid", "n_masked", "n_repaired")}
+    valid, masked, repaired = (_whole(section, f"n_{k}") for k in ("valid", "masked", "repaired"))
     channels = tuple(map(str, section["channels"]))
-    facts = SceneFacts(channels, looks, **counts, multilook=(rows, cols), looks_range=(low, high))
-    directions = _texts(section, "directions", n_dates, "(ascending|descending)?")
-    return facts if directions is None else replace(facts, directions=tuple(directions))
+    stated = _texts(section, "directions", n_dates, "(ascending|descending)?")
+    seen = (rows, cols), (low, high), () if stated is None else tuple(stated)
+    return SceneFacts(channels, looks, valid, masked, repaired, *seen)
 
 
 def _quality_mask(
