@@ -42,7 +42,7 @@ def test_an_output_is_replaced_only_on_request(tmp_path, suffix):
 )
 def test_a_failure_leaves_the_folder_as_it_was(tmp_path, suffix, hook, error):
     write_map(make_result(), tmp_path / f"old{suffix}")
-    before = contents(tmp_path)
+    before, threads = contents(tmp_path), set(threading.enumerate())
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         for name in ("old", "new"):
@@ -52,7 +52,8 @@ def test_a_failure_leaves_the_folder_as_it_was(tmp_path, suffix, hook, error):
                 )
     finally:
         signal.signal(signal.SIGINT, previous)
-    assert not [thread for thread in threading.enumerate() if thread.name.startswith("vbwmm")]
+    started = set(threading.enumerate()) - threads
+    assert not [thread for thread in started if thread.name.startswith("vbwmm")]
     assert contents(tmp_path) == before
 
 
