@@ -92,7 +92,9 @@ def test_placemarks_take_the_names_of_their_folders(tmp_path):
         with pytest.warns(vb.InputWarning, match="their folder"):
             assert placed(tmp_path / "a.kml", kml(*titles)) == EXPECTED
     assert placed(tmp_path / "a.kml", kml("p1", "p2"), name_field="folder") == EXPECTED
-    assert [name for name, *_ in placed(tmp_path / "a.kml", kml("lake", "rye"))] == ["lake", "rye"]
+    with pytest.warns(vb.InputWarning, match="--name-field folder"):
+        found = placed(tmp_path / "a.kml", kml("lake", "rye"))
+    assert [name for name, *_ in found] == ["lake", "rye"]
 
 
 def test_a_shapefile_that_lost_its_encoding(tmp_path):

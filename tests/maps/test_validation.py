@@ -204,3 +204,33 @@ def test_a_truth_of_another_place_is_refused():
     for truth in (named(TRUTH, georef=UTM.window(0, 3)), named(TRUTH)[::-1]):
         with pytest.raises(vb.InputError, match="one place"):
             vb.evaluate(named(TRUTH), truth)
+
+
+def test_a_label_does_not_stand_for_a_named_class():
+    labels = named(TRUTH, ["1", "2", "4"])
+    points = vb.sample_points(labels, 30)
+    with pytest.warns(vb.InputWarning, match="no class 3"):
+        scores = vb.evaluate(labels, points.assign(name=TRUTH[points.row, points.col]))
+    assert scores.accuracy == pytest.approx(0.95)
+
+
+def test_dates_of_points_and_of_a_truth_are_matched_to_the_maps():
+    dates = np.array(["2024-05-01", "2024-05-13"], "M8[ns]")
+    series = named(np.stack([4 - TRUTH, TRUTH])).assign_coords(time=dates)
+    assert vb.evaluate(series, series[::-1]).accuracy == 1
+    with pytest.warns(vb.InputWarning, match="different dates"):
+        vb.evaluate(series, series.assign_coords(time=dates + np.timedelta64(365, "D")))
+    points = vb.sample_points(series, 30)
+    points = pd.concat([answered(points[:30], 4 - TRUTH), answered(points[30:])])
+    with pytest.warns(vb.InputWarning, match="30 points are of other dates"):
+        assert vb.evaluate(series[1], points).accuracy == pytest.approx(1)
+
+
+@pytest.mark.parametrize("pair", [("lon", "lat"), ("x", "y")])
+def test_coordinates_outlast_a_crop_of_one_pixel(pair):
+    labels = named(MAPPED)
+    points = answered(vb.sample_points(labels[1:-1, 1:-1], 60), MAPPED[1:, 1:])
+    points["x"], points["y"] = labels.x[points.col.values + 1], labels.y[points.row.values + 1]
+    with pytest.warns(vb.InputWarning, match="lie elsewhere"):
+        scores = vb.evaluate(labels, points[["name", "row", "col", *pair]])
+    assert scores.accuracy == pytest.approx(1)

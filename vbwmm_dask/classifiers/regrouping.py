@@ -19,7 +19,7 @@ from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.storage.atomic import StrPath
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
-from vbwmm_dask.io.tables.legend_file import LegendFile, read_legend
+from vbwmm_dask.io.tables.legend_file import LegendFile, fit_mark, read_legend
 from vbwmm_dask.maps.class_table import class_table
 from vbwmm_dask.maps.legend import colours_after, flags_of, relabelled
 
@@ -92,6 +92,11 @@ class Regrouping(ABC):
             warn(
                 f"The legend has {count} classes, and the model {len(fitted.classes)}. If it comes "
                 f"from a report of {count}, add --classes {count}, or names are misplaced."
+            )
+        if legend.fit is not None and abs(legend.fit - fit_mark(fitted.components.counts)) > 0.01:
+            raise InputError(
+                "The legend was saved from another fit, whose classes are not these. Give it to "
+                "that model, or name this one from examples."
             )
         present = dict(enumerate((fitted.assignments + 1).tolist(), 1))
         if legend.labels.items() <= present.items():

@@ -11,7 +11,7 @@ from vbwmm_dask.maps.mechanisms import DOUBLE_BOUNCE, SURFACE, VOLUME
 TYPICAL = {SURFACE: "#3377dd", VOLUME: "#339944", DOUBLE_BOUNCE: "#dd3333"}
 # The words for covers that every map colours alike, with shades for several such classes.
 _CUSTOMARY = {
-    "water|waterbody|sea|ocean|lake|river|pond|flood|floodwater|eau|wasser|agua|água|acqua": (
+    "water|waterbody|sea|ocean|lake|river|pond|flood(?:ed|water)?|eau|wasser|agua|água|acqua": (
         TYPICAL[SURFACE],
         "#66ccee",
         "#113377",

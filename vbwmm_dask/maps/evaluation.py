@@ -14,7 +14,7 @@ from vbwmm_dask.geo.subset import Subset, resolve_subset
 from vbwmm_dask.io.tables.examples import is_points
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
 from vbwmm_dask.io.tables.labels import computing_labels, name_of, opened_labels, read_labels
-from vbwmm_dask.maps.reference_map import Pairs, by_name, check_same_place, names_in
+from vbwmm_dask.maps.reference_map import Pairs, by_name, check_same_place, date_order, names_in
 from vbwmm_dask.maps.reference_points import assess
 
 # More distinct values than this are measurements, not classes.
@@ -160,6 +160,7 @@ def evaluate(
             f"{true.shape[-2]}×{true.shape[-1]}. For a map of a crop, give that crop as the subset."
         )
     check_same_place(*images, corner, (found_name, true_name))
+    true = true[date_order(*images, (found_name, true_name))]
     with computing_labels(labels, truth):
         pairs = _count(true, found, (true_name, found_name)).compute().item()
     if not any(true_class for true_class, _ in pairs):

@@ -72,18 +72,16 @@ def colours_after(old: Flags, names: list[str], overlaps: np.ndarray) -> list[st
     largest = overlaps.argmax(axis=1)
     heirs = (overlaps * (largest[:, None] == np.arange(overlaps.shape[1]))).argmax(axis=0)
     inherited = {n: old.colour(k + 1) for n, k in enumerate(largest.tolist()) if heirs[k] == n}
-    by_name = {name: old.colour(label) for label, name in old.names.items()}
-    given = {n: by_name[name] for n, name in enumerate(names) if name in by_name}
-    return _colours(old, names, inherited, given)
+    return _colours(old, names, inherited, {})
 
 
 def _colours(
     old: Flags, names: list[str], inherited: dict[int, str], given: dict[int, str]
 ) -> list[str]:
-    # The colour of a name that is not new may be the user's choice.
-    return named_colours(
-        [name * (name not in old.names.values()) for name in names], inherited, given
-    )
+    # A name that is not new keeps its colour, which may be the user's choice.
+    by_name = {name: old.colour(label) for label, name in old.names.items()}
+    kept = {n: by_name[name] for n, name in enumerate(names) if name in by_name}
+    return named_colours(names, inherited, kept | given)
 
 
 def _label_of(key: object, flags: Flags) -> int:

@@ -11,6 +11,7 @@ import xarray as xr
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.geo.ground import is_placed, to_lon_lat
+from vbwmm_dask.io.tables.flags import Flags
 from vbwmm_dask.io.tables.label_map import LabelMap, label_array
 from vbwmm_dask.maps.votes import listed
 
@@ -36,7 +37,8 @@ def by_name(
         len({*n.values()}) > len({*map(str.casefold, n.values())}) for n in (true, found)
     )
     keys = [
-        {k: name if has_cases else name.casefold() for k, name in n.items()} for n in (true, found)
+        {k: (name if has_cases else name.casefold()).replace("_", " ") for k, name in n.items()}
+        for n in (true, found)
     ]
     first = [{key: label for label, key in sorted(own.items(), reverse=True)} for own in keys]
     if not (shared := first[0].keys() & first[1].keys()):
@@ -53,6 +55,23 @@ def by_name(
         return not ((c in true and k in found) or shared & {keys[0].get(c), keys[1].get(k)})
 
     return joined, {(first[0][key], first[1][key]) for key in shared}, is_free
+
+
+def date_order(found: Any, true: Any, names: tuple[str, str]) -> Any:
+    """The index that puts a truth's dates in the map's order, if both state theirs."""
+    if not all(isinstance(image, xr.DataArray | xr.Dataset) for image in (found, true)):
+        return ...
+    own, other = (
+        LabelMap(label_array(*pair), Flags()).times
+        for pair in zip((found, true), names, strict=True)
+    )
+    if own is None or other is None or own.size < 2 or own.shape != other.shape:
+        return ...
+    if own.dtype.kind != "M" or other.dtype.kind != "M":
+        return ...
+    if (np.abs(np.sort(own) - np.sort(other)) > np.timedelta64(2, "D")).any():
+        warn(f"{names[0]} and {names[1]} state different dates, which are paired in their order.")
+    return np.argsort(other, kind="stable")[np.argsort(np.argsort(own, kind="stable"))]
 
 
 def check_same_place(

@@ -1,7 +1,7 @@
 """Compare a map with reference points: find their pixels and classes, and estimate from them."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from vbwmm_dask.core.dates import matching, read_dates
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.engine.reduction import reduce_chunks
@@ -57,7 +58,7 @@ def assess(map_: LabelMap, source: Any, name_field: str | None = None) -> Assess
     names = {
         label: map_.flags.name(label) for label in sorted({*map_.flags.labels, *present} - {0})
     }
-    true = _labels_of(points, names)
+    true = _labels_of(points, names, map_.flags.names)
     labels, by_date, tables = np.array(list(names)), [], []
     for date, own_sizes in sizes.items():
         pixels, areas = np.pad(own_sizes, ((0, 0), (0, len(names))))[:, labels]
@@ -88,6 +89,13 @@ def _named_points(map_: LabelMap, given: list[Example]) -> list[Example]:
                 f"{point.where} is a {point.geometry.geom_type}, and only a random sample of "
                 "points gives estimates. Draw one with `vbwmm sample`, or give a raster."
             )
+    if (times := map_.times) is not None and times.size == 1 and times.dtype.kind == "M":
+        # A series' sample has points for every date, and only its own are a sample of this map.
+        dates = read_dates([point.time or "" for point in points])
+        is_own = [date is not None and len(matching(date, times.ravel())) > 0 for date in dates]
+        if any(is_own) and (n_others := sum(d is not None for d in dates) - sum(is_own)):
+            warn(f"{n_others} points are of other dates than the map's, and are left out.")
+            return [p for p, own in zip(points, is_own, strict=True) if own or not p.time]
     return points
 
 
@@ -115,9 +123,9 @@ def _measure(
     return found
 
 
-def _labels_of(points: list[Example], names: dict[int, str]) -> np.ndarray:
+def _labels_of(points: list[Example], names: dict[int, str], named: Container[int]) -> np.ndarray:
     """Each point's true label. A cover that the map lacks is added to `names`."""
-    known = {text: label for label in names for text in (f"{label}", f"{label}.0")}
+    known = {f"{k}{end}": k for k in names if k not in named for end in ("", ".0")}
     known |= {name.casefold(): label for label, name in names.items()}
     known |= {name: label for label, name in names.items()}
     own, added, true = listed(list(names.values())), [], []

@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
+from vbwmm_dask.io.tables.legend_file import fit_mark
 from vbwmm_dask.maps.colours import TYPICAL
 from vbwmm_dask.maps.mechanisms import SURFACE, VOLUME
 from vbwmm_dask.views.decimation import MAX_SIDE
@@ -86,6 +87,7 @@ def report_page(
         # Pixels of longitude and latitude, or of a radar's own grid, are not square on the ground.
         "aspect": labels.shape[1] / labels.shape[0] * (metres[0] / metres[1] if metres else 1),
         "span": labels.shape[1] * (metres[0] if metres else 1),
+        "fit": fit_mark(model.component_table()["share"]),
         "spanUnit": "m" if metres else "pixels",
     }
     urls, facts = _picture_urls(pictures), scene_facts(scene, labels)

@@ -42,6 +42,8 @@ _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods")
 _VECTOR_SUFFIXES = (".gpkg", ".geojson", ".json", ".shp", ".kml", ".kmz", ".fgb")
 # Straight edges bend in another CRS, so they are followed in so many steps.
 _EDGE_STEPS = 64
+# Rounded coordinates lie nearer than this to their pixel's centre, and a neighbour's further.
+_SAME_PIXEL = 0.75
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,8 @@ class Example:
 
     `frame` is the CRS of its coordinates, or one of PIXELS (column and row), SCENE (the scene's
     CRS) and UNSTATED (degrees or the scene's, with a warning). `where` names its line or feature
-    in messages. `time` is the text of its date, if it has one. `lon_lat` is the point in degrees
-    that a table gives beside its row and column.
+    in messages. `time` is the text of its date, if it has one. `on_ground` is the geometry and
+    frame that a table gives beside a row and a column.
     """
 
     name: str
@@ -59,7 +61,7 @@ class Example:
     frame: str
     where: str
     time: str | None = None
-    lon_lat: Any = None
+    on_ground: tuple[Any, str] | None = None
 
 
 def is_points(source: Any) -> bool:
@@ -121,21 +123,24 @@ def in_pixels(examples: list[Example], georef: Georef, shape: tuple[int, int]) -
         own = frames == frame
         where = examples[own.argmax()].where
         geometries[own] = _to_pixel_frame(geometries[own], frame, georef, shape, where)
-    if (twice := [n for n, e in enumerate(examples) if e.lon_lat]) and is_placed(georef):
-        degrees, where = np.array([examples[n].lon_lat for n in twice]), examples[twice[0]].where
-        found = _to_pixel_frame(degrees, "EPSG:4326", georef, shape, where)
-        if not np.median(shapely.distance(found, geometries[twice])) < 2:
-            # Degrees outlast a crop, so they count unless they fit the scene worse.
+    if (twice := [n for n, e in enumerate(examples) if e.on_ground]) and is_placed(georef):
+        places, frames = np.array([examples[n].on_ground for n in twice], object).T
+        found = _to_pixel_frame(places, frames[0], georef, shape, where := examples[twice[0]].where)
+        if not np.median(shapely.distance(found, geometries[twice])) < _SAME_PIXEL:
+            # Coordinates outlast a crop, so they count unless they fit the scene worse.
             frame_box = shapely.box(0, 0, *shape[::-1])
             inside = [
                 shapely.intersects(frame_box, own).sum() for own in (found, geometries[twice])
             ]
-            used, other = "Row and col", "Lon and lat"
+            used, other = (
+                "Row and col",
+                "Lon and lat" if frames[0] == "EPSG:4326" else "The coordinates",
+            )
             if inside[0] >= inside[1]:
                 geometries[twice], used, other = found, other, used
             warn(
-                f"{where}: row and col lie elsewhere than lon and lat, as if from another crop or "
-                f"grid. {used} are used. For {other.lower()}, remove them."
+                f"{where}: row and col lie elsewhere than the coordinates, as if from another crop "
+                f"or grid. {used} are used. For {other.lower()}, remove them."
             )
     placed = zip(examples, geometries, strict=True)
     return [replace(example, geometry=geometry, frame=PIXELS) for example, geometry in placed]
@@ -231,14 +236,15 @@ def _examples(row: Row, name_column: str, geometry: Any, frame: str) -> list[Exa
     """One for a row, or one for each of its points, however they were grouped."""
     if name_column not in row.cells:
         return [Example("", shapely.Point(), frame, row.where)]
-    name, lon_lat = clean_name(row.cells[name_column], row.where), None
-    if frame == PIXELS and {"lon", "lat"} <= {*row.cells}:
+    name, on_ground = clean_name(row.cells[name_column], row.where), None
+    if frame == PIXELS:
+        others = {key: text for key, text in row.cells.items() if key not in ("row", "col")}
         with suppress(InputError):  # They only serve as a check.
-            lon_lat = shapely.Point(row.number("lon"), row.number("lat"))
+            on_ground = _place(replace(row, cells=others), name_column, set())
     shape = shapely.Point() if geometry is None else shapely.force_2d(geometry)
     parts = shapely.get_parts(shape) if shape.geom_type == "MultiPoint" else [shape]
     time = row.cells.get("date") or row.cells.get("time")
-    return [Example(name, part, frame, row.where, time, lon_lat) for part in parts]
+    return [Example(name, part, frame, row.where, time, on_ground) for part in parts]
 
 
 def _from_table(source: Any, name_field: str | None) -> list[Example]:
@@ -280,8 +286,11 @@ def _from_vector_file(location: str, name_field: str | None) -> list[Example]:
                 table["folder"] = layer
             tables.append((layer, table, shapely.from_wkb(shapes), meta))
     seen = list(dict.fromkeys(key for _, table, _, _ in tables for key in table))
+    has_names = any(cell_text(name) for _, table, _, _ in tables for name in table.get("name", ()))
+    if not has_names and name_field is None and _NAME_COLUMNS & {*seen}:
+        seen = [key for key in seen if key != "name"]
     column, examples = _name_column(seen, name_field, location), []
-    if name_field is None and _suffix(location) in (".kml", ".kmz"):
+    if (name_field, column) == (None, "name") and _suffix(location) in (".kml", ".kmz"):
         _name_by_folder([table for _, table, _, _ in tables if len(table)], location)
     for layer, table, shapes, meta in (own for own in tables if column in own[1]):
         # Of a shapefile that states no encoding, these are the bytes as they are.
@@ -303,3 +312,8 @@ def _name_by_folder(folders: list[pd.DataFrame], location: str) -> None:
         warn(f"{location}: placemarks without a name of their own take that of their folder.")
         for table in folders:
             table.loc[table["name"].map(cell_text).isin(defaults), "name"] = table["folder"]
+    elif len(folders) > 1 and not any(table["name"].equals(table["folder"]) for table in folders):
+        warn(
+            f"{location}: the placemarks' names are used. If the folders are the covers, pass "
+            "--name-field folder (name_field='folder')."
+        )

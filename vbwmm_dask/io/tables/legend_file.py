@@ -2,7 +2,9 @@
 
 import re
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from vbwmm_dask.core.errors import InputError
@@ -17,13 +19,20 @@ _SYNONYMS = {"color": "colour"}
 class LegendFile:
     """Names and colours by label. `level` is the number of classes of the map they are for.
 
-    `labels` has the label that each component had in that map, if the legend says.
+    `labels` has the label that each component had in that map, and `fit` is that model's
+    `fit_mark`, if the legend says.
     """
 
     names: dict[int, str]
     colours: dict[int, str]
     level: int | None
     labels: dict[int, int] = field(default_factory=dict)
+    fit: float | None = None
+
+
+def fit_mark(shares: Any) -> float:
+    """The mean component number. Unlike a hash, it outlasts the rounding in a repeated fit."""
+    return round(float(np.average(np.arange(1, len(shares) + 1), weights=shares)), 4)
 
 
 def read_legend(source: StrPath | pd.DataFrame) -> LegendFile:
@@ -40,7 +49,7 @@ def read_legend(source: StrPath | pd.DataFrame) -> LegendFile:
         rows = read_table(source, [bare[:2]], _SYNONYMS, "label,name", bare)
     names: dict[int, str] = {}
     labels: dict[int, int] = {}
-    colours, levels = {}, set()
+    colours, levels, fit = {}, set(), None
     for row in rows:
         label = row.whole("label")
         if "name" in row.cells:
@@ -54,13 +63,15 @@ def read_legend(source: StrPath | pd.DataFrame) -> LegendFile:
             colours[label] = hex_colour(row.cells["colour"], row.where)
         if "level" in row.cells:
             levels.add(row.whole("level"))
+        if "fit" in row.cells:
+            fit = row.number("fit")
         labels |= {int(n): label for n in re.findall(r"\d+", row.cells.get("components", ""))}
     if not names and not colours:
         raise InputError(f"{path} names no class. Add lines such as 1,water.")
     if len(levels) > 1:
         raise InputError(f"{path} mixes the levels {sorted(levels)}. Keep the lines of one.")
     check_spelling(names.values(), path)
-    return LegendFile(names, colours, levels.pop() if levels else None, labels)
+    return LegendFile(names, colours, levels.pop() if levels else None, labels, fit)
 
 
 def hex_colour(colour: object, origin: object) -> str:

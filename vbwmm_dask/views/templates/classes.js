@@ -156,11 +156,11 @@ function selectRowAt(at, event) {
   row.input.select();
 }
 
-// The level and the components tell the saved model which classes the labels stood for here.
+// The level, the components and the fit tell the saved model which classes the labels stood for here.
 function saveLegend() {
   const lines = rows.map((row) => {
     const components = componentsOf(row).map((n) => n + 1);
-    return [row.label, quoted(nameOf(row)), row.group.colour, typed.level, components.join(" ")];
+    return [row.label, quoted(nameOf(row)), row.group.colour, typed.level, components.join(" "), report.fit];
   });
-  download("legend.csv", ["label,name,colour,level,components", ...lines]);
+  download("legend.csv", ["label,name,colour,level,components,fit", ...lines]);
 }
