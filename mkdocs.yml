@@ -12,6 +12,7 @@ nav:
       - inputs.md
       - options.md
       - outputs.md
+      - validation.md
       - series.md
       - pictures.md
       - clusters.md

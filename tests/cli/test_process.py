@@ -95,7 +95,8 @@ def test_a_closed_pipe_is_no_error_message():
 def test_workers_give_the_map_that_threads_give(fields, read, tmp_path):
     expected = vb.VBWMM().fit_predict(fields)
     flags = ["-o", "map.tif", "--workers", "2", "--memory-limit", "1GB", "--chunks", "64", "-q"]
-    (scratch := tmp_path / "tmp").mkdir()
+    # As in a batch job, the path is too long for a socket.
+    (scratch := tmp_path / ("tmp" * 40)).mkdir()
     environment = os.environ | {"TMPDIR": str(scratch)}
     result = finished(*COMMAND, "classify", fields, *flags, cwd=tmp_path, env=environment)
     assert (result.returncode, result.stdout, result.stderr) == (0, "", "")

@@ -162,6 +162,8 @@ def _preload_workers() -> str:
     try:
         forkserver.set_forkserver_preload(_WORKER_MODULES)
         forkserver.ensure_running()
+    except OSError:  # Its socket lies in the temporary folder, whose path may be too long for one.
+        return "spawn"
     finally:
         signal.signal(signal.SIGINT, handler)
         for name in unset:

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 _ASSUMED = """\
 Intervals are of 95%, after Olofsson and others (2014). They assume that the points were drawn at
 random within each class of this very map, and named rightly. A rare class's is too narrow if it
-also lies within a large class, where few points fall."""
+also lies within a large class, where few points fall. A margin of 0 only means that no point
+showed an error."""
 
 
 def evaluate(
