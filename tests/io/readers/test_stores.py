@@ -98,6 +98,8 @@ def s3(tmp_path_factory):
         options = {"key": "dummy", "secret": "dummy-secret", "endpoint_url": endpoint}
         s3fs.S3FileSystem(**options).mkdir("scenes")
         yield options
+        # moto's buckets belong to the process, and would meet the next server.
+        s3fs.S3FileSystem(**options, skip_instance_cache=True).rm("scenes", recursive=True)
         service.stop()
 
 
