@@ -9,6 +9,7 @@ import vbwmm_dask as vb
 FILL = "constant power .* masked as fill"
 WILD = "wild powers.* are masked"
 MUCH_MASKED = "over 40% of the pixels are masked"
+MULTILOOKED = "is multilooked by"
 
 
 def input_warning(message, when=True):

@@ -212,3 +212,19 @@ def test_wmm_fixes_the_looks_at_the_scenes_or_the_users():
 def test_what_a_method_lacks_is_refused_by_name(method, options, message):
     with pytest.raises(vb.InputError, match=message):
         make_classifier(method, **options)
+
+
+@pytest.mark.parametrize("estimator", [vb.HAlphaWishart, vb.FreemanDurdenWishart])
+def test_bands_of_power_are_k_means_classes_too(estimator):
+    """Each pixel goes to the nearest band by the Wishart distance, whatever the classes' looks."""
+    scene = vb.simulate(60, looks=[40, 6, 12], field_size=20)[0].compute()
+    model = estimator(max_iter=100).fit(scene)
+    cut = model.cut(3 * model.n_components_)
+    traces = np.einsum("kij,yxji->yxk", np.linalg.inv(cut.means_), scene.values).real
+    distances = traces + np.linalg.slogdet(cut.means_)[1]
+    labels = cut.predict(scene).values - 1
+    if estimator is vb.FreemanDurdenWishart:
+        mechanisms = np.empty(cut.n_classes_, object)
+        mechanisms[cut.component_labels_ - 1] = cut.component_mechanisms_
+        distances[mechanisms[labels][..., None] != mechanisms] = np.inf
+    assert np.mean(labels == distances.argmin(axis=-1)) > 0.995

@@ -142,9 +142,10 @@ def test_the_multilook_is_repeated_once(multilooked, coarse, path):
     expected = multilooked.predict(coarse).values
     assert np.mean(expected == TRUTH[::2, ::3]) > 0.99
     reopened = np.moveaxis(np.diagonal(coarse.values.real, 0, 2, 3), 2, 0)
-    for powers in (POWERS, reopened):
-        with no_warning():
-            np.testing.assert_array_equal(multilooked.predict(lazy(powers, 50, path)), expected)
+    with no_warning():
+        np.testing.assert_array_equal(multilooked.predict(lazy(reopened, 50, path)), expected)
+    with pytest.warns(vb.InputWarning, match="is multilooked by 2,3"):
+        np.testing.assert_array_equal(multilooked.predict(lazy(POWERS, 50, path)), expected)
 
 
 def test_a_model_goes_to_a_url_and_back(dual, tmp_path):

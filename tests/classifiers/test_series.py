@@ -19,7 +19,7 @@ from tests.classifiers.cubes import (
     share_right,
     write_dates,
 )
-from tests.expected import no_convergence
+from tests.expected import MULTILOOKED, input_warning, no_convergence
 from tests.reference.draws import SIGMA, wishart
 from vbwmm_dask.io.attributes import as_scene
 
@@ -253,7 +253,8 @@ def test_a_model_of_one_date_maps_each_date_and_keeps_it():
 def test_a_multilooked_history_multilooks_a_cube(cube):
     coarse = vb.multilook(cube, 2, 2)
     model = vb.VBWMM().fit(coarse)
-    np.testing.assert_array_equal(model.predict(cube), model.predict(coarse))
+    with input_warning(MULTILOOKED):
+        np.testing.assert_array_equal(model.predict(cube), model.predict(coarse))
 
 
 def test_the_comparison_methods_take_dates_apart_only():
@@ -277,5 +278,6 @@ def test_the_decomposition_of_a_cube_is_that_of_each_date():
 
 
 def test_the_report_of_a_multilooked_model_shows_the_scene_on_the_grid_of_its_map(cube, tmp_path):
-    vb.write_report(tmp_path / "report.html", vb.VBWMM().fit(vb.multilook(cube, 2, 3)), cube)
+    with input_warning(MULTILOOKED):
+        vb.write_report(tmp_path / "report.html", vb.VBWMM().fit(vb.multilook(cube, 2, 3)), cube)
     assert "45 rows × 40 columns" in (tmp_path / "report.html").read_text()

@@ -19,6 +19,18 @@ def test_predict_applies_a_model_to_another_part_of_the_scene(vbwmm, fields, tru
     assert result.err.endswith("Wrote map.tif, with 3 classes.\n")
 
 
+@pytest.mark.filterwarnings("default::vbwmm_dask.InputWarning")
+def test_predict_says_when_it_multilooks_and_leaves_the_choice(vbwmm, fields, read):
+    vbwmm("fit", fields, "-o", "model.json", "--multilook", "2,3")
+    command = ("predict", "model.json", fields, "-o", "map.tif", "--overwrite", "-q")
+    (line,) = vbwmm(*command).err.splitlines()
+    assert re.match("Warning: .*C3 is multilooked by 2,3 .* --multilook", line)
+    assert read("map.tif").shape == (60, 50)
+    assert vbwmm(*command, "--multilook", "2,3").err == ""
+    assert "is multilooked" not in vbwmm(*command, "--multilook", "1,1").err
+    assert read("map.tif").shape == (120, 150)
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

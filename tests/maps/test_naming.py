@@ -8,6 +8,7 @@ import shapely
 import xarray as xr
 
 import vbwmm_dask as vb
+from tests.expected import MULTILOOKED, input_warning
 from vbwmm_dask.geo.georef import ControlPoint, Georef
 from vbwmm_dask.io.tables.examples import in_pixels, read_examples
 from vbwmm_dask.io.tables.label_map import LabelMap
@@ -141,8 +142,9 @@ def test_a_scene_without_a_crs_needs_rows_and_columns(model, stripes):
 
 def test_rows_count_the_given_scene_though_the_model_multilooks_it(stripes):
     model = vb.VBWMM(n_classes=4).fit(vb.multilook(stripes, 2, 3))
-    named = model.name_from(stripes, PIXELS)
-    assert list(named.predict(stripes).values[15, 5::10]) == [1, 1, 2, 2]
+    with input_warning(MULTILOOKED):
+        labels = model.name_from(stripes, PIXELS).predict(stripes)
+    assert list(labels.values[15, 5::10]) == [1, 1, 2, 2]
 
 
 def test_names_that_differ_by_their_case_are_reported():

@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 
 import vbwmm_dask as vb
+from tests.expected import MULTILOOKED, input_warning
 from vbwmm_dask.io.tables.label_map import LabelMap
 from vbwmm_dask.maps.suggestions import suggested
 
@@ -22,7 +23,8 @@ def test_the_first_points_lie_well_inside_each_cover(model, stripes):
 def test_points_keep_to_the_mask_on_the_grid_of_the_given_scene(stripes):
     model, where = vb.VBWMM(n_classes=4).fit(vb.multilook(stripes, 2, 3)), np.zeros((60, 120), bool)
     where[41:, 70:] = True
-    points = model.suggest_points(stripes, 3, where=where)
+    with input_warning(MULTILOOKED):
+        points = model.suggest_points(stripes, 3, where=where)
     assert where[points.row, points.col].all()
     assert set(points.col // 30) == {2, 3}
 

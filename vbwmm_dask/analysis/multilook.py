@@ -50,8 +50,10 @@ def multilook(scene: Any, rows: int, cols: int) -> xr.DataArray:
     """
     scene = open_scene(scene)
     cell = _checked_cell(rows, cols, scene.data.shape[-4:-2])
+    earlier = scene.attrs.get("multilook", (1, 1))
+    attrs = scene.attrs | {"multilook": [int(earlier[0]) * cell[0], int(earlier[1]) * cell[1]]}
     if cell == (1, 1):
-        return scene
+        return scene.assign_attrs(attrs)
     fine = unpacked(scene)
     if fine.sources:
         coarse = [Multilooked(source, cell) for source in fine.sources]
@@ -59,8 +61,6 @@ def multilook(scene: Any, rows: int, cols: int) -> xr.DataArray:
     else:
         dates = [_multilook_blocks(date.array, fine.layout, cell) for date in fine.each_date()]
         data = da.stack(dates) if len(dates) > 1 else dates[0]
-    earlier = scene.attrs.get("multilook", (1, 1))
-    attrs = scene.attrs | {"multilook": [int(earlier[0]) * cell[0], int(earlier[1]) * cell[1]]}
     if "nominal_looks" in attrs:
         attrs["nominal_looks"] = attrs["nominal_looks"] * cell[0] * cell[1]
     result = xr.DataArray(data, _coarse_coords(scene, cell), scene.dims, scene.name, attrs)

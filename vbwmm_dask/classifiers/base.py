@@ -117,7 +117,8 @@ class Classifier(Steps, Regrouping):
             prepared = self._prepare(scenes, seed=saved.seed, progress=report, **saved.sampling)
             with reporting("pass"):
                 self._fitted = self._iterate(prepared, saved, report)
-        self._fitted_params, self._input_files = self._plain_params(), input_files(*arrays)
+        self._fitted_params = self._plain_params()
+        self._input_files = dict.fromkeys(input_files(*arrays), "data")
         n_wanted = sum(scene.n_pixels * scene.metadata.aoi_share for scene in scenes)
         values.check_masked(self._fitted.scene.n_valid, n_wanted, scenes[0].metadata)
         if not self.converged_:
@@ -159,7 +160,8 @@ class Classifier(Steps, Regrouping):
         NumPy arrays at once, from a few tiles, and other dask arrays as they are computed.
 
         If the fitted scene was multilooked, so is this one, unless its looks show that it has
-        been. The map's size depends on that, so a few tiles of any scene are then read at once.
+        been. An `InputWarning` says when it is. The map's size depends on that, so a few tiles of
+        any scene are then read at once.
         """
         return self.predict_dataset(scene, **scene_options)["labels"]
 
@@ -216,7 +218,7 @@ class Classifier(Steps, Regrouping):
     ) -> None:
         """Write the fitted model as JSON, whole or not at all, to a path or an fsspec URL."""
         fitted, name = self._result, type(self).__name__
-        protect([path], self)
+        protect([path], *(file for file, kind in self._input_files.items() if kind != "model"))
         model_file.write_model(path, overwrite, name, self._fitted_params, fitted, storage_options)
 
     @classmethod

@@ -95,19 +95,19 @@ class Fitted:
         rule = replace(self.rule, assignments=tuple(assignments.tolist()))
         return replace(self, rule=rule, classes=pooled(self.components, assignments))
 
-    def cut(self, n_classes: int) -> Fitted:
+    def cut(self, n_classes: int, is_kmeans: bool = False) -> Fitted:
         """One of the levels, with its classes by rising power."""
         if n_classes > len(self.components):
-            return self._banded(n_classes).cut(n_classes)
+            return self._banded(n_classes, is_kmeans).cut(n_classes)
         assignments = self.levels[n_classes - 1]
         ranks = np.argsort(np.argsort(pooled(self.components, assignments).power, kind="stable"))
         return self.grouped(ranks[assignments])
 
-    def _banded(self, n_bands: int) -> Fitted:
+    def _banded(self, n_bands: int, is_kmeans: bool) -> Fitted:
         """With more components than the fit found, by splitting the largest by power."""
         rule, is_weighted = self.rule, bool(self.recipe.similarity_radius)
         components, used, parents = bands(
-            self.components, rule.coefficients, n_bands, bool(rule.prior), is_weighted
+            self.components, rule.coefficients, n_bands, bool(rule.prior), is_weighted, is_kmeans
         )
         levels = list(self.levels[:, parents])
         for band in np.flatnonzero(np.diff(parents, prepend=-1) == 0):

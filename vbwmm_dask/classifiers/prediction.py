@@ -13,7 +13,7 @@ from vbwmm_dask.analysis.multilook import multilook
 from vbwmm_dask.analysis.preparation import in_basis
 from vbwmm_dask.classifiers.fitted import Fitted
 from vbwmm_dask.core.axes import CONTENT
-from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
 from vbwmm_dask.engine.scene import Scene
@@ -62,9 +62,14 @@ def scene_for(
         and "multilook" not in array.attrs
         and np.all(np.less_equal(cell, scene.shape))
     ):
-        coarse = multilook(array, *cell).assign_attrs(multilook=list(cell))
-        array = min(coarse, array, key=lambda one: inspection.looks_mismatch(as_scene(one)))
-        scene = as_scene(array)
+        coarse = multilook(array, *cell)
+        if inspection.looks_mismatch(as_scene(coarse)) <= inspection.looks_mismatch(scene):
+            warn(
+                f"{scene.metadata.name} is multilooked by {cell[0]},{cell[1]} to match the looks "
+                "of the fitted scene, so its map is smaller. To choose the factors, or 1,1 for "
+                "none, use --multilook or vb.multilook."
+            )
+            array, scene = coarse, as_scene(coarse)
     return array, replace(inspection, metadata=scene.metadata).checked(scene, bool(dates))
 
 

@@ -1,12 +1,11 @@
 """Other classes from the same fit. Nothing here fits again."""
 
 import copy
-import numbers
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ import xarray as xr
 
 from vbwmm_dask.classifiers.fitted import Fitted
 from vbwmm_dask.core.errors import InputError, warn
-from vbwmm_dask.core.options import MAX_CLASSES
+from vbwmm_dask.core.options import MAX_CLASSES, checked_whole, is_whole
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.storage.atomic import StrPath
@@ -32,8 +31,9 @@ class Regrouping(ABC):
     """The part of a classifier that sorts its components into classes."""
 
     _fitted: Fitted
-    # The scenes, examples and legends behind it, which no output may replace.
-    _input_files: Sequence[str] = ()
+    # The files behind it, which no output may replace. Each is "data", or the "model" it was in.
+    _input_files: dict[str, str]
+    _IS_KMEANS: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -47,11 +47,8 @@ class Regrouping(ABC):
 
         Beyond the number of components, the largest are cut into bands of power.
         """
-        if not (_is_whole(n_classes) and 1 <= n_classes <= MAX_CLASSES):
-            raise InputError(
-                f"n_classes is {n_classes!r}. It must be a whole number from 1 to {MAX_CLASSES}."
-            )
-        return self._with(self._result.cut(int(n_classes)))
+        count = checked_whole("n_classes", n_classes, 1, MAX_CLASSES)
+        return self._with(self._result.cut(count, self._IS_KMEANS))
 
     def relabel(
         self,
@@ -183,7 +180,7 @@ class Regrouping(ABC):
         from vbwmm_dask.maps.naming import similarities
         from vbwmm_dask.maps.suggestions import suggested
 
-        if not _is_whole(n) or n < 1:
+        if not is_whole(n) or n < 1:
             raise InputError(f"The number of points is {n!r}. Give a whole number from 1.")
         scene, components, cell = self._component_map(scene, scene_options)
         shape = scene.sizes["y"], scene.sizes["x"]
@@ -235,12 +232,9 @@ class Regrouping(ABC):
 
     def _with(self, fitted: Fitted, *sources: Any) -> Self:
         other = copy.copy(self)
-        other._fitted, other._input_files = fitted, input_files(self, *sources)
+        other._fitted = fitted
+        other._input_files = self._input_files | dict.fromkeys(input_files(*sources), "data")
         return other
-
-
-def _is_whole(number: object) -> bool:
-    return isinstance(number, numbers.Integral) and not isinstance(number, bool)
 
 
 def _named(fitted: Fitted, names: Any, colours: Any) -> Fitted:

@@ -44,6 +44,7 @@ class WishartKMeans(Classifier):
     tol: float = options.real(0.0, 0, 1e3)
 
     _N_CHANNELS: ClassVar[int] = 2
+    _IS_KMEANS = True
 
     def fit(self, scene: Any, y: None = None, **fit_options: Any) -> Self:
         """As for `VBWMM`. Without `tol`, a run of `max_iter` passes is no cause for a warning."""

@@ -91,7 +91,12 @@ def _looks_interval(layout: Layout, looks: np.ndarray, counts: np.ndarray) -> np
 
 
 def bands(
-    components: Classes, used: Coefficients, n_bands: int, is_spatial: bool, is_weighted: bool
+    components: Classes,
+    used: Coefficients,
+    n_bands: int,
+    is_spatial: bool,
+    is_weighted: bool,
+    is_kmeans: bool,
 ) -> tuple[Classes, Coefficients, np.ndarray]:
     """Split the largest components by power, to make `n_bands` in all, without another pass.
 
@@ -104,8 +109,11 @@ def bands(
     parts, gain = np.bincount(parents)[parents], np.exp(shift)[:, None]
     cut, used = components[parents], used[parents]
     used.linear[..., :-2] /= gain
-    used.linear[..., -2] -= dim * looks[:, parents] * shift
-    if not is_spatial:
+    # K-means scores all classes with one number of looks, not with their own, and has no weights.
+    rank = Normaliser(components.layout).block_size
+    scored_looks = used.linear[..., -1] + rank if is_kmeans else looks[:, parents]
+    used.linear[..., -2] -= dim * scored_looks * shift
+    if not (is_spatial or is_kmeans):
         weights = used.linear[..., -2] if used.offset is None else used.offset
         weights -= np.log(parts)
     if dated := cut.signatures:

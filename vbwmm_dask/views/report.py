@@ -68,7 +68,7 @@ def write_report(
     """
     check_target(path, overwrite, storage_options)
     given = open_scene(scene)
-    protect([path], given, labels, model, getattr(model, "_loaded_from", None))
+    protect([path], given, labels, model)
     predicted, is_users_map = None, labels is not None
     # A map that another model made may be of a scene to which this one does not apply.
     with suppress(InputError) if is_users_map else nullcontext():

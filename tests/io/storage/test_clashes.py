@@ -123,7 +123,8 @@ def test_a_loaded_model_may_be_saved_again_but_not_replaced_by_its_report(projec
     project[1].save(path := tmp_path / "model.json")
     (model := vb.load(path)).save(path, overwrite=True)
     with pytest.raises(InputError, match="would write over"):
-        vb.write_report(path, model, project[2], overwrite=True)
+        vb.write_report(path, model.cut(2), project[2], overwrite=True)
+    model.cut(2).save(path, overwrite=True)
 
 
 @pytest.mark.parametrize(

@@ -118,7 +118,7 @@ def read_model(
         if document.get("estimator") == estimator.__name__:
             with reporting_damage(path):
                 model = estimator._restored(dict(document["options"]), _fitted(document))
-            (model._loaded_from,) = input_files(path)
+            model._input_files = dict.fromkeys(input_files(path), "model")
             return model
     raise InputError(
         f"{path} holds a model of type {document.get('estimator')!r}, not "
