@@ -30,6 +30,7 @@ from vbwmm_dask.io.storage.connections import request_pool
 from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, SIDE_FILES, TIFF_SUFFIXES, File
 from vbwmm_dask.io.storage.gdal_network import has_file, needs_gdal, network_env, through_gdal
 from vbwmm_dask.io.storage.handles import borrowed
+from vbwmm_dask.io.storage.opener import Opener
 from vbwmm_dask.io.storage.rasters import open_quietly, tile_bytes
 from vbwmm_dask.io.storage.text import is_xml, read_text
 
@@ -67,8 +68,6 @@ def _opened(file: File, prefix: str, known: Known | None) -> Iterator[Any]:
 
     With `known`, GDAL reads through an `Opener`, which becomes the raster's `opener`, else None.
     """
-    from vbwmm_dask.io.storage.opener import Opener
-
     if known is None:
         with closing(_direct(file, partial(open_quietly, prefix + file.location))) as raster:
             raster.opener = None
@@ -236,7 +235,7 @@ def _raster_bands(raster: Any, file: File, prefix: str = "") -> list[Band]:
         if raster.driver == "VRT":  # Its sources' stamps belong in the token.
             top = raster.name.removesuffix(file.name)
             sources = [name.removeprefix(top) for name in raster.files if name.startswith(top)]
-            list(request_pool().map(opener.isfile, sources))
+            list(request_pool().map(opener.find, sources))
         file, known = opener.file, tuple(sorted(opener.known.items()))
     else:
         _warn_of_unused_side_files(file, has_mask)
@@ -392,7 +391,7 @@ def tiff_tag(raster: Any, file: File, tag: int | str) -> Any:
     import tifffile
 
     with (
-        opener.open(file.name) if opener else file.open() as stream,
+        opener(file.name) if opener else file.open() as stream,
         tifffile.TiffFile(stream) as tiff,
     ):
         return tiff.pages.first.tags.valueof(tag, ())

@@ -6,13 +6,14 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from vbwmm_dask.core.errors import InputError, ResourceError
 from vbwmm_dask.core.progress import report, reporting
+from vbwmm_dask.io.storage.connections import request_pool
 from vbwmm_dask.io.storage.files import File, explained
 from vbwmm_dask.io.storage.journal import is_resumed, located, note_scratch, publishing
 
@@ -194,9 +195,8 @@ def _upload(moves: Mapping[File, Path]) -> None:
 
     for file, scratch in moves.items():
         if scratch.exists():
-            sent, pool = Callback(), ThreadPoolExecutor(1, "vbwmm-upload")
-            uploading, size = pool.submit(file.upload, scratch, sent), scratch.stat().st_size
-            pool.shutdown(wait=False)
+            sent, size = Callback(), scratch.stat().st_size
+            uploading = request_pool().submit(file.upload, scratch, sent)
             with reporting("upload"):
                 report(0, size)
                 while not wait([uploading], _POLL_SECONDS).done:

@@ -9,10 +9,7 @@ import numpy as np
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.version import __version__
-from vbwmm_dask.io.storage.atomic import (
-    StorageOptions,
-    StrPath,
-)
+from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath
 from vbwmm_dask.io.storage.files import explained
 from vbwmm_dask.io.storage.journal import located
 

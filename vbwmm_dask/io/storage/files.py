@@ -264,10 +264,9 @@ class File:
         """Replace the content. Missing folders are made."""
         self.call(lambda filesystem, path: filesystem.pipe_file(path, content))
 
-    def upload(self, local: Path, callback: Any = None) -> None:
+    def upload(self, local: Path, callback: Any) -> None:
         """Replace the content with that of a local file. `callback` is an fsspec Callback."""
-        told = {"callback": callback} if callback else {}
-        self.call(lambda filesystem, path: filesystem.put_file(str(local), path, **told))
+        self.call(lambda filesystem, path: filesystem.put_file(str(local), path, callback=callback))
 
     def remove(self) -> None:
         """Remove the file, or the folder with all in it, if it exists."""

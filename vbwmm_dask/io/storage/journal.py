@@ -4,14 +4,13 @@ A killed run leaves scratch folders, and perhaps some of its outputs. The next r
 first, and may replace the second without `--overwrite`. A run that ends well leaves no note.
 """
 
-from __future__ import annotations
-
 import json
 import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +23,6 @@ FILE_NAME = "vbwmm-outputs.json"
 BLOCKS_FOLDER = "vbwmm-map-blocks"
 _FORMAT = "vbwmm-outputs-1"
 _SCRATCH_NAME = re.compile(r"\.vbwmm-\w+\.partial")
-
-_ACTIVE: ContextVar[Journal | None] = ContextVar("journal", default=None)
 
 
 def located(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None) -> File:
@@ -40,67 +37,26 @@ def located(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | N
     return File(str(expanded(text).absolute()))
 
 
+@dataclass
 class Journal:
-    """`scratch` lists scratch folders, and `outputs` gives each published output its stamp.
+    """The scratch folders and the outputs of this run, and the outputs of `earlier` ones.
 
-    While an output is being moved into place, its size stands for its stamp.
+    Each output has its stamp. While it is being moved into place, its size stands for that.
     """
 
-    def __init__(self, folder: File, storage_options: Mapping[str, Any] | None) -> None:
-        self.folder, self._options = folder, storage_options
-        self._scratch: list[str] = []
-        self._outputs: dict[str, str] = {}
-        self._written: set[str] = set()
-        # A damaged note only means that nothing is known to be ours.
-        with self._errors(), suppress(ValueError, LookupError, TypeError, AttributeError):
-            if (folder / FILE_NAME).exists():
-                saved = json.loads((folder / FILE_NAME).read())
-                if saved["format"] == _FORMAT:
-                    self._scratch, self._outputs = list(saved["scratch"]), dict(saved["outputs"])
+    folder: File
+    earlier: dict[str, str]
+    outputs: dict[str, str] = field(default_factory=dict)
+    scratch: list[str] = field(default_factory=list)
 
-    def remove_scratch(self) -> None:
-        """Remove what the earlier run left. Whatever the note says, only scratch names go."""
-        found = [located(str(location), self._options) for location in self._scratch]
-        for folder in (folder for folder in found if _SCRATCH_NAME.fullmatch(folder.name)):
-            with self._errors():
-                folder.remove()
-        self._scratch = []
+    def save(self) -> None:
+        note = {"format": _FORMAT, "scratch": self.scratch, "outputs": self.earlier | self.outputs}
+        with _errors(self.folder):
+            put(self.folder / FILE_NAME, json.dumps(note, indent=1).encode())
 
-    def owns(self, output: File) -> bool:
-        """Whether an earlier run wrote this output, and nobody has changed it since."""
-        if (noted := self._outputs.get(str(output))) is None:
-            return False
-        if not (file := _marker_of(output)).exists():
-            return noted.isdecimal()
-        return noted in (str(file.size()), file.stamped().stamp)
 
-    def note_scratch(self, folder: File) -> None:
-        self._scratch.append(str(folder))
-        self._save()
-
-    def note_outputs(self, stamps: Mapping[File, object]) -> None:
-        self._written |= set(map(str, stamps))
-        self._outputs |= {str(output): str(stamp) for output, stamp in stamps.items()}
-        self._save()
-
-    def clear(self) -> None:
-        """Forget this run. Another command may have left outputs here that it will come back to."""
-        self._scratch = []
-        self._outputs = {k: stamp for k, stamp in self._outputs.items() if k not in self._written}
-        with self._errors():
-            (self.folder / BLOCKS_FOLDER).remove()
-            (self.folder / FILE_NAME).remove()
-        if self._outputs:
-            self._save()
-
-    def _save(self) -> None:
-        content = {"format": _FORMAT, "scratch": self._scratch, "outputs": self._outputs}
-        with self._errors():
-            put(self.folder / FILE_NAME, json.dumps(content, indent=1).encode())
-
-    def _errors(self) -> AbstractContextManager[None]:
-        remedy = "Choose a folder that can be written."
-        return explained(InputError, f"The checkpoint {self.folder} cannot be used", remedy)
+_ACTIVE: ContextVar[Journal | None] = ContextVar("journal", default=None)
+active_journal = _ACTIVE.get
 
 
 @contextmanager
@@ -111,36 +67,62 @@ def resumable(
     if folder is None:
         yield
         return
-    journal = Journal(located(folder, storage_options), storage_options)
-    journal.remove_scratch()
-    with setting(_ACTIVE, journal):
+    checkpoint = located(folder, storage_options)
+    with _errors(checkpoint):
+        scratch, earlier = _read(checkpoint / FILE_NAME)
+        for left in (located(str(location), storage_options) for location in scratch):
+            # Whatever the note says, only scratch folders go.
+            if _SCRATCH_NAME.fullmatch(left.name):
+                left.remove()
+    with setting(_ACTIVE, journal := Journal(checkpoint, earlier)):
         yield
-    journal.clear()
+    with _errors(checkpoint):
+        (checkpoint / BLOCKS_FOLDER).remove()
+        (checkpoint / FILE_NAME).remove()
+    # Another command with this checkpoint may come back to its outputs.
+    if others := {name: stamp for name, stamp in earlier.items() if name not in journal.outputs}:
+        Journal(checkpoint, others).save()
 
 
-def active_journal() -> Journal | None:
-    return _ACTIVE.get()
+def _read(file: File) -> tuple[list[str], dict[str, str]]:
+    """A note's scratch folders and outputs. A damaged one has none."""
+    with suppress(ValueError, LookupError, TypeError):
+        if file.exists() and (note := json.loads(file.read()))["format"] == _FORMAT:
+            return list(note["scratch"]), dict(note["outputs"])
+    return [], {}
+
+
+def _errors(checkpoint: File) -> AbstractContextManager[None]:
+    remedy = "Choose a folder that can be written."
+    return explained(InputError, f"The checkpoint {checkpoint} cannot be used", remedy)
 
 
 def is_resumed(output: File) -> bool:
-    """Whether an output that exists is only what the run that is being resumed left."""
-    journal = _ACTIVE.get()
-    return journal is not None and journal.owns(output)
+    """Whether a run with this checkpoint wrote the output, and nobody has changed it since."""
+    journal = active_journal()
+    if not (noted := journal and (journal.earlier | journal.outputs).get(str(output))):
+        return False
+    if not (file := _marker_of(output)).exists():
+        return noted.isdecimal()
+    return noted in (str(file.size()), file.stamped().stamp)
 
 
 def note_scratch(folder: File) -> None:
-    if journal := _ACTIVE.get():
-        journal.note_scratch(folder)
+    if journal := active_journal():
+        journal.scratch.append(str(folder))
+        journal.save()
 
 
 @contextmanager
 def publishing(outputs: Mapping[File, File]) -> Iterator[None]:
     """Wrap the moment in which outputs take their names. Each comes with its scratch copy."""
-    if journal := _ACTIVE.get():
-        journal.note_outputs({own: _marker_of(own, new).size() for own, new in outputs.items()})
+    if journal := active_journal():
+        journal.outputs |= {str(f): str(_marker_of(f, new).size()) for f, new in outputs.items()}
+        journal.save()
     yield
     if journal:
-        journal.note_outputs({output: _marker_of(output).stamped().stamp for output in outputs})
+        journal.outputs |= {str(file): _marker_of(file).stamped().stamp for file in outputs}
+        journal.save()
 
 
 def put(file: File, content: bytes) -> None:

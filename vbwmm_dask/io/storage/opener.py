@@ -4,17 +4,15 @@ import posixpath
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial, reduce
+from functools import partial
 from typing import Any
-
-from rasterio.abc import FileContainer
 
 from vbwmm_dask.io.storage.files import BLOCK_BYTES, SIDE_FILES, TIFF_SUFFIXES, File, Stream
 
 _HEADER_BYTES = 2**14
 
 
-class Opener(FileContainer):
+class Opener:
     """rasterio's `opener` for a stamped file. Names are relative to that file's folder.
 
     `known` has the files that were looked for, with None for those that are absent. `fetched` has
@@ -45,7 +43,7 @@ class Opener(FileContainer):
         if self._errors:
             raise self._errors[0]
 
-    def _find(self, path: str) -> File | None:
+    def find(self, path: str) -> File | None:
         name = posixpath.normpath(path)
         if name not in self.known and self._is_worth_a_request(name):
             self.known[name] = self.guarded(partial(self._look_for, name))
@@ -59,39 +57,19 @@ class Opener(FileContainer):
         return name != "." and not re.search(r"(?i)\.(ovr|aux)$", name)
 
     def _look_for(self, name: str) -> File | None:
-        file = reduce(
-            lambda f, part: f.parent if part == ".." else f / part,
-            ["..", *name.split("/")],
-            self.file,
-        )
+        file = self.file.parent
+        for part in name.split("/"):
+            file = file.parent if part == ".." else file / part
         return file.stamped() if file.is_found(SIDE_FILES) else None
 
-    def open(self, path: str, mode: str = "rb", **_: Any) -> Any:
-        if not (file := self._find(path)):
+    def __call__(self, path: str, mode: str = "rb") -> Stream:
+        if not (file := self.find(path)):
             raise FileNotFoundError(path)  # The one exception that rasterio expects.
         is_fetched = file is self.file and file.suffix in TIFF_SUFFIXES and file.member is None
         stream = _Guarded(file, _HEADER_BYTES if is_fetched else BLOCK_BYTES)
         stream.fetched = self.fetched if file is self.file else {}
         stream.guarded = self.guarded
         return stream
-
-    def isfile(self, path: str) -> bool:
-        return self._find(path) is not None
-
-    def size(self, path: str) -> int:
-        return file.size() if (file := self._find(path)) else 0
-
-    def isdir(self, path: str) -> bool:
-        return False
-
-    def ls(self, path: str) -> list[str]:
-        return []
-
-    def mtime(self, path: str) -> int:
-        return 0
-
-    def rm(self, path: str) -> None:
-        """Nothing is ever removed."""
 
 
 class _Guarded(Stream):
