@@ -9,7 +9,7 @@ import xarray as xr
 
 import vbwmm_dask as vb
 from vbwmm_dask.cli.summary import area_lines, area_records
-from vbwmm_dask.io.tables.labels import read_labels
+from vbwmm_dask.io.tables.label_map import LabelMap
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +23,7 @@ def saved(fields, tmp_path_factory):
 def test_a_legend_joins_classes_and_the_areas_are_the_maps(vbwmm, saved, fields, truth, read, name):
     Path("legend.csv").write_text("label,name\n1,open water\n2,007\n3,open water\n")
     result = vbwmm("predict", saved, fields, "-o", name, "--legend", "legend.csv", "--json")
-    labels = np.asarray(read_labels(name))
+    labels = np.asarray(LabelMap.of(name).data)
     assert np.mean(labels == np.array([0, 1, 2, 1])[read(truth)]) > 0.99
     pixels = np.bincount(labels.flat)
     assert result.json["classes"] == [

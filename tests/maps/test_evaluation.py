@@ -14,7 +14,7 @@ from sklearn import metrics
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.scene import open_scene
-from vbwmm_dask.io.tables.labels import read_labels
+from vbwmm_dask.io.tables.label_map import LabelMap
 from vbwmm_dask.maps.areas import areas
 from vbwmm_dask.maps.evaluation import evaluate
 from vbwmm_dask.maps.scene_labels import labels_for
@@ -139,7 +139,7 @@ SAVERS = {
 @pytest.mark.parametrize("name", SAVERS)
 def test_every_format_gives_the_same_labels(tmp_path, name):
     SAVERS[name](tmp_path / name)
-    np.testing.assert_array_equal(read_labels(tmp_path / name), TRUTH)
+    np.testing.assert_array_equal(LabelMap.of(tmp_path / name).data, TRUTH)
 
 
 @pytest.mark.parametrize("name", ["grey.png", "nodata.tif", "a.npy", "v5.mat", "v73.mat", "a.nc"])
@@ -154,14 +154,14 @@ def test_a_truncated_file_is_named(tmp_path, name):
 def test_an_ambiguous_file_needs_a_variable(tmp_path):
     scipy.io.savemat(tmp_path / "two.mat", {"a": TRUTH + 1, "b": TRUTH})
     with pytest.raises(InputError, match="Name one of a, b"):
-        read_labels(tmp_path / "two.mat")
-    np.testing.assert_array_equal(read_labels(f"{tmp_path}/two.mat:b"), TRUTH)
+        LabelMap.of(tmp_path / "two.mat")
+    np.testing.assert_array_equal(LabelMap.of(f"{tmp_path}/two.mat:b").data, TRUTH)
 
 
 def test_an_array_of_objects_is_not_unpickled(tmp_path):
     np.save(tmp_path / "a.npy", TRUTH.astype(object))
     with pytest.raises(InputError, match="Python objects"):
-        read_labels(tmp_path / "a.npy")
+        LabelMap.of(tmp_path / "a.npy")
 
 
 def test_a_crop_scores_against_real_whole_scene_truth(data):

@@ -153,7 +153,7 @@ def test_the_sample_command_fetches_a_remote_map_once(tmp_path, monkeypatch):
     vb.write_map(named(TRUTH), tmp_path / "map.tif")
     fetched = []
     monkeypatch.setattr(
-        "vbwmm_dask.io.tables.labels.local_path",
+        "vbwmm_dask.io.tables.label_files.local_path",
         lambda url: fetched.append(url) or tmp_path / "map.tif",
     )
     assert run(["sample", "memory://map.tif", "-o", str(tmp_path / "points.csv")]) == 0

@@ -8,7 +8,6 @@ from vbwmm_dask.classifiers import prediction
 from vbwmm_dask.core.progress import reporting
 from vbwmm_dask.io.storage.journal import resumable
 from vbwmm_dask.io.tables.label_map import LabelMap
-from vbwmm_dask.io.tables.labels import opened_labels
 from vbwmm_dask.io.writers.dispatch import write_counted_map
 from vbwmm_dask.io.writers.output import Output
 from vbwmm_dask.views import decimation
@@ -50,7 +49,7 @@ def test_a_map_and_its_overview_take_one_pass(model, scene, classified, tmp_path
     model, scene = model.cut(2), scene.chunk(y=(33, 63), x=47)
     overview = written(model, scene, path := tmp_path / f"map.{suffix}", min_pixels=30)
     assert len(classified) == len(set(classified)) == 6
-    assert_is_of(overview, model, scene, LabelMap.of(opened_labels(path)).data.compute())
+    assert_is_of(overview, model, scene, LabelMap.of(path).data.compute())
 
 
 def test_saved_blocks_bring_their_part_of_the_overview(model, scene, classified, tmp_path):

@@ -7,7 +7,6 @@ import pandas as pd
 
 from vbwmm_dask.io.tables.flags import Flags
 from vbwmm_dask.io.tables.label_map import LabelMap
-from vbwmm_dask.io.tables.labels import opened_labels
 from vbwmm_dask.io.writers.maps import map_stack
 from vbwmm_dask.io.writers.stack import ClassAreas, Stack
 from vbwmm_dask.io.writers.streaming import count_areas
@@ -38,7 +37,7 @@ def areas(labels: Any, *, no_data: bool = False) -> pd.DataFrame:
     0      1  class 1       2       NaN
     1      2  class 2       1       NaN
     """
-    stack = map_stack(LabelMap.of(opened_labels(labels)))
+    stack = map_stack(LabelMap.of(labels))
     return area_table(stack, count_areas(stack), no_data)
 
 

@@ -5,8 +5,7 @@ from typing import Any
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.geo.subset import Subset
 from vbwmm_dask.io.tables.examples import is_points
-from vbwmm_dask.io.tables.label_map import LabelMap
-from vbwmm_dask.io.tables.labels import computing_labels, name_of, opened_labels
+from vbwmm_dask.io.tables.label_map import LabelMap, computing_labels
 from vbwmm_dask.maps.reference_map import score_against_map
 from vbwmm_dask.maps.reference_points import score_against_points
 from vbwmm_dask.maps.scores import Scores
@@ -43,13 +42,13 @@ def evaluate(
     >>> evaluate([[1, 1, 2, 2]], [[7, 7, 7, 3]]).accuracy
     0.75
     """
-    if not is_points(truth):
-        if name_field is not None:
-            raise InputError("The name_field option is for a truth of points, not for an image.")
-        with computing_labels(labels, truth):
-            return score_against_map(labels, truth, subset)
-    if subset is not None:
-        raise InputError("The subset option is for a truth that is an image. Points need none.")
-    with computing_labels(labels):
-        map_ = LabelMap.of(opened_labels(labels), name_of(labels, "labels"))
-        return score_against_points(map_, truth, name_field)
+    map_ = LabelMap.of(labels, "labels")
+    if is_points(truth):
+        if subset is not None:
+            raise InputError("The subset option is for a truth that is an image. Points need none.")
+        with computing_labels(labels):
+            return score_against_points(map_, truth, name_field)
+    if name_field is not None:
+        raise InputError("The name_field option is for a truth of points, not for an image.")
+    with computing_labels(labels, truth):
+        return score_against_map(map_, LabelMap.of(truth, "truth"), subset)

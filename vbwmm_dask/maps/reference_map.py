@@ -2,7 +2,7 @@
 
 from collections import Counter
 from contextlib import suppress
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -14,72 +14,79 @@ from vbwmm_dask.engine.reduction import reduce_chunks
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.geo.ground import is_placed, to_lon_lat
 from vbwmm_dask.geo.subset import Subset, resolve_subset
-from vbwmm_dask.io.tables.flags import Flags
-from vbwmm_dask.io.tables.label_map import LabelMap, label_array
-from vbwmm_dask.io.tables.labels import name_of, opened_labels, read_labels
-from vbwmm_dask.maps.scores import Pairs, Scores, score
+from vbwmm_dask.io.tables.label_map import LabelMap
+from vbwmm_dask.maps.scores import Names, Pairs, Scores, score
 
 # More distinct values than this are measurements, not classes.
 MAX_LABELS = 4096
 
 
-def score_against_map(labels: Any, truth: Any, subset: Subset | None) -> Scores:
+def score_against_map(map_: LabelMap, truth: LabelMap, subset: Subset | None) -> Scores:
     """`evaluate` for a truth that is an image."""
-    found_name, true_name = name_of(labels, "labels"), name_of(truth, "truth")
-    map_, reference = _opened(labels, found_name), _opened(truth, true_name)
-    found = read_labels(map_.array, found_name, dated=True)
-    true, corner = read_labels(reference.array, true_name, dated=True), (0, 0)
+    found, true, corner = _by_date(map_), _by_date(truth), (0, 0)
     if subset is not None:
-        window = resolve_subset(subset, reference.shape)
-        true = true[..., *window]
-        if map_.shape == reference.shape:
-            found = found[..., *window]
+        window = resolve_subset(subset, truth.shape)
+        true = true[:, *window]
+        if map_.shape == truth.shape:
+            found = found[:, *window]
         else:
             corner = window[0].start, window[1].start
-    if found.ndim == true.ndim == 3 and len(found) != len(true):
+    if len(found) > 1 and len(true) > 1:
+        true = true[_date_order(map_, truth)]
+    if found.shape[1:] != true.shape[1:]:
         raise InputError(
-            f"{found_name} has {len(found)} dates, and {true_name} {len(true)}. "
-            "Give one truth for all dates, or one for each."
+            f"{map_.name} is {found.shape[1]}×{found.shape[2]} pixels, but "
+            f"{'the subset of ' * (subset is not None)}{truth.name} is "
+            f"{true.shape[1]}×{true.shape[2]}. For a map of a crop, give that crop as the subset."
         )
-    if found.shape[-2:] != true.shape[-2:]:
+    if not _lie_together(map_, truth, corner):
         raise InputError(
-            f"{found_name} is {found.shape[-2]}×{found.shape[-1]} pixels, but "
-            f"{'the subset of ' * (subset is not None)}{true_name} is "
-            f"{true.shape[-2]}×{true.shape[-1]}. For a map of a crop, give that crop as the subset."
-        )
-    if not _lie_together(map_, reference, corner):
-        raise InputError(
-            f"{found_name} and {true_name} do not lie in one place. Put the truth on the map's "
+            f"{map_.name} and {truth.name} do not lie in one place. Put the truth on the map's "
             "grid, with gdalwarp or rioxarray's reproject_match."
         )
-    if found.ndim == true.ndim == 3:
-        true = true[_date_order(map_.times, reference.times, f"{found_name} and {true_name}")]
-    pairs = _count(true, found, (true_name, found_name))
+    images = (image.rechunk((1, *found.chunks[1:])) for image in (true, found))
+    count = partial(_count_pairs, names := (truth.name, map_.name))
+    dates = zip(*da.broadcast_arrays(*images), strict=True)
+    pairs: Pairs = sum((reduce_chunks(count, date) for date in dates), Counter())
+    for name, labels in zip(names, zip(*pairs, strict=True), strict=True):
+        _check_label_count(set(labels), name)
     if not any(true_class for true_class, _ in pairs):
-        raise InputError(f"{true_name} has no labelled pixel here. Number its classes from 1.")
-    return score(pairs, dict(reference.flags.names), dict(map_.flags.names))
+        raise InputError(f"{truth.name} has no labelled pixel here. Number its classes from 1.")
+    return score(pairs, _names(truth), _names(map_))
 
 
-def _opened(labels: Any, name: str) -> LabelMap:
-    array = label_array(opened_labels(labels), name)
+def _by_date(labels: LabelMap) -> da.Array:
+    """Class numbers (date, y, x), in the narrowest type that holds the stored one."""
+    types = (t for t in (np.uint8, np.int32) if np.can_cast(labels.array.dtype, t))
+    numbers = labels.class_numbers(next(types, np.int64))
+    return numbers if labels.is_dated else numbers[None]
+
+
+def _names(labels: LabelMap) -> Names:
     with suppress(InputError):  # Flags that make no legend do not stop the scoring.
-        return LabelMap.of(array)
-    return LabelMap(array, Flags())
+        return dict(labels.flags.names)
+    return {}
 
 
-def _date_order(own: Any, other: Any, both: str) -> Any:
-    """The index that puts a truth's dates (`other`) in the map's order, if both state theirs."""
+def _date_order(map_: LabelMap, truth: LabelMap) -> Any:
+    """The index that puts a truth's dates in the map's order, if both state theirs."""
+    own, other = np.ravel(map_.times), np.ravel(truth.times)
+    if len(own) != len(other):
+        raise InputError(
+            f"{map_.name} has {len(own)} dates, and {truth.name} {len(other)}. "
+            "Give one truth for all dates, or one for each."
+        )
     if own.dtype.kind != "M" or other.dtype.kind != "M":
         return ...
     if (np.abs(np.sort(own) - np.sort(other)) > MOST_DAYS_APART).any():
-        warn(f"{both} state different dates, which are paired in their order.")
+        warn(f"{map_.name} and {truth.name} state different dates, and are paired in their order.")
     return np.argsort(other, kind="stable")[np.argsort(np.argsort(own, kind="stable"))]
 
 
-def _lie_together(map_: LabelMap, reference: LabelMap, corner: tuple[int, int]) -> bool:
+def _lie_together(map_: LabelMap, truth: LabelMap, corner: tuple[int, int]) -> bool:
     """False if the map lies over a pixel off the truth, in which it should start at `corner`."""
     try:
-        own, other = Georef.of(map_.array), Georef.of(reference.array)
+        own, other = Georef.of(map_.array), Georef.of(truth.array)
     except InputError:  # Coordinates that make no grid tell no place.
         return True
     if not (is_placed(own) and is_placed(other)):
@@ -94,16 +101,8 @@ def _lie_together(map_: LabelMap, reference: LabelMap, corner: tuple[int, int]) 
     return not np.linalg.norm(here - there, axis=0).max() > np.linalg.norm(here[:, 3] - here[:, 0])
 
 
-def _count(true: da.Array, found: da.Array, names: tuple[str, str]) -> Pairs:
-    """The pixels of all dates. `names` are those of the two images, for messages."""
-    chunks = (1, *found.chunks[-2:])
-    images = ((a if a.ndim == 3 else a[None]).rechunk(chunks) for a in (true, found))
-    count, add = partial(_count_block, names), partial(_add, names)
-    dates = zip(*da.broadcast_arrays(*images), strict=True)
-    return reduce(add, (reduce_chunks(count, date, add) for date in dates))
-
-
-def _count_block(names: tuple[str, str], _: object, true: np.ndarray, found: np.ndarray) -> Pairs:
+def _count_pairs(names: tuple[str, str], _: object, true: np.ndarray, found: np.ndarray) -> Pairs:
+    """One block's pixels. `names` are those of the two images, for messages."""
     (classes, rows), (clusters, cols) = _encode(true, names[0]), _encode(found, names[1])
     counts = np.bincount(rows.astype(np.intp) * len(clusters) + cols)
     rows, cols = np.divmod(np.flatnonzero(counts), len(clusters))
@@ -115,18 +114,10 @@ def _encode(block: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     """The class numbers that a block may hold, and each pixel's index into them."""
     if block.dtype == np.uint8:
         return np.arange(256), block.ravel()
-    numbers = np.unique(block)
-    _check_label_count(len(numbers), name)
+    _check_label_count(numbers := np.unique(block), name)
     return numbers, np.searchsorted(numbers, block.ravel())
 
 
-def _add(names: tuple[str, str], first: Pairs, second: Pairs) -> Pairs:
-    total = first + second
-    for side, name in enumerate(names):
-        _check_label_count(len({pair[side] for pair in total}), name)
-    return total
-
-
-def _check_label_count(count: int, name: str) -> None:
-    if count > MAX_LABELS:
+def _check_label_count(labels: Any, name: str) -> None:
+    if len(labels) > MAX_LABELS:
         raise InputError(f"{name} holds over {MAX_LABELS} different values. Give class numbers.")

@@ -9,8 +9,7 @@ import pandas as pd
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.options import checked_whole
 from vbwmm_dask.engine.reduction import reduce_chunks
-from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
-from vbwmm_dask.io.tables.labels import computing_labels, name_of, opened_labels
+from vbwmm_dask.io.tables.label_map import LabelMap, computing_labels, date_texts
 from vbwmm_dask.io.tables.points import point_table
 
 # For each class: its pixels, and the random keys and flat positions of those with the least keys.
@@ -55,8 +54,7 @@ def sample_points(
         checked_whole("min_per_class", min_per_class, 2)
     if random_state is not None:
         checked_whole("random_state", random_state, 0)
-    map_ = LabelMap.of(opened_labels(labels), name := name_of(labels, "The map"))
-    random, tables = np.random.default_rng(random_state), []
+    map_, random, tables = LabelMap.of(labels), np.random.default_rng(random_state), []
     for date, image in enumerate(map_.by_date):
         draw = partial(_draw, n_points, map_.shape[1], random.integers(2**64, dtype=np.uint64))
         with computing_labels(labels):
@@ -72,7 +70,7 @@ def sample_points(
             table["date"] = date_texts(map_.times)[date]
         tables.append(table)
     if not tables:
-        raise InputError(f"{name} has no classified pixel, so there is nothing to sample.")
+        raise InputError(f"{map_.name} has no classified pixel, so there is nothing to sample.")
     return pd.concat(tables, ignore_index=True)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.geo.subset import Subset, resolve_subset
 from vbwmm_dask.io.attributes import crop_of
-from vbwmm_dask.io.tables.labels import name_of, read_labels
+from vbwmm_dask.io.tables.label_map import LabelMap
 
 
 def labels_for(scene: Any, labels: Any, subset: Subset | None = None) -> da.Array:
@@ -16,17 +16,18 @@ def labels_for(scene: Any, labels: Any, subset: Subset | None = None) -> da.Arra
 
     If the scene was cut from a file, or to `subset`, the labels may cover that part or the whole.
     """
-    name = name_of(labels, "The label image")
-    image = read_labels(labels, name, dtype=np.int32)
-    (rows, cols), shape = image.shape, scene.shape[-4:-2]
+    map_, shape = LabelMap.of(labels, "The label image"), scene.shape[-4:-2]
+    if map_.is_dated and (n_dates := len(map_.array)) > 1:
+        raise InputError(f"{map_.name} has {n_dates} dates. Give one band of class numbers.")
+    image = map_.class_numbers(np.int32).reshape(map_.shape)
     cut = crop_of(scene)
     if cut and image.shape == cut.whole_shape and image[cut.rows, cut.cols].shape == shape:
         image = image[cut.rows, cut.cols]
     elif subset is not None and image.shape != shape:
-        image = image[resolve_subset(subset, (rows, cols))]
+        image = image[resolve_subset(subset, map_.shape)]
     if image.shape != shape:
         raise InputError(
-            f"{name} is {rows}×{cols} pixels, but the scene is {shape[0]}×{shape[1]}. "
-            "Give labels on the scene's grid."
+            f"{map_.name} is {map_.shape[0]}×{map_.shape[1]} pixels, but the scene is "
+            f"{shape[0]}×{shape[1]}. Give labels on the scene's grid."
         )
     return image

@@ -24,7 +24,6 @@ from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath, atomic_write, 
 from vbwmm_dask.io.storage.journal import located
 from vbwmm_dask.io.tables.flags import unnamed
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
-from vbwmm_dask.io.tables.labels import opened_labels
 from vbwmm_dask.views.decimation import picked, step_for
 from vbwmm_dask.views.map_axes import draw_picture, map_grid
 from vbwmm_dask.views.pictures import check_same_size, scene_pictures
@@ -79,7 +78,7 @@ def plot_map(
         The axes are in the map's CRS, so that points and parcels can be laid over it. With
         "pixels", or without a CRS and a geotransform, they count columns and rows.
     """
-    labels = LabelMap.of(opened_labels(labels))
+    labels = LabelMap.of(labels)
     grid = map_grid(labels.array, coordinates)
     if not labels.is_dated or labels.times is None:
         return _draw_map(labels, 0, grid, ax, legend)

@@ -16,7 +16,6 @@ from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath, atomic_write, check_target
 from vbwmm_dask.io.storage.clashes import protect
 from vbwmm_dask.io.tables.label_map import LabelMap
-from vbwmm_dask.io.tables.labels import opened_labels
 from vbwmm_dask.io.writers.maps import map_stack
 from vbwmm_dask.io.writers.output import Output
 from vbwmm_dask.io.writers.streaming import write_on_workers
@@ -73,7 +72,7 @@ def write_report(
     # A map that another model made may be of a scene to which this one does not apply.
     with suppress(InputError) if is_users_map else nullcontext():
         predicted = model._predicted(given, {}, for_report=True)
-    labels = LabelMap.of(opened_labels(labels) if is_users_map else predicted)
+    labels = LabelMap.of(labels if is_users_map else predicted)
     report = Report(model, given, labels, predicted, is_users_map)
     with reporting("report", progress):
         write_on_workers(replace(map_stack(labels), overview=report.overview), lambda _: None)

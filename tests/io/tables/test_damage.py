@@ -17,7 +17,7 @@ from tests.io.test_damage import TRIALS, altered, truncated, zeroed
 from tests.io.writers.samples import ATTRS, UTM
 from vbwmm_dask.io.tables.aoi_file import read_area
 from vbwmm_dask.io.tables.examples import in_pixels, read_examples
-from vbwmm_dask.io.tables.labels import read_labels
+from vbwmm_dask.io.tables.label_map import LabelMap
 from vbwmm_dask.io.tables.legend_file import read_legend
 
 LABELS = np.random.default_rng(0).integers(0, 4, (30, 40), np.uint8)
@@ -39,7 +39,8 @@ def examples(path):
 
 def labels(path):
     # A damaged size may be vast, and yet possible.
-    return read_labels(path)[:64, :64].compute(scheduler="sync").tolist()
+    numbers = LabelMap.of(path).class_numbers(np.int64)
+    return numbers[..., :64, :64].compute(scheduler="sync").tolist()
 
 
 def model(path):

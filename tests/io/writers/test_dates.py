@@ -10,7 +10,7 @@ import xarray as xr
 
 import vbwmm_dask as vb
 from tests.io.writers.samples import SUFFIXES, TRANSFORM, make_result, reopen
-from vbwmm_dask.io.tables.labels import read_labels
+from vbwmm_dask.maps.scene_labels import labels_for
 
 DATES = np.array(["2016-05-16", "2016-06-09T17:45:03", "2016-07-03"], "datetime64[ns]")
 every_format = pytest.mark.parametrize("suffix", SUFFIXES)
@@ -56,7 +56,7 @@ def test_a_geotiffs_bands_are_dated_and_coloured(tmp_path, cube):
         vb.write_map(bands.sel(band=2), tmp_path / "june.nc")
     assert reopen(tmp_path / "june.nc").time == np.datetime64("2016-06-09")
     with pytest.raises(vb.InputError, match="one band"):
-        read_labels(tmp_path / "map.tif")
+        labels_for(np.empty((20, 50, 1, 1)), tmp_path / "map.tif")
 
 
 @every_format

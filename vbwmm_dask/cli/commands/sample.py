@@ -25,11 +25,10 @@ def sample(
 ) -> None:
     """Draw a stratified random sample of points, to name and then give to `evaluate`."""
     from vbwmm_dask.io.tables.label_map import LabelMap
-    from vbwmm_dask.io.tables.labels import opened_labels
     from vbwmm_dask.io.tables.points import check_points_target, write_points
     from vbwmm_dask.maps.sampling import sample_points
 
-    map_ = LabelMap.of(opened_labels(labels), labels)
+    map_ = LabelMap.of(labels)
     check_points_target(output, map_.georef, overwrite)
     with showing_progress(quiet) as progress, reporting("sample", progress):
         points = sample_points(

@@ -1,19 +1,16 @@
-"""Normalise labels, whatever their dimension names, data type and no-data convention.
-
-`label_array` settles the dimensions and `class_numbers` the values. Every use of labels goes
-through these two: maps by way of `LabelMap`, and ground truth by way of `labels.read_labels`.
-"""
+"""The one way in for maps and ground truth, whatever their source, dimensions and no-data value."""
 
 from __future__ import annotations
 
 import numbers
-import re
-from collections.abc import Hashable, Mapping
-from contextlib import suppress
+import os
+from collections.abc import Hashable
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -24,31 +21,43 @@ from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.source import DEFAULT_CHUNK
 from vbwmm_dask.geo.georef import GRID_MAPPING, Georef
 from vbwmm_dask.io.tables.flags import Flags
+from vbwmm_dask.io.tables.label_files import DATES_TAG, label_variable, open_labels, with_scalars_of
 
-# The GeoTIFF tag that gives each band's date.
-DATES_TAG = "vbwmm_dates"
 _FILL_KEYS = ("_FillValue", "missing_value", "nodata")
-_LABEL_NAME = re.compile(r"label|truth|class|(^|_)gt($|_)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
 class LabelMap:
-    """A class map with its legend, dates and georeferencing.
+    """A class map with its legend, dates and georeferencing. `name` stands for it in messages.
 
     `array` is (y, x) or (time, y, x), with the user's values and their names for y and x. `data`
     has the normalised values.
     """
 
     array: xr.DataArray
-    flags: Flags
+    name: str
 
     @classmethod
     def of(cls, labels: Any, name: str = "The map") -> LabelMap:
+        """From a path, which becomes its name, or from any array or Dataset."""
         if isinstance(labels, LabelMap):
             return labels
-        array = label_array(labels, name)
+        if isinstance(labels, str | os.PathLike):
+            labels = open_labels(name := os.fspath(labels))
+        if isinstance(labels, xr.Dataset):
+            key = label_variable({str(key): array.shape for key, array in labels.items()})
+            if key in (None, "confidence", "probability"):
+                raise InputError(f"{name} has no labels. Pass them, or a Dataset with `labels`.")
+            labels = with_scalars_of(labels, labels[key])
+        if not isinstance(labels, xr.DataArray):
+            values = labels if isinstance(labels, da.Array) else np.ma.filled(labels, 0)
+            labels = xr.DataArray(values)
+        return cls(arranged(labels, name), name)
+
+    @cached_property
+    def flags(self) -> Flags:
         # A comparison keeps the attributes of the classes that it compared.
-        return cls(array, Flags() if array.dtype == bool else Flags.of(array.attrs))
+        return Flags() if self.array.dtype == bool else Flags.of(self.array.attrs)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -73,12 +82,28 @@ class LabelMap:
     @cached_property
     def data(self) -> da.Array:
         """Lazy uint8 labels ([time], y, x), with 0 for no data."""
-        return class_numbers(self.array, "The map", np.uint8)
+        return self.class_numbers(np.uint8)
 
     @property
     def by_date(self) -> da.Array:
         """`data` as (date, y, x), also for a single map, with one date in a chunk."""
         return self.data.rechunk({0: 1}) if self.is_dated else self.data[None]
+
+    def class_numbers(self, dtype: type) -> da.Array:
+        """The lazy values as integers of `dtype`, with 0 for no class.
+
+        This is the one place that decides what is no class: 0, NaN, a masked pixel, and any value
+        that `_FillValue`, `missing_value` or `nodata` declares. With a signed `dtype`, as for
+        ground truth, negative values are no class either. Any other value that `dtype` cannot hold
+        raises an InputError when its block is computed.
+        """
+        declared = (fill for key in _FILL_KEYS for fill in np.ravel(self.array.attrs.get(key, ())))
+        fills = [fill for fill in declared if isinstance(fill, numbers.Real) and fill]
+        data = lazy(self.array)
+        if data.dtype == dtype == np.uint8 and not fills and not np.ma.isMaskedArray(data._meta):
+            return data
+        meta: np.ndarray = np.empty((0,) * data.ndim, dtype)
+        return da.map_blocks(_class_numbers_of_block, data, self.name, fills, meta.dtype, meta=meta)
 
     @cached_property
     def georef(self) -> Georef:
@@ -96,48 +121,10 @@ class LabelMap:
         return georef
 
 
-def label_array(labels: Any, name: str) -> xr.DataArray:
-    """The labels of any array or Dataset as ([time], y, x). Their values are not looked at.
-
-    `name` stands for them in messages.
-    """
-    if isinstance(labels, xr.Dataset):
-        key = label_variable({str(key): array.shape for key, array in labels.data_vars.items()})
-        if key in (None, "confidence", "probability"):
-            raise InputError(f"{name} has no labels. Pass a DataArray, or a Dataset with `labels`.")
-        labels = with_scalars_of(labels, labels[key])
-    if not isinstance(labels, xr.DataArray):
-        labels = xr.DataArray(labels if isinstance(labels, da.Array) else np.ma.filled(labels, 0))
-    return arranged(labels, name)
-
-
-def label_variable(shapes: Mapping[str, tuple[int, ...]]) -> str | None:
-    """Which of the variables with these shapes holds the labels, if only one can.
-
-    That is `labels`, else the only image, else the only image with a name such as `truth`, else
-    the only array of several dimensions.
-    """
-    arrays = [name for name, shape in shapes.items() if len(shape) > 1]
-    images = [name for name in arrays if sum(n > 1 for n in shapes[name]) == 2]
-    guesses = ([*{"labels"} & {*shapes}], images, [*filter(_LABEL_NAME.search, images)], arrays)
-    return next((names[0] for names in guesses if len(names) == 1), None)
-
-
-def class_numbers(array: xr.DataArray, name: str, dtype: type) -> da.Array:
-    """The lazy values of a `label_array` as integers of `dtype`, with 0 for no class.
-
-    This is the one place that decides what is no class: 0, NaN, a masked pixel, and any value
-    that `_FillValue`, `missing_value` or `nodata` declares. With a signed `dtype`, as for ground
-    truth, negative values are no class either. Any other value that `dtype` cannot hold raises an
-    InputError when its block is computed.
-    """
-    declared = (fill for key in _FILL_KEYS for fill in np.ravel(array.attrs.get(key, ())))
-    fills = [fill for fill in declared if isinstance(fill, numbers.Real) and fill]
-    data = lazy(array)
-    if data.dtype == dtype == np.uint8 and not fills and not np.ma.isMaskedArray(data._meta):
-        return data
-    meta: np.ndarray = np.empty((0,) * data.ndim, dtype)
-    return da.map_blocks(_class_numbers_of_block, data, name, fills, meta.dtype, meta=meta)
+def computing_labels(*labels: Any) -> AbstractContextManager[object]:
+    """Compute on threads, unless any is lazy. A cluster need not see our files and arrays."""
+    is_lazy = any(map(dask.is_dask_collection, labels))
+    return dask.config.set({} if is_lazy else {"scheduler": "threads"})
 
 
 def arranged(array: xr.DataArray, name: str, *, layered: bool = False) -> xr.DataArray:
@@ -177,13 +164,6 @@ def date_texts(times: np.ndarray) -> list[str]:
         return [str(time) for time in times.tolist()]
     unit: Any = next(u for u in ("D", "s", "ns") if np.all(~(times.astype(f"M8[{u}]") < times)))
     return np.datetime_as_string(times, unit).tolist()
-
-
-def with_scalars_of(dataset: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
-    """A variable with its dataset's date and georeferencing, which selection may drop."""
-    scalars = {key: value for key, value in dataset.variables.items() if value.ndim == 0}
-    placement = {key: dataset.attrs[key] for key in ("crs", "transform") if key in dataset.attrs}
-    return array.assign_coords(scalars).assign_attrs(placement | array.attrs)
 
 
 def _with_time(array: xr.DataArray) -> xr.DataArray:

@@ -11,7 +11,8 @@ from vbwmm_dask.core.axes import CONTENT
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.io.tables.flags import FLAG_KEYS
-from vbwmm_dask.io.tables.label_map import DATES_TAG, LabelMap, arranged, lazy
+from vbwmm_dask.io.tables.label_files import DATES_TAG
+from vbwmm_dask.io.tables.label_map import LabelMap, arranged, lazy
 from vbwmm_dask.io.writers.stack import Layer, Stack, pixel_axes, plain_attrs
 
 _LONG_NAMES = {

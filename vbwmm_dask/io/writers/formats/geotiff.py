@@ -20,7 +20,8 @@ from vbwmm_dask.io.storage.atomic import remote_errors, side_files
 from vbwmm_dask.io.storage.journal import located
 from vbwmm_dask.io.storage.rasters import open_quietly
 from vbwmm_dask.io.tables.flags import Flags
-from vbwmm_dask.io.tables.label_map import DATES_TAG, date_texts
+from vbwmm_dask.io.tables.label_files import DATES_TAG
+from vbwmm_dask.io.tables.label_map import date_texts
 from vbwmm_dask.io.writers.formats.cog import TILE, Pyramid
 from vbwmm_dask.io.writers.formats.gdal_legend import rgba_palette, with_legend
 from vbwmm_dask.io.writers.output import Output

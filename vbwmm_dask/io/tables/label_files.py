@@ -1,15 +1,13 @@
-"""Read class maps and ground truth: rasters, pictures, NumPy, MATLAB, Zarr and netCDF."""
+"""Open class maps and ground truth: rasters, pictures, NumPy, MATLAB, Zarr and netCDF."""
 
-import os
 import re
 import uuid
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -22,95 +20,72 @@ from vbwmm_dask.io.storage.downloads import local_path
 from vbwmm_dask.io.storage.files import File, explained
 from vbwmm_dask.io.storage.rasters import open_quietly
 from vbwmm_dask.io.tables.flags import FLAG_KEYS
-from vbwmm_dask.io.tables.label_map import (
-    DATES_TAG,
-    class_numbers,
-    label_array,
-    label_variable,
-    with_scalars_of,
-)
 
 BLOCK = 2048
+# The GeoTIFF tag that gives each band's date.
+DATES_TAG = "vbwmm_dates"
 _WITH_VARIABLE = re.compile(r"(.+\.(?:mat|npz|nc|zarr)):(\w+)", re.IGNORECASE)
+_LABEL_NAME = re.compile(r"label|truth|class|(^|_)gt($|_)", re.IGNORECASE)
 
 
-def read_labels(
-    source: Any, name: str = "The label image", *, dated: bool = False, dtype: type | None = None
-) -> da.Array:
-    """Lazy class numbers (y, x) from a path or any array, with 0 for no class.
-
-    If `dated`, several dates come as (time, y, x). `name` stands for an array in messages. The
-    default `dtype` is the narrowest of uint8, int32 and int64 that holds the stored type.
+def open_labels(path: str) -> Any:
+    """A file's array as it is stored, with its legend, dates and georeferencing if any.
 
     Where a file holds several images, `FILE:NAME` picks one. In a colour picture, black and
     transparent pixels become 0, and the other colours are numbered from 1 by rising #rrggbb.
     """
-    name = name_of(source, name)
-    array = label_array(opened_labels(source), name)
-    if array.ndim == 3 and len(array) == 1:
-        array = array[0]
-    if array.ndim == 3 and not dated:
-        raise InputError(f"{name} has {len(array)} dates. Give one band of class numbers.")
-    narrowest = next((t for t in (np.uint8, np.int32) if np.can_cast(array.dtype, t)), np.int64)
-    return class_numbers(array, name, dtype or narrowest)
-
-
-def name_of(source: Any, otherwise: str) -> str:
-    """What to call labels in a message: their path, if they have one."""
-    return os.fspath(source) if isinstance(source, str | os.PathLike) else otherwise
-
-
-def computing_labels(*labels: Any) -> AbstractContextManager[object]:
-    """Compute on threads, unless any is lazy. A cluster need not see our files and arrays."""
-    is_lazy = any(map(dask.is_dask_collection, labels))
-    return dask.config.set({} if is_lazy else {"scheduler": "threads"})
-
-
-def opened_labels(path: Any) -> Any:
-    """Open a file of labels as an array, with its legend, dates and georeferencing if any.
-
-    The values are not normalised yet. Anything but a path is returned as it is.
-    """
-    if not isinstance(path, str | os.PathLike):
-        return path
-    location, variable = os.fspath(path), None
-    if match := _WITH_VARIABLE.fullmatch(location):
-        location, variable = match.groups()
+    path, variable = match.groups() if (match := _WITH_VARIABLE.fullmatch(path)) else (path, None)
     remedy = "Give a whole raster, PNG, .npy, .mat, .zarr or .nc file of class numbers."
-    with explained(InputError, f"Cannot read labels from {location}", remedy):
-        if is_url(location) and (store := File(location.rstrip("/"))).suffix == ".zarr":
+    with explained(InputError, f"Cannot read labels from {path}", remedy):
+        if is_url(path) and (store := File(path.rstrip("/"))).suffix == ".zarr":
             return _read_dataset(store, variable)
-        if not (file := local_path(location)).exists():
-            raise InputError(f"{location} does not exist. Check the path.")
-        return _read(file, variable)
+        if not (file := local_path(path)).exists():
+            raise InputError(f"{path} does not exist. Check the path.")
+        match file.suffix.lower():
+            case ".jpg" | ".jpeg":
+                raise InputError(f"{path} is a JPEG, which alters pixel values. Give a PNG.")
+            case ".png" | ".bmp" | ".gif":
+                return _read_picture(file)
+            case ".npy":
+                return np.lib.format.open_memmap(file, mode="r")
+            case ".npz":
+                with np.load(file, allow_pickle=False) as archive:
+                    return _choose(archive, variable, file)
+            case ".mat":
+                return _read_matlab(file, variable)
+            case ".zarr" | ".nc":
+                return _read_dataset(File(str(file.absolute())), variable)
+        return _read_raster(file)
 
 
-def _read(file: Path, variable: str | None) -> Any:
-    suffix = file.suffix.lower()
-    if suffix in (".jpg", ".jpeg"):
-        raise InputError(f"{file} is a JPEG, which alters pixel values. Give the labels as PNG.")
-    if suffix in (".png", ".bmp", ".gif"):
-        return _read_picture(file)
-    if suffix == ".npy":
-        return np.lib.format.open_memmap(file, mode="r")
-    if suffix == ".npz":
-        with np.load(file, allow_pickle=False) as archive:
-            return archive[_choose({k: archive[k].shape for k in archive}, variable, file)]
-    if suffix == ".mat":
-        return _read_matlab(file, variable)
-    if suffix in (".zarr", ".nc"):
-        return _read_dataset(File(str(file.absolute())), variable)
-    return _read_raster(file)
+def label_variable(shapes: Mapping[Any, tuple[int, ...]]) -> str | None:
+    """Which of the variables with these shapes holds the labels, if only one can.
+
+    That is `labels`, else the only image, else the only image with a name such as `truth`, else
+    the only array of several dimensions.
+    """
+    arrays = [name for name, shape in shapes.items() if len(shape) > 1]
+    images = [name for name in arrays if sum(n > 1 for n in shapes[name]) == 2]
+    guesses = ([*{"labels"} & {*shapes}], images, [*filter(_LABEL_NAME.search, images)], arrays)
+    return next((names[0] for names in guesses if len(names) == 1), None)
 
 
-def _choose(shapes: dict[str, tuple[int, ...]], variable: str | None, file: object) -> str:
+def with_scalars_of(dataset: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
+    """A variable with its dataset's date and georeferencing, which selection may drop."""
+    scalars = {key: value for key, value in dataset.variables.items() if value.ndim == 0}
+    placement = {key: dataset.attrs[key] for key in ("crs", "transform") if key in dataset.attrs}
+    return array.assign_coords(scalars).assign_attrs(placement | array.attrs)
+
+
+def _choose(variables: Mapping[Any, Any], name: str | None, file: object) -> Any:
     """The variable that was asked for, or else the only one that looks like labels."""
-    if (chosen := variable or label_variable(shapes)) in shapes:
-        return str(chosen)
-    images = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) == 2]
+    shapes = {key: getattr(values, "shape", None) or () for key, values in variables.items()}
+    if (chosen := name or label_variable(shapes)) in shapes:
+        return variables[chosen]
+    images = [key for key, shape in shapes.items() if sum(n > 1 for n in shape) == 2]
     if not images:
         raise InputError(f"{file} holds no two-dimensional array. Give a file of class numbers.")
-    problem = f"has no variable {variable}" if variable else "holds several images"
+    problem = f"has no variable {name}" if name else "holds several images"
     raise InputError(f"{file} {problem}. Name one of {', '.join(images)}, as {file}:{images[0]}.")
 
 
@@ -120,14 +95,12 @@ def _read_matlab(file: Path, variable: str | None) -> np.ndarray:
 
     if h5py.is_hdf5(file):
         with h5py.File(file) as root:
-            shapes = {k: v.shape for k, v in root.items() if isinstance(v, h5py.Dataset)}
             # Version 7.3 stores columns first.
-            return root[_choose(shapes, variable, file)][()].T
+            return _choose(root, variable, file)[()].T
     # A damaged file of a version after 4 can crash SciPy, so our own parser goes through it first.
     if 0 not in (content := file.read_bytes())[:4]:
         list(matlab.variables(content, lambda size: None))
-    name = _choose({name: shape for name, shape, _ in scipy.io.whosmat(file)}, variable, file)
-    values = scipy.io.loadmat(file, variable_names=[name])[name]
+    values = _choose(scipy.io.loadmat(file), variable, file)
     return values.toarray() if hasattr(values, "toarray") else values
 
 
@@ -142,15 +115,13 @@ def _read_dataset(file: File, variable: str | None) -> Any:
         options = {"engine": "h5netcdf" if h5py.is_hdf5(source) else "scipy"}
     # Blocks reopen the file when they are read.
     with xr.open_dataset(source, decode_times=False, **options) as dataset:
-        shapes = {str(name): array.shape for name, array in dataset.data_vars.items()}
-        array = with_scalars_of(dataset, dataset[_choose(shapes, variable, file)])
+        array = with_scalars_of(dataset, _choose(dataset, variable, file))
         if "time" in array.coords:
             with suppress(ValueError, OverflowError):
                 array["time"] = xr.decode_cf(dataset[["time"]])["time"].variable
     chunks = tuple(1 if dim == "time" else BLOCK for dim in array.dims)
-    return array.copy(
-        data=_blocks(file, array.variable.__getitem__, chunks, array.shape, array.dtype)
-    )
+    data = _blocks(file, array.variable.__getitem__, chunks, array.shape, array.dtype)
+    return array.copy(data=data)
 
 
 def _read_picture(file: Path) -> np.ndarray:
@@ -196,10 +167,6 @@ def _read_raster(file: Path) -> Any:
             tags.pop(DATES_TAG, None)
             if raster.count in (3, 4) and raster.dtypes[0] == "uint8":
                 return _number_colours(_packed(raster.read()), file)
-            if raster.count != 1:
-                raise InputError(
-                    f"{file} has {raster.count} bands. Give one band of class numbers."
-                )
         shape, dtype = (raster.count, *raster.shape), np.dtype(raster.dtypes[0])
         points, points_crs = raster.gcps
         georef = Georef(raster.crs or points_crs, raster.transform, points)
