@@ -1,18 +1,8 @@
 """What a scene states about itself, apart from its pixels and their georeferencing."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from vbwmm_dask.core.layout import Layout
-
-
-class Crop(NamedTuple):
-    """A window of a product of `whole_shape`, and the share of it inside the area of interest."""
-
-    whole_shape: tuple[int, int]
-    rows: slice
-    cols: slice
-    aoi_share: float
 
 
 @dataclass(frozen=True)
@@ -34,8 +24,8 @@ class Metadata:
         only the default.
     multilook
         The rows and columns of the product that one pixel averages.
-    crop
-        How the scene was cut from its files, if it was.
+    aoi_share
+        The share of the pixels that lie inside the area of interest; 1 without one.
     keeps_slices
         Whether the user asked that the slices of a pass stay separate dates.
     directions
@@ -49,7 +39,7 @@ class Metadata:
     scale_stated: bool = False
     basis_guessed: bool = False
     multilook: tuple[int, int] = (1, 1)
-    crop: Crop | None = None
+    aoi_share: float = 1.0
     keeps_slices: bool = False
     directions: tuple[str, ...] = ()
 
@@ -57,8 +47,3 @@ class Metadata:
     def name(self) -> str:
         """For the start of a message."""
         return self.source or "The scene"
-
-    @property
-    def aoi_share(self) -> float:
-        """The share of the pixels that lie inside the area of interest; 1 without one."""
-        return self.crop.aoi_share if self.crop else 1.0

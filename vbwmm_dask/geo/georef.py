@@ -23,6 +23,8 @@ GRID_MAPPING = "spatial_ref"
 # xarray's operations may drop a coordinate's attributes, but they keep its encoding.
 _BACKUP_ATTRS = "georeferencing"
 _POSITION_COORDS = (GRID_MAPPING, "x", "y", "xc", "yc", "epsg", *INPUT_COORDS.values())
+# Along one axis: the first pixel's outer edge, and the step between pixels.
+_Spacing = tuple[float, float]
 _XarrayObject = TypeVar("_XarrayObject", "xr.DataArray", "xr.Dataset")
 
 
@@ -70,7 +72,7 @@ class Georef:
     @property
     def is_upright(self) -> bool:
         """Whether there is a transform whose rows and columns follow the map's axes."""
-        return self.transform is not None and _is_upright(self.transform)
+        return self.transform is not None and self.transform.b == self.transform.d == 0
 
     @classmethod
     def of(cls, array: xr.DataArray | xr.Dataset) -> Georef:
@@ -78,20 +80,16 @@ class Georef:
         array = _with_yx(array)
         attrs = _grid_mapping_attrs(array)
         stored = cls(_stored_crs(array, attrs), _stored_transform(array, attrs), _read_gcps(attrs))
-        if not stored:
-            return stored
-        transform = stored.transform
-        if transform is None and not stored.gcps:
-            if "x" not in array.coords or "y" not in array.coords:
+        grid = stored
+        if stored.transform is None and not stored.gcps:
+            if stored.crs is None or not {"y", "x"} <= {*array.coords}:
                 return stored
-            transform = Affine.identity()
-        cols, rows = _pixel_centres(array, transform)
-        (row0, row_step), (col0, col_step) = _spacing(rows, "y"), _spacing(cols, "x")
-        if _coords_are_corners(array, stored, (row0, row_step), (col0, col_step)):
+            grid = cls(stored.crs, Affine.identity())
+        (row0, row_step), (col0, col_step) = axes = _axes_in(grid, array)
+        if _coords_are_corners(array, stored, *axes):
             down, across = (1, 1) if stored.transform else (row_step, col_step)
             row0, col0 = row0 + down / 2, col0 + across / 2
-        grid = stored if transform is stored.transform else cls(stored.crs, transform)
-        return grid.window(row0, col0).scaled(row_step, col_step)
+        return grid.window(row0, col0, row_step, col_step)
 
     def is_same_grid(self, other: Georef) -> bool:
         """Whether pixels lie within a hundredth of their size of each other."""
@@ -103,11 +101,13 @@ class Georef:
         tolerance = np.abs(own[[0, 1, 3, 4]]).max() * np.array([1e-6, 1e-6, 0.01] * 2)
         return bool((np.abs(own - others) <= tolerance).all())
 
-    def corner_of(self, other: Georef) -> tuple[int, int]:
-        """The row and column nearest to where another grid starts. Both need a transform."""
-        t, start = ~self.transform, other.transform  # type: ignore[operator]
-        x, y = start.c, start.f  # type: ignore[union-attr]
-        return round(t.d * x + t.e * y + t.f), round(t.a * x + t.b * y + t.c)
+    def corner_of(self, other: Georef) -> tuple[int, int] | None:
+        """The row and column at which another grid starts. None if its pixels are not these."""
+        corner = 0, 0
+        if self.crs is not None and self.transform and (start := other.transform):
+            col, row = transformed(~self.transform, start.c, start.f)
+            corner = round(row), round(col)
+        return corner if self.window(*corner).is_same_grid(other) else None
 
     def attach(self, array: _XarrayObject) -> _XarrayObject:
         """Return the array with this georeferencing in place of any that it had.
@@ -120,9 +120,8 @@ class Georef:
         if not self:
             return array
         x, y = (np.arange(array.sizes[dim]) for dim in "xy")
-        if self.transform is not None and _is_upright(self.transform):
+        if (t := self.transform) is not None and self.is_upright:
             # Rounded as rioxarray does, so that a scene aligns with the files made from it.
-            t = self.transform
             array = array.assign_coords(x=x * t.a + (t.a / 2 + t.c), y=y * t.e + (t.e / 2 + t.f))
         elif self.transform is not None or self.gcps:
             array = array.assign_coords(x=x + 0.5, y=y + 0.5)
@@ -150,23 +149,20 @@ class Georef:
             variable.encoding["grid_mapping"] = name
         return array
 
-    def window(self, row0: float, col0: float) -> Georef:
-        """The georeferencing of a window that starts at this row and column."""
-        t = self.transform
-        if t is not None:
+    def window(self, row0: float, col0: float, row_step: float = 1, col_step: float = 1) -> Georef:
+        """The georeferencing of a window that starts here, with pixels of these sizes."""
+        if (t := self.transform) is not None:
             x0, y0 = t.c + t.a * col0 + t.b * row0, t.f + t.d * col0 + t.e * row0
-            t = Affine(t.a, t.b, x0, t.d, t.e, y0)
-        gcps = [p._replace(row=p.row - row0, col=p.col - col0) for p in self.gcps]
+            t = Affine(t.a * col_step, t.b * row_step, x0, t.d * col_step, t.e * row_step, y0)
+        gcps = [
+            p._replace(row=(p.row - row0) / row_step, col=(p.col - col0) / col_step)
+            for p in self.gcps
+        ]
         return replace(self, transform=t, gcps=gcps)
 
     def scaled(self, row_factor: float, col_factor: float) -> Georef:
         """The georeferencing after this many rows and columns are averaged into one pixel."""
-        t = self.transform
-        if t is not None:
-            a, b, d, e = t.a * col_factor, t.b * row_factor, t.d * col_factor, t.e * row_factor
-            t = Affine(a, b, t.c, d, e, t.f)
-        gcps = [p._replace(row=p.row / row_factor, col=p.col / col_factor) for p in self.gcps]
-        return replace(self, transform=t, gcps=gcps)
+        return self.window(0, 0, row_factor, col_factor)
 
     def _attrs(self) -> dict[str, str]:
         """The attributes of `spatial_ref`, as rioxarray writes them."""
@@ -186,6 +182,11 @@ class Georef:
             ]
             attrs["gcps"] = json.dumps({"type": "FeatureCollection", "features": features})
         return attrs
+
+
+def transformed(t: Affine, x: Any, y: Any) -> tuple[Any, Any]:
+    """Apply a transform. The operator for that differs between versions of affine."""
+    return t.a * x + t.b * y + t.c, t.d * x + t.e * y + t.f
 
 
 def _parse_crs(crs: Any) -> Any:
@@ -208,13 +209,14 @@ def _variables(array: xr.DataArray | xr.Dataset) -> list[Any]:
 
 def _with_yx(array: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
     """Rename the dimensions of rows and columns to y and x. Bare lat and lon imply WGS 84."""
-    if len(array.dims) < 2 or {"y", "x"} <= {*array.dims, *array.coords} - _auxiliary_coords(array):
+    auxiliary = {name for name, c in array.coords.items() if c.ndim and name not in array.dims}
+    if len(array.dims) < 2 or {"y", "x"} <= {*array.dims, *array.coords} - auxiliary:
         return array
     dims = image_dims(array)
     renames = {old: new for old, new in zip(dims, "yx", strict=True) if old != new}
     if [str(dim).lower()[:3] for dim in dims if dim in array.coords] == ["lat", "lon"]:
         array = array.assign_attrs({"crs": "EPSG:4326"} | array.attrs)
-    return array.drop_vars(_auxiliary_coords(array) & {"y", "x"}).rename(renames)
+    return array.drop_vars(auxiliary & {"y", "x"}).rename(renames)
 
 
 def _coords_suffice(array: xr.DataArray | xr.Dataset) -> bool:
@@ -223,11 +225,6 @@ def _coords_suffice(array: xr.DataArray | xr.Dataset) -> bool:
     They do not where a side is one pixel long, nor for stackstac, whose coordinates may be corners.
     """
     return "epsg" not in array.coords and 1 not in (array.sizes.get("y"), array.sizes.get("x"))
-
-
-def _auxiliary_coords(array: xr.DataArray | xr.Dataset) -> set[Hashable]:
-    """The names of the auxiliary coordinates: those that are neither scalars nor dimensions."""
-    return {name for name, c in array.coords.items() if c.ndim and name not in array.dims}
 
 
 def grid_mapping_of(array: xr.DataArray | xr.Dataset) -> Hashable | None:
@@ -265,22 +262,18 @@ def _epsg_in(array: xr.DataArray | xr.Dataset, name: str) -> int | None:
     return int(array[name]) if is_code and 1024 <= int(array[name]) < 32768 else None
 
 
-def _coords_are_corners(
-    array: xr.DataArray | xr.Dataset, stored: Georef, *axes: tuple[float, float]
-) -> bool:
+def _coords_are_corners(array: xr.DataArray | xr.Dataset, stored: Georef, *axes: _Spacing) -> bool:
     """Whether x and y give the pixels' top left corners, as stackstac's do by default.
 
-    `axes` holds, for rows and then columns, the first pixel's edge and the step in pixels of the
-    stored grid, as computed on the assumption that x and y are centres.
+    `axes` are those of the rows and columns in the stored grid, if x and y are taken for centres.
     """
     code = _epsg_in(array, "epsg")
     is_stackstac = "spec" in array.attrs or (code and stored.crs and stored.crs.to_epsg() == code)
+    if INPUT_COORDS["x"] in array.coords:  # A scene's have been moved to the centres already.
+        return False
     if not is_stackstac or stored.gcps or not {"y", "x"} <= {*array.coords}:
         return False
-    if INPUT_COORDS["x"] in array.coords:
-        return False
-    t = stored.transform
-    if t is not None and "transform" in array.attrs:
+    if (t := stored.transform) is not None and "transform" in array.attrs:
         return all(abs(edge % 1) == 0.5 for edge, _ in axes)
     # It snaps corners to multiples of the pixel size, unless it is told not to.
     sizes = (t.e, t.a) if t else [step for _, step in axes]
@@ -305,48 +298,29 @@ def _read_gcps(attrs: Mapping[str, Any]) -> list[ControlPoint]:
     ]
 
 
-def _is_upright(transform: Affine) -> bool:
-    return transform.b == 0 and transform.d == 0
-
-
-class _Centres(NamedTuple):
-    """Pixel centres along one axis in the stored grid, and how far rounding may have moved them."""
-
-    positions: np.ndarray
-    rounding: float = 0.0
-
-
-def _pixel_centres(
-    array: xr.DataArray | xr.Dataset, transform: Affine | None
-) -> tuple[_Centres, _Centres]:
-    """The array's columns and rows in the grid that its stored georeferencing describes."""
-    if transform is not None and _is_upright(transform):
-        t = transform
-        return _axis(array, "x", t.c, t.a), _axis(array, "y", t.f, t.e)
-    if transform is not None and "xc" in array.coords and "yc" in array.coords:
+def _axes_in(grid: Georef, array: xr.DataArray | xr.Dataset) -> tuple[_Spacing, _Spacing]:
+    """Where the array's rows and columns lie in the grid of its stored georeferencing."""
+    if grid.transform and not grid.is_upright and {"xc", "yc"} <= {*array.coords}:
         # rioxarray gives a rotated raster two-dimensional coordinates.
         x, y = (array[name].transpose("y", "x").values for name in ("xc", "yc"))
-        t = ~transform
-        cols, rows = t.a * x[0] + t.b * y[0] + t.c, t.d * x[:, 0] + t.e * y[:, 0] + t.f
-        return _Centres(cols, 1e-6), _Centres(rows, 1e-6)
-    return _axis(array, "x", 0, 1), _axis(array, "y", 0, 1)
+        _, rows = transformed(~grid.transform, x[:, 0], y[:, 0])
+        cols, _ = transformed(~grid.transform, x[0], y[0])
+        return _spacing(rows, 1e-6, "y"), _spacing(cols, 1e-6, "x")
+    t = grid.transform if grid.transform and grid.is_upright else Affine.identity()
+    return _axis(array, "y", t.f, t.e), _axis(array, "x", t.c, t.a)
 
 
-def _axis(array: xr.DataArray | xr.Dataset, dim: str, origin: float, size: float) -> _Centres:
-    """Convert the map coordinates along `dim` to positions in pixels of this origin and size."""
+def _axis(array: xr.DataArray | xr.Dataset, dim: str, origin: float, size: float) -> _Spacing:
+    """The spacing of the map coordinates along `dim`, in pixels of this origin and size."""
     if dim not in array.coords or array[dim].size == 0 or array[dim].dtype.kind not in "iuf":
-        return _Centres(np.array([0.5]))
+        return 0, 1
     values = np.atleast_1d(array[dim].values)
     rounding = 4 * float(np.spacing(np.abs(values).max())) / abs(size)
-    return _Centres((values.astype(float) - origin) / size, rounding)
+    return _spacing((values.astype(float) - origin) / size, rounding, dim)
 
 
-def _spacing(centres: _Centres, dim: str) -> tuple[float, float]:
-    """The first pixel's outer edge and the step between pixels, both in stored pixels.
-
-    Values within rounding error of whole steps and half-pixel edges are snapped to them.
-    """
-    positions, rounding = centres
+def _spacing(positions: np.ndarray, rounding: float, dim: str) -> _Spacing:
+    """The spacing of pixel centres. Within `rounding`, it snaps to whole steps and half pixels."""
     gaps = len(positions) - 1
     step = float(positions[-1] - positions[0]) / gaps if gaps else 1.0
     drift = np.abs(positions - positions[0] - step * np.arange(gaps + 1)).max()

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from vbwmm_dask.geo.georef import ControlPoint, Georef
+from vbwmm_dask.geo.georef import ControlPoint, Georef, transformed
 
 SQUARE_METRES_PER_HECTARE = 10_000
 # Areas are measured at this many rows and columns, which is within 0.01% even on a global grid.
@@ -24,8 +24,8 @@ def to_map(georef: Georef, cols: np.ndarray, rows: np.ndarray) -> tuple[np.ndarr
 
     Without a geotransform or enough control points, the positions are returned unchanged.
     """
-    if (t := georef.transform) is not None:
-        return t.a * cols + t.b * rows + t.c, t.d * cols + t.e * rows + t.f
+    if georef.transform is not None:
+        return transformed(georef.transform, cols, rows)
     return _by_control_points(georef, cols, rows, backward=False)
 
 
@@ -38,7 +38,7 @@ def to_pixels(
         middle = to_map(georef, np.array([shape[1] / 2]), np.array([shape[0] / 2]))[0]
         x = x - 360 * np.round((x - middle) / 360)
     if georef.transform is not None:
-        return to_map(Georef(transform=~georef.transform), x, y)
+        return transformed(~georef.transform, x, y)
     # The two splines are not quite each other's inverse, and a point must return to its pixel.
     cols, rows = _by_control_points(georef, x, y, backward=True)
     again = _by_control_points(georef, *to_map(georef, cols, rows), backward=True)

@@ -2,6 +2,7 @@
 
 import operator
 import re
+from contextlib import suppress
 
 from vbwmm_dask.core.errors import InputError
 
@@ -27,17 +28,13 @@ def resolve_subset(subset: Subset, shape: tuple[int, int]) -> tuple[slice, slice
 
 
 def _bounds(subset: Subset) -> list[int | None]:
-    if isinstance(subset, str):
-        if match := _TEXT.fullmatch(re.sub(r"\s*([:,])\s*", r"\1", subset.strip())):
-            return [None if bound is None else int(bound) for bound in match.groups()]
-    elif (
-        isinstance(subset, tuple | list)
-        and len(subset) == 2
-        and all(isinstance(span, slice) and span.step in (None, 1) for span in subset)
-    ):
-        bounds = [bound for span in subset for bound in (span.start, span.stop)]
-        if all(bound is None or hasattr(bound, "__index__") for bound in bounds):
-            return [None if bound is None else operator.index(bound) for bound in bounds]
+    match subset:
+        case str() if found := _TEXT.fullmatch(re.sub(r"\s*([:,])\s*", r"\1", subset.strip())):
+            return [None if bound is None else int(bound) for bound in found.groups()]
+        case slice(step=None | 1) as rows, slice(step=None | 1) as cols:
+            with suppress(TypeError):
+                bounds = rows.start, rows.stop, cols.start, cols.stop
+                return [None if bound is None else operator.index(bound) for bound in bounds]
     raise InputError(
         f"The subset {subset!r} is not understood. Give rows, then columns, as R0:R1,C0:C1 "
         "(such as 240:623,175:456) or as two slices with no step."

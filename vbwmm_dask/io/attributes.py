@@ -1,5 +1,7 @@
 """From the DataArray that users hold to the `Scene` that the engine takes."""
 
+from typing import NamedTuple
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -7,7 +9,7 @@ import xarray as xr
 
 from vbwmm_dask.core.dates import in_utc
 from vbwmm_dask.core.layout import Layout
-from vbwmm_dask.core.metadata import Crop, Metadata
+from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.io.readers.bands.orbits import Orbit, stated_orbits
 from vbwmm_dask.io.readers.cropped import Cropped
@@ -17,6 +19,15 @@ from vbwmm_dask.io.tables.label_map import date_texts
 CROP = "crop"
 # The attribute of a scene that was opened with mosaic=False, so that a fit does not join it either.
 KEEPS_SLICES = "keeps_slices"
+
+
+class Crop(NamedTuple):
+    """A window of a product of `whole_shape`, and the share of it inside the area of interest."""
+
+    whole_shape: tuple[int, int]
+    rows: slice
+    cols: slice
+    aoi_share: float
 
 
 def as_scene(array: xr.DataArray) -> Scene:
@@ -40,7 +51,7 @@ def metadata_of(array: xr.DataArray) -> Metadata:
         scale_stated=bool(attrs.get("scale_stated")),
         basis_guessed=bool(attrs.get("basis_guessed")) or "basis" not in attrs,
         multilook=(int(cell[0]), int(cell[1])) if is_cell else (1, 1),
-        crop=crop_of(array),
+        aoi_share=crop.aoi_share if (crop := crop_of(array)) else 1.0,
         keeps_slices=bool(attrs.get(KEEPS_SLICES)),
         directions=tuple(orbit.direction for orbit in orbits_of(array)),
     )

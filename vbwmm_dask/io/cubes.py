@@ -205,14 +205,9 @@ def _name(scene: xr.DataArray, number: int, starts_sentence: bool = True) -> str
 
 def _check_same_grid(scenes: Sequence[xr.DataArray]) -> None:
     first, georef = scenes[0], Georef.of(scenes[0])
-
-    def is_aligned(other: xr.DataArray) -> bool:
-        own = Georef.of(other)
-        is_mapped = georef.transform and own.transform and georef.crs == own.crs
-        return bool(is_mapped and georef.window(*georef.corner_of(own)).is_same_grid(own))
-
     # Another extent is no fault in a mosaic, so a scene with other pixels is named first.
-    for number, other in sorted(enumerate(scenes[1:], 1), key=lambda pair: is_aligned(pair[1])):
+    is_aligned = [georef.corner_of(Georef.of(scene)) is not None for scene in scenes]
+    for number, other in sorted(enumerate(scenes), key=lambda pair: is_aligned[pair[0]]):
         shapes = ["{} by {} pixels".format(*scene.shape[-4:-2]) for scene in (first, other)]
         if shapes[0] != shapes[1] or not georef.is_same_grid(Georef.of(other)):
             sizes = f": it has {shapes[1]}, not {shapes[0]}" if shapes[0] != shapes[1] else ""

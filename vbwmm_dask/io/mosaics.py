@@ -86,14 +86,11 @@ def mosaicked(
 def _placed(scenes: Sequence[xr.DataArray]) -> tuple[Georef, list[Box]] | None:
     """The georeferencing of the scenes' bounds and each one's box in them, if they share a grid."""
     georefs, shapes = [*map(Georef.of, scenes)], [scene.shape[-4:-2] for scene in scenes]
-    first, corners = georefs[0], np.zeros((len(scenes), 2), int)
-    is_mapped = first.crs is not None and all(own.transform for own in georefs)
-    for corner, own, shape in zip(corners, georefs, shapes, strict=True):
-        if is_mapped:
-            corner[:] = first.corner_of(own)
-        if not (first.window(*corner).is_same_grid(own) and (is_mapped or shape == shapes[0])):
-            return None
-    corners -= corners.min(axis=0)
+    first = georefs[0]
+    offsets = [first.corner_of(own) for own in georefs]
+    if None in offsets or (len({*shapes}) > 1 and not (first.crs and first.transform)):
+        return None
+    corners = np.array(offsets) - np.array(offsets).min(axis=0)
     boxes = [Box(*own) for own in np.hstack([corners, corners + shapes]).tolist()]
     # Rounding must not depend on the order given.
     box, nearest = min(zip(boxes, georefs, strict=True), key=lambda pair: pair[0])

@@ -1,6 +1,6 @@
 """The small text files that describe rasters, as any editor may have saved them."""
 
-import codecs
+import json
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -20,13 +20,7 @@ MAX_SIDE = 10_000_000
 
 def encoding_of(content: bytes) -> str:
     """The UTF encoding that a byte-order mark or the position of zero bytes shows."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if content[:4:2] == b"\0\0":
-        return "utf-16-be"
-    return "utf-16-le" if content[1:4:2] == b"\0\0" else "utf-8"
+    return json.detect_encoding(content).removesuffix("-sig")
 
 
 def decode(content: bytes) -> str:
