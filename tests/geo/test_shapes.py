@@ -32,7 +32,7 @@ def as_area(source):
 
 
 def as_example(source):
-    return in_pixels(read_points(source), GRID, SHAPE)[0].geometry
+    return in_pixels(read_points(source), GRID, SHAPE)[0]
 
 
 either_way = pytest.mark.parametrize("placed", [as_area, as_example])
@@ -145,7 +145,7 @@ def test_a_box_that_was_reprojected_across_the_antimeridian_keeps_its_place():
         area, examples = read_area(box), read_points(box)
     window = area.within(grid, SHAPE, slice(0, 100), slice(0, 100), "The scene")[:2]
     assert window == (slice(15, 25), slice(5, 25))
-    assert in_pixels(examples, grid, SHAPE)[0].geometry.area == pytest.approx(19 * 9, 0.01)
+    assert in_pixels(examples, grid, SHAPE)[0].area == pytest.approx(19 * 9, 0.01)
     with pytest.warns(vb.InputWarning, match="taken the long way round"):
         assert read_area(shapely.box(-170, 0, 170, 1)).polygons.area == 340
 

@@ -18,14 +18,16 @@ GEOJSON = '"{{""type"":""Point"",""coordinates"":[{},0]}}"'.format
 def placed(path, text=None, georef=UTM, **options):
     if text is not None:
         path.write_text(text)
-    examples = in_pixels(read_examples(path, **options), georef, (60, 120))
-    return [(e.name, int(e.geometry.y), int(e.geometry.x)) for e in examples]
+    examples = read_examples(path, **options)
+    points = in_pixels(examples, georef, (60, 120))
+    return [(e.name, int(p.y), int(p.x)) for e, p in zip(examples, points, strict=True)]
 
 
 @pytest.mark.parametrize(
     "text",
     [
         "Class,lon,lat\nwater,3,0\nland,3.001,0\n",
+        "name,class,row,col\n,water,10,0\n,land,10,11\n",
         f"system:index,name,.geo\n0,water,{GEOJSON(3)}\n1,land,{GEOJSON(3.001)}\n",
         "geom,name\nSRID=32631;POINT(500000 0),water\nSRID=4326;POINT(3.001 0),land\n",
         'name,row,col,notes\nwater,10,0,"calm\nwet in May, dry in June"\nland,10,11,\n',

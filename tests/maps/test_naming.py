@@ -48,9 +48,10 @@ def names_by_stripe(named, stripes):
     ],
 )
 def test_every_form_of_examples_finds_its_pixels(make, stripes, tmp_path):
-    placed = in_pixels(read_examples(make(tmp_path)), Georef.of(stripes), (60, 120))
-    assert [example.name for example in placed] == list(PIXELS.name)
-    found = shapely.get_coordinates([example.geometry for example in placed])
+    examples = read_examples(make(tmp_path))
+    placed = in_pixels(examples, Georef.of(stripes), (60, 120))
+    assert [example.name for example in examples] == list(PIXELS.name)
+    found = shapely.get_coordinates(placed)
     np.testing.assert_allclose(found, PIXELS[["col", "row"]] + 0.5, atol=1e-4)
 
 
@@ -67,7 +68,7 @@ def test_control_points_and_longitudes_to_360_place_examples():
     points = [ControlPoint(r, c, 350 + c / 100, 50 - r / 100) for r in (0, 60) for c in (0, 120)]
     examples = read_examples({"name": ["a", "b"], "lon": [-9.5, 350.105], "lat": [49.9, 49.5]})
     placed = in_pixels(examples, Georef("EPSG:4326", gcps=points), (60, 120))
-    found = shapely.get_coordinates([example.geometry for example in placed])
+    found = shapely.get_coordinates(placed)
     np.testing.assert_allclose(found, [[50, 10], [10.5, 50]], atol=1e-4)
 
 

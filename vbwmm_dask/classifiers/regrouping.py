@@ -135,13 +135,13 @@ class Regrouping(ABC):
         InputWarning
             Of examples that lie outside the scene or on no data, or that contradict others.
         """
-        from vbwmm_dask.io.tables.examples import multilooked, read_examples
+        from vbwmm_dask.io.tables.examples import read_examples
         from vbwmm_dask.maps.naming import name_components
         from vbwmm_dask.maps.votes import collect_votes
 
         fitted, source, examples = self._result, examples, read_examples(examples, name_field)
         scene, components, cell = self._component_map(scene, scene_options)
-        votes = collect_votes(components, len(fitted.components), multilooked(examples, cell))
+        votes = collect_votes(components, len(fitted.components), examples, cell)
         chosen = name_components(votes, fitted.components, fitted.levels)
         names, assignments = np.unique(chosen, return_inverse=True)
         order = np.argsort(fitted.grouped(assignments).classes.power, kind="stable")

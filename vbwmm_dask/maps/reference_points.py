@@ -81,7 +81,7 @@ def _read_map(
                 f"{point.where} fits {len(matches)} dates of the map. Give it a date that tells "
                 "them apart, or validate each date's map by itself."
             )
-    placed = [point.geometry for point in in_pixels(points, map_.georef, map_.shape)]
+    placed = in_pixels(points, map_.georef, map_.shape)
     pixels = np.array([(-1, -1) if p.is_empty else (p.y, p.x) for p in placed])
     pixels = np.floor(pixels.clip(-1, map_.shape)).astype(int)
     sample, sizes = pd.DataFrame({"date": np.ravel(dates), "mapped": 0.0, "area": 1.0}), {}

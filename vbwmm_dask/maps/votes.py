@@ -41,13 +41,16 @@ class Votes:
     weights: np.ndarray
 
 
-def collect_votes(components: LabelMap, n_components: int, examples: list[Example]) -> Votes:
-    """The votes of those examples that cover valid pixels. The others are reported."""
-    examples = in_pixels(examples, components.georef, components.shape)
-    data = components.by_date
+def collect_votes(
+    components: LabelMap, n_components: int, examples: list[Example], cell: tuple[int, int] = (1, 1)
+) -> Votes:
+    """The votes of those examples that cover valid pixels. The others are reported.
+
+    `cell` is how many of the examples' rows and columns make one of the components'.
+    """
+    geometries = in_pixels(examples, components.georef, components.shape, cell)
+    data, wanted = components.by_date, defaultdict(list)
     edges = [np.cumsum((0, *sizes)) for sizes in data.chunks[1:]]
-    wanted = defaultdict(list)
-    geometries = np.array([example.geometry for example in examples], object)
     dates = dates_of_examples(examples, components)
     for number, *block in _blocks_near(geometries, edges):
         for date in dates[number]:
@@ -72,9 +75,8 @@ def collect_votes(components: LabelMap, n_components: int, examples: list[Exampl
 
 def check_inside(examples: list[Example], georef: Georef, shape: tuple[int, int]) -> None:
     """Refuse examples that miss the scene. It reads no pixel, so it can come before a fit."""
-    frame = shapely.box(0, 0, shape[1], shape[0])
-    placed = in_pixels(examples, georef, shape)
-    is_inside = shapely.intersects(frame, [example.geometry for example in placed])
+    scene = shapely.box(0, 0, shape[1], shape[0])
+    is_inside = shapely.intersects(scene, in_pixels(examples, georef, shape))
     _check_usable(examples, is_inside, shape)
 
 

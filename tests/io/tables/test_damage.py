@@ -34,7 +34,8 @@ def area(path):
 
 
 def examples(path):
-    return [(e.name, e.geometry) for e in in_pixels(read_examples(path), UTM, LABELS.shape)]
+    found = read_examples(path)
+    return [e.name for e in found], list(in_pixels(found, UTM, LABELS.shape))
 
 
 def labels(path):

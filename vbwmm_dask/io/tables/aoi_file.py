@@ -1,41 +1,31 @@
 """Read an area of interest from a vector file or from geometry in memory."""
 
-import os
 from typing import Any
 
 import numpy as np
 import shapely
 
 from vbwmm_dask.core.errors import InputError, warn
-from vbwmm_dask.core.urls import without_secrets
 from vbwmm_dask.geo.aoi import Area
-from vbwmm_dask.geo.shapes import (
-    DEGREES,
-    UNSTATED,
-    could_be_degrees,
-    is_geographic,
-    repaired,
-    unwrapped,
-)
+from vbwmm_dask.geo.shapes import DEGREES, UNSTATED, could_be_degrees, is_geographic, repaired
 from vbwmm_dask.io.storage.atomic import StorageOptions
 from vbwmm_dask.io.storage.clashes import input_files
 from vbwmm_dask.io.storage.files import explained
-from vbwmm_dask.io.tables.vectors import read_features
+from vbwmm_dask.io.tables.vectors import name_of, read_features
 
 
 def read_area(aoi: Any, storage_options: StorageOptions = None) -> Area:
     """The union of the polygons that `read_features` finds. Points and lines are passed over."""
-    name = without_secrets(os.fspath(aoi)) if isinstance(aoi, str | os.PathLike) else "The aoi"
+    name = name_of(aoi, "The aoi")
     remedy = "Give polygons: a GeoJSON, GeoPackage or shapefile, a geometry or a GeoDataFrame."
     with explained(InputError, f"{name} cannot be read as an area", remedy):
-        layers = read_features(aoi, storage_options, with_fields=False)
+        layers = read_features(aoi, name, storage_options, with_fields=False)
     found: dict[tuple[str, str], list[Any]] = {}
-    for layer, _, geometries, frame in layers:
-        shapes = unwrapped(geometries, name) if is_geographic(frame) else geometries
+    for layer, _, shapes, frame in layers:
         parts = shapely.get_parts(shapely.get_parts(repaired(shapes, [name] * len(shapes))))
         if len(polygons := parts[shapely.area(parts) > 0]):
             found.setdefault((layer, frame), []).extend(polygons)
-        if n_missing := np.count_nonzero(shapely.is_missing(geometries)):
+        if n_missing := np.count_nonzero(shapely.is_missing(shapes)):
             warn(f"{name}: {n_missing} features have no readable geometry, and are left out.")
     if not found:
         raise InputError(f"{name} holds no polygons. Buffer its points or lines first.")

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,16 +22,20 @@ _TITLE_LINES = 5
 # A line's number, its cells, and whether it is a comment.
 _Line = tuple[int, list[str], bool]
 # A spreadsheet would run a cell that starts so. A ' before it keeps it text.
-_GUARDED = re.compile(r"'(?='*[=+\-@])")
+_GUARDED = re.compile(r"^'(?='*[=+\-@])")
 
 
 @dataclass(frozen=True)
 class Row:
-    """The filled cells of one line, of the table's `columns`. `where` names it in messages."""
+    """The filled cells of one line, of the table's `columns`. `where` names it in messages.
+
+    A feature's `place` is its geometry and frame.
+    """
 
     where: str
-    cells: Mapping[str, str]
-    columns: Sequence[str] = ()
+    cells: dict[str, str]
+    columns: Sequence[str]
+    place: tuple[Any, str] | None = None
 
     def number(self, column: str) -> float:
         """The cell as a float, written with a decimal point or comma."""
@@ -56,7 +60,7 @@ def column_key(heading: object, synonyms: Mapping[str, str]) -> str:
     return synonyms.get(key, key)
 
 
-def cell_text(value: Any) -> str:
+def _cell_text(value: Any) -> str:
     """A value in memory as a CSV would hold it."""
     if np.ndim(value) or pd.isna(value):
         return ""
@@ -69,14 +73,12 @@ def cell_text(value: Any) -> str:
 def rows_of(table: pd.DataFrame, synonyms: Mapping[str, str], noun: str) -> list[Row]:
     """The rows of a DataFrame, as `read_table` gives those of a file."""
     keys = [column_key(key, synonyms) for key in table.columns]
-    return [
-        Row(
-            f"{noun} {n}",
-            {k: t for k, v in zip(keys, own, strict=True) if (t := cell_text(v))},
-            keys,
-        )
-        for n, *own in table.itertuples(name=None)
-    ]
+    records = table.itertuples(name=None)
+    return [_row(f"{noun} {n}", keys, map(_cell_text, values)) for n, *values in records]
+
+
+def _row(where: str, keys: Sequence[str], texts: Iterable[str]) -> Row:
+    return Row(where, {key: text for key, text in zip(keys, texts, strict=False) if text}, keys)
 
 
 def read_table(
@@ -146,9 +148,7 @@ def _rows(path: StrPath, keys: Sequence[str], lines: list[_Line], delimiter: str
         if any(cells[len(keys) :]):
             raise InputError(f"{where} has more cells than the heading. Quote names with commas.")
         if [cell.lower() for cell in cells] != list(keys):
-            texts = (cell[1:] if _GUARDED.match(cell) else cell for cell in cells)
-            filled = {key: text for key, text in zip(keys, texts, strict=False) if text}
-            rows.append(Row(where, filled, keys))
+            rows.append(_row(where, keys, (_GUARDED.sub("", cell) for cell in cells)))
     return rows
 
 

@@ -49,8 +49,8 @@ def open_labels(path: str) -> Any:
             case ".npy":
                 return np.lib.format.open_memmap(file, mode="r")
             case ".npz":
-                with np.load(file, allow_pickle=False) as archive:
-                    return _choose(archive, variable, file)
+                with file.open("rb") as stream:
+                    return _choose(np.load(stream, allow_pickle=False), variable, file)
             case ".mat":
                 return _read_matlab(file, variable)
             case ".zarr" | ".nc":

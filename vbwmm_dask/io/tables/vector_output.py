@@ -13,7 +13,7 @@ import shapely
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.storage.downloads import local_path
 from vbwmm_dask.io.storage.files import File, explained
-from vbwmm_dask.io.tables.literal_paths import literal_path
+from vbwmm_dask.io.tables.vectors import literal_path
 
 # GDAL's code for the time zone.
 _UTC = 100

@@ -6,7 +6,7 @@ import re
 import tempfile
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,17 +15,19 @@ import pandas as pd
 import shapely
 from pandas.api.extensions import ExtensionArray
 
-from vbwmm_dask.geo.shapes import DEGREES, frame_of
+from vbwmm_dask.core.urls import without_secrets
+from vbwmm_dask.geo.shapes import DEGREES, frame_of, is_geographic, unwrapped
 from vbwmm_dask.io.storage.atomic import StorageOptions
 from vbwmm_dask.io.storage.downloads import local_path
 from vbwmm_dask.io.storage.text import decode
 from vbwmm_dask.io.tables.delimited import decoded
-from vbwmm_dask.io.tables.literal_paths import literal_path
 
 _SHAPEFILE_SUFFIXES = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 _JSON_SUFFIXES = (".geojsonl", ".geojsons", ".geojson", ".json", ".jsonl", ".ndjson")
 # Within one JSON document, objects have a comma between them.
 _BETWEEN_RECORDS = re.compile(r"(?<=})[ \t\r]*\n\s*(?={)")
+# pyogrio parses a path as a URL: it takes new!a.gpkg for a.gpkg, and a;b.gpkg for a.
+_URL_MARKS = re.compile(r"[!;\t\r\n]")
 
 
 class Features(NamedTuple):
@@ -37,31 +39,53 @@ class Features(NamedTuple):
     frame: str
 
 
+def name_of(source: Any, otherwise: str) -> str:
+    """What to call a source in a message: its path, if it has one."""
+    is_path = isinstance(source, str | os.PathLike)
+    return without_secrets(os.fspath(source)) if is_path else otherwise
+
+
 def read_features(
-    source: Any, storage_options: StorageOptions = None, *, with_fields: bool = True
+    source: Any, name: str, storage_options: StorageOptions = None, *, with_fields: bool = True
 ) -> list[Features]:
     """Each layer of a file, or each item of a list. Errors are for the caller to explain."""
     if isinstance(source, list | tuple):
-        return [features for part in source for features in read_features(part)]
+        return [features for part in source for features in read_features(part, name)]
     if isinstance(source, str | os.PathLike):
-        return _of_file(local_path(source, storage_options), with_fields)
-    if isinstance(source, np.ndarray | ExtensionArray) or type(source) is pd.Series:
-        # An array of geometries, or one row of a GeoDataFrame, which has lost its CRS.
-        found = np.array([s for s in source if isinstance(s, shapely.Geometry)], object)
-        frame = frame_of(getattr(source, "crs", None))
-        return [Features("", pd.DataFrame(index=range(len(found))), found, frame)]
-    if isinstance(source, pd.DataFrame | pd.Series):
-        shapes = [s if isinstance(s, shapely.Geometry) else None for s in source.geometry]
-        frame = frame_of(getattr(source, "crs", None))
-        return [Features("", pd.DataFrame(source), np.array(shapes, object), frame)]
+        layers = _of_file(local_path(source, storage_options), with_fields)
+    else:
+        layers = [_in_memory(source)]
+    for own in layers:
+        if is_geographic(own.frame):
+            own.geometries[:] = unwrapped(own.geometries, name)
+    return layers
+
+
+@contextmanager
+def literal_path(path: Path) -> Iterator[Path]:
+    """The absolute path, or if pyogrio would misread it, a link beside links to its side files."""
+    if not _URL_MARKS.search(str(path := path.absolute())):
+        yield path
+        return
+    with tempfile.TemporaryDirectory(prefix="vbwmm-") as folder:
+        stem = _URL_MARKS.sub("_", path.stem)
+        for own in {path, *(p for p in path.parent.iterdir() if p.stem == path.stem)}:
+            Path(folder, stem + own.suffix).symlink_to(own)
+        yield Path(folder, stem + path.suffix)
+
+
+def _in_memory(source: Any) -> Features:
+    crs = getattr(source, "crs", None)
+    if isinstance(source, pd.DataFrame | pd.Series | np.ndarray | ExtensionArray):
+        values = np.ravel(getattr(source, "geometry", source))
+        geometries = np.where(shapely.is_geometry(values), values, np.array(None))
+        return Features("", pd.DataFrame(source), geometries, frame_of(crs))
     content = source if isinstance(source, Mapping) else source.__geo_interface__
     features = content.get("features", [content])
     shapes = [(g := f.get("geometry", f)) and shapely.geometry.shape(g) for f in features]
     table = pd.DataFrame([f.get("properties") or {} for f in features], dtype=object)
-    crs = getattr(source, "crs", None) or (content.get("crs") or {}).get("properties", {}).get(
-        "name"
-    )
-    return [Features("", table, np.array(shapes, object), frame_of(str(crs or DEGREES)))]
+    stated = (content.get("crs") or {}).get("properties", {}).get("name")
+    return Features("", table, np.array(shapes, object), frame_of(str(crs or stated or DEGREES)))
 
 
 def _of_file(file: Path, with_fields: bool) -> list[Features]:
@@ -72,30 +96,24 @@ def _of_file(file: Path, with_fields: bool) -> list[Features]:
         raise OSError("it does not exist")
     if file.suffix.lower() in (".zip", ".shz") and (found := _of_zip(file, with_fields)):
         return found
-    if file.suffix.lower() in _JSON_SUFFIXES and _BETWEEN_RECORDS.search(decode(file.read_bytes())):
-        return _of_sequence(file)
-    try:
-        with literal_path(file) as path, _without_overlays():
+    content = file.read_bytes() if file.suffix.lower() in _JSON_SUFFIXES else b""
+    # Of a GeoJSON sequence, GDAL skips a damaged record, and all but one after a byte-order mark.
+    if not _BETWEEN_RECORDS.search(decode(content)):
+        # Of any GeoJSON, it takes only UTF-8 and exact keywords, and does not say what is wrong.
+        with suppress(*(RuntimeError, UnicodeError) if content else ()), literal_path(file) as path:
             if _is_cut_short(path):
                 raise OSError("it is cut short")
-            layers = [layer for layer, kind in pyogrio.list_layers(path) if kind]
-            return [_of_layer(path, layer, with_fields) for layer in layers]
-    except (RuntimeError, UnicodeError):
-        if file.suffix.lower() not in (".geojson", ".json"):
-            raise
-    # GDAL takes only UTF-8 and exact keywords, and does not say what is wrong.
-    content = file.read_bytes()
-    return read_features(json.loads(decoded(content, file) if with_fields else decode(content)))
-
-
-def _of_sequence(file: Path) -> list[Features]:
-    """GeoJSONSeq. GDAL skips a damaged record, and all but the first after a byte-order mark."""
-    texts = _BETWEEN_RECORDS.split(decoded(file.read_bytes(), file).lstrip("\ufeff").strip())
+            with _without_overlays():
+                layers = [layer for layer, kind in pyogrio.list_layers(path) if kind]
+                return [_of_layer(path, layer, with_fields) for layer in layers]
+    text = decoded(content, file) if with_fields else decode(content)
     try:
-        records = [*map(json.loads, texts)]
-    except ValueError:
-        raise OSError("it is cut short or damaged") from None
-    return read_features({"features": [f for own in records for f in own.get("features", [own])]})
+        records = [*map(json.loads, _BETWEEN_RECORDS.split(text.lstrip("\ufeff").strip()))]
+    except ValueError as error:
+        raise OSError(f"it is cut short or damaged ({error})") from None
+    records = records[0] if isinstance(records[0], list) else records
+    features = [feature for own in records for feature in own.get("features", [own])]
+    return [_in_memory({"features": features, "crs": records[0].get("crs")})]
 
 
 def _of_zip(file: Path, with_fields: bool) -> list[Features]:
@@ -130,10 +148,8 @@ def _of_layer(file: Path, layer: str, with_fields: bool) -> Features:
     )
     table = pd.DataFrame(dict(zip(meta["fields"], values, strict=True)), numbers, dtype=object)
     # Of a shapefile that states no encoding, the texts are its bytes as they are.
-    if (
-        meta["encoding"] == "ISO-8859-1"
-        and (texts := table.loc[:, meta["dtypes"] == "object"]).size
-    ):
+    texts = table.loc[:, meta["dtypes"] == "object"]
+    if meta["encoding"] == "ISO-8859-1" and texts.size:
         content = "\n".join((text or "").replace("\n", " ") for text in texts.to_numpy().flat)
         cells = decoded(content.encode("latin-1"), file).split("\n")
         table[texts.columns] = np.array(cells, object).reshape(texts.shape)
