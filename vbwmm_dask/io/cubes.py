@@ -65,12 +65,12 @@ def _with_orbits(scene: xr.DataArray, orbits: Sequence[Orbit]) -> xr.DataArray:
 
 
 def _matrices(first: BandSource, steps: Sequence[int], is_diagonal: bool) -> da.Array:
-    sources = [first.with_inputs([replace(b, step=step) for b in first.inputs]) for step in steps]
+    sources = [replace(first, bands=tuple(replace(b, step=n) for b in first.bands)) for n in steps]
     if first.bands[0].store.file:
         return Scene.from_sources(sources).array
     data = memory.untouched_matrices(first) if first.layout.has_phase or is_diagonal else None
     if data is None:
-        dates = memory.assemble_blocks(sources)
+        dates = list(map(memory.assembled, sources))
         return da.stack(dates) if len(dates) > 1 else dates[0]
     return Scene(data, Metadata(first.layout)).select_dates(steps).array
 

@@ -29,11 +29,11 @@ from vbwmm_dask.io import cubes
 from vbwmm_dask.io.attributes import unpacked
 from vbwmm_dask.io.readers import locations, memory
 from vbwmm_dask.io.readers.bands import dates
+from vbwmm_dask.io.readers.bands.band_names import SCALES
 from vbwmm_dask.io.readers.bands.band_sets import some
 from vbwmm_dask.io.readers.bands.channels import channels_of, only, paired, with_shared_channels
 from vbwmm_dask.io.readers.bands.orbits import Orbit
 from vbwmm_dask.io.readers.bands.product import Options, Product
-from vbwmm_dask.io.readers.bands.recipe import SCALES
 from vbwmm_dask.io.readers.bands.stacks import split
 from vbwmm_dask.io.readers.formats import store
 from vbwmm_dask.io.storage.files import File, remembered

@@ -18,9 +18,9 @@ from vbwmm_dask.geo.subset import Subset
 from vbwmm_dask.io import cubes
 from vbwmm_dask.io.attributes import CROP, KEEPS_SLICES, keeping_crop, times_of, unpacked
 from vbwmm_dask.io.mosaics import mosaicked
+from vbwmm_dask.io.readers.bands.band_names import Scale
 from vbwmm_dask.io.readers.bands.band_sets import some
 from vbwmm_dask.io.readers.bands.dates import check_passes
-from vbwmm_dask.io.readers.bands.recipe import Scale
 from vbwmm_dask.io.request import DEFAULT_SCALE, Parts, Request, request_for, shown
 from vbwmm_dask.io.storage.clashes import with_input_files
 

@@ -11,6 +11,7 @@ from vbwmm_dask.core.errors import InputError, InputWarning
 from vbwmm_dask.core.layout import BASES, Layout
 from vbwmm_dask.geo.subset import resolve_subset
 from vbwmm_dask.io.readers.bands.band_sets import recipe_for
+from vbwmm_dask.io.readers.bands.product import Band, Options, Product
 from vbwmm_dask.io.readers.formats import envi
 from vbwmm_dask.io.readers.formats.polsarpro import parse_config
 from vbwmm_dask.io.readers.formats.uavsar import parse_annotation
@@ -97,15 +98,20 @@ def test_a_subset_is_exactly_what_was_asked_or_is_refused(bounds):
     assert result == ((slice(r0, r1), slice(c0, c1)) if is_inside else None)
 
 
+def recipe_of(is_complex, bands=None):
+    listed = {name: Band(None, is_complex=own) for name, own in is_complex.items()}
+    return recipe_for(Product("a", "", listed), Options(bands))
+
+
 @given(st.data(), st.sampled_from(BASES[:2]), st.integers(2, 4))
 def test_elements_are_found_in_any_order_and_none_may_be_missing(data, basis, dim):
     layout = Layout(basis, dim)
     names = data.draw(st.permutations([*layout.plane_names, "entropy", "Sigma0_VV"]))
-    recipe = recipe_for(dict.fromkeys(names, False), "a")
+    recipe = recipe_of(dict.fromkeys(names, False))
     assert (recipe.layout, recipe.bands) == (layout, layout.plane_names)
     lost = data.draw(st.sampled_from(layout.plane_names))
     try:
-        outcome = recipe_for({name: False for name in names if name != lost}, "a")
+        outcome = recipe_of({name: False for name in names if name != lost})
     except InputError as error:
         outcome = str(error)
     assert f"lacks {lost} " in outcome
@@ -119,7 +125,7 @@ band_names = st.sampled_from(
 @given(st.dictionaries(band_names, st.booleans()), st.lists(band_names, max_size=3))
 def test_any_names_give_a_recipe_of_stored_bands_or_an_input_error(names, bands):
     with suppress(InputError):
-        recipe = recipe_for(names, "a", bands=bands)
+        recipe = recipe_of(names, bands)
         assert set(recipe.bands) <= set(names)
         assert {term.row for term in recipe.terms} == set(range(recipe.layout.dim))
 

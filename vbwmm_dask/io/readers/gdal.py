@@ -18,12 +18,12 @@ import numpy as np
 
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.gdal_cache import limit_gdal_cache
+from vbwmm_dask.engine.boxes import Box
 from vbwmm_dask.geo.georef import Georef
-from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, declared_fills
 from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of
 from vbwmm_dask.io.readers.bands.dates import date_in
 from vbwmm_dask.io.readers.bands.orbits import Orbit
-from vbwmm_dask.io.readers.bands.product import Product, check_size
+from vbwmm_dask.io.readers.bands.product import Band, BandStore, Coding, Product, check_size
 from vbwmm_dask.io.readers.crs import MAX_POINTS, is_possible, thinned_control_points, tidy_crs
 from vbwmm_dask.io.readers.raw import RawPlanes
 from vbwmm_dask.io.storage.connections import request_pool
@@ -106,18 +106,13 @@ class GdalRaster(BandStore):
     `known` has the files that an `Opener` found, and is None where GDAL needs none.
     """
 
-    file: File
-    shape: tuple[int, int]
-    chunks: tuple[int, int] | None = None
-    prefix: str = ""
-    has_mask: bool = False
-    known: Known | None = None
+    prefix: str
+    has_mask: bool
+    known: Known | None
 
-    def read(
-        self, bands: Sequence[Band], outs: Sequence[np.ndarray], rows: slice, cols: slice
-    ) -> None:
+    def read(self, bands: Sequence[Band], outs: Sequence[np.ndarray], box: Box) -> None:
         limit_gdal_cache()
-        read = partial(self._read, [band.index for band in bands], outs, rows, cols)
+        read = partial(self._read, [band.index for band in bands], outs, box)
         arguments = self.file, self.prefix, self.known
 
         def with_handle() -> None:
@@ -134,13 +129,11 @@ class GdalRaster(BandStore):
             with _opened(*arguments) as raster:
                 read(raster)
 
-    def _read(
-        self, indexes: list[int], outs: Sequence[np.ndarray], rows: slice, cols: slice, raster: Any
-    ) -> None:
-        window, opener = ((rows.start, rows.stop), (cols.start, cols.stop)), raster.opener
+    def _read(self, indexes: list[int], outs: Sequence[np.ndarray], box: Box, raster: Any) -> None:
+        window, opener = box.window, raster.opener
         with opener.checked() if opener else nullcontext():
             if opener and self.file.member is None:  # GDAL would wait for each tile in turn.
-                opener.fetched |= self.file.fetch(_block_spans(raster, indexes, rows, cols))
+                opener.fetched |= self.file.fetch(_block_spans(raster, indexes, box))
             if len(indexes) == 1:
                 raster.read(indexes[0], window=window, out=outs[0])
             else:
@@ -155,15 +148,13 @@ class GdalRaster(BandStore):
             opener.fetched.clear()
 
 
-def _block_spans(raster: Any, indexes: Sequence[int], rows: slice, cols: slice) -> dict[int, int]:
+def _block_spans(raster: Any, indexes: Sequence[int], box: Box) -> dict[int, int]:
     """The byte ranges {start: end} of the TIFF tiles under a window, with adjacent ones merged."""
     down, across = (
         range(span.start // side, (span.stop - 1) // side + 1)
-        for span, side in zip((rows, cols), raster.block_shapes[0], strict=True)
+        for span, side in zip(box.window, raster.block_shapes[0], strict=True)
     )
-    blocks = {
-        tile_bytes(raster, index, row, col) for index, row, col in product(indexes, down, across)
-    }
+    blocks = {tile_bytes(raster, *tile) for tile in product(indexes, down, across)}
     ends: dict[int, int] = {}
     first = 0
     for start, size in sorted(block for block in blocks if all(block)):
@@ -248,11 +239,11 @@ def _raster_bands(raster: Any, file: File, prefix: str = "") -> list[Band]:
     for position, dtype in enumerate(raster.dtypes):
         store: BandStore
         if plain and not has_mask:
-            store, index = RawPlanes(file, raster.shape, plain[0]), plain[1][position]
+            store, index = RawPlanes(file, raster.shape, None, plain[0]), plain[1][position]
         else:
             chunks, index = raster.block_shapes[position], position + 1
             store = GdalRaster(file, raster.shape, chunks, prefix, has_mask, known)
-        fills = declared_fills(raster.nodatavals[position])
+        fills = (raster.nodatavals[position],)
         coding = Coding(fills, raster.scales[position], raster.offsets[position])
         unit = _unit(raster, position, file)
         bands.append(Band(stores.setdefault(dtype, store), index, dtype[0] == "c", coding, unit))

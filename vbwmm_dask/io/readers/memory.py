@@ -1,10 +1,10 @@
 """Scenes that are already arrays: NumPy, dask and xarray."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import chain
-from typing import Any, cast
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -15,14 +15,13 @@ from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import MAX_DIM
 from vbwmm_dask.core.source import DEFAULT_CHUNK
 from vbwmm_dask.io.readers import xarray_bands
-from vbwmm_dask.io.readers.bands.assembly import BandSource, by_store
-from vbwmm_dask.io.readers.bands.band import Coding
+from vbwmm_dask.io.readers.bands.assembly import BandSource
 from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of
-from vbwmm_dask.io.readers.bands.product import Options, Product
-from vbwmm_dask.io.readers.nd_arrays import Axis, HeldArray
+from vbwmm_dask.io.readers.bands.product import Band, Coding, Options, Product
+from vbwmm_dask.io.readers.nd_arrays import ArrayBands, Axis, check_hermitian
 
 ORIGIN = "The array"
-_CUBE_AXES = ("time", "y", "x", "i", "j")
+_CHUNKS = {"time": 1, "y": DEFAULT_CHUNK, "x": DEFAULT_CHUNK}
 
 
 def open_object(source: Any, options: Options) -> Product:
@@ -89,17 +88,30 @@ def _as_dataarray(source: Any) -> xr.DataArray:
     return array
 
 
-def held(array: xr.DataArray, axes: tuple[Axis, ...], shape: tuple[int, int]) -> HeldArray:
+def held(array: xr.DataArray, axes: tuple[Axis, ...], shape: tuple[int, int]) -> ArrayBands:
     """The band store of a variable in memory, as `list_dataset` asks for it."""
-    return HeldArray(axes, shape, None, array.variable)
+    return HeldArray(None, shape, None, axes, array.variable)
 
 
-def _lazy(store: HeldArray) -> da.Array:
-    if store.values.chunks is not None:
-        return store.values.data
-    sizes = {"y": DEFAULT_CHUNK, "x": DEFAULT_CHUNK, "time": 1}
-    chunks = {dim: sizes.get(a, -1) for dim, a in zip(store.values.dims, store.axes, strict=True)}
-    return store.values.chunk(chunks).data
+@dataclass(frozen=True, eq=False)
+class HeldArray(ArrayBands):
+    """An xarray variable, or one block of it."""
+
+    values: Any
+
+    def take(self, key: tuple) -> np.ndarray:
+        return np.asarray(self.values[key])
+
+    @cached_property
+    def lazy(self) -> xr.Variable:
+        """Backed by dask, with those of the dimensions (time, band, y, x, i, j) that it has."""
+        variable, axes = self.values, dict(zip(self.values.dims, self.axes, strict=True))
+        if variable.chunks is None:
+            variable = variable.chunk({dim: _CHUNKS.get(axis, -1) for dim, axis in axes.items()})
+        data = variable.isel({dim: 0 for dim in axes if axes[dim] == "single"}).data
+        variable = xr.Variable([axis for axis in self.axes if axis != "single"], data)
+        variable = variable.transpose("time", "band", "y", "x", "i", "j", missing_dims="ignore")
+        return variable.chunk({"i": -1, "j": -1}) if "i" in self.axes else variable
 
 
 def untouched_matrices(source: BandSource) -> da.Array | None:
@@ -108,66 +120,45 @@ def untouched_matrices(source: BandSource) -> da.Array | None:
     It then keeps its dask graph, and its lower triangle, which a fit checks against the upper.
     """
     store: Any = source.bands[0].store
-    if len(by_store(source.inputs)) > 1:
-        return None
-    if "i" not in store.axes or store.values.shape[store.axes.index("i")] != source.layout.dim:
-        return None
-    is_coded = any(replace(band.coding, hides_zeros=False) != Coding() for band in source.bands)
-    if is_coded or any(term.scale not in (None, "power") for term in source.recipe.terms):
-        return None
-    kept = [axis for axis in store.axes if axis != "single"]
-    data = _lazy(store)[tuple(0 if axis == "single" else slice(None) for axis in store.axes)]
-    order = [kept.index(axis) for axis in _CUBE_AXES if axis in kept]
-    data = data if order == sorted(order) else data.transpose(order)
-    return data.rechunk({data.ndim - 2: -1, data.ndim - 1: -1}).astype(np.complex64)
+    is_plain = all(band.store is store and band.coding == Coding() for band in source.bands)
+    is_power = all(term.scale in (None, "power") for term in source.recipe.terms)
+    is_whole = store.lazy.sizes.get("i") == source.layout.dim
+    return store.lazy.data.astype(np.complex64) if is_plain and is_power and is_whole else None
 
 
-def assemble_blocks(dates: Sequence[BandSource]) -> list[da.Array]:
-    """Lazy matrices (y, x, i, j) for each date, assembled block by block from arrays in memory."""
-    groups = by_store(dates[0].inputs)
-    stores: list[Any] = [dates[0].inputs[group[0]].store for group in groups]
-    arrays, everything = list(map(_lazy, stores)), (slice(None), slice(None))
-    results = []
-    for source in dates:
-        inputs, arguments = source.inputs, []
-        for number, (group, store, array) in enumerate(zip(groups, stores, arrays, strict=True)):
-            bands = [inputs[n] for n in group]
-            cut = store.ordered(array[store.key(bands, *everything)])
-            arguments += [cut, ("y", "x", *(f"{number}.{n}" for n in range(cut.ndim - 2)))]
-        results.append(
-            da.blockwise(
-                # Without its arrays, which must not travel with every task.
-                partial(_assemble_block, _with_blocks(source, [None] * len(groups))),
-                ("y", "x", "i", "j"),
-                *arguments,
-                new_axes=dict.fromkeys("ij", source.layout.dim),
-                token="assemble-scene",
-                meta=np.empty((0, 0, 0, 0), np.complex64),
-            )
-        )
-    return results
+def assembled(source: BandSource) -> da.Array:
+    """Lazy matrices (y, x, i, j) of one date, assembled block by block from bands in memory."""
+    return da.blockwise(
+        # Without its arrays, which must not travel with every task.
+        partial(_assemble_block, _holding(source, [None] * len(source.bands))),
+        "yxij",
+        *chain(*((_lazy_image(band), "yx") for band in source.bands)),
+        new_axes=dict.fromkeys("ij", source.layout.dim),
+        token="assemble-scene",
+        meta=np.empty((0, 0, 0, 0), np.complex64),
+    )
 
 
-def _with_blocks(source: BandSource, blocks: Sequence[np.ndarray | None]) -> BandSource:
-    """The source with each of its arrays replaced by one block."""
-    inputs = source.inputs
-    for group, block in zip(by_store(inputs), blocks, strict=True):
-        store = replace(cast(HeldArray, inputs[group[0]].store), values=block)
-        for number in group:
-            inputs[number] = replace(inputs[number], store=store)
-    return source.with_inputs(inputs)
+def _lazy_image(band: Band) -> da.Array:
+    store: Any = band.store
+    data = store.lazy.isel(time=band.step, missing_dims="ignore").data
+    if "i" not in store.axes:
+        return data[band.index]
+    return (data.map_blocks(_hermitian, meta=data) if band.is_complex else data)[..., *band.index]
 
 
-def _joined(chunks: Any, axis: int = 2) -> np.ndarray:
-    """Nested lists of chunks as one array. Dask's own way copies a lone chunk, and interleaves."""
-    if not isinstance(chunks, list):
-        return chunks
-    parts = [np.moveaxis(_joined(chunk, axis + 1), axis, 0) for chunk in chunks]
-    whole = parts[0] if len(parts) == 1 else np.array([*chain(*parts)])
-    return np.moveaxis(whole, 0, axis)
+def _hermitian(block: np.ndarray) -> np.ndarray:
+    check_hermitian(block[::8, ::8], ORIGIN)
+    return block
 
 
-def _assemble_block(source: BandSource, *chunks: Any) -> np.ndarray:
-    blocks = list(map(_joined, chunks))
-    window = (slice(0, size) for size in blocks[0].shape[:2])
-    return source.layout.to_matrices(_with_blocks(source, blocks).read(*window), by_element=True)
+def _holding(source: BandSource, blocks: Sequence[np.ndarray | None]) -> BandSource:
+    """The source with each band replaced by one block (y, x) of it."""
+    stores = (HeldArray(None, source.shape, None, ("y", "x"), block) for block in blocks)
+    bands = (replace(band, store=next(stores), index=()) for band in source.bands)
+    return BandSource(source.recipe, tuple(bands))
+
+
+def _assemble_block(source: BandSource, *blocks: np.ndarray) -> np.ndarray:
+    planes = _holding(source, blocks).read(*(slice(0, size) for size in blocks[0].shape))
+    return source.layout.to_matrices(planes, by_element=True)

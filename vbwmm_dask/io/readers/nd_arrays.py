@@ -3,16 +3,18 @@
 import struct
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import product
 from operator import mul
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from dask.array.core import normalize_chunks
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.readers.bands.band import Band, BandStore
+from vbwmm_dask.engine.boxes import Box, ChunkIndex
+from vbwmm_dask.io.readers.bands.product import Band, BandStore
 from vbwmm_dask.io.storage.files import BLOCK_BYTES, File, Stream
 from vbwmm_dask.io.storage.handles import borrowed
 
@@ -122,12 +124,14 @@ class ArrayBands(BandStore):
     """
 
     axes: tuple[Axis, ...]
-    shape: tuple[int, int]
-    chunks: tuple[int, int] | None = field()
 
-    def key(self, bands: Sequence[Band], rows: slice, cols: slice) -> tuple:
+    @abstractmethod
+    def take(self, key: tuple) -> np.ndarray:
+        """Index the array."""
+
+    def key(self, bands: Sequence[Band], box: Box) -> tuple:
         """The index that selects these bands' window from the array. It drops no dimension."""
-        step = bands[0].step
+        step, (rows, cols) = bands[0].step, box.window
         spans: dict = {"y": rows, "x": cols, "time": slice(step, step + 1), "single": slice(0, 1)}
         if "band" in self.axes:
             places = sorted({band.index[0] for band in bands})
@@ -135,29 +139,17 @@ class ArrayBands(BandStore):
             spans["band"] = slice(places[0], places[-1] + 1) if is_run else places
         return tuple(spans.get(axis, slice(None)) for axis in self.axes)
 
-    def ordered(self, taken: Any) -> Any:
-        """Transpose what `key` selected to (y, x), (y, x, band) or (y, x, i, j)."""
+    def read(self, bands: Sequence[Band], outs: Sequence[np.ndarray], box: Box) -> None:
         kept = [axis for axis in self.axes if axis in _KEPT]
-        taken = taken[tuple(slice(None) if axis in _KEPT else 0 for axis in self.axes)]
-        return taken.transpose([kept.index(axis) for axis in _KEPT if axis in kept])
-
-    @abstractmethod
-    def window(self, bands: Sequence[Band], rows: slice, cols: slice) -> np.ndarray:
-        """Read these bands' window, as `ordered` returns it."""
-
-    def read(
-        self, bands: Sequence[Band], outs: Sequence[np.ndarray], rows: slice, cols: slice
-    ) -> None:
-        values, indexes = self.window(bands, rows, cols), sorted({band.index for band in bands})
-        if values.dtype.names:
-            real, imaginary = (values[name] for name in values.dtype.names)
-            values = real.astype(np.complex64)
-            values.imag = imaginary
+        values = self.take(self.key(bands, box))
+        values = values[tuple(slice(None) if axis in _KEPT else 0 for axis in self.axes)]
+        values = values.transpose([kept.index(axis) for axis in _KEPT if axis in kept])
+        if names := values.dtype.names:
+            values = values[names[0]] + np.complex64(1j) * values[names[1]]
         if "i" in self.axes and any(band.is_complex for band in bands):
             # Only the upper triangle is kept after this, so no later check could notice.
-            check_hermitian(
-                values[::8, ::8].reshape(-1, *values.shape[2:]), self.file or "The array"
-            )
+            check_hermitian(values[::8, ::8], self.file or "The array")
+        indexes = sorted({band.index for band in bands})
         for band, out in zip(bands, outs, strict=True):
             index = (indexes.index(band.index),) if "band" in self.axes else band.index
             out[...] = values[:, :, *index] if band.is_complex else values[:, :, *index].real
@@ -165,7 +157,8 @@ class ArrayBands(BandStore):
 
 @np.errstate(over="ignore", invalid="ignore")
 def check_hermitian(matrices: np.ndarray, name: object) -> None:
-    """Refuse matrices (n, d, d) that are mostly not Hermitian."""
+    """Refuse matrices (..., d, d) that are mostly not Hermitian."""
+    matrices = matrices.reshape(-1, *matrices.shape[-2:])
     asymmetry = np.abs(matrices - matrices.conj().swapaxes(1, 2)).max(axis=(1, 2))
     if np.sum(asymmetry > _ASYMMETRY * np.abs(matrices).max(axis=(1, 2))) > len(matrices) / 2:
         raise InputError(
@@ -175,32 +168,14 @@ def check_hermitian(matrices: np.ndarray, name: object) -> None:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class HeldArray(ArrayBands):
-    """An array in memory, NumPy's or dask's.
-
-    `memory.assemble_blocks` reads it through copies whose `values` are one block, cut and ordered.
-    """
-
-    values: Any
-    file = None
-
-    def window(self, bands: Sequence[Band], rows: slice, cols: slice) -> np.ndarray:
-        return self.values
-
-
 @dataclass(frozen=True)
 class StoredArray(ArrayBands):
     """The array at `path` inside an HDF5, netCDF, Zarr or .npy file."""
 
-    file: File
     kind: Kind
     path: str
 
-    def window(self, bands: Sequence[Band], rows: slice, cols: slice) -> np.ndarray:
-        return self.ordered(self._take(self.key(bands, rows, cols)))
-
-    def _take(self, key: tuple) -> np.ndarray:
+    def take(self, key: tuple) -> np.ndarray:
         if self.kind == "npy":
             return np.array(np.load(self.file.location, "r", allow_pickle=False)[key])
         if not self.file.is_remote:
@@ -244,16 +219,13 @@ class StoredArray(ArrayBands):
         infos = map(dataset.id.get_chunk_info_by_coord, corners)
         return self.file.fetch({i.byte_offset: i.byte_offset + i.size for i in infos if i.size})
 
-    def damaged_part(self, bands: Sequence[Band], rows: slice, cols: slice) -> str:
+    def damaged_part(self, bands: Sequence[Band], box: Box) -> str:
         """Name the variable, and the first chunk of the window that cannot be read."""
         name = f"the variable {self.path} of " if self.path else ""
-        spans = [
-            [slice(at, min(at + side, size)) for at in range(s.start // side * side, s.stop, side)]
-            for s, side, size in zip((rows, cols), self.chunks or (), self.shape, strict=False)
-        ]
-        for down, across in product(*spans) if spans else ():
+        grid = normalize_chunks(self.chunks, self.shape) if self.chunks else ((), ())
+        for chunk in ChunkIndex(grid).overlapping(box):
             try:
-                self._take(self.key(bands, down, across))
+                self.take(self.key(bands, chunk))
             except Exception:  # Every codec and storage library has its own exceptions.
-                return f"the chunk {down.start}:{down.stop},{across.start}:{across.stop} of {name}"
+                return f"the chunk {chunk.top}:{chunk.bottom},{chunk.left}:{chunk.right} of {name}"
         return name

@@ -7,7 +7,8 @@ from io import FileIO
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.readers.bands.band import Band, BandStore
+from vbwmm_dask.engine.boxes import Box
+from vbwmm_dask.io.readers.bands.product import Band, BandStore
 from vbwmm_dask.io.storage.files import File
 
 # Mapped pages count as resident memory, so a window is mapped this much at a time.
@@ -18,25 +19,17 @@ STRIPE_BYTES = 16 * 2**20
 class RawPlanes(BandStore):
     """Bands in a raw binary file. A band's index is the offset of its first byte."""
 
-    file: File
-    shape: tuple[int, int]
     dtype: str
     steps: tuple[int, int] | None = None
     """Bytes from one row to the next and one pixel to the next, where bands are interleaved."""
 
-    @property
-    def chunks(self) -> tuple[int, int] | None:  # type: ignore[override]
-        return None if self.file.is_on_disk else (1, self.shape[1])
-
-    def read(
-        self, bands: Sequence[Band], outs: Sequence[np.ndarray], rows: slice, cols: slice
-    ) -> None:
-        dtype, (height, width) = np.dtype(self.dtype), outs[0].shape
+    def read(self, bands: Sequence[Band], outs: Sequence[np.ndarray], box: Box) -> None:
+        dtype, (height, width) = np.dtype(self.dtype), box.shape
         steps = self.steps or (self.shape[1] * dtype.itemsize, dtype.itemsize)
-        offsets = [band.index + rows.start * steps[0] + cols.start * steps[1] for band in bands]
+        offsets = [band.index + box.top * steps[0] + box.left * steps[1] for band in bands]
         if max(offsets) - min(offsets) >= steps[0]:
             for band, out in zip(bands, outs, strict=True):
-                self.read([band], [out], rows, cols)
+                self.read([band], [out], box)
             return
         is_verbatim = outs[0].dtype == dtype and width * dtype.itemsize == steps[0]
         stripe_height = max(1, STRIPE_BYTES // steps[0])
@@ -89,4 +82,5 @@ def raw_band(
             f"{shape[1]} columns of {stored.name} ({expected:,} bytes). Either the file {cause} "
             f"or the size is wrong: copy it again, or correct {stated_by}."
         )
-    return Band(RawPlanes(file.stamped(), shape, dtype), offset, stored.kind == "c")
+    chunks = None if file.is_on_disk else (1, shape[1])
+    return Band(RawPlanes(file.stamped(), shape, chunks, dtype), offset, stored.kind == "c")

@@ -28,13 +28,11 @@ from vbwmm_dask.core.dates import in_utc
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.layout import BASES, MAX_DIM, Basis, Layout
 from vbwmm_dask.geo.georef import Georef, grid_mapping_of
-from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, declared_fills
-from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of
+from vbwmm_dask.io.readers.bands.band_names import Part, is_known_name, role_of
 from vbwmm_dask.io.readers.bands.band_sets import BASIS_LETTERS, layout_named
 from vbwmm_dask.io.readers.bands.dates import date_in
 from vbwmm_dask.io.readers.bands.orbits import Orbit, stated_orbits
-from vbwmm_dask.io.readers.bands.product import MAX_BANDS, Options, Product
-from vbwmm_dask.io.readers.bands.recipe import Part
+from vbwmm_dask.io.readers.bands.product import MAX_BANDS, Band, BandStore, Coding, Options, Product
 from vbwmm_dask.io.readers.crs import grid_control_points, java_georef, spread
 from vbwmm_dask.io.readers.nd_arrays import Axis
 from vbwmm_dask.io.storage.clashes import input_files
@@ -104,7 +102,10 @@ def list_dataset(
             fault = f"{origin} has dates of {key}, but not of {first}. Select one date."
             bands[name] = replace(bands[name], fault=fault)
     diagonal = tuple(n for n in bands if whole and role_of(n).is_diagonal and "imag" not in n)
+    # The name of a variable, or of its kind of matrix, stands for all its bands.
     aliases = (*map(str, whole), Layout(basis or "covariance", len(diagonal)).name) if whole else ()
+    is_all = is_picked or chosen.upper() in ("", *map(str.upper, aliases))
+    everything = diagonal if (basis or options.basis) == "intensity" else ()
     looks = attrs.get("nominal_looks")
     frame = _frame_of(array, axes, attrs if whole else {}, dataset)
     orbits = stated_orbits(dataset.variables, dates, array.sizes.get(dates, 1))
@@ -117,8 +118,7 @@ def list_dataset(
         channels=tuple(re.findall(r"\w+", " ".join(map(str, np.ravel(attrs.get("channels", ())))))),
         nominal_looks=float(looks) if isinstance(looks, int | float | np.number) else None,
         lacks_basis=not basis and bool(whole or "m11" in images),
-        selection=diagonal if (basis or options.basis) == "intensity" and whole else None,
-        aliases=(chosen,) if is_picked else aliases,
+        selection=everything if is_all else None,
         frame=frame,
         orbits=[own if any(own) else Orbit.stated(array.attrs) for own in orbits],
     )
@@ -241,7 +241,7 @@ def _coding_of(array: xr.DataArray) -> Coding:
         return float(np.ravel(gain)[0]), float(np.ravel(offset)[0])
 
     return Coding(
-        declared_fills(*(np.real(fill) for fill in fills if isinstance(fill, np.number))),
+        tuple(np.real(fill) for fill in fills if isinstance(fill, np.number)),
         *scaling(array.attrs),
         applied=scaling(done),
         hides_zeros="_FillValue" not in array.attrs and array.encoding.get("_FillValue") == 0,

@@ -1,11 +1,9 @@
 """Read a window of stored bands, and convert it to the real planes of polarimetric matrices."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,40 +11,28 @@ import numpy as np
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.source import Source
 from vbwmm_dask.core.threads import thread_map
-from vbwmm_dask.io.readers.bands.band import Band, Mask
+from vbwmm_dask.engine.boxes import Box
+from vbwmm_dask.io.readers.bands.band_sets import PlaneRecipe, Term
 from vbwmm_dask.io.readers.bands.decibels import scaled_decibels_advice
-from vbwmm_dask.io.readers.bands.recipe import PlaneRecipe, Term
+from vbwmm_dask.io.readers.bands.product import Band
 
-_CROSS_POLS = ("HV", "VH")
 _ENOUGH_PIXELS = 500
 
 
 @dataclass
 class BandSource(Source):
-    """One date of a scene, read from `bands`: one for each term of the recipe, in its order.
+    """One date of a scene, read from `bands`: one for each term of the recipe, then masks.
 
     A pixel that is no data in one band, or that a mask rejects, is NaN in all planes.
     """
 
     recipe: PlaneRecipe
     bands: tuple[Band, ...]
-    masks: tuple[Mask, ...] = ()
 
     def __post_init__(self) -> None:
         self.layout, self.shape = self.recipe.layout, self.bands[0].shape
-        if chunks := [band.store.chunks for band in self.bands if band.store.chunks]:
+        if chunks := [b.store.chunks for b in self.bands if b.store.chunks and not b.mask]:
             self.stored_chunks = max(rows for rows, _ in chunks), max(cols for _, cols in chunks)
-
-    @property
-    def inputs(self) -> list[Band]:
-        """Every band that is read: those of the terms, then those of the masks."""
-        return [*self.bands, *(mask.band for mask in self.masks)]
-
-    def with_inputs(self, inputs: Sequence[Band]) -> BandSource:
-        """A copy that reads these bands in place of `inputs`."""
-        count = len(self.bands)
-        masks = (replace(m, band=band) for m, band in zip(self.masks, inputs[count:], strict=True))
-        return BandSource(self.recipe, tuple(inputs[:count]), tuple(masks))
 
     def __dask_tokenize__(self) -> object:
         return repr(self)
@@ -54,26 +40,25 @@ class BandSource(Source):
     @np.errstate(over="ignore", invalid="ignore")
     def read(self, rows: slice, cols: slice) -> np.ndarray:
         """float32 (planes, rows, cols) in linear power, in the order of `Layout.elements`."""
-        shape = (rows.stop - rows.start, cols.stop - cols.start)
-        planes = np.empty((self.layout.n_planes, *shape), np.float32)
-        terms = self.recipe.terms
+        box, terms = Box(rows.start, cols.start, rows.stop, cols.stop), self.recipe.terms
+        planes = np.empty((self.layout.n_planes, *box.shape), np.float32)
         # A band that is a plane already is read into its place.
         images = [
-            planes[self._plane_indexes[n]]
-            if n < len(terms) and not (band.is_complex or self.recipe.single_look)
-            else np.empty(shape, np.complex64 if band.is_complex else np.float32)
-            for n, band in enumerate(self.inputs)
+            np.empty(box.shape, np.complex64 if band.is_complex else np.float32)
+            if band.mask or band.is_complex or self.recipe.single_look
+            else planes[self._plane_indexes[n]]
+            for n, band in enumerate(self.bands)
         ]
-        _fetch(self.inputs, images, rows, cols)
-        images, flags = images[: len(terms)], images[len(terms) :]
-        gaps = [mask.rejects(values) for mask, values in zip(self.masks, flags, strict=True)]
-        absent = []
-        for term, band, values in zip(terms, self.bands, images, strict=True):
-            zero_is_data = self._zero_is_data(term)
-            if zero_is_data and band.coding.hides_zeros:
+        _fetch(self.bands, images, box)
+        gaps, absent = [], []
+        for band, values in zip(self.bands, images, strict=True):
+            if band.coding.hides_zeros:
                 values[np.isnan(values)] = 0
-            fills = [fill for fill in band.coding.fills if fill or not zero_is_data]
-            gaps += (own := [values.real == np.float32(fill) for fill in fills])
+            if band.mask:
+                gaps.append(band.mask.rejects(values))
+        images = images[: len(terms)]
+        for term, band, values in zip(terms, self.bands, images, strict=False):
+            gaps += (own := [values.real == np.float32(fill) for fill in band.coding.fills])
             absent.append(any(gap.all() for gap in own))
             band.coding.decode(values)
             is_stored = term.scale == "db" and band.coding.gain == 1
@@ -106,18 +91,6 @@ class BandSource(Source):
         ]
         return [elements.index(corner) for corner in corners]
 
-    def _zero_is_data(self, term: Term) -> bool:
-        """Whether 0 is a valid value of this term, even if the product's fill value is 0.
-
-        It is for off-diagonal elements and single-look amplitudes. It is also for a cross-polarised
-        intensity, which thermal noise removal clips to 0 over calm water.
-        """
-        if self.layout.has_phase:
-            return term.part != "modulus" and (self.recipe.single_look or term.row != term.col)
-        channels = self.recipe.channels
-        is_weak = term.row > 0 and bool(channels) and channels[term.row] in _CROSS_POLS
-        return is_weak and self.recipe.keeps_weak_zeros and term.scale != "db"
-
     def _copy_elements(self, images: Sequence[np.ndarray], planes: np.ndarray) -> None:
         """Weight the elements and copy them to their planes. Lower-triangle ones are conjugated."""
         for term, plane, values in zip(self.recipe.terms, self._plane_indexes, images, strict=True):
@@ -147,26 +120,20 @@ class BandSource(Source):
             planes[plane] = product.imag if imaginary else product.real
 
 
-def by_store(bands: Sequence[Band]) -> list[list[int]]:
-    """Group the indexes of the bands by the store that holds them."""
-    groups = defaultdict(list)
-    for number, band in enumerate(bands):
-        groups[id(band.store)].append(number)
-    return list(groups.values())
-
-
-def _fetch(bands: Sequence[Band], images: Sequence[np.ndarray], rows: slice, cols: slice) -> None:
+def _fetch(bands: Sequence[Band], images: Sequence[np.ndarray], box: Box) -> None:
     """Fill each image with its band's window, in one read for each store."""
 
-    def fetch(group: list[int]) -> None:
-        store, own = bands[group[0]].store, [bands[n] for n in group]
-        part = partial(store.damaged_part, own, rows, cols)
+    def fetch(group: list[tuple[Band, np.ndarray]]) -> None:
+        store, (own, outs) = group[0][0].store, zip(*group, strict=True)
+        part = partial(store.damaged_part, own, box)
         with store.file.reading(part) if store.file else nullcontext():
-            store.read(own, [images[n] for n in group], rows, cols)
+            store.read(own, outs, box)
 
-    groups, file = by_store(bands), bands[0].store.file
+    groups, file = defaultdict(list), bands[0].store.file
+    for band, image in zip(bands, images, strict=True):
+        groups[id(band.store)].append((band, image))
     # Remote files are asked for all at once, to wait for the network only once.
-    thread_map(fetch, groups, len(groups) if file and file.is_remote else 1)
+    thread_map(fetch, [*groups.values()], len(groups) if file and file.is_remote else 1)
 
 
 def _to_power(terms: Sequence[Term], images: Sequence[np.ndarray]) -> list[np.ndarray]:

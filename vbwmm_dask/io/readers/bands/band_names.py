@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal
 
-from vbwmm_dask.io.readers.bands.recipe import Part, Scale
+Scale = Literal["power", "db", "amplitude"]
+SCALES: tuple[Scale, ...] = ("power", "db", "amplitude")
+Part = Literal["whole", "real", "imag", "modulus", "phase"]
 
-NUMBERED_POLS = {"11": "HH", "12": "HV", "21": "VH", "22": "VV"}
+_NUMBERED_POLS = {"11": "HH", "12": "HV", "21": "VH", "22": "VV"}
 _POL = "[HV][HV]|[RL][HV]"
 _ELEMENT = re.compile(r"([CT]|COVARIANCE_)([1-6])([1-6])(?:_*(REAL|IMAG|RE|IM))?([_. -].*)?")
 _NUMBERED = re.compile("([SI])([12][12])")
@@ -136,7 +138,7 @@ def _identify(name: str) -> Role:
         key = match[1][0] + match[2] + match[3]
         return Role("element", key, f"*{match[5] or ''}", _PARTS.get(match[4], "whole"))
     if match := _NUMBERED.fullmatch(name):
-        return Role("channel", NUMBERED_POLS[match[2]], "S*" if match[1] == "S" else "*")
+        return Role("channel", _NUMBERED_POLS[match[2]], "S*" if match[1] == "S" else "*")
     found = list(_CHANNEL.finditer(name))
     if not found and (match := _PRODUCT.search(name)):
         return Role("product", match[0], _PRODUCT.sub("*", name))

@@ -6,27 +6,55 @@ single-look complex channels (i_HH with q_HH) or intensities (Sigma0_VV).
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import sqrt
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import MAX_DIM, Basis, Layout
-from vbwmm_dask.io.readers.bands.band_names import (
-    NUMBERED_POLS,
-    Role,
-    is_element_name,
-    is_known_name,
-    role_of,
-)
-from vbwmm_dask.io.readers.bands.recipe import Part, PlaneRecipe, Scale, Term
+from vbwmm_dask.io.readers.bands.band_names import Part, Role, Scale, is_element_name, role_of
+from vbwmm_dask.io.readers.bands.product import Options, Product
 
 SKIP = "-"
 QUAD = {3: ("HH", "HV", "VV"), 4: ("HH", "HV", "VH", "VV")}
 BASIS_LETTERS: dict[str, Basis] = {"C": "covariance", "T": "coherency", "I": "intensity"}
+_S2_NAMES = ("s11", "s12", "s21", "s22")
 _COMPLEX_PARTS: tuple[tuple[Part, ...], ...] = (("whole",), ("real", "imag"), ("modulus", "phase"))
 
 Roles = Mapping[str, Role]
 """Bands by name, in stored order."""
+
+
+@dataclass(frozen=True)
+class Term:
+    """One band's contribution to the matrices.
+
+    Converted from `scale` to power and multiplied by `weight`, it is this `part` of the element
+    (row, col). In a single-look recipe it is added to component `row` of the scattering vector
+    instead, and a modulus is always followed by its phase.
+    """
+
+    band: str
+    row: int
+    col: int
+    part: Part = "whole"
+    weight: float = 1.0
+    scale: Scale | None = None
+
+
+@dataclass(frozen=True)
+class PlaneRecipe:
+    """How to compute the planes of a `layout` from stored bands: a term for each band used."""
+
+    layout: Layout
+    terms: tuple[Term, ...]
+    channels: tuple[str, ...] = ()
+    single_look: bool = False
+    # Warnings about this choice of bands. Each follows the file's name.
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def bands(self) -> list[str]:
+        return [term.band for term in self.terms]
 
 
 class UnnamedBandsError(InputError):
@@ -37,31 +65,17 @@ class _Unusable(Exception):
     """Bands with known names that do not make a scene. The message follows the file's name."""
 
 
-def recipe_for(
-    names: Mapping[str, bool],
-    origin: object,
-    *,
-    bands: Sequence[str] | None = None,
-    reciprocal: bool = True,
-    scale: Scale | None = None,
-    units: Mapping[str, str] | None = None,
-) -> PlaneRecipe:
-    """The recipe for a product's bands. `names` tells for each whether it is complex.
+def recipe_for(product: Product, options: Options) -> PlaneRecipe:
+    """The recipe for a product's bands, which the bands option may pick or rename.
 
-    `bands` is the user's option, which picks or renames bands. Where a band is stored in several
-    scales, the one in `scale` is taken. `origin` names the product in messages.
+    Where a band is stored in several scales, that of the scale option is taken.
     """
-
-    def role(label: str, name: str) -> Role:
-        named = role_of(label, names[name], (units or {}).get(name, ""))
-        return replace(named, scale=named.scale or role_of(name).scale)
-
-    start = _shared_start(names)
-    roles = {name: role(name.removeprefix(start), name) for name in names}
+    names, origin, start = product.bands, product.origin, _shared_start(product.bands)
+    roles = {name: _role(name.removeprefix(start), name, product) for name in names}
     try:
-        if bands:
-            return _apply_choice(roles, role, bands, reciprocal, scale)
-        if recipe := _interpret(roles, reciprocal, scale):
+        if options.bands:
+            return _apply_choice(roles, product, options)
+        if recipe := _interpret(roles, options):
             return recipe
     except _Unusable as problem:
         raise InputError(f"{origin} {problem}") from None
@@ -69,7 +83,7 @@ def recipe_for(
         raise UnnamedBandsError(
             f"{origin} holds no images. Give a scene of matrix elements or intensities."
         )
-    remedy = f"Name them in order with the bands option, such as {_examples(names)}."
+    remedy = f"Name them in order with the bands option, such as {_examples(roles)}."
     if (own := role_of(getattr(origin, "stem", ""))).kind == "channel" and len(names) > 1:
         remedy = (
             f"If they are dates of {own.key}, describe each band by its date, as in 20200513. To "
@@ -81,23 +95,29 @@ def recipe_for(
     )
 
 
+def _role(label: str, name: str, product: Product) -> Role:
+    """The role of the stored band `name`, if it is called `label`."""
+    role = role_of(label, product.bands[name].is_complex, product.bands[name].unit)
+    return replace(role, scale=role.scale or role_of(name).scale)
+
+
 def _shared_start(names: Collection[str]) -> str:
     """What comes before the elements in names such as site_T11 and site_T12_real."""
     first = next(iter(names), "")
     starts = [first[: match.end()] for match in re.finditer("[_. -]", first)]
-    for start in () if any(map(is_known_name, names)) else starts:
+    for start in () if any(role_of(name).is_signal for name in names) else starts:
         if all(n.startswith(start) and is_element_name(n[len(start) :]) for n in names):
             return start
     return ""
 
 
-def _examples(names: Mapping[str, bool]) -> str:
+def _examples(roles: Roles) -> str:
     """Values of the bands option to suggest for this number of bands."""
-    if any(names.values()):
+    if any(role.is_complex for role in roles.values()):
         known = {1: "'VV'", 2: "'VV,VH'", 3: "'HH,HV,VV' or 'C2'", 4: "'HH,HV,VH,VV'", 6: "'T3'"}
     else:
         known = {1: "'VV'", 2: "'VV,VH'", 4: "'HH,HV,VH,VV' or 'C2'", 9: "'T3' or 'C3'", 16: "'T4'"}
-    return known.get(len(names), f"'VV,VH{',-' * min(len(names) - 2, 20)}', where '-' skips one")
+    return known.get(len(roles), f"'VV,VH{',-' * min(len(roles) - 2, 20)}', where '-' skips one")
 
 
 def layout_named(bands: Sequence[str] | None) -> Layout | None:
@@ -118,7 +138,7 @@ def some(names: Iterable[str]) -> str:
     return ", ".join(listed[:9]) + (", ..." if len(listed) > 9 else "")
 
 
-def _interpret(roles: Roles, reciprocal: bool, scale: Scale | None) -> PlaneRecipe | None:
+def _interpret(roles: Roles, options: Options) -> PlaneRecipe | None:
     """The recipe of the most informative kind of band that is present, or None if none is known."""
 
     def of_kind(kind: str) -> dict[str, Role]:
@@ -142,12 +162,12 @@ def _interpret(roles: Roles, reciprocal: bool, scale: Scale | None) -> PlaneReci
     readings: list[tuple[Roles, Callable[[Roles], PlaneRecipe]]] = [
         (of_kind("element"), _elements),
         (products, _cross_products),
-        (parts, lambda chosen: _scattering(chosen, reciprocal)),
+        (parts, lambda chosen: _scattering(chosen, options.reciprocal)),
         (powers, _intensities),
     ]
     for candidates, reading in readings:
         if candidates:
-            chosen, remarks = _one_band_set(candidates, scale)
+            chosen, remarks = _one_band_set(candidates, options.scale or "power")
             recipe = reading(chosen)
             used = {*recipe.channels, *(role.key for role in chosen.values())}
             unused = [name for name, role in channels.items() if role.key not in used]
@@ -162,13 +182,12 @@ def _interpret(roles: Roles, reciprocal: bool, scale: Scale | None) -> PlaneReci
     return None
 
 
-def _one_band_set(roles: Roles, scale: Scale | None) -> tuple[Roles, tuple[str, ...]]:
+def _one_band_set(roles: Roles, wanted: Scale) -> tuple[Roles, tuple[str, ...]]:
     """Pick one set of bands where a product has several, such as Sigma0_* beside Gamma0_*.
 
     The largest set wins. Ties go to the wanted scale, then to plain names, then to calibrated
     bands. A warning's text is returned too, if another set might be the one that was meant.
     """
-    wanted = scale or "power"
     families: dict[str, dict[tuple[str, Part], str]] = {}
     # SNAP keeps Sigma0_VV beside Sigma0_VV_db, and Intensity_VV beside Amplitude_VV.
     for name in sorted(roles, key=lambda name: (roles[name].scale or "power") != wanted):
@@ -207,31 +226,24 @@ def _one_band_set(roles: Roles, scale: Scale | None) -> tuple[Roles, tuple[str, 
     return {name: roles[name] for name in taken}, remarks
 
 
-def _apply_choice(
-    roles: Roles,
-    role: Callable[[str, str], Role],
-    bands: Sequence[str],
-    reciprocal: bool,
-    scale: Scale | None,
-) -> PlaneRecipe:
+def _apply_choice(roles: Roles, product: Product, options: Options) -> PlaneRecipe:
     """The recipe for the user's bands option.
 
     That is a list of stored names, a matrix type such as T3, a list of polarisations, or a new name
-    for each band in order. `role(label, name)` parses `label` as the name of the stored band
-    `name`.
+    for each band in order.
     """
-    stored = {name.upper(): name for name in roles}
+    bands, stored = options.bands or (), {name.upper(): name for name in roles}
     wanted = [band.upper() for band in bands if band != SKIP]
     if not wanted or len(set(wanted)) < len(wanted):
         raise _Unusable(f"cannot be read as bands {','.join(bands)}: name each band once.")
     layout, picked = layout_named(bands), _with_polarisations(roles, wanted)
     if all(band.upper() in stored for band in bands):
         labels = {stored[band]: stored[band] for band in wanted}
-    elif layout and (recipe := _as_layout(roles, layout, reciprocal, scale)):
+    elif layout and (recipe := _as_layout(roles, layout, options)):
         return recipe
     elif layout:
         labels = dict(zip(_labels_of(layout, roles), roles, strict=True))
-    elif picked and SKIP not in bands and (recipe := _interpret(picked, reciprocal, scale)):
+    elif picked and SKIP not in bands and (recipe := _interpret(picked, options)):
         return recipe
     elif len(bands) == len(roles):
         labels = {band: name for band, name in zip(bands, roles, strict=True) if band != SKIP}
@@ -240,11 +252,11 @@ def _apply_choice(
             f"has the bands {some(roles)}, but the bands option gives {some(bands)}. Pick from "
             f"those names, or give one name for each of the {len(roles)}, with '-' to skip one."
         )
-    chosen = {label: role(label, name) for label, name in labels.items()}
+    chosen = {label: _role(label, name, product) for label, name in labels.items()}
     keys = [role.key for role in chosen.values() if role.kind == "channel" and role.part == "whole"]
     # The diagonal of a matrix, or one channel on several dates, is a set of intensities.
     is_plain = all(role.is_diagonal for role in chosen.values()) or len(set(keys)) < len(keys)
-    recipe = None if is_plain else _interpret(chosen, reciprocal, scale)
+    recipe = None if is_plain else _interpret(chosen, options)
     recipe = recipe or _plain_intensities(chosen)
     if unused := [label for label in chosen if label not in recipe.bands]:
         raise _Unusable(f"has no use for {some(unused)} beside the other bands. Skip with '-'.")
@@ -259,12 +271,10 @@ def _with_polarisations(roles: Roles, wanted: Sequence[str]) -> Roles:
     return picked if all(found & {pol, pol * 2} for pol in wanted) else {}
 
 
-def _as_layout(
-    roles: Roles, layout: Layout, reciprocal: bool, scale: Scale | None
-) -> PlaneRecipe | None:
+def _as_layout(roles: Roles, layout: Layout, options: Options) -> PlaneRecipe | None:
     """The recipe for this matrix type from named bands, or None if the names say nothing."""
     own = {n: r for n, r in roles.items() if r.kind == "element" and r.key[0] == layout.name[0]}
-    recipe = _interpret(own or roles, reciprocal, scale)
+    recipe = _interpret(own or roles, options)
     if recipe and recipe.layout != layout:
         raise _Unusable(
             f"holds {recipe.layout.name}, not {layout.name}. Leave out the bands option."
@@ -375,8 +385,8 @@ def _scattering(roles: Roles, reciprocal: bool) -> PlaneRecipe:
     stored = {(role.key, role.part): name for name, role in roles.items()}
     pols = channels = _check_channel_count(channel_order(pol for pol, _ in stored))
     if all(map(is_element_name, roles)) and len(pols) == 3:
-        missing = next(key for key, pol in NUMBERED_POLS.items() if pol not in pols)
-        raise _Unusable(f"lacks s{missing} of its S2 matrix. Restore what is missing.")
+        missing = next(name for name in _S2_NAMES if role_of(name).key not in pols)
+        raise _Unusable(f"lacks {missing} of its S2 matrix. Restore what is missing.")
     places = dict(zip(pols, enumerate(_weights(pols)), strict=True))
     if reciprocal and pols == QUAD[4]:
         channels = QUAD[3]

@@ -9,11 +9,9 @@ import numpy as np
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.io.readers.bands.assembly import BandSource
-from vbwmm_dask.io.readers.bands.band import Band, Mask, declared_fills
-from vbwmm_dask.io.readers.bands.band_names import role_of
-from vbwmm_dask.io.readers.bands.band_sets import layout_named, recipe_for, some
-from vbwmm_dask.io.readers.bands.product import Options, Product, check_same_shape, check_size
-from vbwmm_dask.io.readers.bands.recipe import PlaneRecipe, Scale, Term
+from vbwmm_dask.io.readers.bands.band_names import Scale, role_of
+from vbwmm_dask.io.readers.bands.band_sets import PlaneRecipe, Term, layout_named, recipe_for, some
+from vbwmm_dask.io.readers.bands.product import Band, Mask, Options, Product
 
 # SNAP writes this for a number that it does not know.
 _UNKNOWN_LOOKS = 99999
@@ -26,19 +24,10 @@ def choose(product: Product, options: Options) -> tuple[BandSource, dict[str, An
             f"{product.origin} is not a NISAR product, and has no sub-bands. "
             "Leave out the frequency option."
         )
-    wanted = [band.upper() for band in options.bands or ()]
-    is_selected = product.selection and {*map(str.upper, product.selection)} < {*wanted}
-    if is_selected or ",".join(wanted) in map(str.upper, product.aliases):
-        options = replace(options, bands=product.selection if is_selected else None)
+    if product.selection is not None:
+        options = replace(options, bands=product.selection)
     origin, named = product.origin, layout_named(options.bands)
-    recipe = recipe_for(
-        {name: band.is_complex for name, band in product.bands.items()},
-        origin,
-        bands=options.bands or product.selection,
-        reciprocal=options.reciprocal,
-        scale=options.scale,
-        units={name: band.unit for name, band in product.bands.items()},
-    )
+    recipe = recipe_for(product, options)
     for remark in recipe.remarks:
         warn(f"{origin} {remark}")
     for fault in filter(None, (product.bands[name].fault for name in recipe.bands)):
@@ -57,39 +46,34 @@ def choose(product: Product, options: Options) -> tuple[BandSource, dict[str, An
     # The names of matrix elements do not tell their polarisations.
     are_elements = role_of(recipe.bands[0]).key[1:] == "11" or (named and not recipe.channels)
     takes_product_channels = are_elements and len(product.channels) == layout.dim
-    recipe = replace(
-        recipe,
-        layout=Layout(basis or layout.basis, layout.dim),
-        terms=terms,
-        keeps_weak_zeros=options.nodata != 0,
-        channels=product.channels if takes_product_channels else recipe.channels if basis else (),
-    )
+    channels = product.channels if takes_product_channels else recipe.channels if basis else ()
+    layout = Layout(basis or layout.basis, layout.dim)
+    recipe = replace(recipe, layout=layout, terms=terms, channels=channels)
 
-    bands = [_coded(product.bands[term.band], term, options, origin) for term in recipe.terms]
-    shapes = {name: band.shape for name, band in zip(recipe.bands, bands, strict=True)}
-    shapes |= {f"mask {n}": mask.band.shape for n, mask in enumerate(product.masks, 1)}
-    check_same_shape(shapes, origin)
-    check_size(bands[0].shape, origin)
-    looks = product.nominal_looks or 0
+    bands = [_coded(product, recipe, term, options) for term in terms]
+    product.check_sizes(recipe.bands)
+    looks = 1 if recipe.single_look else product.nominal_looks or 0
     attrs = {
         "basis": basis,
         "basis_guessed": int(not basis),
-        "channels": " ".join(recipe.channels),
+        "channels": " ".join(channels),
         "format": product.format,
-        "nominal_looks": 1
-        if recipe.single_look
-        else looks
-        if 1 <= looks < _UNKNOWN_LOOKS
-        else None,
+        "nominal_looks": looks if 1 <= looks < _UNKNOWN_LOOKS else None,
         "scale_stated": int(all(term.scale for term in terms if term.row == term.col)),
     }
-    masks = (*product.masks, *_named_masks(product, recipe))
-    return BandSource(recipe, tuple(bands), masks), {k: v for k, v in attrs.items() if v}
+    source = BandSource(recipe, (*bands, *product.masks, *_named_masks(product, recipe)))
+    return source, {key: value for key, value in attrs.items() if value}
 
 
-def _coded(band: Band, term: Term, options: Options, origin: object) -> Band:
+def _coded(product: Product, recipe: PlaneRecipe, term: Term, options: Options) -> Band:
     """The band with the user's no-data value and scaling, and any phase scaled to radians."""
-    coding = replace(band.coding, fills=band.coding.fills + declared_fills(options.nodata))
+    band, origin = product.bands[term.band], product.origin
+    coding = band.coding
+    fills = {float(v) for v in (*coding.fills, options.nodata) if v is not None and not np.isnan(v)}
+    if _zero_is_data(recipe, term, options):
+        coding = replace(coding, fills=tuple(sorted(fills - {0})))
+    else:
+        coding = replace(coding, fills=tuple(sorted(fills)), hides_zeros=False)
     stated = (coding.gain, coding.offset) if coding.applied == (1, 0) else coding.applied
     gain = stated[0] if options.scale_factor is None else options.scale_factor
     offset = stated[1] if options.add_offset is None else options.add_offset
@@ -108,6 +92,18 @@ def _coded(band: Band, term: Term, options: Options, origin: object) -> Band:
     if term.part == "phase" and band.unit.lower().startswith("deg"):
         coding = replace(coding, gain=radians(coding.gain), offset=radians(coding.offset))
     return replace(band, coding=coding)
+
+
+def _zero_is_data(recipe: PlaneRecipe, term: Term, options: Options) -> bool:
+    """Whether 0 is a valid value of this term, even if the product's fill value is 0.
+
+    It is for off-diagonal elements and single-look amplitudes. It is also for a cross-polarised
+    intensity, which thermal noise removal clips to 0 over calm water.
+    """
+    if recipe.layout.has_phase:
+        return term.part != "modulus" and (recipe.single_look or term.row != term.col)
+    is_weak = term.row > 0 and bool(recipe.channels) and recipe.channels[term.row] in ("HV", "VH")
+    return is_weak and options.nodata != 0 and term.scale != "db"
 
 
 def _scaled(recipe: PlaneRecipe, scale: Scale | None, origin: object) -> tuple[Term, ...]:
@@ -137,13 +133,13 @@ def _scaled(recipe: PlaneRecipe, scale: Scale | None, origin: object) -> tuple[T
     return tuple(terms)
 
 
-def _named_masks(product: Product, recipe: PlaneRecipe) -> list[Mask]:
+def _named_masks(product: Product, recipe: PlaneRecipe) -> list[Band]:
     """The bands whose names mark them as masks of a known meaning. Others get a warning."""
     masks, unused, shape = [], [], product.bands[recipe.bands[0]].shape
     for name, band in product.bands.items():
         if (role := role_of(name)).kind == "mask" and name not in recipe.bands:
             if role.good and band.shape == shape and not band.fault:
-                masks.append(Mask(band, *role.good))
+                masks.append(replace(band, mask=Mask(*role.good)))
             else:
                 unused.append(name)
     if unused:

@@ -8,11 +8,10 @@ from typing import Any
 
 from vbwmm_dask.core.errors import warn
 from vbwmm_dask.core.layout import MAX_DIM
-from vbwmm_dask.io.readers.bands.band import Band
 from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of, words_of
 from vbwmm_dask.io.readers.bands.dates import all_dates_in, date_in
 from vbwmm_dask.io.readers.bands.orbits import Orbit
-from vbwmm_dask.io.readers.bands.product import Options, Product
+from vbwmm_dask.io.readers.bands.product import Band, Options, Product
 from vbwmm_dask.io.storage.files import File
 
 _NUMBER = re.compile(r"(?i)(b|band|layer)?[ _]?\d+")

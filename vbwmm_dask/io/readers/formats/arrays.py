@@ -16,11 +16,11 @@ import xarray as xr
 
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.layout import MAX_DIM, Layout
+from vbwmm_dask.engine.boxes import Box
 from vbwmm_dask.io.readers import memory, nd_arrays, xarray_bands
-from vbwmm_dask.io.readers.bands.band import Band
 from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of
 from vbwmm_dask.io.readers.bands.band_sets import layout_named
-from vbwmm_dask.io.readers.bands.product import Options, Product
+from vbwmm_dask.io.readers.bands.product import Band, Options, Product
 from vbwmm_dask.io.readers.formats import store
 from vbwmm_dask.io.storage import matlab
 from vbwmm_dask.io.storage.files import File
@@ -162,7 +162,7 @@ def _with_stack_named(product: Product, dataset: xr.Dataset, options: Options) -
     """
     bands, named = list(product.bands.values()), layout_named(options.bands)
     orders = _orders(len(bands), bands[0].is_complex) if bands and len(dataset) == 1 else []
-    is_named = options.bands not in (None, product.aliases) and not (named and named.has_phase)
+    is_named = product.selection is None and not (named and named.has_phase)
     if not orders or len(bands[0].index) != 1 or is_named:
         return product
     sample = _sample(bands)
@@ -196,14 +196,9 @@ def _orders(count: int, is_complex: bool) -> list[list[str]]:
 
 def _sample(bands: list[Band]) -> np.ndarray:
     """Values (band, pixel) from the middle of the image."""
-    spans = [
-        slice(max(n // 2 - _SAMPLED_SIDE, 0), min(n // 2 + _SAMPLED_SIDE, n))
-        for n in bands[0].shape
-    ]
-    held: Any = bands[0].store
-    if not held.file:
-        held = replace(held, values=held.ordered(held.values.data[held.key(bands, *spans)]))
-    values = _as_complex(held.window(bands, *spans).reshape(-1, len(bands)).T)
+    row, col = (size // 2 for size in bands[0].shape)
+    box = Box(row, col, row, col).padded(_SAMPLED_SIDE) & Box(0, 0, *bands[0].shape)
+    values = np.array([band.read(box).ravel() for band in bands])
     return values[:, np.isfinite(values).all(axis=0) & values.any(axis=0)]
 
 

@@ -4,9 +4,8 @@ import re
 from dataclasses import replace
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.io.readers.bands.band import Coding
 from vbwmm_dask.io.readers.bands.band_names import is_known_name
-from vbwmm_dask.io.readers.bands.product import Options, Product
+from vbwmm_dask.io.readers.bands.product import Coding, Options, Product
 from vbwmm_dask.io.readers.gdal import open_raster, raster_product
 from vbwmm_dask.io.storage.files import File
 from vbwmm_dask.io.storage.gdal_network import has_file

@@ -13,9 +13,8 @@ import numpy as np
 
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.geo.georef import Georef
-from vbwmm_dask.io.readers.bands.band import Band, Coding, declared_fills
 from vbwmm_dask.io.readers.bands.dates import date_in
-from vbwmm_dask.io.readers.bands.product import MAX_BANDS, Options, Product
+from vbwmm_dask.io.readers.bands.product import MAX_BANDS, Band, Coding, Options, Product
 from vbwmm_dask.io.readers.crs import checked, tidy_crs
 from vbwmm_dask.io.readers.gdal import band_labels
 from vbwmm_dask.io.readers.raw import RawPlanes, raw_band
@@ -116,9 +115,9 @@ def envi_bands(file: File, header: Fields) -> list[Band]:
     }.get(header.get("interleave", "bsq").lower() if count > 1 else "bsq")
     if steps is None:
         raise header.refusal("interleave", "bsq, bil or bip")
-    band_step, row_step, pixel_step = (step * np.dtype(dtype).itemsize for step in steps)
-    store = RawPlanes(file.stamped(), (height, width), dtype, (row_step, pixel_step))
-    fills = declared_fills(header.number("data ignore value", np.nan))
+    band_step, row_step, col_step = (step * np.dtype(dtype).itemsize for step in steps)
+    store = RawPlanes(file.stamped(), first.shape, first.store.chunks, dtype, (row_step, col_step))
+    fills = (header.number("data ignore value", np.nan),)
     gains = header.numbers("data gain values", count, 1)
     offsets = header.numbers("data offset values", count, 0)
     return [

@@ -9,11 +9,11 @@ import numpy as np
 from affine import Affine
 
 from vbwmm_dask.core.errors import InputError
+from vbwmm_dask.engine.boxes import Box
 from vbwmm_dask.geo.georef import Georef
-from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, Mask, declared_fills
 from vbwmm_dask.io.readers.bands.dates import date_in
 from vbwmm_dask.io.readers.bands.orbits import Orbit
-from vbwmm_dask.io.readers.bands.product import Options, Product
+from vbwmm_dask.io.readers.bands.product import Band, BandStore, Coding, Mask, Options, Product
 from vbwmm_dask.io.readers.crs import checked, grid_control_points
 from vbwmm_dask.io.readers.nd_arrays import StoredArray, container_kind, open_hdf5
 from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, File
@@ -99,48 +99,38 @@ def _bands(file: File, group: Any) -> dict[str, Band]:
     return {name: _band(file, group[name]) for name in group if _BAND_NAME.fullmatch(name)}
 
 
-def _band(file: File, dataset: Any) -> Band:
-    fill = np.ravel(dataset.attrs.get("_FillValue", np.nan))[0]
-    is_complex = dataset.dtype.kind in "cV"
-    return Band(
-        StoredArray(("y", "x"), dataset.shape, dataset.chunks, file, "hdf5", dataset.name),
-        (),
-        is_complex,
-        Coding(declared_fills(fill.real) if isinstance(fill, np.number) else ()),
-        "" if is_complex else "power",
-    )
+def _band(file: File, dataset: Any, mask: Mask | None = None) -> Band:
+    store = StoredArray(file, dataset.shape, dataset.chunks, ("y", "x"), "hdf5", dataset.name)
+    fill, is_complex = np.ravel(dataset.attrs.get("_FillValue"))[0], dataset.dtype.kind in "cV"
+    coding = Coding((fill.real,) if isinstance(fill, np.number) else ())
+    return Band(store, (), is_complex, coding, "" if is_complex else "power", mask=mask)
 
 
-def _masks(file: File, group: Any, shape: tuple[int, int], channels: set[str]) -> list[Mask]:
+def _masks(file: File, group: Any, shape: tuple[int, int], channels: set[str]) -> list[Band]:
     # 0 is partly focused, 255 is outside the image, and the rest number the sub-swaths.
-    masks = [Mask(_band(file, group["mask"]), 1, 254)] if "mask" in group else []
+    masks = [_band(file, group["mask"], Mask(1, 254))] if "mask" in group else []
     if (flags := group.get("inputDataExceptionMask")) is not None and flags.shape == shape:
         stored = "".join(filter(_BAND_NAME.fullmatch, group))
         present = {*re.findall("..", stored)}
         bits = [_FOCUSED.get(pol, 0) for pol in channels & present or present]
         focused = sum(bits) if flags.dtype.itemsize > 1 else 0
-        masks.append(Mask(_band(file, flags), set_bits=focused, clear_bits=_SAMPLE_SLIP))
+        masks.append(_band(file, flags, Mask(set_bits=focused, clear_bits=_SAMPLE_SLIP)))
     count = int(group["numberOfSubSwaths"][()]) if "numberOfSubSwaths" in group else 5
     tables = [group.get(f"validSamplesSubSwath{n}") for n in range(1, min(count, 5) + 1)]
     spans = [_band(file, t) for t in tables if t is not None and t.shape == (shape[0], 2)]
-    return [*masks, Mask(Band(_ValidSamples(file, shape, tuple(spans))), 1)] if spans else masks
+    return [*masks, Band(_ValidSamples(file, shape, None, spans), mask=Mask(1))] if spans else masks
 
 
 @dataclass(frozen=True)
 class _ValidSamples(BandStore):
     """1 within any sub-swath. Each table has the first and the end column of every row."""
 
-    file: File
-    shape: tuple[int, int]
-    tables: tuple[Band, ...]
+    tables: Sequence[Band]
 
-    def read(
-        self, bands: Sequence[Band], outs: Sequence[np.ndarray], rows: slice, cols: slice
-    ) -> None:
-        columns, spans = np.arange(cols.start, cols.stop), np.empty((len(outs[0]), 2), np.float32)
+    def read(self, bands: Sequence[Band], outs: Sequence[np.ndarray], box: Box) -> None:
         outs[0][...] = 0
-        for table in self.tables:
-            table.store.read([table], [spans], rows, slice(0, 2))
+        columns = np.arange(box.left, box.right)
+        for spans in (table.read(Box(box.top, 0, box.bottom, 2)) for table in self.tables):
             outs[0][(spans[:, :1] <= columns) & (columns < spans[:, 1:])] = 1
 
 

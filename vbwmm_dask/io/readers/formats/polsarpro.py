@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,10 +10,9 @@ import numpy as np
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.geo.georef import Georef
-from vbwmm_dask.io.readers.bands.band import Band, Mask
 from vbwmm_dask.io.readers.bands.band_names import is_element_name, role_of
 from vbwmm_dask.io.readers.bands.band_sets import BASIS_LETTERS
-from vbwmm_dask.io.readers.bands.product import Options, Product, check_same_shape
+from vbwmm_dask.io.readers.bands.product import Band, Mask, Options, Product, check_same_shape
 from vbwmm_dask.io.readers.formats import envi
 from vbwmm_dask.io.readers.formats.channel_files import open_alone
 from vbwmm_dask.io.readers.formats.raster import is_split_complex, join_rasters
@@ -196,7 +196,7 @@ def _has_floats(mask: File) -> bool:
     return any(np.ones(1, dtype).tobytes() in tail for dtype in ("<f4", ">f4"))
 
 
-def _masks(siblings: Mapping[str, File], shape: tuple[int, int]) -> list[Mask]:
+def _masks(siblings: Mapping[str, File], shape: tuple[int, int]) -> list[Band]:
     file = siblings.get(MASK_NAME)
     if file is None:
         return []
@@ -207,4 +207,5 @@ def _masks(siblings: Mapping[str, File], shape: tuple[int, int]) -> list[Mask]:
             f"{file} has {file.size():,} bytes, which does not fit the scene's "
             f"{shape[0]} rows by {shape[1]} columns. Copy it again or delete it."
         )
-    return [Mask(raw_band(file, shape, dtypes[file.size()], stated_by="the scene"), 1)]
+    band = raw_band(file, shape, dtypes[file.size()], stated_by="the scene")
+    return [replace(band, mask=Mask(1))]

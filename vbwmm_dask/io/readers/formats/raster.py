@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from vbwmm_dask.core.errors import InputError, warn
-from vbwmm_dask.io.readers.bands.band import Band
-from vbwmm_dask.io.readers.bands.product import Options, Product
+from vbwmm_dask.io.readers.bands.product import Band, Options, Product
 from vbwmm_dask.io.readers.formats import snap
 from vbwmm_dask.io.readers.gdal import open_raster, raster_product
 from vbwmm_dask.io.storage.files import File

@@ -8,12 +8,12 @@ from functools import lru_cache
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError, warn
+from vbwmm_dask.engine.boxes import Box
 from vbwmm_dask.geo.georef import ControlPoint, Georef
-from vbwmm_dask.io.readers.bands.band import Band, BandStore, Coding, Mask
 from vbwmm_dask.io.readers.bands.band_names import role_of
 from vbwmm_dask.io.readers.bands.dates import date_in
 from vbwmm_dask.io.readers.bands.orbits import Orbit
-from vbwmm_dask.io.readers.bands.product import Options, Product
+from vbwmm_dask.io.readers.bands.product import Band, BandStore, Coding, Mask, Options, Product
 from vbwmm_dask.io.readers.crs import checked
 from vbwmm_dask.io.readers.formats import raster
 from vbwmm_dask.io.storage.files import TIFF_SUFFIXES, File
@@ -91,15 +91,17 @@ def open_product(file: File, options: Options) -> Product:
             f"{tables} lacks a calibration table, so powers are squared pixel numbers, not σ⁰, "
             "and drift with range. Download the whole product."
         )
-    bands = {}
-    for pol, band in product.bands.items():
-        store = _Calibrated(band.store, files[pol].stamped()) if is_calibrated else band.store
-        bands[pol] = replace(band, store=store, coding=Coding((0.0,)), unit="amplitude")
     first = next(iter(images.values()))
     date = date_in(first.name) or date_in(root.name)
     version = re.search(r'name="Sentinel-1 IPF"\s+version="(\d+\.\d+)', manifest)
     is_noisy = float(version[1]) < _CLEAN_VERSION if version else date and date < _CLEAN_DATE
-    co_pols = [band for pol, band in product.bands.items() if pol[0] == pol[1] and is_noisy]
+    bands, masks = {}, []
+    for pol, band in product.bands.items():
+        grid = band.store.file, band.shape, band.store.chunks
+        store = _Calibrated(*grid, band, files[pol].stamped()) if is_calibrated else band.store
+        bands[pol] = replace(band, store=store, coding=Coding((0.0,)), unit="amplitude")
+        if is_noisy and pol[0] == pol[1]:
+            masks.append(Band(_BorderNoise(*grid, band), mask=Mask(0, 0)))
     annotations = (root / "annotation" / f"{image.stem}.xml" for image in images.values())
     if not (georef := next(filter(None, map(_control_points, annotations)), product.georef)):
         warn(f"{root} lacks its annotation, so results will have no position. Download it again.")
@@ -111,7 +113,7 @@ def open_product(file: File, options: Options) -> Product:
         georef.window(-0.5, -0.5) if georef.gcps else georef,
         [root / _MANIFEST, root / "annotation", root / "measurement", *images.values()],
         [date],
-        [Mask(Band(_BorderNoise(band)), 0, 0) for band in co_pols],
+        masks,
         orbits=[Orbit.stated(dict(re.findall(r"<(?:\w+:)?(\w+)[^<>]*>(\w+)<", manifest)[::-1]))],
     )
 
@@ -141,22 +143,16 @@ def _vectors(table: File) -> list[tuple[float, np.ndarray, np.ndarray]]:
     return sorted(vectors, key=lambda vector: vector[0])
 
 
-@dataclass
+@dataclass(frozen=True)
 class _BorderNoise(BandStore):
     """1 from each edge up to where the image starts, and 0 within, so that dark water stays."""
 
     numbers: Band
 
-    def __post_init__(self) -> None:
-        store = self.numbers.store
-        self.file, self.shape, self.chunks = store.file, store.shape, store.chunks
-
-    def read(
-        self, bands: Sequence[Band], outs: Sequence[np.ndarray], rows: slice, cols: slice
-    ) -> None:
+    def read(self, bands: Sequence[Band], outs: Sequence[np.ndarray], box: Box) -> None:
         outs[0][...] = 0
         for axis, is_far in ((0, False), (0, True), (1, False), (1, True)):
-            span, lines = (rows, cols)[axis], (cols, rows)[axis]
+            span, lines = box.window[axis], box.window[1 - axis]
             depths = np.arange(span.start, span.stop)
             depths = self.shape[axis] - 1 - depths if is_far else depths
             if depths.min() < _MARGIN:
@@ -169,9 +165,8 @@ class _BorderNoise(BandStore):
         for start in range(0, min(deepest + 1, _MARGIN, size - _RUN + 1), _STRIP):
             stop = min(start + _STRIP + _RUN - 1, size)
             span = slice(size - stop, size - start) if is_far else slice(start, stop)
-            window = (lines, span) if axis else (span, lines)
-            numbers = np.empty([own.stop - own.start for own in window], np.float32)
-            self.numbers.store.read([self.numbers], [numbers], *window)
+            rows, cols = (lines, span) if axis else (span, lines)
+            numbers = self.numbers.read(Box(rows.start, cols.start, rows.stop, cols.stop))
             is_data = np.moveaxis(numbers, axis, 0)[:: -1 if is_far else 1] >= _LEAST_NUMBER
             starts = np.lib.stride_tricks.sliding_window_view(is_data, _RUN, 0).all(axis=-1)
             widths = np.minimum(widths, np.where(starts.any(0), start + starts.argmax(0), _MARGIN))
@@ -180,28 +175,19 @@ class _BorderNoise(BandStore):
         return widths
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Calibrated(BandStore):
     """Calibrated amplitudes: digital numbers over the bilinearly interpolated sigmaNought table."""
 
-    numbers: BandStore
+    numbers: Band
     table: File
 
-    def __post_init__(self) -> None:
-        self.file, self.shape, self.chunks = (
-            self.numbers.file,
-            self.numbers.shape,
-            self.numbers.chunks,
-        )
-
-    def read(
-        self, bands: Sequence[Band], outs: Sequence[np.ndarray], rows: slice, cols: slice
-    ) -> None:
-        self.numbers.read(bands, outs, rows, cols)
+    def read(self, bands: Sequence[Band], outs: Sequence[np.ndarray], box: Box) -> None:
+        self.numbers.store.read(bands, outs, box)
         vectors = _vectors(self.table)
-        columns, lines = np.arange(cols.start, cols.stop), [line for line, _, _ in vectors]
+        columns, lines = np.arange(box.left, box.right), [line for line, _, _ in vectors]
         across = np.array([np.interp(columns, *vector[1:]) for vector in vectors], np.float32)
-        places = np.interp(np.arange(rows.start, rows.stop), lines, np.arange(len(lines)))
+        places = np.interp(np.arange(box.top, box.bottom), lines, np.arange(len(lines)))
         above, share = places.astype(int), (places % 1).astype(np.float32)[:, None]
         below = np.minimum(above + 1, len(lines) - 1)
         outs[0][...] /= across[above] * (1 - share) + across[below] * share

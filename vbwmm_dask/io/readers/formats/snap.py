@@ -10,10 +10,9 @@ import numpy as np
 
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.geo.georef import Georef
-from vbwmm_dask.io.readers.bands.band import Band, Coding, declared_fills
 from vbwmm_dask.io.readers.bands.dates import date_in
 from vbwmm_dask.io.readers.bands.orbits import Orbit
-from vbwmm_dask.io.readers.bands.product import Options, Product, check_same_shape
+from vbwmm_dask.io.readers.bands.product import Band, Coding, Options, Product, check_same_shape
 from vbwmm_dask.io.readers.crs import grid_control_points, java_georef
 from vbwmm_dask.io.readers.formats import envi
 from vbwmm_dask.io.readers.gdal import tiff_tag
@@ -84,7 +83,7 @@ def described(band: Band, info: Fields) -> Band:
     """The band with the coding and the unit that the XML gives it."""
     has_fill = info.get("NO_DATA_VALUE_USED").lower() == "true"
     coding = Coding(
-        declared_fills(info.number("NO_DATA_VALUE", 0) if has_fill else None),
+        (info.number("NO_DATA_VALUE", 0),) if has_fill else (),
         info.number("SCALING_FACTOR", 1),
         info.number("SCALING_OFFSET", 0),
         info.get("LOG10_SCALED").lower() == "true",
@@ -145,7 +144,7 @@ def open_product(file: File, options: Options) -> Product:
         except StorageError:
             raise
         except InputError as error:
-            band = Band(RawPlanes(path, shape, "f4"), fault=str(error))
+            band = Band(RawPlanes(path, shape, None, "f4"), fault=str(error))
         bands[name] = described(band, info)
     return Product(
         path,

@@ -202,7 +202,7 @@ def list_stored(
         rows, cols = (sizes.get(array.dims[axes.index(axis)]) for axis in ("y", "x"))
         path = f"{group}/{array.encoding.get(STORED_PATH, array.name)}".strip("/")
         axes = axes[::-1] if is_reversed else axes
-        return StoredArray(axes, shape, (rows, cols) if rows and cols else None, file, kind, path)
+        return StoredArray(file, shape, (rows, cols) if rows and cols else None, axes, kind, path)
 
     for name, coord in dataset.coords.items():
         if " since " in str(coord.attrs.get("units")):
