@@ -4,13 +4,13 @@ The map is first written to a scratch file. That is polygonised in strips of row
 merged across the strips' borders, so the whole map is never in memory.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
+import pandas as pd
 import shapely
 from affine import Affine
 from rasterio.features import shapes
@@ -31,18 +31,9 @@ from vbwmm_dask.io.writers.stack import Stack
 LAYER, _STYLES = "classes", "layer_styles"
 STRIP_PIXELS = 2**20
 _BLANK_STYLE_FIELDS = ("f_table_catalog", "f_table_schema", "styleSLD", "description", "owner")
-
-
-class _Patches(NamedTuple):
-    """Patches as `labels` (n,), `polygons` (n,) in pixel coordinates, and `sums` (n, columns).
-
-    The columns are pixels, square metres, then the sum and the count of finite values of each float
-    band.
-    """
-
-    labels: np.ndarray
-    polygons: np.ndarray
-    sums: np.ndarray
+# A table of a strip's patches, and the table's row for each pixel of its first and last rows. The
+# polygons are in pixel coordinates, and the columns other than `label` add up when patches join.
+_Strip = tuple[pd.DataFrame, np.ndarray]
 
 
 def check_polygons(output: Output, sizes: Sizes) -> None:
@@ -52,16 +43,17 @@ def check_polygons(output: Output, sizes: Sizes) -> None:
 
 
 def write(stack: Stack, output: Output) -> None:
+    flags, n_polygons = Flags.of(stack.layers["labels"].attrs), 0
     with output.staged() as (scratch,):
         raw = {name: scratch.with_name(f"{name}.raw") for name in stack.layers}
         write_raw(stack, raw)
         with remote_errors(output):
-            n_polygons = 0
             for date in range(stack.n_dates):
-                for patches in _merged_across_strips(_strips(stack, raw, date)):
-                    _append(scratch, stack, patches, date)
-                    n_polygons += len(patches.labels)
-            _add_style(scratch, Flags.of(stack.layers["labels"].attrs))
+                for patches in _merged_across_strips(_strips(stack, raw, date), stack.shape[1]):
+                    if len(patches) or not scratch.exists():
+                        _append(scratch, stack, patches, _fields(stack, flags, patches, date))
+                    n_polygons += len(patches)
+            _add_style(scratch, flags)
             if "time" in stack.coords and stack.coords["time"].dtype.kind == "M":
                 # The format demands milliseconds, which GDAL leaves out when it appends.
                 query(scratch, f"update {LAYER} set time = strftime('%Y-%m-%dT%H:%M:%fZ', time)")
@@ -72,11 +64,13 @@ def write(stack: Stack, output: Output) -> None:
                     raise OSError(f"its table {table} is incomplete")
 
 
-def _strips(stack: Stack, raw: dict[str, Path], date: int) -> Iterator[tuple[_Patches, np.ndarray]]:
-    """For each strip: its patches, and the patch index (2, width) of its first and last rows.
+def _float_fields(stack: Stack) -> list[str]:
+    """A name for each band of a date after the labels."""
+    names = ["confidence"] * ("confidence" in stack.layers)
+    return names + [f"probability_{label}" for label in stack.coords.get("class", ())]
 
-    The index is -1 where there is no data.
-    """
+
+def _strips(stack: Stack, raw: dict[str, Path], date: int) -> Iterator[_Strip]:
     (height, width), areas = stack.shape, PixelAreas.of(stack.georef, stack.shape)
     n_rows = max(STRIP_PIXELS // width, 1)
     for top in range(0, height, n_rows):
@@ -91,12 +85,13 @@ def _strips(stack: Stack, raw: dict[str, Path], date: int) -> Iterator[tuple[_Pa
         )
         numbers, labels = patches_of(next(bands))
         pixels = np.bincount(numbers.ravel(), minlength=len(labels))
-        sums = [pixels, areas.sums(numbers, top, 0, pixels) if areas else pixels * np.nan]
-        for band in bands:
-            is_known = np.isfinite(band)
-            sums += [np.bincount(numbers[is_known], w, len(labels)) for w in (band[is_known], None)]
-        polygons = _polygonised(numbers, len(labels), top)
-        yield _Patches(labels[1:], polygons[1:], np.transpose(sums)[1:]), numbers[[0, -1]] - 1
+        table = {"label": labels, "polygon": _polygonised(numbers, len(labels), top)}
+        table["area"] = areas.sums(numbers, top, 0, pixels) if areas else pixels * np.nan
+        for name, band in zip(_float_fields(stack), bands, strict=True):
+            own = numbers[is_known := np.isfinite(band)]
+            table[f"{name} sum"] = np.bincount(own, band[is_known], len(labels))
+            table[f"{name} count"] = np.bincount(own, minlength=len(labels))
+        yield pd.DataFrame(table).assign(pixels=pixels), numbers[[0, -1]]
 
 
 def _polygonised(numbers: np.ndarray, count: int, top: int) -> np.ndarray:
@@ -116,60 +111,47 @@ def _polygonised(numbers: np.ndarray, count: int, top: int) -> np.ndarray:
     return polygons
 
 
-def _merged_across_strips(strips: Iterator[tuple[_Patches, np.ndarray]]) -> Iterator[_Patches]:
+def _merged_across_strips(strips: Iterator[_Strip], width: int) -> Iterator[pd.DataFrame]:
     """Merge patches across strips, and yield each as soon as it is complete.
 
-    Only the open patches, which reach the last row read, are kept in memory.
+    Only the pieces of open patches, which reach the last row read, are `held`. Their index numbers
+    those patches, and so does `above` for that row's pixels.
     """
-    held: list[list[Any]] = []
-    sums: np.ndarray
-    labels = sums = above = np.empty(0, int)
+    held, (above, labels_above) = pd.DataFrame(), np.zeros((2, width), int)
     for strip, (first_row, last_row) in strips:
-        if not above.size:
-            above, sums = np.full_like(first_row, -1), strip.sums[:0]
-        labels, sums = np.concatenate([labels, strip.labels]), np.concatenate([sums, strip.sums])
-        meets = (above >= 0) & (first_row >= 0)
-        pairs = np.array([above[meets], first_row[meets] + len(held)])
-        pairs = pairs[:, labels[pairs[0]] == labels[pairs[1]]]
-        links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(labels),) * 2)
-        count, groups = connected_components(links, directed=False)
-        pieces: dict[Any, list[Any]] = defaultdict(list)
-        for group, own in zip(groups, [*held, *([p] for p in strip.polygons)], strict=True):
-            pieces[group] += own
-        totals = np.zeros((count, sums.shape[1]))
-        np.add.at(totals, groups, sums)
-        group_labels = labels[np.unique(groups, return_index=True)[1]]
-        reaching = groups[last_row[last_row >= 0] + len(held)]
-        is_open = np.isin(np.arange(count), reaching)
-        closed = [pieces[group] for group in np.flatnonzero(~is_open)]
-        yield _Patches(group_labels[~is_open], _unions(closed), totals[~is_open])
-        held = [pieces[group] for group in np.flatnonzero(is_open)]
-        labels, sums, above = group_labels[is_open], totals[is_open], np.full_like(last_row, -1)
-        above[last_row >= 0] = (np.cumsum(is_open) - 1)[reaching]
-    yield _Patches(labels, _unions(held), sums)
+        labels, n_open = strip["label"].to_numpy(), above.max() + 1
+        meets = labels_above == labels[first_row]
+        pairs = above[meets], n_open + first_row[meets]
+        links = coo_array((np.ones(meets.sum()), pairs), (n_open + len(strip),) * 2)
+        patch_of = connected_components(links, directed=False)[1]
+        strip = strip.set_index(patch_of[n_open:])[1:]  # Its first row stands for no data.
+        pieces = pd.concat([held.set_index(patch_of[held.index]), strip]) if len(held) else strip
+        still_open, above = np.unique(patch_of[n_open + last_row], return_inverse=True)
+        is_open, labels_above = pieces.index.isin(still_open), labels[last_row]
+        yield _joined(pieces[~is_open])
+        held = pieces[is_open].set_index(np.searchsorted(still_open, pieces.index[is_open]))
+    yield _joined(held)
 
 
-def _unions(groups: list[list[Any]]) -> np.ndarray:
-    """The union of each list of polygons.
+def _joined(pieces: pd.DataFrame) -> pd.DataFrame:
+    """One row for all the pieces with the same index.
 
-    Vertices are integers, so it is exact. The pieces' own holes are left out of the union, for
+    Vertices are integers, so unions are exact. The pieces' own holes are left out of them, for
     speed, and put back afterwards.
     """
-    polygons = np.empty(len(groups), object)
-    for index, pieces in enumerate(groups):
-        polygons[index] = pieces[0]
-        if len(pieces) > 1:
-            shells = shapely.polygons(shapely.get_exterior_ring(pieces))
-            outline = shapely.union_all(shells).simplify(0, preserve_topology=False)
-            holes = [ring for part in (outline, *pieces) for ring in shapely.get_rings(part)[1:]]
-            polygons[index] = shapely.polygons(outline.exterior, holes or None)
-    return polygons
+    patches = pieces.groupby(level=0).sum(numeric_only=True, min_count=1)
+    patches[["label", "polygon"]] = pieces.loc[~pieces.index.duplicated(), ["label", "polygon"]]
+    split = pieces["polygon"][pieces.index.duplicated(keep=False)]
+    for number, rows in split.groupby(level=0).indices.items():
+        shells = shapely.polygons(shapely.get_exterior_ring(own := split.to_numpy()[rows]))
+        outline = shapely.union_all(shells).simplify(0, preserve_topology=False)
+        holes = [ring for part in (outline, *own) for ring in shapely.get_rings(part)[1:]]
+        patches.at[number, "polygon"] = shapely.polygons(outline.exterior, holes or None)
+    return patches
 
 
-def _append(path: Path, stack: Stack, patches: _Patches, date: int) -> None:
-    if not len(patches.labels) and path.exists():
-        return
-    georef, polygons, fields = stack.georef, patches.polygons, _fields(stack, patches, date)
+def _append(path: Path, stack: Stack, patches: pd.DataFrame, fields: dict[str, np.ndarray]) -> None:
+    georef, polygons = stack.georef, patches["polygon"].to_numpy()
     if georef.transform is None and has_grid(georef):
         # Lines bend between control points, so neighbours must share every corner.
         polygons = shapely.segmentize(polygons, 1)
@@ -208,23 +190,19 @@ def _add_style(path: Path, flags: Flags) -> None:
     write_layer(path, _STYLES, None, fields)
 
 
-def _fields(stack: Stack, patches: _Patches, date: int) -> dict[str, np.ndarray]:
-
-    flags, labels = Flags.of(stack.layers["labels"].attrs), patches.labels.tolist()
-    pixels, area, *layers = patches.sums.T
+def _fields(stack: Stack, flags: Flags, patches: pd.DataFrame, date: int) -> dict[str, np.ndarray]:
+    labels = patches["label"].tolist()
     fields = {
         "label": np.array(labels, np.int32),
         "name": np.array([*map(flags.name, labels)], object),
-        "area": area,
-        "hectares": area / SQUARE_METRES_PER_HECTARE,
-        "pixels": pixels.astype(np.int64),
+        "area": patches["area"].to_numpy(),
+        "hectares": patches["area"].to_numpy() / SQUARE_METRES_PER_HECTARE,
+        "pixels": patches["pixels"].to_numpy(),
         "colour": np.array([*map(flags.colour, labels)], object),
     }
     if "time" in stack.coords:
         time = np.atleast_1d(stack.coords["time"])[date]
         fields["time"] = np.full(len(labels), time, "M8[ms]" if time.dtype.kind == "M" else None)
-    names = ["confidence"] * ("confidence" in stack.layers)
-    names += [f"probability_{label}" for label in stack.coords.get("class", ())]
-    with np.errstate(invalid="ignore"):
-        means = [total / count for total, count in zip(layers[::2], layers[1::2], strict=True)]
-    return fields | dict(zip(names, means, strict=True))
+    for name in _float_fields(stack):
+        fields[name] = (patches[f"{name} sum"] / patches[f"{name} count"]).to_numpy()
+    return fields
