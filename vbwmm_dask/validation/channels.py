@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.engine.boxes import Box
@@ -32,26 +31,14 @@ def empty_channels(planes: np.ndarray, layout: Layout) -> list[int]:
     return [n for n, own in enumerate(values) if not np.fmin.reduce(own) < np.fmax.reduce(own)]
 
 
-def report_left_out(name: str, empty: Collection[int], scene: Metadata) -> None:
-    lacking, others = _names(empty, scene)
-    warn(
-        f"{name} is left out: it has no {lacking}, only a fill value. To use it, take {others} "
-        f"alone, with --bands {others}."
-    )
-
-
-def no_whole_date(empty: Collection[int], scene: Metadata) -> InputError:
-    lacking, others = _names(empty, scene)
-    return InputError(
-        f"{scene.name} has no valid pixels: it has no {lacking}, only a fill value. Take the "
-        f"channels that it has, with --bands {others}."
-    )
-
-
-def _names(empty: Collection[int], scene: Metadata) -> tuple[str, str]:
+def lack_of(planes: np.ndarray, scene: Metadata) -> str:
+    """The end of a message about the `empty_channels` of a date's tiles, if it has any."""
+    if not (empty := empty_channels(planes, scene.layout)):
+        return ""
     names = scene.channels or [f"C{n}{n}" for n in range(1, scene.layout.dim + 1)]
-    others = [name for number, name in enumerate(names) if number not in empty]
-    return " or ".join(names[number] for number in empty), ",".join(others)
+    lacking = " or ".join(names[number] for number in empty)
+    others = ",".join(name for number, name in enumerate(names) if number not in empty)
+    return f"it has no {lacking}, only a fill value. Take what it has, with --bands {others}."
 
 
 def without_dates(scene: Scene, numbers: Collection[int]) -> Scene:

@@ -75,28 +75,25 @@ class Inspection:
         If all dates make `one_map`, a pixel needs only one of them.
         """
         if self.in_memory or scene.sources:
-            dates, valid, shows_enough = self._read(scene, _SCENE_TILES), [], True
-            lacking = {}
+            dates, valid, lacking, shows_enough = self._read(scene, _SCENE_TILES), [], {}, True
             for number, tiles in enumerate(dates):
-                planes = self._planes(tiles)
-                if empty := self._empty_channels(planes):
-                    lacking[number] = empty
+                if fault := self._empty_channels(planes := self._planes(tiles)):
+                    lacking[number] = fault
                 elif values.shows_enough(planes, scene.n_pixels):
                     self._check(tiles)
                 else:
                     shows_enough = False
                 valid.append(self._features(planes)[:, VALID] > 0)
             if len(lacking) == len(dates):
-                raise channels.no_whole_date(lacking[0], self.metadata)
-            for number, empty in lacking.items():
-                channels.report_left_out(date_names(self.metadata)[number], empty, self.metadata)
+                raise InputError(f"{self.metadata.name} has no valid pixels: {lacking[0]}")
+            for number, fault in lacking.items():
+                warn(f"{date_names(self.metadata)[number]} is left out: {fault}")
             scene = channels.without_dates(scene, lacking.keys())
             n_valid = (np.any(valid, axis=0) if one_map else np.mean(valid, axis=0)).sum()
             # So few tiles cannot tell how much of an area of interest is masked.
             if self.metadata.aoi_share == 1:
-                values.check_masked(
-                    n_valid, sum(t[..., 0, 0].size for t in dates[0]), self.metadata
-                )
+                n_pixels = sum(tile[..., 0, 0].size for tile in dates[0])
+                values.check_masked(n_valid, n_pixels, self.metadata)
             if shows_enough:
                 return scene
         return replace(scene, array=scene.array.map_blocks(self._passing, meta=scene.array._meta))
@@ -119,20 +116,19 @@ class Inspection:
             tiles = [date[top:, left:][:TILE_SIDE, :TILE_SIDE] for top, left in corners]
             # The tiles are quick to judge, but they may all lie on a calm sea.
             if self._empty_channels(self._planes(tiles)) and (
-                empty := self._empty_channels(self.metadata.layout.to_planes(date)[None])
+                fault := self._empty_channels(self.metadata.layout.to_planes(date)[None])
             ):
-                name = date_names(self.metadata)[first + number]
-                channels.report_left_out(name, empty, self.metadata)
+                warn(f"{date_names(self.metadata)[first + number]} is left out: {fault}")
                 dates = dates.copy()
                 dates[number] = np.nan
             else:
                 self._check(tiles)
         return dates.reshape(block.shape)
 
-    def _empty_channels(self, planes: np.ndarray) -> list[int]:
+    def _empty_channels(self, planes: np.ndarray) -> str:
         """A model without floors was fitted to an empty channel, or before there were any."""
         mask = self.recipe.quality_mask
-        return channels.empty_channels(planes, self.metadata.layout) if mask and mask.floors else []
+        return channels.lack_of(planes, self.metadata) if mask and mask.floors else ""
 
     def _check(self, tiles: Sequence[np.ndarray]) -> None:
         planes = self._planes(tiles)

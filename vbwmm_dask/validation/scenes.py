@@ -37,7 +37,7 @@ def checked_samples(
     """
     check_workers(scenes)
     samples = draw_samples(scenes, n_pixels, halo, seed, in_pairs)
-    found, empty, partial, has_warned = [], [], [], False
+    found, empty, partial, has_warned = [], [], {}, False
     for number, (scene, all_dates) in enumerate(zip(scenes, samples, strict=True), 1):
         names, blanked = date_names(scene.metadata, number, len(scenes)), []
         for position, (name, date) in enumerate(zip(names, scene.each_date(), strict=True)):
@@ -48,8 +48,8 @@ def checked_samples(
             metadata = replace(scene.metadata, source=name, scale_stated=is_stated)
             has_warned |= not values.check_values(date, sample, speckled, metadata)
             tiles = sample.cores[:, 0] if len(sample.corners) else speckled
-            if for_fit and (lacking := channels.empty_channels(tiles, scene.layout)):
-                partial.append((name, lacking, scene.metadata))
+            if for_fit and (fault := channels.lack_of(tiles, scene.metadata)):
+                partial[name] = fault
                 blanked.append(position)
             # A series is sampled where any date has data, which may miss a small one.
             elif not (len(sample.corners) or (len(speckled) and scene.n_dates > 1)):
@@ -61,11 +61,11 @@ def checked_samples(
             found.append((channels.without_dates(scene, blanked), all_dates))
     if not found:
         # Where some dates have HH and others VV, no one date tells what to choose.
-        if len({tuple(lacking) for _, lacking, _ in partial}) == 1 and not empty:
-            raise channels.no_whole_date(*partial[0][1:])
+        if len(faults := {*partial.values()}) == 1 and not empty:
+            raise InputError(f"{scenes[0].metadata.name} has no valid pixels: {faults.pop()}")
         raise values.no_valid_pixels(scenes[0].metadata)
-    for own in partial:
-        channels.report_left_out(*own)
+    for name, fault in partial.items():
+        warn(f"{name} is left out: {fault}")
     if empty:
         warn(f"{some(empty)}: no valid pixels. If you expected some, check the no-data value.")
     for scene, sample in found:

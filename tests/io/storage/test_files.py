@@ -4,7 +4,9 @@ import pytest
 from fsspec.callbacks import Callback
 
 from tests.faulty_server import FAULTS
+from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.urls import without_secrets
+from vbwmm_dask.io.storage.documents import document_bytes, read_document
 from vbwmm_dask.io.storage.files import File
 from vbwmm_dask.io.writers.output import Output
 
@@ -39,7 +41,10 @@ def test_writing_listing_and_removing(place, name, server, tmp_path):
     assert not folder.exists()
     (folder / "a").write(b"written")
     assert list(folder.children()) == ["a"]
-    (folder / "b" / "c").upload(tmp_path / "local", callback := Callback())
+    if place == "disk":
+        (folder / "b" / "c").write(b"uploaded")
+    else:
+        (folder / "b" / "c").upload(tmp_path / "local", callback := Callback())
     assert list(folder.children()) == ["a", "b"]
     assert ((folder / "a").read(), (folder / "b/c").read(2, 99)) == (b"written", b"loaded")
     assert (other / "kept").read() == b""
@@ -49,6 +54,13 @@ def test_writing_listing_and_removing(place, name, server, tmp_path):
     folder.remove()
     folder.remove()
     assert list(top.children()) == [other.name]
+
+
+def test_a_saved_document_is_read_from_a_web_server(server):
+    (server.root / "model.json").write_bytes(document_bytes("model", 1, {"scale": 0.1}))
+    assert read_document(f"{server.url}/model.json?sig=1", "model", 1)["scale"] == 0.1
+    with pytest.raises(InputError, match=r"absent\.json: No such file"):
+        read_document(f"{server.url}/absent.json?sig=1", "model", 1)
 
 
 def test_a_failed_part_of_an_upload_is_sent_again_alone(server, tmp_path):

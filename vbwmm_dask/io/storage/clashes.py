@@ -11,7 +11,7 @@ from vbwmm_dask.core.axes import INPUT_FILES
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.urls import is_url, without_secrets
 from vbwmm_dask.io.storage.atomic import SIDE_ENDINGS, StrPath
-from vbwmm_dask.io.storage.files import ZARR_MARKERS, expanded
+from vbwmm_dask.io.storage.files import ZARR_MARKERS, File
 
 # What the user calls a file or folder, and its path if they gave one.
 Named = tuple[str, StrPath | None]
@@ -113,8 +113,7 @@ def _shown(path: StrPath) -> str:
 
 def _resolved(path: StrPath) -> Path:
     """The path with links resolved, or the URL without secrets, for comparing."""
-    text = _shown(path).removeprefix("file://")
-    if not is_url(text):
-        return Path(os.path.realpath(expanded(text)))
-    scheme, _, rest = text.partition("://")
+    if not (file := File.at(path)).is_remote:
+        return Path(os.path.realpath(file.location))
+    scheme, _, rest = str(file).partition("://")
     return Path(f"{_SAME_SCHEMES.get(scheme, scheme)}://{rest}")

@@ -10,8 +10,7 @@ import numpy as np
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath
-from vbwmm_dask.io.storage.files import explained
-from vbwmm_dask.io.storage.journal import located
+from vbwmm_dask.io.storage.files import File, explained
 
 _LARGEST_BYTES = 64 * 2**20
 
@@ -27,24 +26,23 @@ def read_document(
     path: StrPath, kind: str, version: int, storage_options: StorageOptions = None
 ) -> dict[str, Any]:
     """Read a document of this kind, whose format is at most `version`."""
-    file = located(path, storage_options)
-    path = str(file) if file.is_remote else path
-    with explained(InputError, str(path), f"Give the path of a saved {kind}."):
+    file = File.at(path, storage_options)
+    with explained(InputError, str(file), f"Give the path of a saved {kind}."):
         text = file.read(0, min(file.size(), _LARGEST_BYTES))
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
-            f"{path} is damaged or is no {kind} file: it is not complete JSON. Fit again."
+            f"{file} is damaged or is no {kind} file: it is not complete JSON. Fit again."
         ) from error
     if not isinstance(document, dict) or document.get("format") != f"vbwmm-{kind}":
-        raise InputError(f"{path} is not a vbwmm {kind} file. Give the path of a saved {kind}.")
+        raise InputError(f"{file} is not a vbwmm {kind} file. Give the path of a saved {kind}.")
     found = document.get("format_version")
     if not isinstance(found, int) or found < 1:
-        raise InputError(f"{path} is damaged: it has no format version. Fit again.")
+        raise InputError(f"{file} is damaged: it has no format version. Fit again.")
     if found > version:
         raise InputError(
-            f"{path} is a newer {kind} file (format {found}; this release reads up to {version}). "
+            f"{file} is a newer {kind} file (format {found}; this release reads up to {version}). "
             "Upgrade vbwmm-dask."
         )
     return document

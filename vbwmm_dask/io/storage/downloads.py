@@ -7,7 +7,6 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from vbwmm_dask.core.urls import is_url
 from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath
 from vbwmm_dask.io.storage.files import File, expanded
 from vbwmm_dask.io.storage.retries import ForbiddenError
@@ -17,9 +16,8 @@ _SIDE_SUFFIXES = {".shp": (".shx", ".dbf", ".prj", ".cpg"), ".tif": (".tif.aux.x
 
 def local_path(path: StrPath, storage_options: StorageOptions = None) -> Path:
     """The path itself, or for a URL a copy with its side files, which lasts as long as we run."""
-    if not is_url(location := os.fspath(path).removeprefix("file://")):
-        return expanded(location)
-    file = File(location, "", storage_options or {})
+    if not (file := File.at(path, storage_options)).is_remote:
+        return expanded(os.fspath(path).removeprefix("file://"))
     folder = Path(tempfile.mkdtemp(prefix="vbwmm-download-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     with file.reading():

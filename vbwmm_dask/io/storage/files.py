@@ -79,6 +79,13 @@ class File:
     member: str | None = None
     stamped_size: int | None = field(default=None, compare=False)
 
+    @classmethod
+    def at(cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> File:
+        """From a path or URL as a user gives it."""
+        if is_url(text := os.fspath(path).removeprefix("file://")):
+            return cls(text if "?" in text else text.rstrip("/"), "", options or {})
+        return cls(str(expanded(text).absolute()))
+
     @property
     def is_remote(self) -> bool:
         return is_url(self.location)
@@ -262,10 +269,13 @@ class File:
 
     def write(self, content: bytes) -> None:
         """Replace the content. Missing folders are made."""
-        self.call(lambda filesystem, path: filesystem.pipe_file(path, content))
+        if self.is_remote:
+            return self.call(lambda filesystem, path: filesystem.pipe_file(path, content))
+        Path(self.location).parent.mkdir(parents=True, exist_ok=True)
+        Path(self.location).write_bytes(content)
 
     def upload(self, local: Path, callback: Any) -> None:
-        """Replace the content with that of a local file. `callback` is an fsspec Callback."""
+        """Send a local file to this URL. `callback` is an fsspec Callback."""
         self.call(lambda filesystem, path: filesystem.put_file(str(local), path, callback=callback))
 
     def remove(self) -> None:
@@ -279,17 +289,11 @@ class File:
                 Path(self.location).unlink()
 
     def call(self, function: Callable[[Any, str], T]) -> T:
-        """Run `function(filesystem, path)`: for a URL, under the policy of `retrying`."""
-        if not self.is_remote:
-            return function(*self.filesystem())
+        """Run `function(filesystem, path)` for a URL, under the policy of `retrying`."""
         return retrying(lambda: function(*self.filesystem()), self.location)
 
     def filesystem(self) -> tuple[Any, str]:
-        """The fsspec file system, and the path within it. Use `call` to send requests."""
-        import fsspec
-
-        if not self.is_remote:
-            return fsspec.filesystem("file", auto_mkdir=True), self.location
+        """A URL's fsspec file system, and the path within it. Use `call` to send requests."""
         try:
             return connect(self.location, dict(self.storage_options))
         except ImportError as error:

@@ -16,8 +16,7 @@ from typing import Any
 
 from vbwmm_dask.core.context import setting
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.urls import is_url
-from vbwmm_dask.io.storage.files import File, expanded, explained
+from vbwmm_dask.io.storage.files import File, explained
 
 FILE_NAME = "vbwmm-outputs.json"
 BLOCKS_FOLDER = "vbwmm-map-blocks"
@@ -27,14 +26,9 @@ _SCRATCH_NAME = re.compile(r"\.vbwmm-\w+\.partial")
 
 def located(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None) -> File:
     """An output's path or URL, as the user gave it, as a `File`."""
-    text = os.fspath(path).removeprefix("file://")
-    if text.startswith(("http://", "https://")):
-        raise InputError(
-            f"{text} is on a web server, which takes no output. Use a disk or a bucket."
-        )
-    if is_url(text):
-        return File(text.rstrip("/"), "", storage_options or {})
-    return File(str(expanded(text).absolute()))
+    if (file := File.at(path, storage_options)).is_on_web:
+        raise InputError(f"{file} is on a web server, which takes no output. Use a disk or bucket.")
+    return file
 
 
 @dataclass
@@ -128,15 +122,12 @@ def publishing(outputs: Mapping[File, File]) -> Iterator[None]:
 def put(file: File, content: bytes) -> None:
     """Write a file of the checkpoint, whole or not at all, and make its folder if need be."""
     if file.is_remote:
-        file.write(content)
-        return
-    path = Path(file.location)
-    path.parent.mkdir(parents=True, exist_ok=True)
+        return file.write(content)
     try:
-        (unfinished := path.with_name(f".{path.name}")).write_bytes(content)
-        unfinished.replace(path)
+        (unfinished := file.parent / f".{file.name}").write(content)
+        Path(unfinished.location).replace(file.location)
     finally:
-        unfinished.unlink(missing_ok=True)
+        unfinished.remove()
 
 
 def _marker_of(output: File, copy: File | None = None) -> File:
