@@ -18,7 +18,7 @@ import rasterio
 
 import vbwmm_dask as vb
 from benchmarks.commands import parser_for, peak_bytes, seconds, show_table
-from vbwmm_dask.cli.cluster import compute_on
+from vbwmm_dask.cli.cluster import local_cluster
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
 from vbwmm_dask.engine.resources import active_client
@@ -85,11 +85,12 @@ def main() -> None:
         paths = write_dates(Path(folder), truth, means)
         # As the command does.
         os.environ.setdefault("GDAL_CACHEMAX", "64")
-        with compute_on(2, "1.5GB"):
+        with local_cluster(2, "1.5GB"):
             show_table(
                 f"Dates of {side}×{side}", [*header, "Worker peak, MB", "Restarts"], rows(paths)
             )
 
 
 if __name__ == "__main__":
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For the workers, as the command does.
     main()

@@ -19,11 +19,11 @@ import vbwmm_dask as vb
 from benchmarks.commands import parser_for
 from benchmarks.suite import FIRST_SUITE, load, model_scores
 from vbwmm_dask.classifiers.methods import make_classifier
+from vbwmm_dask.cli.commands.compare import looks_text
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.maps.scene_labels import labels_for
 from vbwmm_dask.model.goodness_of_fit import wishart_p_value
 from vbwmm_dask.model.wishart import Normaliser, log_det
-from vbwmm_dask.views.comparison import looks_text
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = (ROOT / "docs" / "paper.md", ROOT / "docs" / "comparison.md")

@@ -16,7 +16,7 @@ import psutil
 import vbwmm_dask as vb
 from benchmarks.commands import seconds, show_table
 from vbwmm_dask.classifiers.fitted import Fitted
-from vbwmm_dask.cli.cluster import compute_on
+from vbwmm_dask.cli.cluster import local_cluster
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.core.source import DEFAULT_CHUNK, Source
 from vbwmm_dask.engine.blocks import Blocks, feature_blocks
@@ -70,7 +70,7 @@ def two_cores(work: Work, limit: str) -> None:
     block = compute_features(planes, work.fitted.recipe, rule.halo)
 
     def times(n: int) -> tuple[float, float]:
-        with compute_on(n, limit), work.blocks() as blocks:
+        with local_cluster(n, limit), work.blocks() as blocks:
             # A worker reads ahead in a second thread, so one worker would use more than one core.
             for pid in active_client().run(os.getpid).values():
                 for thread in psutil.Process(pid).threads():
@@ -115,7 +115,7 @@ def scheduling(work: Work, n_pixels: int) -> None:
         moved = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
         return np.array([active_client().cluster.scheduler.n_tasks, moved, time.process_time()])
 
-    with compute_on(2):
+    with local_cluster(2):
         work.warm_up()
         with work.blocks() as blocks:
             real = seconds(lambda: work.iterate(blocks))

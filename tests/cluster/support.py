@@ -11,6 +11,8 @@ import psutil
 import rasterio
 from distributed import LocalCluster
 
+from vbwmm_dask.cli.cluster import ClusterOptions
+
 VBWMM = [sys.executable, "-m", "vbwmm_dask.cli.main"]
 CHUNKS = 96
 
@@ -76,3 +78,9 @@ def started(command, **options):
             for member in family_of(process.pid) if process.poll() is None else ():
                 with suppress(psutil.NoSuchProcess):
                     member.kill()
+
+
+def compute_on(workers=None, memory_limit=None, scheduler=None, **tls_files):
+    """As a command connects, with these flags."""
+    unset = dict.fromkeys(("tls_ca", "tls_cert", "tls_key"))
+    return ClusterOptions(workers, memory_limit, scheduler, **unset | tls_files).connect()

@@ -10,9 +10,8 @@ import pytest
 from distributed import Client, Security
 
 import vbwmm_dask as vb
-from tests.cluster.support import assert_same_map, loopback_cluster, started, wait_until
+from tests.cluster.support import assert_same_map, compute_on, loopback_cluster, started, wait_until
 from tests.kernels.harness import recipe_of
-from vbwmm_dask.cli.cluster import compute_on
 from vbwmm_dask.engine.blocks import feature_blocks
 from vbwmm_dask.engine.resources import active_client
 from vbwmm_dask.engine.scene import Scene

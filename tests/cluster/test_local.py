@@ -15,13 +15,13 @@ from tests.cluster.support import (
     VBWMM,
     assert_only_on_loopback,
     assert_same_map,
+    compute_on,
     family_of,
     is_running,
     read_labels,
     started,
     wait_until,
 )
-from vbwmm_dask.cli.cluster import compute_on
 from vbwmm_dask.engine import resources
 from vbwmm_dask.engine.resources import Resources, active_client
 

@@ -211,7 +211,7 @@ def test_a_date_on_another_grid_is_named_and_can_be_aligned_as_advised(tmp_path)
 
 def opened_by_the_command(paths, **given):
     defaults = {option.name: option.default.default for option in fields(SceneOptions)[1:]}
-    return SceneOptions(paths, **defaults | given).open_all()
+    return SceneOptions(paths, **defaults | given).open(as_one=False)
 
 
 def test_scenes_on_one_grid_are_one_cube(tmp_path):
@@ -242,7 +242,7 @@ def test_subsets_multilooking_and_info(tmp_path, make):
     assert coarse.attrs["multilook"] == [6, 2]
     assert (source_of(coarse.data) is not None) == (make is dated_files)
     facts = scene_info(cube)
-    assert (facts.shape, facts.n_examined, facts.dates[1]) == ((12, 8), 288, "2020-05-13")
+    assert (facts["shape"], facts["n_examined"], facts["dates"][1]) == ((12, 8), 288, "2020-05-13")
 
 
 def test_the_real_series(data):

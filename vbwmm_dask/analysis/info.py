@@ -1,7 +1,6 @@
 """`scene_info`: what a scene is, and how sound its pixels are, from a bounded sample."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,66 +21,11 @@ from vbwmm_dask.validation.channels import empty_channels
 _ROUNDING = 1e-6
 
 
-@dataclass(frozen=True)
-class SceneInfo:
-    """Facts about a scene. What the product does not state is None or empty.
+def scene_info(scene: Any, *, sample_size: int = DEFAULT_SAMPLE_SIZE) -> dict[str, Any]:
+    """What `vbwmm info --json` prints (see docs/commands.md), from about `sample_size` pixels.
 
-    Attributes
-    ----------
-    format : str or None
-    shape : (int, int)
-        Rows and columns.
-    matrix : str
-        Such as T3, C2, or I2 for two intensities.
-    channels : tuple of str
-    crs : str or None
-        An authority's code if there is one, else WKT.
-    transform : tuple of 6 floats, or None
-        In the order of `affine.Affine`.
-    n_gcps : int
-        The number of ground control points.
-    looks : float
-        A rough estimate, the one by which the automatic filter is chosen. Texture lowers it.
-    nominal_looks : float or None
-        What the product's metadata says.
-    automatic_filter : str
-        The filter that a fit with default options uses.
-    invalid_share : float
-        The share of all pixels that hold no data.
-    indefinite_share, singular_share : float
-        The shares of valid pixels whose smallest eigenvalue is negative, and zero to rounding.
-    sampled : bool
-        Whether the shares are estimates from a sample. Otherwise every pixel was counted.
-    n_examined : int
-        The pixels behind `invalid_share`.
-    dates : tuple of str
-        The date, or those of a cube. Its `invalid_share` is that of all dates, and its looks,
-        filter and other shares are those of the date with the most valid pixels.
-    masked_share : float
-        The share that a fit leaves out: the invalid pixels, undeclared fill and extreme values.
-    """
-
-    format: str | None
-    shape: tuple[int, int]
-    matrix: str
-    channels: tuple[str, ...]
-    crs: str | None
-    transform: tuple[float, ...] | None
-    n_gcps: int
-    looks: float
-    nominal_looks: float | None
-    automatic_filter: str
-    invalid_share: float
-    indefinite_share: float
-    singular_share: float
-    sampled: bool
-    n_examined: int
-    dates: tuple[str, ...] = ()
-    masked_share: float = 0.0
-
-
-def scene_info(scene: Any, *, sample_size: int = DEFAULT_SAMPLE_SIZE) -> SceneInfo:
-    """Describe a scene, or anything that `open_scene` takes, from about `sample_size` pixels.
+    Of a series, the shares of invalid and masked pixels are those of all dates. The looks, the
+    filter and the other shares are those of the date with the most valid pixels.
 
     Raises
     ------
@@ -100,25 +44,26 @@ def scene_info(scene: Any, *, sample_size: int = DEFAULT_SAMPLE_SIZE) -> SceneIn
     prepared = prepare([scene.each_date()[fullest]], sample_size=sample_size)
     n_kept = sum(_count_valid(tiles, prepared.recipe.quality_mask, layout) for tiles in dates)
     indefinite, singular = _defective_shares(prepared)
-    return SceneInfo(
-        format=array.attrs.get("format"),
-        shape=shape,
-        matrix=layout.name,
-        channels=scene.metadata.channels,
-        crs=None if georef.crs is None else georef.crs.to_string(),
-        transform=None if georef.transform is None else tuple(georef.transform)[:6],
-        n_gcps=len(georef.gcps),
-        looks=prepared.input_looks,
-        nominal_looks=array.attrs.get("nominal_looks"),
-        automatic_filter=str(prepared.recipe.filter),
-        invalid_share=1 - sum(counts) / n_examined,
-        indefinite_share=indefinite,
-        singular_share=singular,
-        sampled=n_examined < n_dates * scene.n_pixels,
-        n_examined=n_examined,
-        dates=tuple(map(shown, np.ravel(array["time"].values))) if "time" in array.coords else (),
-        masked_share=1 - n_kept / n_examined,
-    )
+    times = np.ravel(array["time"].values) if "time" in array.coords else ()
+    return {
+        "format": array.attrs.get("format"),
+        "shape": shape,
+        "matrix": layout.name,
+        "channels": scene.metadata.channels,
+        "crs": None if georef.crs is None else georef.crs.to_string(),
+        "transform": None if georef.transform is None else tuple(georef.transform)[:6],
+        "n_gcps": len(georef.gcps),
+        "looks": prepared.input_looks,
+        "nominal_looks": array.attrs.get("nominal_looks"),
+        "automatic_filter": str(prepared.recipe.filter),
+        "invalid_share": 1 - sum(counts) / n_examined,
+        "indefinite_share": indefinite,
+        "singular_share": singular,
+        "sampled": n_examined < n_dates * scene.n_pixels,
+        "n_examined": n_examined,
+        "dates": tuple(map(shown, times)),
+        "masked_share": 1 - n_kept / n_examined,
+    }
 
 
 def _count_valid(tiles: np.ndarray, quality_mask: QualityMask | None, layout: Layout) -> int:

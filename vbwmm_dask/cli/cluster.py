@@ -8,11 +8,13 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from vbwmm_dask.cli.options import panel
 from vbwmm_dask.core.errors import InputError, ResourceError
 
 # What the tasks import. Loaded once, before the workers fork.
@@ -23,7 +25,6 @@ _WORKER_MODULES = [
     "vbwmm_dask.io.writers.stack",
     "vbwmm_dask.kernels.ve_step.passes",
 ]
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _CONNECT_SECONDS = 10
 _LOCAL_SETTINGS = {
     # A paused worker with one thread would wait for ever. Blocks are sized to stay below this.
@@ -33,52 +34,47 @@ _LOCAL_SETTINGS = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
 }
+# The flags, and the keywords of distributed's `Security`.
+_TLS = {"--tls-ca": "tls_ca_file", "--tls-cert": "tls_client_cert", "--tls-key": "tls_client_key"}
+_cluster = panel("Cluster")
 
 
-@contextmanager
-def compute_on(
-    workers: int | None = None,
-    memory_limit: str | None = None,
-    scheduler: str | None = None,
-    tls_ca: Path | None = None,
-    tls_cert: Path | None = None,
-    tls_key: Path | None = None,
-) -> Iterator[None]:
-    """Make the chosen scheduler dask's default, and explain its failures.
+@dataclass(frozen=True)
+class ClusterOptions:
+    """Where the work runs. With none of these, on threads of this process."""
 
-    Enter it before importing the library: local workers then import it at the same time.
-    """
-    tls = {"--tls-ca": tls_ca, "--tls-cert": tls_cert, "--tls-key": tls_key}
-    _check_combination(workers, memory_limit, scheduler, tls)
-    if scheduler is not None:
-        place = _remote_cluster(scheduler, tls_ca, tls_cert, tls_key)
-    elif workers is not None:
-        place = _local_cluster(workers, memory_limit)
-    else:
-        place = _threads(memory_limit)
-    with place:
-        yield
+    workers: int | None = _cluster("--workers", "N", "Start N local Dask worker processes.")
+    memory_limit: str | None = _cluster(
+        "--memory-limit", "SIZE", "Of each worker, or else of this process, such as 2GB."
+    )
+    scheduler: str | None = _cluster("--scheduler", "ADDRESS", "Use a running Dask scheduler.")
+    tls_ca: Path | None = _cluster("--tls-ca", "FILE", "The CA file, for tls://.")
+    tls_cert: Path | None = _cluster("--tls-cert", "FILE", "Your certificate.")
+    tls_key: Path | None = _cluster("--tls-key", "FILE", "Your private key.")
 
+    def connect(self) -> AbstractContextManager[Any]:
+        """Make the chosen scheduler dask's default, and explain its failures.
 
-def _check_combination(
-    workers: int | None, memory_limit: str | None, scheduler: str | None, tls: dict[str, Any]
-) -> None:
-    if workers is not None and workers < 1:
-        raise InputError(f"--workers is {workers}. Give 1 or more.")
-    if scheduler is not None and (workers is not None or memory_limit is not None):
-        option = "--memory-limit" if workers is None else "--workers"
-        raise InputError(
-            f"{option} cannot go with --scheduler, whose cluster has its own workers and limits. "
-            "Give one or the other."
-        )
-    given = {option: path for option, path in tls.items() if path is not None}
-    if given and scheduler is None:
-        raise InputError(f"{next(iter(given))} needs --scheduler tls://HOST:PORT.")
-    for option, path in given.items():
-        if not (os.access(path, os.R_OK) and Path(path).is_file()):
-            raise InputError(f"{option} {path} is not a readable file. Check the path.")
-    if given and (missing := [o for o in ("--tls-ca", "--tls-cert") if o not in given]):
-        raise InputError(f"TLS also needs {' and '.join(missing)}.")
+        Enter this before importing the library: local workers then import it at the same time.
+        """
+        tls = zip(_TLS, (self.tls_ca, self.tls_cert, self.tls_key), strict=True)
+        tls_files = {flag: str(path) for flag, path in tls if path is not None}
+        if self.scheduler is not None:
+            if self.workers is not None or self.memory_limit is not None:
+                raise InputError(
+                    f"{'--memory-limit' if self.workers is None else '--workers'} cannot go with "
+                    "--scheduler, whose cluster has its own workers and limits. Give one of them."
+                )
+            return _remote_cluster(self.scheduler, tls_files)
+        if tls_files:
+            raise InputError(f"{next(iter(tls_files))} needs --scheduler tls://HOST:PORT.")
+        if self.workers is not None:
+            return local_cluster(self.workers, self.memory_limit)
+        if self.memory_limit is None:
+            return nullcontext()
+        import dask
+
+        return dask.config.set({"vbwmm.memory-limit": _limit_in_bytes(self.memory_limit)})
 
 
 def _limit_in_bytes(text: str) -> int:
@@ -101,18 +97,12 @@ def _limit_in_bytes(text: str) -> int:
 
 
 @contextmanager
-def _threads(memory_limit: str | None) -> Iterator[None]:
-    import dask
-
-    limit = {} if memory_limit is None else {"vbwmm.memory-limit": _limit_in_bytes(memory_limit)}
-    with dask.config.set(limit):
-        yield
-
-
-@contextmanager
-def _local_cluster(n_workers: int, memory_limit: str | None) -> Iterator[None]:
+def local_cluster(n_workers: int, memory_limit: str | None = None) -> Iterator[None]:
+    """Worker processes of one thread. They inherit the limits that `process.configure` sets."""
     from vbwmm_dask.engine.resources import SMALLEST_LIMIT, machine_memory
 
+    if n_workers < 1:
+        raise InputError(f"--workers is {n_workers}. Give 1 or more.")
     memory = machine_memory()
     limit = memory // n_workers if memory_limit is None else _limit_in_bytes(memory_limit)
     if n_workers * SMALLEST_LIMIT > memory:
@@ -127,13 +117,13 @@ def _local_cluster(n_workers: int, memory_limit: str | None) -> Iterator[None]:
     # The driver needs these too, and would otherwise only wait for the workers.
     for module in _WORKER_MODULES:
         import_module(module)
-    with ExitStack() as stack:
-        parent = dask.config.get("temporary-directory", None)
-        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="vbwmm-", dir=parent))
-        own = {"temporary-directory": scratch, "distributed.worker.multiprocessing-method": method}
-        stack.enter_context(dask.config.set(_LOCAL_SETTINGS | own))
-        stack.enter_context(_quiet_logs())
-        cluster = LocalCluster(
+    parent = dask.config.get("temporary-directory", None)
+    with (
+        tempfile.TemporaryDirectory(prefix="vbwmm-", dir=parent) as scratch,
+        dask.config.set(_LOCAL_SETTINGS | {"temporary-directory": scratch}),
+        dask.config.set({"distributed.worker.multiprocessing-method": method}),
+        _quiet_logs(),
+        LocalCluster(
             n_workers=n_workers,
             threads_per_worker=1,
             processes=True,
@@ -142,11 +132,11 @@ def _local_cluster(n_workers: int, memory_limit: str | None) -> Iterator[None]:
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             silence_logs=logging.CRITICAL,
-        )
-        stack.enter_context(cluster)
-        stack.enter_context(Client(cluster))
-        with _explaining_failures("the local cluster", "Raise --memory-limit or lower --chunks."):
-            yield
+        ) as cluster,
+        Client(cluster),
+        _explaining_failures("the local cluster", "Raise --memory-limit or lower --chunks."),
+    ):
+        yield
 
 
 def _preload_workers() -> str:
@@ -155,8 +145,6 @@ def _preload_workers() -> str:
         return "spawn"
     from multiprocessing import forkserver
 
-    unset = _ONE_THREAD.keys() - os.environ.keys()
-    os.environ.update({name: _ONE_THREAD[name] for name in unset})
     # Ctrl-C reaches the whole process group. The workers inherit this, and leave it to the driver.
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
@@ -166,20 +154,16 @@ def _preload_workers() -> str:
         return "spawn"
     finally:
         signal.signal(signal.SIGINT, handler)
-        for name in unset:
-            del os.environ[name]
     return "forkserver"
 
 
 @contextmanager
-def _remote_cluster(
-    address: str, ca: Path | None, cert: Path | None, key: Path | None
-) -> Iterator[None]:
+def _remote_cluster(address: str, tls_files: dict[str, str]) -> Iterator[None]:
     from vbwmm_dask.engine.workers import check_workers
 
     with (
         _quiet_logs(),
-        _connect(address, ca, cert, key) as client,
+        _connect(address, tls_files) as client,
         client.as_current(),
         _explaining_failures(address, "Give them more or lower --chunks; else read their logs."),
     ):
@@ -189,46 +173,27 @@ def _remote_cluster(
         yield
 
 
-def _connect(address: str, ca: Path | None, cert: Path | None, key: Path | None) -> Any:
-    import ssl
-
-    from distributed import Client, Security
+def _connect(address: str, tls_files: dict[str, str]) -> Any:
+    from distributed import Client
     from distributed.comm.registry import get_backend
     from distributed.versions import VersionMismatchWarning
 
     if "://" not in address:
-        address = f"{'tls' if ca else 'tcp'}://{address}"
+        address = f"{'tls' if tls_files else 'tcp'}://{address}"
     scheme, _, place = address.partition("://")
     malformed = InputError(f"--scheduler {address} is not an address. Write tcp://HOST:8786.")
     # Dask would take an empty host for this machine.
     if not place.partition(":")[0]:
         raise malformed
+    if tls_files and scheme != "tls":
+        raise InputError(f"--scheduler {address} is not encrypted. With --tls-ca, write tls://.")
+    security = _security(address, tls_files)
     try:
         get_backend(scheme)
-    except ValueError as error:
-        raise malformed from error
-    if ca and scheme != "tls":
-        raise InputError(f"--scheduler {address} is not encrypted. With --tls-ca, write tls://.")
-    files = {"tls_ca_file": ca, "tls_client_cert": cert, "tls_client_key": key}
-    # What is not given here comes from dask's configuration.
-    security = Security(**{name: str(path) for name, path in files.items() if path})
-    known = security.get_tls_config_for_role("client")
-    if scheme == "tls" and not (known["ca_file"] and known["cert"]):
-        raise InputError(f"--scheduler {address} needs --tls-ca, --tls-cert and --tls-key.")
-    try:
-        security.get_connection_args("client")
-    except (ssl.SSLError, OSError) as error:
-        raise InputError(
-            "--tls-ca, --tls-cert and --tls-key must be PEM files, and the key must be that of "
-            f"the certificate: {error}."
-        ) from error
-    try:
-        with warnings.catch_warnings():
-            # A table of every difference; check_workers names the one that matters.
-            warnings.simplefilter("ignore", VersionMismatchWarning)
+        # The warning is a table of every difference; check_workers names the one that matters.
+        with warnings.catch_warnings(action="ignore", category=VersionMismatchWarning):
             # A default Client that fails to connect would stay dask's default.
-            timeout = _connect_seconds()
-            return Client(address, security=security, timeout=timeout, set_as_default=False)
+            return Client(address, security=security, timeout=_timeout(), set_as_default=False)
     except ValueError as error:
         raise malformed from error
     except Exception as error:  # Sockets, TLS and the handshake each have their own exceptions.
@@ -237,7 +202,30 @@ def _connect(address: str, ca: Path | None, cert: Path | None, key: Path | None)
         raise ResourceError(f"Cannot reach a Dask scheduler at {address}. {remedy}") from error
 
 
-def _connect_seconds() -> Any:
+def _security(address: str, files: dict[str, str]) -> Any:
+    """What the flags do not give comes from dask's configuration."""
+    from distributed import Security
+
+    for flag, path in files.items():
+        if not (os.access(path, os.R_OK) and Path(path).is_file()):
+            raise InputError(f"{flag} {path} is not a readable file. Check the path.")
+    if files and (missing := [flag for flag in ("--tls-ca", "--tls-cert") if flag not in files]):
+        raise InputError(f"TLS also needs {' and '.join(missing)}.")
+    security = Security(**{_TLS[flag]: path for flag, path in files.items()})
+    known = security.get_tls_config_for_role("client")
+    if address.startswith("tls://") and not (known["ca_file"] and known["cert"]):
+        raise InputError(f"--scheduler {address} needs --tls-ca, --tls-cert and --tls-key.")
+    try:
+        security.get_connection_args("client")
+    except OSError as error:
+        raise InputError(
+            "--tls-ca, --tls-cert and --tls-key must be PEM files, and the key must be that of "
+            f"the certificate: {error}."
+        ) from error
+    return security
+
+
+def _timeout() -> Any:
     """The user's own setting, else less than dask's half minute."""
     import dask
 

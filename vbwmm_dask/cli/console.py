@@ -1,20 +1,22 @@
 """How much a command says: its progress, its summary and its JSON."""
 
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-from vbwmm_dask.cli.messages import say, show_json
+from vbwmm_dask.cli.messages import json_text, say, show
 from vbwmm_dask.cli.options import JSON, QUIET
-from vbwmm_dask.core.progress import Progress, silent
+from vbwmm_dask.core.progress import Progress, reporting, silent
+from vbwmm_dask.views.progress import ProgressDisplay
 
 
-def showing_progress(quiet: bool) -> AbstractContextManager[Progress]:
-    """Within this, a function takes each `Step` of long work."""
-    from vbwmm_dask.views.progress import ProgressDisplay
-
-    return nullcontext(silent) if quiet else ProgressDisplay()
+@contextmanager
+def showing_progress(quiet: bool, stage: str = "") -> Iterator[Progress]:
+    """Yield a `progress` callback. With `stage`, long work that is given none shows as that."""
+    display = nullcontext(silent) if quiet else ProgressDisplay()
+    with display as progress, reporting(stage, progress if stage else None):
+        yield progress
 
 
 @dataclass(frozen=True)
@@ -24,12 +26,9 @@ class Console:
     as_json: bool = JSON
     quiet: bool = QUIET
 
-    def progress(self) -> AbstractContextManager[Progress]:
-        return showing_progress(self.quiet)
-
     def report(self, summary: str, facts: Mapping[str, Any] | None = None) -> None:
         """Give the summary on stderr unless it is quiet, and the facts on stdout if asked."""
         if not self.quiet:
             say(summary)
         if self.as_json and facts is not None:
-            show_json(facts)
+            show(json_text(facts))

@@ -30,10 +30,10 @@ def show(text: str) -> None:
     sys.stdout.write(text + "\n")
 
 
-def show_json(content: Mapping[str, Any]) -> None:
-    """Print strict JSON, in which a number that is not finite is null."""
+def json_text(content: Mapping[str, Any]) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
     loose = json.dumps(content, default=lambda value: value.tolist())
-    show(json.dumps(json.loads(loose, parse_constant=lambda _: None)))
+    return json.dumps(json.loads(loose, parse_constant=lambda _: None))
 
 
 def table(rows: Iterable[Iterable[object]], left: int = 0) -> str:

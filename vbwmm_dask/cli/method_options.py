@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
 
 from vbwmm_dask.cli.help import ADVANCED_PANELS, HelpAll
-from vbwmm_dask.cli.options import not_empty, output_option, panel
+from vbwmm_dask.cli.options import panel
 
 if TYPE_CHECKING:
     from vbwmm_dask.classifiers.base import Classifier
@@ -13,20 +13,6 @@ if TYPE_CHECKING:
 
 _main, _spatial = panel("Classes"), panel("Neighbourhood")
 _methods, _priors, _search, _em = map(panel, ADVANCED_PANELS)
-
-CHECKPOINT = output_option(
-    "--checkpoint",
-    "DIR",
-    "Keep the state in this folder or URL. The same command resumes.",
-    callback=not_empty,
-)
-
-
-def checkpoint_file(folder: str | None) -> tuple[str, str | None]:
-    """The file of a `--checkpoint`, to be checked against the other outputs."""
-    from vbwmm_dask.classifiers.saved.checkpoint import FILE_NAME
-
-    return "--checkpoint", folder and f"{folder.rstrip('/')}/{FILE_NAME}"
 
 
 @dataclass(frozen=True)

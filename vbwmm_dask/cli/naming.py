@@ -1,6 +1,7 @@
 """The options that name a model's classes."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from vbwmm_dask.cli.options import panel
@@ -9,8 +10,6 @@ from vbwmm_dask.core.urls import is_url
 from vbwmm_dask.io.storage.clashes import Named
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from vbwmm_dask.classifiers.base import Classifier
 
 names_option = panel("Names")
@@ -35,40 +34,33 @@ class NamingOptions:
     def inputs(self) -> list[Named]:
         return [("--legend", self.legend), ("--examples", self.examples)]
 
-    def fetched(self, storage_options: dict[str, Any] | None) -> "NamingOptions":
-        """With local copies in place of URLs."""
+    def renaming(
+        self, scene: Any, n_classes: int | None, storage_options: dict[str, Any]
+    ) -> "Callable[[Classifier], Classifier]":
+        """The function that names a model's classes. Bad names are refused now, before a fit."""
         from vbwmm_dask.io.storage.downloads import local_path
 
-        paths = {"legend": self.legend, "examples": self.examples}
-        urls = {key: path for key, path in paths.items() if path and is_url(path)}
-        return replace(self, **{k: str(local_path(u, storage_options)) for k, u in urls.items()})
-
-    def check(self, scene: "xr.DataArray", n_classes: int | None) -> None:
-        """Raise now what can be known before the fit."""
         if self.legend and self.examples:
             raise InputError("--legend and --examples both name the classes. Give one of them.")
         if self.name_field and not self.examples:
             raise InputError("--name-field is a column of the examples. Give --examples too.")
+        if not (given := self.legend or self.examples):
+            return lambda model: model
+        path = str(local_path(given, storage_options)) if is_url(given) else given
         if self.legend:
             from vbwmm_dask.io.tables.legend_file import read_legend
 
-            level = read_legend(self.legend).level
-            if level and n_classes not in (None, level):
+            if (level := read_legend(path).level) and n_classes not in (None, level):
                 raise InputError(
-                    f"{self.legend} names the {level} classes of another level than --classes "
+                    f"{given} names the {level} classes of another level than --classes "
                     f"{n_classes}. Leave out --classes."
                 )
-        if self.examples:
-            from vbwmm_dask.geo.georef import Georef
-            from vbwmm_dask.io.tables.examples import read_examples
-            from vbwmm_dask.maps.votes import check_inside
+            return lambda model: model.relabel(path)
+        from vbwmm_dask.geo.georef import Georef
+        from vbwmm_dask.io.tables.examples import read_examples
+        from vbwmm_dask.maps.votes import check_inside
 
-            shape = scene.sizes["y"], scene.sizes["x"]
-            check_inside(read_examples(self.examples, self.name_field), Georef.of(scene), shape)
-            if n_classes:
-                warn("--examples gives one class for each name, whatever --classes says.")
-
-    def apply(self, model: "Classifier", scene: "xr.DataArray") -> "Classifier":
-        if self.examples:
-            return model.name_from(scene, self.examples, name_field=self.name_field)
-        return model.relabel(self.legend) if self.legend else model
+        check_inside(read_examples(path, self.name_field), Georef.of(scene), scene.shape[-4:-2])
+        if n_classes:
+            warn("--examples gives one class for each name, whatever --classes says.")
+        return lambda model: model.name_from(scene, path, name_field=self.name_field)

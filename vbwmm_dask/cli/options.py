@@ -7,9 +7,7 @@ parameter's or field's default declares its flag, so a group is only ever made w
 import json
 import re
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -55,11 +53,17 @@ def output_path(metavar: str, help: str) -> Any:
     return output_option("--output -o", metavar, help, value=..., callback=not_empty)
 
 
-output_option, _scene, _cluster = panel("Output"), panel("Scene"), panel("Cluster")
+output_option, _scene = panel("Output"), panel("Scene")
 
 OVERWRITE = output_option("--overwrite", None, "Replace outputs that exist.", value=False)
 QUIET = output_option("--quiet -q", None, "Show only warnings and errors.", value=False)
 JSON = output_option("--json", None, "Print one JSON object on stdout.", value=False)
+CHECKPOINT = output_option(
+    "--checkpoint",
+    "DIR",
+    "Keep the state in this folder or URL. The same command resumes.",
+    callback=not_empty,
+)
 ModelPath = Annotated[
     str, typer.Argument(metavar="MODEL.json", help="A model from fit or classify --save-model.")
 ]
@@ -120,51 +124,22 @@ class SceneOptions:
     def storage_options(self) -> dict[str, Any]:
         return parse_storage_options(self.storage_option)
 
-    def open(self) -> "xr.DataArray":
-        """The lazy scene or cube, cut and multilooked."""
-        from vbwmm_dask.io.scene import open_scene
+    def open(self, as_one: bool = True) -> "list[xr.DataArray]":
+        """The lazy scene or cube, cut and multilooked.
 
-        return self._opened(lambda source, **options: [open_scene(source, **options)])[0]
-
-    def open_all(self) -> "list[xr.DataArray]":
-        """As `open`, but where the paths form no one cube, a scene for each product."""
-        from vbwmm_dask.io.scene import open_scenes
-
-        return self._opened(open_scenes)
-
-    def _opened(self, opener: Callable[..., "list[xr.DataArray]"]) -> "list[xr.DataArray]":
+        Without `as_one`, paths that form no one cube give a scene for each product.
+        """
         from vbwmm_dask.analysis.multilook import multilook
+        from vbwmm_dask.io.scene import open_scene, open_scenes
 
         cell = None if self.multilook is None else parse_pair("--multilook", self.multilook)
         own = {"paths", "multilook", "no_reciprocal", "no_mosaic", "storage_option"}
         options = {name: value for name, value in vars(self).items() if name not in own}
         options |= {"reciprocal": not self.no_reciprocal, "mosaic": not self.no_mosaic}
         source = self.paths[0] if len(self.paths) == 1 else list(self.paths)
-        scenes = opener(source, storage_options=self.storage_options, **options)
+        options["storage_options"] = self.storage_options
+        scenes = [open_scene(source, **options)] if as_one else open_scenes(source, **options)
         return [multilook(scene, *cell) for scene in scenes] if cell else scenes
-
-
-@dataclass(frozen=True)
-class ClusterOptions:
-    """Where the work runs. With none of these, on threads of this process."""
-
-    workers: int | None = _cluster("--workers", "N", "Start N local Dask worker processes.")
-    memory_limit: str | None = _cluster(
-        "--memory-limit", "SIZE", "Of each worker, or else of this process, such as 2GB."
-    )
-    scheduler: str | None = _cluster("--scheduler", "ADDRESS", "Use a running Dask scheduler.")
-    tls_ca: Path | None = _cluster("--tls-ca", "FILE", "The CA file, for tls://.")
-    tls_cert: Path | None = _cluster("--tls-cert", "FILE", "Your certificate.")
-    tls_key: Path | None = _cluster("--tls-key", "FILE", "Your private key.")
-
-    def connect(self) -> AbstractContextManager[Any]:
-        """Enter this before importing the library, so that local workers start meanwhile."""
-        if all(value is None for value in vars(self).values()):
-            return nullcontext()
-
-        from vbwmm_dask.cli.cluster import compute_on
-
-        return compute_on(**vars(self))
 
 
 def parse_pair(flag: str, text: str) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""A comparison of methods as rows of text, and as a figure of their maps."""
+"""A comparison of methods as a figure of their maps."""
 
 import math
 from typing import Any
@@ -12,59 +12,19 @@ from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath, atomic_write
 from vbwmm_dask.io.tables.flags import default_colour
 from vbwmm_dask.maps.evaluation import evaluate
-from vbwmm_dask.views.plots import check_figure, plot_map, plot_pauli
+from vbwmm_dask.views.plots import plot_map, plot_pauli
 
-Rows = list[list[str]]
-_ROW_NAMES = {"accuracy": "Overall", "kappa": "κ", "n_classes": "Classes", "seconds": "Fit (s)"}
 _PANEL_INCHES = 3.4
 _MOST_COLUMNS = 5
 
 
-def accuracy_rows(comparison: Comparison) -> Rows:
-    """A header, then a row for each class and score in per cent, the classes and the time."""
-    rows = [["", *comparison.results]]
-    for key, values in comparison.table.iterrows():
-        factor, digits = {"n_classes": (1, 0), "seconds": (1, 1)}.get(key, (100, 1))
-        title = _ROW_NAMES.get(key, key.capitalize())
-        rows.append([title, *(f"{factor * value:.{digits}f}" for value in values)])
-    return rows
-
-
-def looks_rows(comparison: Comparison) -> Rows:
-    looks = comparison.looks
-    rows = [[f"Class {label}", *map(looks_text, values)] for label, values in looks.iterrows()]
-    return [["", *looks.columns], *rows]
-
-
-def settings_rows(comparison: Comparison) -> Rows:
-    """Each method with the Python call that gives it, which omits what is at its default."""
-    rows = [[name, repr(r.model) + _remarks(r)] for name, r in comparison.results.items()]
-    return rows + [[name, f"skipped: {reason}"] for name, reason in comparison.skipped.items()]
-
-
-def looks_text(looks: float) -> str:
-    return f"{looks:.1f}" if np.isfinite(looks) else "-"
-
-
-def _remarks(result: Result) -> str:
-    model, remarks = result.model, ""
-    if getattr(model, "fixed_looks", None) == "nominal":
-        remarks += f"; L = {model.looks_[0]:.1f}"
-    return remarks if model.converged_ else f"{remarks}; stopped after {model.n_iter_} iterations"
-
-
 def save_comparison(
-    path: StrPath,
-    comparison: Comparison,
-    *,
-    overwrite: bool = False,
-    storage_options: StorageOptions = None,
+    path: StrPath, comparison: Comparison, overwrite: bool, storage_options: StorageOptions
 ) -> None:
     """Write the maps beside the Pauli image, and the truth if there is one.
 
     A cluster has the colour of the reference class that it is matched to.
     """
-    check_figure(path, overwrite, storage_options)
     truth, (rows, cols) = comparison.truth, comparison.scene.shape[:2]
     count = 1 + (truth is not None) + len(comparison.results)
     n_rows = math.ceil(count / _MOST_COLUMNS)

@@ -25,7 +25,7 @@ def demo(
     """Simulate a scene, classify it, and write a map and a picture."""
     import vbwmm_dask as vb
     from vbwmm_dask.io.storage.atomic import check_target
-    from vbwmm_dask.io.storage.files import expanded
+    from vbwmm_dask.io.storage.files import expanded, explained
     from vbwmm_dask.io.writers import check_output, check_scene_output
 
     if re.match(r"\w\w+:/", str(folder)):
@@ -34,11 +34,8 @@ def demo(
     scene_path, truth_path, map_path, picture = (
         folder / name for name in ("scene", "truth.tif", "map.tif", "overview.png")
     )
-    try:
+    with explained(InputError, f"The folder {folder} cannot be made", "Choose another one."):
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        problem = f"The folder {folder} cannot be made: {error.strerror}. Choose another one."
-        raise InputError(problem) from error
     check_output(map_path, overwrite)
     check_output(truth_path, overwrite)
     check_scene_output(scene_path, overwrite)

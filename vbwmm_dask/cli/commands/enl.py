@@ -3,10 +3,11 @@
 from numbers import Integral
 from typing import Any
 
-from vbwmm_dask.cli.console import Console
-from vbwmm_dask.cli.messages import show, show_json, table
-from vbwmm_dask.cli.options import OVERWRITE, ClusterOptions, SceneOptions, output_option, panel
-from vbwmm_dask.core.progress import reporting
+import vbwmm_dask as vb
+from vbwmm_dask.cli.console import Console, showing_progress
+from vbwmm_dask.cli.job import Job
+from vbwmm_dask.cli.messages import json_text, show, table
+from vbwmm_dask.cli.options import OVERWRITE, output_option, panel
 
 _estimate = panel("Estimation")
 _IMAGES = ["ml", "tm"]
@@ -28,39 +29,34 @@ def enl(
     ),
     overwrite: bool = OVERWRITE,
     console: Console,
-    source: SceneOptions,
-    cluster: ClusterOptions,
+    job: Job,
 ) -> None:
     """Estimate the equivalent number of looks (ENL), of the scene or of each class.
 
     The estimators are maximum likelihood (ML), trace moment (TM) and matrix log-cumulants (WMLC).
     """
-    import dask.array as da
-
-    from vbwmm_dask.analysis.enl import estimate_looks
-    from vbwmm_dask.io.storage.clashes import check_clashes, inputs_of
     from vbwmm_dask.io.writers.dispatch import check_layers, outputs_of
-    from vbwmm_dask.io.writers.images import write_images
     from vbwmm_dask.io.writers.output import Output
-    from vbwmm_dask.maps.scene_labels import labels_for
 
-    target = None if output is None else Output(output, overwrite, source.storage_options)
+    target = None if output is None else Output(output, overwrite, job.source.storage_options)
     outputs = outputs_of(target.location, dict.fromkeys(_IMAGES, "--output")) if target else []
-    check_clashes(outputs, [*inputs_of(source.paths), ("--labels", labels)])
     if target:
         check_layers(target, dict.fromkeys(_IMAGES, 0))
-    scene = source.open()
-    check_clashes(outputs, inputs_of(source.paths, scene))
-    if labels is None:
-        classes = da.ones(scene.shape[:2], chunks=scene.data.chunks[:2], dtype="uint8")
-    else:
-        classes = labels_for(scene, labels, source.subset)
-    with cluster.connect(), console.progress() as progress:
+    with (
+        job.started(outputs, [("--labels", labels)]) as (scene,),
+        showing_progress(console.quiet, "write") as progress,
+    ):
+        import dask.array as da
+
+        from vbwmm_dask.io.writers.images import write_images
+        from vbwmm_dask.maps.scene_labels import labels_for
+
+        everywhere = da.ones(scene.shape[:2], chunks=scene.data.chunks[:2], dtype="uint8")
+        classes = everywhere if labels is None else labels_for(scene, labels, job.source.subset)
         options: dict[str, Any] = {"window": window, "filter": filter, "random_state": random_state}
-        looks = estimate_looks(scene, classes, progress=progress, **options)
+        looks = vb.estimate_looks(scene, classes, progress=progress, **options)
         if target:
-            with reporting("write", progress):
-                write_images(looks[_IMAGES], target)
+            write_images(looks[_IMAGES], target)
     # WMLC draws its groups from anywhere, so without classes it would measure their mixture.
     names = ["class", "class_ml", "class_tm", "class_wmlc", "n_windows", "n_pixels"]
     names = [name for name in names if labels is not None or name not in ("class", "class_wmlc")]
@@ -68,11 +64,8 @@ def enl(
     rows = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
     if looks["class_ml"].isnull().all() and looks["class_tm"].notnull().any():
         console.report("The matrices are singular (fewer looks than channels), so only TM applies.")
-    if console.as_json:
-        facts = {"filter": looks.attrs["filter"], "window": window}
-        show_json(facts | ({"classes": rows} if labels is not None else rows[0]))
-    else:
-        show(_text(rows))
+    facts = looks.attrs | (rows[0] if labels is None else {"classes": rows})
+    show(json_text(facts) if console.as_json else _text(rows))
 
 
 def _text(rows: list[dict[str, Any]]) -> str:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from vbwmm_dask.cli.messages import one_line, show, show_json, table
+from vbwmm_dask.cli.messages import json_text, one_line, show, table
 from vbwmm_dask.cli.options import JSON, panel
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def evaluate(
 
     scores = evaluation.evaluate(labels, truth, subset=subset, name_field=name_field)
     if as_json:
-        show_json(scores.to_dict())
+        show(json_text(scores.to_dict()))
     elif scores.estimates is not None:
         show("\n\n".join([_confusion(scores), _estimates(scores), _ASSUMED]))
     else:

@@ -7,7 +7,6 @@ import typer
 from vbwmm_dask.cli.console import showing_progress
 from vbwmm_dask.cli.messages import counted, one_line, say
 from vbwmm_dask.cli.options import OVERWRITE, QUIET, PointsPath, panel
-from vbwmm_dask.core.progress import reporting
 
 _sample = panel("Sample")
 
@@ -30,7 +29,7 @@ def sample(
 
     map_ = LabelMap.of(labels)
     check_points_target(output, map_.georef, overwrite)
-    with showing_progress(quiet) as progress, reporting("sample", progress):
+    with showing_progress(quiet, "sample"):
         points = sample_points(
             map_, n_points, min_per_class=min_per_class, random_state=random_state
         )
