@@ -58,7 +58,7 @@ def measure(paths: list[Path], means: np.ndarray, truth: np.ndarray) -> tuple[fl
     with feature_blocks(pixels, RECIPE, rule.halo) as blocks:
         iteration = seconds(lambda: blocks.reduce(block_sums, rule))
     outputs, found = {"labels": ImageSpec(np.uint8)}, np.zeros_like(truth)
-    images = map_features(pixels, RECIPE, rule.halo, block_outputs, (rule, False, False), outputs)
+    images = map_features(pixels, RECIPE, rule.halo, block_outputs, (rule,), outputs)
     mapping = seconds(lambda: np.copyto(found, images["labels"].compute()))
     return iteration, mapping, float(np.mean(found == truth + 1))
 

@@ -49,9 +49,9 @@ def pixels_of(chunks, path):
 def test_mapped_blocks_leave_no_seam(path, chunks, recipe):
     pixels = pixels_of(chunks, path)
     outputs = {"labels": ImageSpec(np.uint8), "probability": ImageSpec(np.float32, (4,))}
-    images = map_features(pixels, recipe, RULE.halo, block_outputs, (RULE, False, True), outputs)
+    images = map_features(pixels, recipe, RULE.halo, block_outputs, (RULE, "probability"), outputs)
     assert images["labels"].chunks == pixels.grid
-    expected = block_outputs(block_of(SCENE.matrices, recipe, RULE.halo), RULE, False, True)
+    expected = block_outputs(block_of(SCENE.matrices, recipe, RULE.halo), RULE, "probability")
     for name, found in dask.compute(images)[0].items():
         np.testing.assert_array_equal(found, expected[name], strict=True)
 

@@ -52,8 +52,10 @@ def cube(kind, matrices=SERIES.matrices, layout=I2):
 @every_cube
 def test_a_series_has_the_same_map_in_any_chunks(kind):
     outputs = {"labels": ImageSpec(np.uint8), "confidence": ImageSpec(np.float32)}
-    found = map_features(cube(kind), RECIPE, RULE.halo, block_outputs, (RULE, True, False), outputs)
-    expected = block_outputs(SERIES.block(RECIPE, RULE.halo), RULE, True, False)
+    found = map_features(
+        cube(kind), RECIPE, RULE.halo, block_outputs, (RULE, "confidence"), outputs
+    )
+    expected = block_outputs(SERIES.block(RECIPE, RULE.halo), RULE, "confidence")
     np.testing.assert_array_equal(expected["labels"] > 0, SERIES.valid)
     for name, image in found.items():
         np.testing.assert_array_equal(image.compute(), expected[name], strict=True)

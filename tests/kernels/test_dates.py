@@ -38,12 +38,30 @@ def test_a_pass_agrees_with_the_reference(layout, n_dates, prior, texture):
     rule, valid = Rule(series.coefficients, prior, 2 if prior else 0, dense=True), series.valid
     block = series.block(recipe_of(layout), rule.halo)
     expected = responsibilities_of(series.scores(), valid, rule)
-    outputs = block_outputs(block, rule, False, True)
+    outputs = block_outputs(block, rule, "probability")
     np.testing.assert_allclose(outputs["probability"][:, valid].T, expected, atol=3e-4)
     np.testing.assert_array_equal(outputs["labels"] > 0, valid)
     sums = block_sums(block, rule)
     assert_sums(sums, series, expected)
     assert (sums + sums).counts.sum() == pytest.approx(2 * valid.sum(), rel=1e-12)
+
+
+@both_densities
+def test_the_pruned_pass_stays_near_the_reference(texture):
+    series = Series.of((60, 70), 3, I2, n_classes=12, texture=texture)
+    rule, valid = Rule(series.coefficients, Neighbourhood(2, 0.1), 2), series.valid
+    block = series.block(recipe_of(I2), rule.halo)
+    expected = responsibilities_of(series.scores(), valid, rule)
+    outputs = block_outputs(block, rule, "probability")
+    found = outputs["probability"][:, valid].T
+    # Only pruning leaves a zero where the reference has this much.
+    assert (found[expected > 1e-6] == 0).any()
+    assert np.abs(found - expected).sum(axis=1).mean() < 5e-3
+    assert np.mean(outputs["labels"][valid] == expected.argmax(axis=1) + 1) >= 0.999
+    sums = block_sums(block, rule)
+    assert np.abs(sums.counts - expected.sum(axis=0)).sum() < 2e-3 * valid.sum()
+    # The sums are those of the very responsibilities that the map has.
+    assert_sums(sums, series, found.astype(float))
 
 
 @both_densities

@@ -20,7 +20,7 @@ from tests.kernels.harness import (
 from tests.reference import filters, labels, scenes
 from tests.reference.densities import log_det
 from vbwmm_dask.kernels.features.pipeline import compute_features
-from vbwmm_dask.kernels.simd.image import aligned_zeros, planes_of
+from vbwmm_dask.kernels.simd.image import planes_of
 from vbwmm_dask.kernels.ve_step import mixture
 from vbwmm_dask.kernels.ve_step.interface import Neighbourhood
 from vbwmm_dask.kernels.ve_step.passes import (
@@ -42,7 +42,7 @@ def assert_pass_agrees(scene, layout, prior=None, sweeps=0):
     block, valid = block_of(scene.matrices, recipe_of(layout), rule.halo), scene.valid
     expected = responsibilities_of(true_scores(scene), valid, rule)
 
-    outputs = block_outputs(block, rule, True, True)
+    outputs = block_outputs(block, rule, "confidence", "probability")
     probability = outputs["probability"][:, valid].T
     np.testing.assert_allclose(probability, expected, atol=3e-4)
     np.testing.assert_array_equal(outputs["labels"][valid], probability.argmax(axis=1) + 1)
@@ -67,7 +67,7 @@ def test_scores_are_the_log_density(layout, texture):
     scene = scenes.fields((19, 31), 5, layout.dim, layout.has_phase, texture=texture, holes=0.1)
     image = block_of(scene.matrices, recipe_of(layout)).plain
     used, scores = true_coefficients(scene, layout), planes_of(8, image.size)
-    mixture.score(image.planes, 0, image.size, used.packed(), scores, aligned_zeros(0, 0, 0, 0))
+    mixture.score(image.planes, 0, image.size, used.packed(), scores)
     found = image.grid(scores)[:5, scene.valid].T * np.log(2)
     np.testing.assert_allclose(found, true_scores(scene), 1e-5, 1e-4)
 
@@ -133,7 +133,7 @@ def test_outliers_get_a_class(texture, prior):
     scene.matrices[3, 3] *= 1e12
     scene.matrices[12, 12] *= 1e-12
     rule = Rule(true_coefficients(scene, C3), prior, 2 if prior else 0)
-    found = block_outputs(block_of(scene.matrices, recipe_of(C3), rule.halo), rule, False, True)
+    found = block_outputs(block_of(scene.matrices, recipe_of(C3), rule.halo), rule, "probability")
     expected = responsibilities_of(true_scores(scene), scene.valid, rule)
     np.testing.assert_allclose(found["probability"].reshape(3, -1).T, expected, atol=1e-3)
 
@@ -157,14 +157,14 @@ def test_blocks_with_their_halos_give_the_whole_exactly(radius, sweeps, texture)
     rule = Rule(true_coefficients(scene, C3), Neighbourhood(radius, 0.1), sweeps)
     halo, recipe = rule.halo, recipe_of(C3)
     whole = block_of(scene.matrices, recipe, halo)
-    probability = block_outputs(whole, rule, False, True)["probability"]
+    probability = block_outputs(whole, rule, "probability")["probability"]
     raw = np.pad(C3.to_planes(scene.matrices), [(0, 0), (halo, halo), (halo, halo)])
     parts = []
     for top, bottom in ((0, 22), (22, 23), (23, 45)):
         for left, right in ((0, 32), (32, 70)):
             padded = raw[None, :, top : bottom + 2 * halo, left : right + 2 * halo]
             block = compute_features(padded, recipe, halo)
-            found = block_outputs(block, rule, False, True)["probability"]
+            found = block_outputs(block, rule, "probability")["probability"]
             np.testing.assert_array_equal(found, probability[:, top:bottom, left:right])
             parts.append(block_sums(block, rule))
     total, expected = sum(parts[1:], parts[0]), block_sums(whole, rule)

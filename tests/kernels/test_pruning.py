@@ -22,7 +22,7 @@ def crowded(shape, texture=None, n_classes=32):
 
 def assert_near_the_dense_pass(block, rule):
     dense = replace(rule, dense=True)
-    found, expected = (block_outputs(block, r, False, True) for r in (rule, dense))
+    found, expected = (block_outputs(block, r, "probability") for r in (rule, dense))
     assert np.mean(found["labels"] == expected["labels"]) >= 0.999
     assert np.nanmean(found["probability"] == 0) > 0.5
     assert np.nanmean(np.abs(found["probability"] - expected["probability"]).sum(axis=0)) < 5e-3
@@ -63,12 +63,14 @@ def test_no_cut_into_blocks_changes_a_bit(radius, n_classes):
     scene = crowded((50, 310), n_classes=n_classes)
     rule = Rule(true_coefficients(scene, C3), Neighbourhood(radius, 0.1), 2)
     halo, recipe = rule.halo, recipe_of(C3)
-    whole = block_outputs(block_of(scene.matrices, recipe, halo), rule, False, True)["probability"]
+    whole = block_outputs(block_of(scene.matrices, recipe, halo), rule, "probability")[
+        "probability"
+    ]
     raw = np.pad(C3.to_planes(scene.matrices), [(0, 0), (halo, halo), (halo, halo)])
     for top, bottom in ((0, 23), (23, 50)):
         for left, right in ((0, 1), (1, 38), (38, 101), (101, 310)):
             padded = raw[None, :, top : bottom + 2 * halo, left : right + 2 * halo]
-            found = block_outputs(compute_features(padded, recipe, halo), rule, False, True)
+            found = block_outputs(compute_features(padded, recipe, halo), rule, "probability")
             np.testing.assert_array_equal(found["probability"], whole[:, top:bottom, left:right])
 
 
@@ -77,9 +79,9 @@ def test_a_class_has_the_responsibilities_of_its_components(prior):
     scene, assignments = crowded((40, 45)), np.arange(32) * 7 % 5
     rule = Rule(true_coefficients(scene, C3), prior, 2 if prior else 0)
     block = block_of(scene.matrices, recipe_of(C3), rule.halo)
-    own = block_outputs(block, rule, False, True)["probability"]
+    own = block_outputs(block, rule, "probability")["probability"]
     grouped = replace(rule, assignments=tuple(assignments))
-    found = block_outputs(block, grouped, True, True, True)
+    found = block_outputs(block, grouped, "confidence", "probability", "components")
     np.testing.assert_array_equal(found["components"], (own.argmax(axis=0) + 1) * scene.valid)
     expected = [own[assignments == owner].sum(axis=0) for owner in range(5)]
     np.testing.assert_allclose(found["probability"], expected, atol=1e-6)

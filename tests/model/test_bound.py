@@ -77,7 +77,7 @@ def test_an_iteration_and_its_bound_agree_with_the_reference(layout, looks_model
         textures = [own.textures(pixels, t) for own, t in zip(old, before.texture[0], strict=True)]
     rule = Rule(before.coefficients(), Neighbourhood(2, ALPHA0) if spatial else None, 2 * spatial)
     block = block_of(scene.matrices, recipe_of(layout), rule.halo)
-    found = block_outputs(block, rule, False, True)["probability"][:, scene.valid].T.astype(float)
+    found = block_outputs(block, rule, "probability")["probability"][:, scene.valid].T.astype(float)
     if not spatial:
         scores = expected_terms(old, pixels, textures, before.texture)
         scores += labels.expected_log_weights(ALPHA0 + start.sum(axis=0))

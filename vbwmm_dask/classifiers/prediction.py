@@ -113,7 +113,7 @@ def classify(
         n_features = parts[0].n_dates * (recipe.layout.n_planes + 2)
         outputs["components"] = ImageSpec(np.uint8)
         outputs["features"] = ImageSpec(np.float32, (n_features,))
-    arguments = recipe.quality_mask, name, rule, confidence, probability, for_report
+    arguments = recipe.quality_mask, name, rule, *(key for key in outputs if key != "features")
     maps = [
         map_features(part, recipe, rule.halo, _reported_outputs, arguments, outputs)
         for part in parts

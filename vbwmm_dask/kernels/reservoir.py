@@ -13,7 +13,7 @@ from operator import add
 import numpy as np
 
 from vbwmm_dask.kernels.features.pipeline import Features
-from vbwmm_dask.kernels.simd.image import Image, core_of
+from vbwmm_dask.kernels.simd.image import core_of
 from vbwmm_dask.kernels.ve_step.interface import Coefficients, least_distances
 
 _GOLDEN = 0x9E3779B97F4A7C15
@@ -82,27 +82,20 @@ def valid_cells(block: Features, side: int, limit: int, seed: int) -> Reservoir:
     return Reservoir.in_block(block, found, limit, seed)
 
 
-def outlier_mask(
-    image: Image, distances: Coefficients, threshold: float, radius: int
-) -> np.ndarray:
-    """The pixels far from every class, if two thirds of their window are too.
-
-    Far is beyond `threshold` on any date, by the scores of `distances`. The mask is smaller than
-    the image by `radius` on every side.
-    """
-    far = least_distances(image, distances) > threshold
-    rows, cols, side = image.rows - 2 * radius, image.cols - 2 * radius, 2 * radius + 1
-    columns = reduce(add, (far[dy : dy + rows].view(np.uint8) for dy in range(side)))
-    n_far = reduce(add, (columns[:, dx : dx + cols] for dx in range(side)))
-    return far[core_of(radius)] & (3 * n_far >= 2 * side**2)
-
-
 def find_outliers(
     block: Features, distances: Coefficients, threshold: float, limit: int, seed: int
 ) -> Reservoir:
-    """Pixels that no class explains, with their features. Given a halo, lone ones do not count."""
+    """Pixels that no class explains, with their features.
+
+    They lie beyond `threshold` from every class on some date, by the scores of `distances`. Given a
+    halo, so must two thirds of their 3×3 window.
+    """
     radius = min(block.halo, 1)
-    mask = outlier_mask(block.plain, distances, threshold, radius)[core_of(block.halo - radius)]
+    far = (least_distances(block.plain, distances) > threshold)[core_of(block.halo - radius)]
+    (rows, cols), side = block.core_shape, 2 * radius + 1
+    columns = reduce(add, (far[dy : dy + rows].view(np.uint8) for dy in range(side)))
+    n_far = reduce(add, (columns[:, dx : dx + cols] for dx in range(side)))
+    mask = far[core_of(radius)] & (3 * n_far >= 2 * side**2)
     # This is ten times as fast as `argwhere`.
     found = np.column_stack(np.divmod(np.flatnonzero(mask), mask.shape[1]))
     places = Reservoir.in_block(block, found + block.origin, limit, seed)

@@ -1,6 +1,7 @@
 """Masking, determinants and inverses of each pixel's matrix.
 
 Arrays are (plane or feature, pixel) of one date, and `start` and `stop` are flat pixel indices.
+Intensities are a matrix of 1×1 blocks, so determinants and inverses take the `diagonal` of a block.
 """
 
 import numpy as np
@@ -94,27 +95,13 @@ def log_determinants(features: np.ndarray, start: int, stop: int, diagonal: tupl
     """
     n_planes, stride = features.shape[0] - 2, features.shape[1]
     for at in range(start, stop, LANES):
-        bits, pivots = splat(0), pivots_of(features, at, stride, diagonal)
-        for p in range(len(diagonal)):
-            power = load(features, diagonal[p] * stride + at)
-            least = maximum(power, power * -1) * _SINGULAR_PIVOT
-            bits += if_above(pivots[p], least, log2(pivots[p]), np.nan)
-        valid = load(features, n_planes * stride + at)
-        store(features, (n_planes + 1) * stride + at, if_above(valid, 0, bits * np.log(2.0), 0))
-
-
-@lean_kernel
-def log_products(features: np.ndarray, start: int, stop: int) -> None:
-    """`log_determinants` for intensities.
-
-    NumPy twin: `tests.reference.densities.log_det`.
-    """
-    n_planes, stride = features.shape[0] - 2, features.shape[1]
-    for at in range(start, stop, LANES):
         bits = splat(0)
-        for plane in range(n_planes):
-            power = load(features, plane * stride + at)
-            bits += if_above(power, 0, log2(power), np.nan)
+        for first in range(0, n_planes, len(diagonal) ** 2):
+            pivots = pivots_of(features, first * stride + at, stride, diagonal)
+            for p in range(len(diagonal)):
+                power = load(features, (first + diagonal[p]) * stride + at)
+                least = maximum(power, power * -1) * _SINGULAR_PIVOT
+                bits += if_above(pivots[p], least, log2(pivots[p]), np.nan)
         valid = load(features, n_planes * stride + at)
         store(features, (n_planes + 1) * stride + at, if_above(valid, 0, bits * np.log(2.0), 0))
 
@@ -125,6 +112,8 @@ def invert(planes: np.ndarray, start: int, stop: int, diagonal: tuple) -> None:
 
     NumPy twin: `tests.reference.densities.trace_ratio`.
     """
-    for at in range(start, stop, LANES):
-        for plane, weight in enumerate(inverse_of(planes, at, planes.shape[1], diagonal)):
-            store(planes, plane * planes.shape[1] + at, weight)
+    stride = planes.shape[1]
+    for first in range(0, len(planes), len(diagonal) ** 2):
+        for at in range(first * stride + start, first * stride + stop, LANES):
+            for plane, weight in enumerate(inverse_of(planes, at, stride, diagonal)):
+                store(planes, plane * stride + at, weight)

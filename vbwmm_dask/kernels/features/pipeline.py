@@ -80,7 +80,7 @@ class Features:
 
     @property
     def valid_core(self) -> np.ndarray:
-        return self.plain.grid(self.plain.valid)[core_of(self.halo)] > 0
+        return (self.plain.pixels[:, VALID, *core_of(self.halo)] > 0).max(axis=0)
 
     @cached_property
     def n_valid(self) -> int:
@@ -137,8 +137,7 @@ class _TileFeatures:
 
     def __init__(self, recipe: Recipe, rows: int, cols: int) -> None:
         self._recipe = recipe
-        self._layout = recipe.layout
-        self._diagonal = np.array(recipe.layout.diagonal)
+        self._block_diagonal = tuple(recipe.layout.diagonal) if recipe.layout.has_phase else (0,)
         scratch = Image.zeros((4, recipe.layout.n_planes + 2), rows * bool(recipe.blur), cols)
         self._masked, self._averaged, self._inverses, self._weighted = scratch.data
         self._conversion = np.array(recipe.source_layout.diagonal), recipe.change.astype(np.float32)
@@ -168,10 +167,7 @@ class _TileFeatures:
 
     def _repair(self, data: np.ndarray, start: int, stop: int) -> np.ndarray:
         """Write ln|C|, flooring the eigenvalues of matrices that have none. Return where."""
-        if self._layout.has_phase:
-            matrices.log_determinants(data, start, stop, tuple(self._diagonal))
-        else:
-            matrices.log_products(data, start, stop)
+        matrices.log_determinants(data, start, stop, self._block_diagonal)
         failed = np.isnan(data[LOG_DET, start:stop])
         if failed.any():
             floor_eigenvalues(data, start + np.flatnonzero(failed), self._elements)
@@ -182,11 +178,7 @@ class _TileFeatures:
         radius = self._recipe.similarity_radius
         start, stop = image.inner(self._recipe.averaging_halo)
         self._box_means(image, image.data[:LOG_DET], radius, self._inverses)
-        if self._layout.has_phase:
-            matrices.invert(self._inverses, start, stop, tuple(self._diagonal))
-        else:
-            means = self._inverses[:VALID, start:stop]
-            np.reciprocal(means, out=means, where=means > 0)
+        matrices.invert(self._inverses[:VALID], start, stop, self._block_diagonal)
         shifts = averaging.window_offsets(radius) @ [image.pitch, 1]
         averaging.similarity_means(image.data, self._inverses, start, stop, shifts, self._weighted)
         return Image(self._weighted, image.rows, image.cols)
@@ -204,7 +196,7 @@ class _TileFeatures:
         choice = self._recipe.filter
         # Three overlapping sub-windows span the window: 3 pixels wide and 2 apart in a 7×7 one.
         sub_radius = max((choice.radius - 1) // 2, 1)
-        span = np.stack([image.data[self._diagonal].sum(axis=0), image.data[VALID]])
+        span = np.stack([image.data[self._recipe.layout.diagonal].sum(axis=0), image.data[VALID]])
         local, taps = np.zeros_like(span), _box_taps(sub_radius)
         smoothing.window_sums(span, image.size, image.pitch, taps, local)
         averaging.refined_lee(

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from vbwmm_dask.core.layout import VALID
 from vbwmm_dask.kernels.simd.vector import LANES
 
 Window = tuple[slice, slice]
@@ -73,12 +72,6 @@ class Image:
     def planes(self) -> np.ndarray:
         """The planes of all dates, one after another."""
         return self.data.reshape(-1, self.data.shape[-1])
-
-    @property
-    def valid(self) -> np.ndarray:
-        """Of features, as (pixel,): 1 where any date holds data, else 0."""
-        valid = self.data[:, VALID, : self.size]
-        return valid[0] if len(valid) == 1 else valid.max(axis=0)
 
     def inner(self, margin: int) -> tuple[int, int]:
         """The flat range of the rows that lie `margin` inside."""

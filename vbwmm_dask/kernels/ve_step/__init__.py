@@ -7,6 +7,6 @@ without ⟨ln π⟩ under the spatial prior.
 - `passes`: the functions that dask calls on a block. Start here.
 - `sample`: the same on the sample's tiles, on the driver.
 - `interface`: what a pass takes and gives.
-- `mixture`: scores, and the whole pass without the spatial prior.
-- `solver`, `stream`, `sweeps`, `sparse_rows`: the pass with the spatial prior, from the outside in.
+- `mixture`: scores, and the running sums.
+- `solver`, `stream`, `sweeps`, `sparse_rows`: the pass, from the outside in.
 """

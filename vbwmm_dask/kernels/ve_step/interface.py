@@ -72,7 +72,7 @@ class Neighbourhood:
     """The spatial label prior: a window's radius, and the Dirichlet concentration.
 
     With `keeps_lines`, a pass starts from the wide window's class only where that fits the nearest
-    pixels too. Models of formats 1 and 2 do without.
+    pixels too. The paper's method does without, and so do models of formats 1 and 2.
     """
 
     radius: int
@@ -130,14 +130,3 @@ def least_distances(image: Image, used: Coefficients) -> np.ndarray:
     packed, least = used.packed(), np.empty(image.size, np.float32)
     mixture.least_distances(image.planes, packed, planes_of(len(packed.linear), RUN), least)
     return image.grid(least) * np.float32(1 / BITS_PER_NAT)
-
-
-def independent_sums(image: Image, used: Coefficients) -> Sums:
-    """The VE step of a whole image without the spatial prior."""
-    used.check_fits(image)
-    packed, accumulator, width = used.packed(), used.new_accumulator(), RUN + LANES
-    (n_dates, n_textured), n_classes = packed.tail.shape, len(packed.linear)
-    scores, resp = planes_of(n_classes, RUN), aligned_zeros(n_classes, width)
-    by_date, valid = aligned_zeros(n_dates, 2, n_textured, width), image.valid.reshape(1, -1)
-    entropy = mixture.global_pass(image.planes, valid, packed, scores, by_date, resp, accumulator)
-    return Sums.of(accumulator, used, entropy)

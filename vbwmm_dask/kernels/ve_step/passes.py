@@ -12,7 +12,7 @@ import numpy as np
 from vbwmm_dask.kernels.features.freeman_durden import N_MECHANISMS, freeman_durden
 from vbwmm_dask.kernels.features.pipeline import Features
 from vbwmm_dask.kernels.simd.image import Image, Window, core_of, tiles
-from vbwmm_dask.kernels.ve_step.interface import Coefficients, Neighbourhood, Sums, independent_sums
+from vbwmm_dask.kernels.ve_step.interface import Coefficients, Neighbourhood, Sums
 from vbwmm_dask.kernels.ve_step.solver import EXACT, PRUNED, Solver, Tile
 from vbwmm_dask.kernels.ve_step.solver import halo_of as halo_of
 
@@ -20,10 +20,11 @@ from vbwmm_dask.kernels.ve_step.solver import halo_of as halo_of
 MAX_RADIUS = 7
 MAX_SWEEPS = 16
 # With no more classes than this, a spatial pass has too little to skip to be worth an error.
-# Models without `keeps_lines`, as those of formats 1 and 2, keep their maps with the second count.
+# The second count is for a prior without `keeps_lines`, whose saved models must keep their maps.
 _FEW_CLASSES, _FEW_CLASSES_WITHOUT_LINES = 4, 8
 # A score that no class recovers from, yet finite in float32.
 _BARRED = -1e30
+_PROBABILITIES = {"confidence", "probability"}
 
 
 @dataclass(frozen=True)
@@ -74,10 +75,7 @@ def _sums_of(block: Features, rule: Rule, image: Image, used: Coefficients) -> S
 
 def block_sums(block: Features, rule: Rule) -> Sums:
     """The VE step on a block: the sums over its core, and its parts of the bound."""
-    if block.halo == rule.halo == 0:
-        sums = independent_sums(block.weighted, rule.coefficients)
-    else:
-        sums = _sums_of(block, rule, block.weighted, rule.coefficients)
+    sums = _sums_of(block, rule, block.weighted, rule.coefficients)
     return replace(sums.totalling(block.n_valid), n_repaired=block.n_repaired)
 
 
@@ -96,49 +94,39 @@ def block_sums_unweighted(block: Features, rule: Rule) -> Sums:
 
 def block_labels(block: Features, rule: Rule) -> np.ndarray:
     """Each pixel's most probable class from 1, or 0 where it is invalid."""
-    return block_outputs(block, rule, with_confidence=False, with_probability=False)["labels"]
+    return block_outputs(block, rule)["labels"]
 
 
-def block_outputs(
-    block: Features,
-    rule: Rule,
-    with_confidence: bool,
-    with_probability: bool,
-    with_components: bool = False,
-) -> dict[str, np.ndarray]:
-    """`labels`; and as asked `confidence` and `probability` (class, y, x), NaN where invalid.
+def block_outputs(block: Features, rule: Rule, *names: str) -> dict[str, np.ndarray]:
+    """A block's `labels`, and the other images that are named.
 
-    `components` are the labels as if each component were a class.
+    `confidence` and `probability` (class, y, x) are NaN where a pixel is invalid. `components` are
+    the labels as if each component were a class.
     """
     if rule.coefficients.mechanisms is not None:
-        return _outputs_by_mechanism(
-            block, rule, with_confidence, with_probability, with_components
-        )
-    shape, solver = block.core_shape, rule.solver()
+        return _outputs_by_mechanism(block, rule, *names)
+    solver, outputs = rule.solver(), {}
     assignments = np.array(rule.assignments or range(rule.coefficients.n_classes))
-    outputs: dict[str, np.ndarray] = {"labels": np.zeros(shape, np.uint8)}
-    if with_components:
-        outputs["components"] = np.zeros(shape, np.uint8)
-    if with_confidence:
-        outputs["confidence"] = np.empty(shape, np.float32)
-    if with_probability:
-        outputs["probability"] = np.empty((assignments.max() + 1, *shape), np.float32)
+    for name in ("labels", *names):
+        classes = [assignments.max() + 1] if name == "probability" else []
+        dtype = np.float32 if name in _PROBABILITIES else np.uint8
+        outputs[name] = np.zeros((*classes, *block.core_shape), dtype)
     for tile, core in _tiles_with_data(block, rule):
-        found = solver.classify(tile, assignments, with_probability, with_components)
+        found = solver.classify(tile, assignments, names)
         for name, image in outputs.items():
             image[..., *core] = found[name]
-    for name in outputs.keys() & {"confidence", "probability"}:
+    for name in outputs.keys() & _PROBABILITIES:
         np.copyto(outputs[name], np.nan, where=outputs["labels"] == 0)
     return outputs
 
 
-def _outputs_by_mechanism(block: Features, rule: Rule, *wanted: bool) -> dict[str, np.ndarray]:
+def _outputs_by_mechanism(block: Features, rule: Rule, *names: str) -> dict[str, np.ndarray]:
     """A pixel chooses among the classes of its dominant mechanism; among all if there are none."""
     used, outputs = rule.coefficients, dict[str, np.ndarray]()
     dominant = freeman_durden(block.plain.pixels[0, :, *core_of(block.halo)]).argmax(axis=0)
     for mechanism in range(N_MECHANISMS):
         is_own = np.asarray(used.mechanisms) == mechanism
         own = Coefficients(used.linear, offset=_BARRED * (~is_own & is_own.any()))
-        for name, image in block_outputs(block, replace(rule, coefficients=own), *wanted).items():
+        for name, image in block_outputs(block, replace(rule, coefficients=own), *names).items():
             outputs[name] = np.where(dominant == mechanism, image, outputs.get(name, image))
     return outputs

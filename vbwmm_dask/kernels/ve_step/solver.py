@@ -152,14 +152,13 @@ class Solver:
             labels[inner] = outputs.labels[inner]
         return sums
 
-    def classify(
-        self, tile: Tile, assignments: np.ndarray, with_probability: bool, with_components: bool
-    ) -> dict[str, np.ndarray]:
-        """The core's images, named as in `block_outputs`. Those not asked for are empty."""
+    def classify(self, tile: Tile, assignments: np.ndarray, names: tuple) -> dict[str, np.ndarray]:
+        """The core's images, named as in `block_outputs`. Those not named may be empty."""
         scored = self._scored(tile, tile.image, self._coefficients)
         no_sums = Accumulator(np.zeros((0, 0, 0)), aligned_zeros(0, 0, 0, 0))
-        outputs = _outputs(tile, scored, no_sums, assignments, tile.rows if with_probability else 1)
-        if with_components:
+        n_rows = tile.rows if "probability" in names else 1
+        outputs = _outputs(tile, scored, no_sums, assignments, n_rows)
+        if "components" in names:
             outputs = outputs._replace(components=np.zeros_like(outputs.labels))
         self._run(tile, outputs)
         images = {"labels": outputs.labels, "confidence": outputs.peaks}
@@ -208,7 +207,6 @@ class Solver:
             ),
             scores=aligned_zeros(round_up(n_classes, CLASS_GROUP), SCORED_AT_ONCE),
             zeros=aligned_zeros(n_classes * pitch),
-            nothing=aligned_zeros(0, 0, 0, 0),
         )
 
 

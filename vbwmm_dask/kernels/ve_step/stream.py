@@ -49,7 +49,6 @@ class Memory(NamedTuple):
     scratch: Scratch
     scores: np.ndarray
     zeros: np.ndarray  # A row of entries.
-    nothing: np.ndarray  # A `by_date` that keeps nothing.
 
 
 class Outputs(NamedTuple):
@@ -121,7 +120,7 @@ def _add_planes(
 def _add_sums(
     y: int, n_listed: int, resp: np.ndarray, outputs: Outputs, masks: Masks, scratch: Scratch
 ) -> None:
-    """Add the sums of `global_pass` over the row's counted pixels."""
+    """Add the terms of `Sums.by_class` and `Sums.counts` for the row's counted pixels."""
     summed, lanes, pitch = outputs.summed, outputs.accumulator.lanes, masks.columns.shape[1]
     features, n_dates, plane = summed.features, len(summed.packed.tail), summed.features.shape[1]
     n_slots, n_classes, n_columns, _ = lanes.shape
@@ -218,11 +217,11 @@ def spatial_pass(
 
     NumPy twin: `tests.reference.labels.spatial_pass`.
     """
-    relative, messages, resp, masks, scratch, scores, zeros, nothing = memory
+    relative, messages, resp, masks, scratch, scores, zeros = memory
     radius, first, end = len(prior.taps) - 1, outputs.margin, n_rows - outputs.margin
     entropy, dirichlet, is_summed = 0.0, 0.0, outputs.accumulator.lanes.size > 0
     for front in range(n_rows):
-        score_row(front, scored, prior.best_score, relative, masks, scratch.lanes, scores, nothing)
+        score_row(front, scored, prior.best_score, relative, masks, scratch.lanes, scores)
         if front >= 2 * radius:
             weigh_row(front - radius, prior.taps, masks)
         for sweep in range(0 if restart else 1, n_sweeps + 1):
@@ -257,10 +256,10 @@ def independent_pass(
 
     NumPy twin: `tests.reference.labels.independent_pass`.
     """
-    relative, _, resp, masks, scratch, scores, _, nothing = memory
+    relative, _, resp, masks, scratch, scores, _ = memory
     entropy, best, is_summed = 0.0, np.float32(0), outputs.accumulator.lanes.size > 0
     for y in range(outputs.margin, n_rows - outputs.margin):
-        score_row(y, scored, best, relative, masks, scratch.lanes, scores, nothing)
+        score_row(y, scored, best, relative, masks, scratch.lanes, scores)
         n, own = list_none(best, scratch), relative.values[0]
         entropy += normalise(y, n, own, best, last_gap, n, is_summed, resp, masks, scratch)
         _deliver(y, resp, outputs, masks, scratch)

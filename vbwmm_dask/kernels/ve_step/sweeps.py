@@ -122,7 +122,6 @@ def score_row(
     masks: Masks,
     lanes: np.ndarray,
     scores: np.ndarray,
-    no_by_date: np.ndarray,
 ) -> None:
     """Write the row's validity and its relative scores, which are 0 where there is no data.
 
@@ -135,7 +134,7 @@ def score_row(
     out, own_valid = relative.values[y % len(relative.values)], row_at(masks.valid, y)
     for run in range(0, pitch, SCORED_AT_ONCE):
         count = min(SCORED_AT_ONCE, pitch - run)
-        score(features, at + run, count, packed, scores, no_by_date)
+        score(features, at + run, count, packed, scores)
         for i in range(0, count, LANES):
             column, valid = run + i, splat(0)
             for f in range(n_features + VALID, len(features), n_features):
