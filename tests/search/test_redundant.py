@@ -30,6 +30,17 @@ def test_a_band_is_a_border_only_if_its_value_lies_between_its_sides(decibels, i
     assert found.tolist() == [False, False, is_border]
 
 
+@pytest.mark.parametrize("is_mix", [True, False], ids=["mix", "field"])
+@pytest.mark.parametrize("decibels", [2, 4, 10])
+def test_a_wide_band_is_a_border_only_if_it_scatters_like_a_mix_of_its_sides(decibels, is_mix):
+    labels = np.tile(np.repeat([1, 3, 2], [22, 10, 22]), (1, 54, 1))
+    sums = sums_of([0, decibels, decibels / 2], [1188, 1188, 540])
+    if is_mix:
+        sums[:, 2] = sums_of([0, decibels], [270, 270]).sum(axis=1)
+    found = are_borders(Posterior.from_groups(PRIOR, sums), labels, 120, 0.7)
+    assert found.tolist() == [False, False, is_mix]
+
+
 @pytest.mark.parametrize(
     ("decibels", "looks", "is_border"),
     [(-3, 2, True), (-3, 5, False), (-9, 2, False)],

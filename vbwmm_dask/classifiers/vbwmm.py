@@ -282,7 +282,7 @@ class VBWMM(Classifier):
 def _sample_of(
     prepared: Prepared, window: Neighbourhood | None, progress: Progress, dense: bool
 ) -> SampleIterations:
-    features, blur = prepared.weighted, prepared.recipe.blur
+    features, blur = prepared.weighted, prepared.recipe.filter.radius
     tiles = SampleTiles(features, prepared.corners, blur, prepared.seed, prepared.n_pixels)
     ve_step = CarriedSample(features, window, local_threads(), dense)
     return SampleIterations(tiles, ve_step, progress)

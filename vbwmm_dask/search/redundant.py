@@ -15,10 +15,8 @@ from vbwmm_dask.search import constants
 from vbwmm_dask.search.kmeans import chains_of
 from vbwmm_dask.search.sample import SampleIterations
 
-# The spatial prior lets a blend take a band up to this wide along a border.
-_WIDEST_BORDER = 6
-# Pixels of two covers that lie 4 dB apart scatter more than this many times as widely as either.
-_MIXED_SCATTER = 1.3
+# The spatial prior lets a blend take a band up to this far to either side of a border.
+_BORDER_REACH = 6
 _TIDYING_ROUNDS = 3
 
 
@@ -103,32 +101,33 @@ def are_borders(
     """Which components have this `share` of their pixels between two others, in place and value.
 
     In `labels` (tile, row, col), a pixel's component c is between those on either side of it, a and
-    b, if (c − a) · (b − c) is clearly positive in log coordinates. A river mixed with its banks has
-    a on both sides. Then b may be any component, if c is looser than a. Such a band is often too
-    wide to see across, so its pixels count twice.
+    b, if (c − a) · (b − c) is clearly positive in log coordinates. A mix of a and b scatters more
+    widely than they do, by half that product. A component with half of that excess is no narrow
+    field, so its sides may be twice as far away. Both may be a: a river mixed with its banks.
     """
-    means, reach = posterior.known_means.swapaxes(0, 1), _WIDEST_BORDER
+    means, reach = posterior.known_means.swapaxes(0, 1), _BORDER_REACH
     # A date that some component lacks cannot place it among the others.
     if not (means := means[:, ~np.isnan(means).any(axis=(0, 2))]).size:
         return np.zeros(len(means), bool)
     points = log_coordinates(posterior.prior.layout, means.reshape(-1, means.shape[-1]))
     points = np.pad(points.reshape(len(means), -1), [(1, 0), (0, 0)], constant_values=np.nan)
-    products = points @ points.T / means.shape[1]
-    limit = np.append(0, _duplicate_limit(posterior, n_samples))
-    # Both are (a, c, b).
+    products, scatter = points @ points.T / means.shape[1], np.append(np.nan, posterior.scatter)
+    # All three are (a, c, b).
     agreement = products[..., None] + products - products.diagonal()[:, None] - products[:, None]
-    votes, scatter = 1 * (agreement > limit[:, None]), np.append(np.nan, posterior.scatter)
+    is_between = agreement > np.append(0, _duplicate_limit(posterior, n_samples))[:, None]
+    is_mix = is_between & (
+        scatter[:, None] - (scatter[:, None, None] + scatter) / 2 > agreement / 4
+    )
     same = np.arange(len(points))
-    votes[same, :, same] = 2 * votes.max(axis=2) * (scatter > _MIXED_SCATTER * scatter[:, None])
-    centre = labels[:, reach:-reach:2, reach:-reach:2]
-    between = np.zeros(centre.shape, int)
-    for before, after in (
-        (labels[:, : -2 * reach : 2, reach:-reach:2], labels[:, 2 * reach :: 2, reach:-reach:2]),
-        (labels[:, reach:-reach:2, : -2 * reach : 2], labels[:, reach:-reach:2, 2 * reach :: 2]),
-    ):
-        between = np.maximum(between, votes[before, centre, after])
-    excess = np.bincount(centre.ravel(), between.ravel() - share, len(points))
-    return excess[1:] > 0
+    is_mix[same, :, same] = is_mix.any(axis=2)
+    padded = np.pad(labels, [(0, 0), (reach, reach), (reach, reach)], "edge")
+    inside = np.s_[:, 2 * reach : -2 * reach : 2, 2 * reach : -2 * reach : 2]
+    own, is_border = padded[inside], np.False_
+    for axis in (1, 2):
+        far_a, a, b, far_b = (np.roll(padded, n * reach, axis)[inside] for n in (2, 1, -1, -2))
+        sides = np.where(a == own, far_a, a), own, np.where(b == own, far_b, b)
+        is_border = is_border | is_between[a, own, b] | is_mix[sides]
+    return np.bincount(own.ravel(), is_border.ravel() - share, len(points))[1:] > 0
 
 
 def have_low_weight(posterior: Posterior, first_rules: bool = False) -> np.ndarray:

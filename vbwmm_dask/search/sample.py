@@ -20,8 +20,9 @@ _SETTLED_TEXTURE = 0.003
 class SampleTiles:
     """Features (tile, date, feature, row, col), and each tile's corner (tile, 2) in the scene.
 
-    `blur` is how many pixels our own averaging has smeared the borders by. `scene_size` counts all
-    the pixels that the tiles were drawn from.
+    `blur` is the radius of our speckle filter. The covariance similarity does not add to it: that
+    averages ln|C| too, so its pixels scatter as widely as before. `scene_size` counts all the
+    pixels that the tiles were drawn from.
     """
 
     features: np.ndarray
