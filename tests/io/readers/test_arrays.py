@@ -64,7 +64,10 @@ def test_structures_and_cells(tmp_path, save):
         cells[index] = matrices()[:, :, *index]
     for variables in ({"data": elements(matrices())}, {"T": cells}, {"T3": {"data": matrices()}}):
         save(tmp_path / "a.mat", variables | LABELS)
-        assert_holds(open_scene(tmp_path / "a.mat"), matrices(), "coherency")
+        if save is save_v73 and "T" in variables:
+            refused(tmp_path / "a.mat", "cell arrays.*Save it with -v7")
+        else:
+            assert_holds(open_scene(tmp_path / "a.mat"), matrices(), "coherency")
 
 
 @pytest.mark.parametrize("save", [savemat, save_v73])

@@ -193,15 +193,10 @@ def _check_airsar(file: File) -> None:
 def raster_product(raster: Any, file: File, prefix: str = "") -> Product:
     """All that GDAL tells of an open raster: its bands, position, date and files."""
     bands = _raster_bands(raster, file, prefix)
-    return Product(
-        file,
-        _FORMATS.get(raster.driver, f"{raster.driver} raster"),
-        dict(zip(_band_names(raster, file), bands, strict=True)),
-        _raster_georef(raster, file),
-        [file, *(_files_behind(raster, set()) if file.is_on_disk else ())],
-        [date_in([raster.tags().get(tag) for tag in _DATE_TAGS])],
-        orbits=[Orbit.stated(raster.tags())],
-    )
+    format = _FORMATS.get(raster.driver, f"{raster.driver} raster")
+    files = [file, *(_files_behind(raster, set()) if file.is_on_disk else ())]
+    date, orbit = date_in([*map(raster.tags().get, _DATE_TAGS)]), Orbit.stated(raster.tags())
+    return Product(file, format, bands, _raster_georef(raster, file), files, [date], orbits=[orbit])
 
 
 def _files_behind(raster: Any, seen: set[str]) -> Iterator[File]:
@@ -214,8 +209,7 @@ def _files_behind(raster: Any, seen: set[str]) -> Iterator[File]:
                 yield from _files_behind(inner, seen)
 
 
-def _raster_bands(raster: Any, file: File, prefix: str = "") -> list[Band]:
-    """Every band of an open raster."""
+def _raster_bands(raster: Any, file: File, prefix: str) -> dict[str, Band]:
     from rasterio.enums import MaskFlags
 
     check_size(raster.shape, file)
@@ -235,18 +229,17 @@ def _raster_bands(raster: Any, file: File, prefix: str = "") -> list[Band]:
     file = replace(file, stamp=file.stamp or uuid.uuid4().hex) if file.is_remote else file.stamped()
     plain = _plain_tiff_planes(raster, file)
     stores: dict[str, BandStore] = {}
-    bands = []
-    for position, dtype in enumerate(raster.dtypes):
+    bands = {}
+    for n, (name, dtype) in enumerate(zip(_band_names(raster, file), raster.dtypes, strict=True)):
         store: BandStore
         if plain and not has_mask:
-            store, index = RawPlanes(file, raster.shape, None, plain[0]), plain[1][position]
+            store, index = RawPlanes(file, raster.shape, None, plain[0]), plain[1][n]
         else:
-            chunks, index = raster.block_shapes[position], position + 1
+            chunks, index = raster.block_shapes[n], n + 1
             store = GdalRaster(file, raster.shape, chunks, prefix, has_mask, known)
-        fills = (raster.nodatavals[position],)
-        coding = Coding(fills, raster.scales[position], raster.offsets[position])
-        unit = _unit(raster, position, file)
-        bands.append(Band(stores.setdefault(dtype, store), index, dtype[0] == "c", coding, unit))
+        coding = Coding((raster.nodatavals[n],), raster.scales[n], raster.offsets[n])
+        unit = _unit(raster, n, file)
+        bands[name] = Band(stores.setdefault(dtype, store), index, dtype[0] == "c", coding, unit)
     return bands
 
 
@@ -308,7 +301,7 @@ def band_labels(names: Sequence[str], file: File) -> list[str]:
 
 
 def _plain_tiff_planes(raster: Any, file: File) -> tuple[str, list[int]] | None:
-    """The type and offsets of a local TIFF's bands, if each is one uncompressed plane.
+    """The type and offsets of a local TIFF's bands, if they are uncompressed planes in a row.
 
     GDAL would load a whole strip for any window, and SNAP writes each band as one strip.
     """
@@ -329,15 +322,10 @@ def _plain_tiff_planes(raster: Any, file: File) -> tuple[str, list[int]] | None:
     if end > file.size():
         raise InputError(f"{file} is truncated: it ends before its last pixels. Copy it again.")
     is_planar = raster.count == 1 or page.planarconfig == 2
-    if page.compression != 1 or page.is_tiled or not is_planar or page.dtype is None:
+    is_plain = page.is_contiguous and counts.sum() == page.nbytes and is_planar
+    if not is_plain or page.dtype is None or page.dtype.name != raster.dtypes[0]:
         return None
-    if page.bitspersample != 8 * page.dtype.itemsize or page.dtype.name != raster.dtypes[0]:
-        return None
-    starts, counts = starts.reshape(raster.count, -1), counts.reshape(raster.count, -1)
-    is_whole = counts.sum(axis=1) == raster.height * raster.width * page.dtype.itemsize
-    if not is_whole.all() or (np.diff(starts) != counts[:, :-1]).any():
-        return None
-    return order + page.dtype.str[1:], starts[:, 0].tolist()
+    return order + page.dtype.str[1:], starts[:: len(starts) // raster.count].tolist()
 
 
 def _raster_georef(raster: Any, file: File) -> Georef:
@@ -349,11 +337,9 @@ def _raster_georef(raster: Any, file: File) -> Georef:
         georef = Georef(points_crs, gcps=points)
         if not 0 < len(points) <= MAX_POINTS:
             # GDAL hides a GeoTIFF's tie points when they are very many.
-            tagged = np.reshape(
-                () if points else tiff_tag(raster, file, "ModelTiepointTag"), (-1, 6)
-            )
-            ties = np.array(georef.gcps)[:, :4] if points else tagged[:, [1, 0, 3, 4]]
-            georef = thinned_control_points(ties, points_crs or raster.crs or "EPSG:4326")
+            tagged = () if points else tiff_tag(raster, file, "ModelTiepointTag")
+            ties = np.array(georef.gcps) if points else np.reshape(tagged, (-1, 6))[:, [1, 0, 3, 4]]
+            georef = thinned_control_points(ties[:, :4], points_crs or raster.crs or "EPSG:4326")
     if georef and is_possible(georef):
         return georef
     if georef or not is_dummy or raster.rpcs or raster.tags(ns="GEOLOCATION"):

@@ -14,7 +14,7 @@ from vbwmm_dask.io.readers.bands.band_sets import layout_named
 from vbwmm_dask.io.readers.bands.dates import date_in
 from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.folders import ARCHIVE_SUFFIXES, dated, products_at
-from vbwmm_dask.io.readers.formats import channel_files, raster, sentinel1
+from vbwmm_dask.io.readers.formats import channel_files, sentinel1
 from vbwmm_dask.io.readers.formats.table import reader_of
 from vbwmm_dask.io.storage.files import File, expanded
 from vbwmm_dask.io.storage.gdal_network import with_gdal_options
@@ -89,7 +89,7 @@ def _as_one_set(files: Sequence[File], options: Options) -> dict[str, File] | No
         if not is_image or reader_of(file) not in (channel_files, *channel_files.PLAIN_FORMATS):
             return None
         product = channel_files.open_alone(file, options)
-        is_pair = is_known_name(file.stem) and raster.is_split_complex(product)
+        is_pair = is_known_name(file.stem) and channel_files.is_split_complex(product)
         if len(product.bands) != 1 and not is_pair:
             return None
         choices = (file.stem, *product.bands, file.parent.name if has_own_folders else "")

@@ -21,6 +21,7 @@ from vbwmm_dask.engine.boxes import Box, ChunkIndex
 from vbwmm_dask.engine.grid import Grid
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.io.readers.bands.dates import shown
+from vbwmm_dask.io.readers.nd_arrays import check_hermitian
 from vbwmm_dask.kernels.features.matrices import ABOVE_FILL
 
 # Fill that is read as decibels, such as −99 or 327, lies beyond these powers.
@@ -28,6 +29,10 @@ _LIKELY = (1e-9, 1e20)
 # Copies of one image agree within this share. Another image's speckle mostly does not.
 _SAME_POWER = 0.05
 _ENOUGH_PIXELS = 100
+_LACKS_CHANNEL = (
+    "A slice or tile{} is left out where one of its channels has only a fill value. To use it, "
+    "take its other channels alone, with --bands."
+)
 _DIFFER = (
     "Images that were joined into one date differ where they overlap, and only one is used there. "
     "If they are different dates, put the dates in their names, or pass --no-mosaic (mosaic=False)."
@@ -93,11 +98,9 @@ class Mosaic(Source):
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
         window = Box(rows.start, cols.start, rows.stop, cols.stop)
-        planes = np.full((self.layout.n_planes, *window.shape), np.nan, np.float32)
         touched = (self.tiles[number] for number in self._under(rows, cols))
         parts = ((t, source.read(*(t.box & window).within(t.box))) for t, source in touched)
-        _overlay(planes, window, parts, self.layout.diagonal, self.layout.has_phase, self.warned)
-        return planes
+        return _overlay(window, self.layout, parts, self.warned)
 
     def is_empty(self, rows: slice, cols: slice) -> bool:
         return not self._under(rows, cols)
@@ -119,33 +122,27 @@ class Mosaic(Source):
 def _overlay_matrices(
     window: Box, layout: Layout, tiles: list[Tile], warned: set[str], *blocks: np.ndarray
 ) -> np.ndarray:
-    dim = layout.dim
-    elements = np.full((dim * dim, *window.shape), np.nan, np.complex64)
-    parts = (block.transpose(2, 3, 0, 1).reshape(-1, *block.shape[:2]) for block in blocks)
-    diagonal = [*range(0, dim * dim, dim + 1)]
-    _overlay(elements, window, zip(tiles, parts, strict=True), diagonal, layout.has_phase, warned)
-    return elements.reshape(dim, dim, *window.shape).transpose(2, 3, 0, 1)
+    for block in blocks if layout.has_phase else ():
+        check_hermitian(block[::8, ::8], "The array")
+    parts = zip(tiles, map(layout.to_planes, blocks), strict=True)
+    return layout.to_matrices(_overlay(window, layout, parts, warned), by_element=True)
 
 
 def _overlay(
-    out: np.ndarray,
-    window: Box,
-    parts: Iterable[tuple[Tile, np.ndarray]],
-    diagonal: list[int],
-    has_phase: bool,
-    warned: set[str],
-) -> None:
-    """Fill `out` (plane, row, col) from the tiles' parts of the window, in the tiles' order.
+    window: Box, layout: Layout, parts: Iterable[tuple[Tile, np.ndarray]], warned: set[str]
+) -> np.ndarray:
+    """The window's planes, from the tiles' parts of it, which come in the tiles' order.
 
     The most complete pixel wins, then the first tile's. Between equal tiles, the brighter wins.
     """
+    out, diagonal = np.full((layout.n_planes, *window.shape), np.nan, np.float32), layout.diagonal
     done: list[Tile] = []
-    whole = (p for p in parts if has_phase or not _lacks_channel(*p, diagonal, warned))
+    whole = (part for part in parts if layout.has_phase or not _lacks_channel(*part, warned))
     for tile, equals in groupby(whole, lambda pair: pair[0]):
         values, *others = (own for _, own in equals)
         for other in others:
             _compare(values, other, warned)
-            ranks = ([_completeness(own, diagonal), *own[diagonal].real] for own in (other, values))
+            ranks = ([_completeness(own, diagonal), *own[diagonal]] for own in (other, values))
             wins = np.zeros(values.shape[1:], bool)
             for new, old in reversed([*zip(*ranks, strict=True)]):
                 wins = (new > old) | ((new == old) & wins)
@@ -158,28 +155,28 @@ def _overlay(
         is_better = not below or _completeness(values, diagonal) > _completeness(held, diagonal)
         np.copyto(held, values, where=is_better)
         done.append(tile)
+    return out
 
 
 @np.errstate(invalid="ignore")
-def _lacks_channel(tile: Tile, values: np.ndarray, diagonal: list[int], warned: set[str]) -> bool:
+def _lacks_channel(tile: Tile, powers: np.ndarray, warned: set[str]) -> bool:
     """Whether a channel has no power, or only 0 dB, where another has speckle. If so, warn."""
-    powers = [values[plane].real for plane in diagonal]
-
-    def has_power(image: np.ndarray) -> bool:
-        return bool(((image > ABOVE_FILL) & (image != 1)).any())
-
-    lit = [own for own in powers if has_power(own[::16, ::16]) or has_power(own)]
+    lit = [own for own in powers if _has_power(own[::16, ::16]) or _has_power(own)]
     if len(lit) in (0, len(powers)) or np.sum(np.abs(np.diff(lit[0])) > 0) < _ENOUGH_PIXELS:
         return False
     time = f" of {shown(np.datetime64(tile.time, 'ns'))}" * bool(tile.time)
-    message = (
-        f"A slice or tile{time} is left out where one of its channels has only a fill value. To "
-        "use it, take its other channels alone, with --bands."
-    )
+    _warn_once(_LACKS_CHANNEL.format(time), warned)
+    return True
+
+
+def _has_power(image: np.ndarray) -> bool:
+    return bool(((image > ABOVE_FILL) & (image != 1)).any())
+
+
+def _warn_once(message: str, warned: set[str]) -> None:
     if message not in warned:
         warn(message)
         warned.add(message)
-    return True
 
 
 def _is_likely(powers: np.ndarray) -> np.ndarray:
@@ -188,7 +185,7 @@ def _is_likely(powers: np.ndarray) -> np.ndarray:
 
 def _completeness(values: np.ndarray, diagonal: list[int]) -> np.ndarray:
     """NaN ranks lowest, then zeros and fill, then a pixel with power in some channels."""
-    powers = values[diagonal].real
+    powers = values[diagonal]
     # One likely power outweighs any number of others, which may be of a scene in odd units.
     ranks = (powers > ABOVE_FILL) + np.int8(len(diagonal) + 1) * _is_likely(powers)
     n_lit = ranks.sum(axis=0, dtype=np.int8) * np.isfinite(values).all(axis=0)
@@ -197,9 +194,7 @@ def _completeness(values: np.ndarray, diagonal: list[int]) -> np.ndarray:
 
 def _compare(one: np.ndarray, other: np.ndarray, warned: set[str]) -> None:
     """Images of one stated time, or of none, are only assumed to be of one pass."""
-    is_shared = _is_likely(one[0].real) & _is_likely(other[0].real)
-    with np.errstate(all="ignore"):
-        differs = np.abs(one[0].real[is_shared] / other[0].real[is_shared] - 1) > _SAME_POWER
-    if _DIFFER not in warned and len(differs) >= _ENOUGH_PIXELS and differs.mean() > 0.5:
-        warn(_DIFFER)
-        warned.add(_DIFFER)
+    is_shared = _is_likely(one[0]) & _is_likely(other[0])
+    differs = np.abs(one[0, is_shared] / other[0, is_shared] - 1) > _SAME_POWER
+    if len(differs) >= _ENOUGH_PIXELS and differs.mean() > 0.5:
+        _warn_once(_DIFFER, warned)

@@ -60,13 +60,7 @@ def _bytes_of(file: File, start: int, stop: int) -> np.memmap | bytes:
 
 
 def raw_band(
-    file: File,
-    shape: tuple[int, int],
-    dtype: str,
-    *,
-    stated_by: str,
-    count: int = 1,
-    offset: int = 0,
+    file: File, shape: tuple[int, int], dtype: str, stated_by: str, count: int = 1, offset: int = 0
 ) -> Band:
     """The first of the `count` bands in a raw file, after checking the file's size.
 

@@ -7,7 +7,6 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from math import prod
 from typing import Any
 from zipfile import ZipFile
 
@@ -36,10 +35,13 @@ def claims(file: File) -> bool:
 
 def open_product(file: File, options: Options) -> Product:
     file, format = file.stamped(), "MATLAB" if file.suffix == ".mat" else "NumPy"
-    stored, cells = _hdf5_variables(file) if file.read(0, 10) == b"MATLAB 7.3" else (None, {})
-    if stored is not None and not cells:
-        dataset = _dataset(stored, file)
-        product = store.list_stored(dataset, file, "hdf5", "", options, format, True)
+    if file.read(0, 10) == b"MATLAB 7.3":
+        with nd_arrays.open_hdf5(file) as root:
+            dataset, has_cells = _dataset(dict(_hdf5_variables(root)), file), "#refs#" in root
+        has_scene = any(v.ndim > 2 or is_known_name(str(name)) for name, v in dataset.items())
+        if has_cells and not (has_scene or options.bands):
+            raise InputError(f"{file} has cell arrays, which cannot be read. Save it with -v7.")
+        product = store.list_stored(dataset, file, "hdf5", "", options, format)
     elif file.suffix == ".npy" and file.is_on_disk:
         array = np.load(file.location, "r", allow_pickle=False)
         dataset = _dataset({file.stem: store.placeholder(array.shape, array.dtype)}, file)
@@ -47,7 +49,7 @@ def open_product(file: File, options: Options) -> Product:
     else:
         variables = {
             name: store.placeholder(values.shape, values.dtype).copy(data=values)
-            for name, values in cells.items() or _loaded(file)
+            for name, values in _loaded(file)
         }
         dataset = _dataset(variables, file)
         product = xarray_bands.list_dataset(dataset, memory.held, options, file, format)
@@ -56,7 +58,7 @@ def open_product(file: File, options: Options) -> Product:
 
 def _dataset(variables: Mapping[str, xr.Variable], file: File) -> xr.Dataset:
     """The images, with the basis that their names or the file's give. Ground truth is left out."""
-    paths = [path for path, v in variables.items() if _is_image(v.shape)]
+    paths = [path for path, v in variables.items() if v.ndim > 1 and v.size > MAX_DIM**2]
     uses = Counter(path.rpartition("/")[2] for path in paths)
     images, letters = {}, {}
     for path in paths:
@@ -79,10 +81,6 @@ def _dataset(variables: Mapping[str, xr.Variable], file: File) -> xr.Dataset:
     return xr.Dataset(images)
 
 
-def _is_image(shape: tuple[int, ...]) -> bool:
-    return len(shape) > 1 and prod(shape) > 16
-
-
 def _letter_in(name: str) -> str | None:
     """T or C, if the name says coherency or covariance, and not C-band or land cover."""
     pattern = r"(?<![A-Z])(?:([TC])[2-4]?(?![A-Z\d]|.BAND)|(COH)|COV(?!ER))"
@@ -90,40 +88,15 @@ def _letter_in(name: str) -> str | None:
     return found and (found[1] or ("T" if found[2] else "C"))
 
 
-def _hdf5_variables(file: File) -> tuple[dict[str, xr.Variable], dict[str, np.ndarray]]:
-    """The arrays of version 7.3 by path, and its cell arrays, loaded if no array can be a scene."""
-    with nd_arrays.open_hdf5(file) as root:
-        nodes, stored, cells = dict(_hdf5_arrays(root)), {}, {}
-        for path, node in nodes.items():
-            if node.dtype.kind in "iufV":
-                dtype = np.complex64 if node.dtype.names else node.dtype
-                chunks = node.chunks and node.chunks[::-1]
-                stored[path] = store.placeholder(node.shape[::-1], dtype, chunks=chunks)
-        if any(v.ndim > 3 or is_known_name(str(n)) for n, v in _dataset(stored, file).items()):
-            return stored, {}
-        total = 0
-        for path, node in nodes.items():
-            parts = [root[link] for link in node[()].T.flat] if node.dtype.kind == "O" else []
-            is_numeric = all(getattr(p, "shape", None) and p.dtype.kind in "fV" for p in parts)
-            if is_numeric and len({part.shape for part in parts}) == 1:
-                _check_loadable(total := total + sum(part.nbytes for part in parts), file)
-                values = np.array([_as_complex(part[()]).T for part in parts])
-                cells[path] = values.reshape(*node.shape[::-1], *values.shape[1:]).squeeze()
-    return stored, {path: v for path, v in cells.items() if v.ndim > 2 and _is_image(v.shape)}
-
-
-def _hdf5_arrays(group: Any) -> Iterator[tuple[str, Any]]:
-    """A structure is a group. So is #refs#, which holds the contents of cells."""
+def _hdf5_variables(group: Any) -> Iterator[tuple[str, xr.Variable]]:
+    """The arrays of version 7.3 by path. A structure is a group, and so is #refs#, for cells."""
     for name, node in group.items():
-        if getattr(node, "shape", None):
-            yield node.name[1:], node
-        elif hasattr(node, "items") and not name.startswith("#"):
-            yield from _hdf5_arrays(node)
-
-
-def _as_complex(values: np.ndarray) -> np.ndarray:
-    """Join MATLAB's pairs of real and imaginary parts. Real values stay as they are."""
-    return values["real"] + 1j * values["imag"] if values.dtype.names else values
+        if hasattr(node, "items") and not name.startswith("#"):
+            yield from _hdf5_variables(node)
+        elif getattr(node, "shape", None) and node.dtype.kind in "iufV":
+            dtype = np.complex64 if node.dtype.names else node.dtype
+            chunks = node.chunks and node.chunks[::-1]
+            yield node.name[1:], store.placeholder(node.shape[::-1], dtype, chunks=chunks)
 
 
 def _loaded(file: File) -> Iterator[tuple[str, np.ndarray]]:

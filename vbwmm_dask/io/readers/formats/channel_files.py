@@ -8,8 +8,9 @@ from typing import Any
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.io.readers.bands.band_names import Role, role_of, words_of
 from vbwmm_dask.io.readers.bands.dates import date_in
-from vbwmm_dask.io.readers.bands.product import Options, Product
+from vbwmm_dask.io.readers.bands.product import Band, Options, Product
 from vbwmm_dask.io.readers.formats import arrays, envi, raster, store
+from vbwmm_dask.io.readers.gdal import open_raster
 from vbwmm_dask.io.storage.files import TIFF_SUFFIXES, File, remembered
 from vbwmm_dask.io.storage.gdal_network import has_file, needs_gdal
 from vbwmm_dask.io.storage.retries import StorageError
@@ -34,7 +35,7 @@ def claims(file: File) -> bool:
         if is_tiff or isinstance(error, StorageError):
             raise
         return False  # Its own format may need the options.
-    return len(product.bands) == 1 or (raster.is_split_complex(product) and len(_family(file)) > 1)
+    return len(product.bands) == 1 or (is_split_complex(product) and len(_family(file)) > 1)
 
 
 def open_product(file: File, options: Options) -> Product:
@@ -52,9 +53,54 @@ def open_alone(file: File, options: Options) -> Product:
     return known[file]
 
 
+def join_bands(files: Mapping[str, File], origin: object, options: Options) -> Product:
+    """Join single-band files on one grid, naming each band by its key in `files`.
+
+    A file may instead have two bands, I and Q.
+    """
+    products = {name: open_alone(file, options) for name, file in files.items()}
+    bands: dict[str, Band] = {}
+    for name, product in products.items():
+        labels = {1: [name], 2: [f"i_{name}", f"q_{name}"]}.get(len(product.bands))
+        if not labels or (len(labels) == 2 and not is_split_complex(product)):
+            raise InputError(
+                f"{product.origin} has {len(product.bands)} bands, not one. Open it on its own."
+            )
+        bands |= zip(labels, product.bands.values(), strict=True)
+    if len({not band.store.file for band in bands.values()}) > 1:
+        raise InputError(f"{origin} mixes formats that cannot be joined. Save all in one format.")
+    if len(bands) > len(products):
+        warn(f"{origin}: the two bands of each file were read as I and Q, with no calibration.")
+    mapped = [product for product in products.values() if product.georef.transform]
+    first = (mapped or list(products.values()))[0]
+    for product in mapped[1:]:
+        if not first.georef.is_same_grid(product.georef):
+            raise InputError(
+                f"{product.origin} is not on the same map grid as {first.origin}. "
+                "Resample them to one grid."
+            )
+    for product in products.values():
+        if len(first.times) + len(product.times) > 2 and list(product.times) != list(first.times):
+            raise InputError(
+                f"{product.origin} has other dates than {first.origin}. Give all the same dates."
+            )
+    own = [file for product in products.values() for file in product.files]
+    format = "one raster per band"
+    return Product(origin, format, bands, first.georef, own, first.times, orbits=first.orbits)
+
+
+def is_split_complex(product: Product) -> bool:
+    """Whether its two bands are I and Q: by their names, or as unnamed signed integers."""
+    names = ",".join(product.bands).lower()
+    if names == "1,2" and product.format == "GeoTIFF":
+        with open_raster(product.files[0]) as raster:
+            return raster.dtypes[0].startswith("int")
+    return names in ("i,q", "real,imag", "real,imaginary")
+
+
 def join_channels(files: Mapping[str, File], origin: object, options: Options) -> Product:
     """The product of these files, with the masks that lie beside the first."""
-    product = raster.join_bands({n: open_alone(f, options) for n, f in files.items()}, origin)
+    product = join_bands(files, origin, options)
     first = max(files.values(), key=lambda file: role_of(file.stem).is_signal)
     if re.match(r"s1\w-\w+-slc-", first.name):
         warn(f"{first} is read as stored: its bursts are not joined, and it is not calibrated.")

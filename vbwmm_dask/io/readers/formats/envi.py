@@ -81,14 +81,8 @@ def open_product(file: File, options: Options) -> Product:
         )
     bands, names = envi_bands(file, header), header.get("band names").split(",")
     labels = band_labels(names if len(names) == len(bands) else [""] * len(bands), file)
-    return Product(
-        file,
-        "ENVI raster",
-        dict(zip(labels, bands, strict=True)),
-        header_georef(header),
-        [file, header.origin],
-        [date_in(header.get("acquisition time"))],
-    )
+    named, date = dict(zip(labels, bands, strict=True)), date_in(header.get("acquisition time"))
+    return Product(file, "ENVI raster", named, header_georef(header), [file, header.origin], [date])
 
 
 def stored_dtype(header: Fields) -> str:
@@ -106,7 +100,7 @@ def envi_bands(file: File, header: Fields) -> list[Band]:
         raise header.refusal("bands", f"from 1 to {MAX_BANDS:,}")
     dtype, offset = stored_dtype(header), header.whole("header offset", 0)
     stated_by = getattr(header.origin, "name", "its header")
-    first = raw_band(file, (height, width), dtype, stated_by=stated_by, count=count, offset=offset)
+    first = raw_band(file, (height, width), dtype, stated_by, count, offset)
     # Values from one band, row and pixel to the next.
     steps = {
         "bsq": (height * width, width, 1),

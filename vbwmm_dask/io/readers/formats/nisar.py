@@ -21,6 +21,9 @@ from vbwmm_dask.io.storage.files import RASTER_SUFFIXES, File
 # Early samples call the RSLC group SLC.
 _IMAGES = ("GCOV/grids", "GSLC/grids", "RSLC/swaths", "SLC/swaths")
 _BAND_NAME = re.compile("([HVRL][HV]){1,2}")
+# The date, the direction and the relative orbit.
+_NISAR_KEYS = ("zeroDopplerStartTime", "orbitPassDirection", "trackNumber")
+_OPERA_KEYS = ("zero_doppler_start_time", "orbit_pass_direction", "track_number")
 # In inputDataExceptionMask the low byte flags anomalies, of which only this one is documented to
 # spoil a pixel. A high byte, where there is one, has a bit for each fully focused channel.
 _SAMPLE_SLIP = 2
@@ -42,18 +45,16 @@ def open_product(file: File, options: Options) -> Product:
         if "science" in root:
             return _nisar(root, file, options)
         group = root["data"]
-        start = _text(root, "identification/zero_doppler_start_time")
         georef = _map_grid(group, "{}_coordinates", "{}_spacing")
-        product = Product(file, "OPERA HDF5", _bands(file, group), georef, [file], [date_in(start)])
-        return replace(product, orbits=[_orbit(root, "orbit_pass_direction", "track_number")])
+        product = Product(file, "OPERA HDF5", _bands(file, group), georef, [file])
+        return _dated(product, root, _OPERA_KEYS)
 
 
-def _orbit(group: Any, *keys: str) -> Orbit:
-    return Orbit.stated({key: _text(group, f"identification/{key}") for key in keys})
-
-
-def _text(group: Any, path: str) -> str:
-    return str(np.array(group[path][()], "S").astype(str)) if path in group else ""
+def _dated(product: Product, group: Any, keys: Sequence[str]) -> Product:
+    """The product with the date and orbit that these keys of the identification give."""
+    found = group.get("identification", {})
+    stated = {key: np.array(found[key][()], "S").astype(str) for key in keys if key in found}
+    return replace(product, times=[date_in(stated.get(keys[0]))], orbits=[Orbit.stated(stated)])
 
 
 def _nisar(root: Any, file: File, options: Options) -> Product:
@@ -78,21 +79,14 @@ def _nisar(root: Any, file: File, options: Options) -> Product:
             f"{file} lacks {', '.join(missing) or 'the images'} of frequency {letter}. "
             "Download it again, or pick what it has with the bands option."
         )
-    is_mapped = "xCoordinates" in group
-    radar = images.parent.parent
-    wanted = "".join(options.bands or bands).upper()
-    return Product(
-        file,
-        f"NISAR {kind} (frequency {letter})",
-        bands,
-        _map_grid(group, "{}Coordinates", "{}CoordinateSpacing")
-        if is_mapped
-        else _control_points(images, group),
-        [file],
-        [date_in(_text(radar, "identification/zeroDopplerStartTime"))],
-        _masks(file, group, next(iter(bands.values())).shape, {*re.findall("..", wanted)}),
-        orbits=[_orbit(radar, "orbitPassDirection", "trackNumber")],
-    )
+    if "xCoordinates" in group:
+        georef = _map_grid(group, "{}Coordinates", "{}CoordinateSpacing")
+    else:
+        georef = _control_points(images, group)
+    wanted = {*re.findall("..", "".join(options.bands or bands).upper())}
+    masks = _masks(file, group, next(iter(bands.values())).shape, wanted)
+    product = Product(file, f"NISAR {kind} (frequency {letter})", bands, georef, [file])
+    return _dated(replace(product, masks=masks), images.parent.parent, _NISAR_KEYS)
 
 
 def _bands(file: File, group: Any) -> dict[str, Band]:

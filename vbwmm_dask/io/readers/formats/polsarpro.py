@@ -14,8 +14,7 @@ from vbwmm_dask.io.readers.bands.band_names import is_element_name, role_of
 from vbwmm_dask.io.readers.bands.band_sets import BASIS_LETTERS
 from vbwmm_dask.io.readers.bands.product import Band, Mask, Options, Product, check_same_shape
 from vbwmm_dask.io.readers.formats import envi
-from vbwmm_dask.io.readers.formats.channel_files import open_alone
-from vbwmm_dask.io.readers.formats.raster import is_split_complex, join_rasters
+from vbwmm_dask.io.readers.formats.channel_files import is_split_complex, join_bands, open_alone
 from vbwmm_dask.io.readers.raw import raw_band
 from vbwmm_dask.io.storage.files import TIFF_SUFFIXES, File
 from vbwmm_dask.io.storage.text import Fields, read_text
@@ -79,7 +78,7 @@ def open_product(file: File, options: Options) -> Product:
     config_file = siblings.get("config.txt")
     config = parse_config(read_text(config_file), config_file) if config_file else None
     if next(iter(files.values())).suffix in TIFF_SUFFIXES:
-        rasters = join_rasters(files, folder)
+        rasters = join_bands(files, folder, options)
         name, bands, georef = "GeoTIFF element folder", rasters.bands, rasters.georef
     else:
         name, (bands, georef) = "PolSARpro folder", _raw_elements(files, siblings, config)
@@ -87,15 +86,10 @@ def open_product(file: File, options: Options) -> Product:
         _check_no_smaller(files, siblings)
     stems = {file: name.partition(".")[0] for name, file in siblings.items()}
     is_pair = len(files) == 4 and role_of(next(iter(files))).kind == "element"
-    return Product(
-        folder,
-        name,
-        bands,
-        georef,
-        [file for file, stem in stems.items() if is_element_name(stem) or stem in _SIDE_FILES],
-        masks=_masks(siblings, next(iter(bands.values())).shape),
-        channels=_CHANNELS.get(config.get("PolarType"), ()) if config and is_pair else (),
-    )
+    channels = _CHANNELS.get(config.get("PolarType"), ()) if config and is_pair else ()
+    own = [file for file, stem in stems.items() if is_element_name(stem) or stem in _SIDE_FILES]
+    masks = _masks(siblings, next(iter(bands.values())).shape)
+    return Product(folder, name, bands, georef, own, masks=masks, channels=channels)
 
 
 def _check_no_smaller(files: Mapping[str, File], siblings: Mapping[str, File]) -> None:
@@ -139,9 +133,7 @@ def _raw_elements(
     else:
         shape = shapes["config.txt"]
         dtype = "<c8" if first.name[0] in "sS" else _sniff_dtype(first, shape)
-        bands = {
-            n: raw_band(path, shape, dtype, stated_by="config.txt") for n, path in files.items()
-        }
+        bands = {name: raw_band(path, shape, dtype, "config.txt") for name, path in files.items()}
     return bands, _georef(present, siblings)
 
 

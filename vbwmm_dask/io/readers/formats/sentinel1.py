@@ -15,7 +15,7 @@ from vbwmm_dask.io.readers.bands.dates import date_in
 from vbwmm_dask.io.readers.bands.orbits import Orbit
 from vbwmm_dask.io.readers.bands.product import Band, BandStore, Coding, Mask, Options, Product
 from vbwmm_dask.io.readers.crs import checked
-from vbwmm_dask.io.readers.formats import raster
+from vbwmm_dask.io.readers.formats.channel_files import join_bands
 from vbwmm_dask.io.storage.files import TIFF_SUFFIXES, File
 from vbwmm_dask.io.storage.gdal_network import needs_gdal
 from vbwmm_dask.io.storage.text import parse_xml, read_text
@@ -83,7 +83,7 @@ def open_product(file: File, options: Options) -> Product:
     if (missing := sorted(listed - images.keys())) and not options.bands:
         warn(f"{root} lacks its image of {', '.join(missing)}. Download it to use all channels.")
 
-    product, tables = raster.join_rasters(images, root), root / "annotation" / "calibration"
+    product, tables = join_bands(images, root, options), root / "annotation" / "calibration"
     files = {pol: tables / f"calibration-{image.stem}.xml" for pol, image in images.items()}
     is_calibrated = all(file.exists() and _vectors(file.stamped()) for file in files.values())
     if not is_calibrated:

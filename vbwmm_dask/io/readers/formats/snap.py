@@ -34,12 +34,16 @@ class Dimap:
 
     def __init__(self, xml: bytes | str, origin: object) -> None:
         self.origin, self.root = origin, parse_xml(xml, origin)
-        self.date = date_in(self.root.findtext("Production/PRODUCT_SCENE_RASTER_START_TIME"))
+
+    def dated(self, product: Product) -> Product:
+        """The product with the date, orbit and looks that are stated here."""
+        date = date_in(self.root.findtext("Production/PRODUCT_SCENE_RASTER_START_TIME"))
         items = self.root.findall(".//MDElem[@name='Abstracted_Metadata']/MDATTR")
         stated = {item.get("name"): item.text or "" for item in reversed(items)}  # The first wins.
-        self.orbit, self.looks = Orbit.stated(stated), None
         with suppress(KeyError, ValueError):
-            self.looks = float(stated["azimuth_looks"]) * float(stated["range_looks"])
+            looks = float(stated["azimuth_looks"]) * float(stated["range_looks"])
+            product = replace(product, nominal_looks=looks)
+        return replace(product, times=[date], orbits=[Orbit.stated(stated)])
 
     def stored_bands(self) -> dict[str, Fields]:
         """The bands that have pixels of their own, in stored order."""
@@ -146,16 +150,8 @@ def open_product(file: File, options: Options) -> Product:
         except InputError as error:
             band = Band(RawPlanes(path, shape, None, "f4"), fault=str(error))
         bands[name] = described(band, info)
-    return Product(
-        path,
-        "SNAP BEAM-DIMAP",
-        bands,
-        dimap.georef(data),
-        [path, data, *files.values()],
-        [dimap.date],
-        nominal_looks=dimap.looks,
-        orbits=[dimap.orbit],
-    )
+    own = [path, data, *files.values()]
+    return dimap.dated(Product(path, "SNAP BEAM-DIMAP", bands, dimap.georef(data), own))
 
 
 def _big_endian(info: Fields) -> str:

@@ -182,18 +182,9 @@ def _group_with_images(nodes: Mapping[str, Any], file: File) -> str:
 
 
 def list_stored(
-    dataset: xr.Dataset,
-    file: File,
-    kind: Kind,
-    group: str,
-    options: Options,
-    format: str,
-    is_reversed: bool = False,
+    dataset: xr.Dataset, file: File, kind: Kind, group: str, options: Options, format: str
 ) -> Product:
-    """List the bands of a lazily opened dataset, to be read from `file` without xarray.
-
-    `is_reversed` says that the file stores the dimensions in the opposite order, as MATLAB does.
-    """
+    """List the bands of a lazily opened dataset, to be read from `file` without xarray."""
 
     def stored(array: xr.DataArray, axes: tuple[Axis, ...], shape: tuple[int, int]) -> StoredArray:
         sizes = array.encoding.get("preferred_chunks") or dict(
@@ -201,7 +192,8 @@ def list_stored(
         )
         rows, cols = (sizes.get(array.dims[axes.index(axis)]) for axis in ("y", "x"))
         path = f"{group}/{array.encoding.get(STORED_PATH, array.name)}".strip("/")
-        axes = axes[::-1] if is_reversed else axes
+        # MATLAB stores the dimensions in the opposite order.
+        axes = axes[::-1] if format == "MATLAB" else axes
         return StoredArray(file, shape, (rows, cols) if rows and cols else None, axes, kind, path)
 
     for name, coord in dataset.coords.items():

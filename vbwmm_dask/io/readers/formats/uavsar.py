@@ -16,6 +16,7 @@ from vbwmm_dask.io.storage.text import Fields, normal_key, read_text
 
 KINDS = ("grd", "mlc")
 TERMS = ("HHHH", "HHHV", "HHVV", "HVHV", "HVVV", "VVVV")
+_AXES = ("Range", "Azimuth")
 _TERM = re.compile("|".join(TERMS), re.IGNORECASE)
 
 
@@ -73,23 +74,14 @@ def open_product(file: File, options: Options) -> Product:
     shape = fields.shape(f"{kind}_pwr.set_rows", f"{kind}_pwr.set_cols")
     order = ">" if "big" in fields.get("val_endi").lower() else "<"
     bands = {
-        term: raw_band(
-            file, shape, order + ("f4" if term[:2] == term[2:] else "c8"), stated_by=path.name
-        )
+        term: raw_band(file, shape, order + ("f4" if term[:2] == term[2:] else "c8"), path.name)
         for term, file in found[kind].items()
     }
-    looks = math.prod(
-        fields.number(f"Number of {axis} Looks in MLC", 0) for axis in ("Range", "Azimuth")
-    )
-    return Product(
-        path,
-        f"UAVSAR {kind.upper()}",
-        bands,
-        _grid(fields) if kind == "grd" else Georef(),
-        [path, *(file for files in found.values() for file in files.values())],
-        [date_in(re.sub(r"^(\d-)", r"0\1", fields.get("Date of Acquisition")))],
-        nominal_looks=looks or None,
-    )
+    looks = math.prod(fields.number(f"Number of {axis} Looks in MLC", 0) for axis in _AXES)
+    format, georef = f"UAVSAR {kind.upper()}", _grid(fields) if kind == "grd" else Georef()
+    own = [path, *(file for files in found.values() for file in files.values())]
+    date = date_in(re.sub(r"^(\d-)", r"0\1", fields.get("Date of Acquisition")))
+    return Product(path, format, bands, georef, own, [date], nominal_looks=looks)
 
 
 def _flight(path: File) -> str:
