@@ -3,6 +3,7 @@ import json
 
 import dask.array as da
 import h5py
+import numcodecs
 import numpy as np
 import pytest
 import rasterio
@@ -162,6 +163,14 @@ def test_an_array_of_objects_is_not_unpickled(tmp_path):
     np.save(tmp_path / "a.npy", TRUTH.astype(object))
     with pytest.raises(InputError, match="Python objects"):
         LabelMap.of(tmp_path / "a.npy")
+
+
+def test_nor_is_a_store_with_a_pickle_codec(tmp_path):
+    encoding = {"band": {"compressors": [numcodecs.Pickle()]}}
+    dataset = DATASET.assign_coords(band=np.array(["cover"], object))
+    dataset.to_zarr(tmp_path / "a.zarr", zarr_format=2, encoding=encoding)
+    with pytest.raises(InputError, match="pickled"):
+        evaluate(TRUTH, tmp_path / "a.zarr")
 
 
 def test_a_crop_scores_against_real_whole_scene_truth(data):

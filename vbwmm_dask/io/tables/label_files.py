@@ -15,6 +15,7 @@ import xarray as xr
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.urls import is_url
 from vbwmm_dask.geo.georef import Georef
+from vbwmm_dask.io.readers.nd_arrays import open_zarr
 from vbwmm_dask.io.storage import matlab
 from vbwmm_dask.io.storage.downloads import local_path
 from vbwmm_dask.io.storage.files import File, explained
@@ -107,12 +108,12 @@ def _read_matlab(file: Path, variable: str | None) -> np.ndarray:
 def _read_dataset(file: File, variable: str | None) -> Any:
     import h5py
 
-    from vbwmm_dask.io.storage.zarr_store import RemoteStore
-
-    options: dict[str, Any] = {"engine": "zarr", "consolidated": False}
-    source: Any = RemoteStore(file) if file.is_remote else file.location
-    if not file.is_remote and not file.is_dir():
-        options = {"engine": "h5netcdf" if h5py.is_hdf5(source) else "scipy"}
+    options: dict[str, Any]
+    if file.is_remote or file.is_dir():
+        source = (root := open_zarr(file)).store
+        options = {"engine": "zarr", "consolidated": bool(root.metadata.consolidated_metadata)}
+    else:
+        options = {"engine": "h5netcdf" if h5py.is_hdf5(source := file.location) else "scipy"}
     # Blocks reopen the file when they are read.
     with xr.open_dataset(source, decode_times=False, **options) as dataset:
         array = with_scalars_of(dataset, _choose(dataset, variable, file))
