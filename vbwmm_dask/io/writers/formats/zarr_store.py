@@ -6,8 +6,9 @@ Stores are in format 2 with consolidated metadata, which every release of xarray
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
-from numcodecs import get_codec
+from numcodecs import Blosc
 
 from vbwmm_dask.core.threads import thread_map
 from vbwmm_dask.io.storage.atomic import remote_errors
@@ -17,7 +18,7 @@ from vbwmm_dask.io.writers.output import Output
 from vbwmm_dask.io.writers.stack import Block, Stack
 from vbwmm_dask.io.writers.streaming import write_on_workers
 
-COMPRESSOR: dict[str, Any] = {"id": "blosc", "cname": "zstd", "clevel": 1, "shuffle": 1}
+_CODEC = Blosc("zstd", clevel=1, shuffle=Blosc.SHUFFLE)
 
 
 def write(stack: Stack, output: Output) -> None:
@@ -34,31 +35,18 @@ def _metadata_and_coordinates(stack: Stack) -> dict[str, bytes]:
     """The objects of a store whose layers have no chunks yet, by key."""
     import zarr  # Not at the top, as workers import this module and do without it.
 
-    objects: dict[str, Any] = {}
-    store = zarr.storage.MemoryStore(objects)
-    stack.skeleton().to_zarr(store, zarr_format=2, consolidated=False)
+    dataset, objects = stack.skeleton(), dict[str, Any]()
     for name, layer in stack.layers.items():
         attrs = stack.cf_attrs(name)
-        fill_value = attrs.pop("_FillValue", None)
-        zarr.create_array(
-            store,
-            name=name,
-            shape=layer.data.shape,
-            dtype=layer.data.dtype,
-            chunks=layer.tile(*map(max, stack.grid)),
-            compressors=COMPRESSOR,
-            fill_value=fill_value,
-            zarr_format=2,
-            attributes={"_ARRAY_DIMENSIONS": list(layer.dims)}
-            | {key: np.asarray(value).tolist() for key, value in attrs.items()},
-        )
-    zarr.consolidate_metadata(store, zarr_format=2)
+        encoding = {"chunks": layer.tile(*map(max, stack.grid)), "compressors": [_CODEC]}
+        encoding["_FillValue"] = attrs.pop("_FillValue", None)
+        dataset[name] = layer.dims, da.empty_like(layer.data, chunks=-1), attrs, encoding
+    dataset.to_zarr(zarr.storage.MemoryStore(objects), zarr_format=2, compute=False)
     return {key: buffer.to_bytes() for key, buffer in objects.items()}
 
 
 def _write_block(scratch: ScratchStore, chunk: tuple[int, ...], block: Block) -> None:
     """A block is one chunk of each date and class. Writing it directly takes one request."""
-    codec = get_codec(COMPRESSOR)
     place = block.rows.start // chunk[0], block.cols.start // chunk[1]
     with scratch.writing():
         for name, values in block.layers.items():
@@ -67,4 +55,4 @@ def _write_block(scratch: ScratchStore, chunk: tuple[int, ...], block: Block) ->
                 whole = np.zeros(chunk, values.dtype)
                 whole[: values.shape[-2], : values.shape[-1]] = values[leading]
                 index = (*(() if block.date is None else (block.date,)), *leading, *place)
-                scratch.put(f"{name}/{'.'.join(map(str, index))}", codec.encode(whole))
+                scratch.put(f"{name}/{'.'.join(map(str, index))}", _CODEC.encode(whole))
