@@ -70,7 +70,7 @@ def _names(labels: LabelMap) -> Names:
 
 def _date_order(map_: LabelMap, truth: LabelMap) -> Any:
     """The index that puts a truth's dates in the map's order, if both state theirs."""
-    own, other = np.ravel(map_.times), np.ravel(truth.times)
+    own, other = np.asarray(map_.times), np.asarray(truth.times)
     if len(own) != len(other):
         raise InputError(
             f"{map_.name} has {len(own)} dates, and {truth.name} {len(other)}. "

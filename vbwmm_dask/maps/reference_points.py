@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Container
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,31 +11,25 @@ import shapely
 
 from vbwmm_dask.core.dates import matching, read_dates
 from vbwmm_dask.core.errors import InputError, listed, warn
-from vbwmm_dask.core.options import MAX_CLASSES
-from vbwmm_dask.engine.reduction import reduce_chunks
-from vbwmm_dask.geo.ground import SQUARE_METRES_PER_HECTARE, PixelAreas
 from vbwmm_dask.io.tables.examples import Example, in_pixels, read_points
-from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
+from vbwmm_dask.io.tables.label_map import LabelMap
+from vbwmm_dask.io.writers.maps import map_stack
+from vbwmm_dask.io.writers.stack import Block, ClassAreas
+from vbwmm_dask.io.writers.streaming import write_on_driver
 from vbwmm_dask.maps.estimates import Estimates
 from vbwmm_dask.maps.scores import Names, Scores, kappa, score
 from vbwmm_dask.maps.votes import dates_of_examples
-
-_N_LABELS = MAX_CLASSES + 1
 
 
 def score_against_points(map_: LabelMap, source: Any, name_field: str | None) -> Scores:
     """`evaluate` for a truth that is points. Each date is a stratified sample of its own."""
     points = _named_points(map_, read_points(source, name_field))
-    pixel_areas = PixelAreas.of(map_.georef, map_.shape)
-    sample, sizes = _read_map(map_, pixel_areas, points)
-    present = np.flatnonzero(sum(pixels for pixels, _ in sizes.values()))
+    sample, sizes = _read_map(map_, points)
+    dates = np.unique(sample.date)
+    present = np.flatnonzero(sizes.pixels[dates].any(axis=0))
     names = {label: map_.flags.name(label) for label in map_.flags.labels_with(present)}
     sample = sample.assign(true=_labels_of(points, names, map_.flags.names))[sample.mapped > 0]
-    hectare = SQUARE_METRES_PER_HECTARE if pixel_areas else np.nan
-    by_date = (
-        _estimate(map_, date, sample[sample.date == date], own, names, hectare)
-        for date, own in sizes.items()
-    )
+    by_date = (_estimate(map_, date, sample[sample.date == date], sizes, names) for date in dates)
     (first, *later), tables = zip(*by_date, strict=True)
     scores = score(Counter(zip(sample.true, sample.mapped, strict=True)), names, names)
     return _weighted_by_area(scores, sum(later, first), pd.concat(tables, ignore_index=True))
@@ -66,14 +59,17 @@ def _named_points(map_: LabelMap, given: list[Example]) -> list[Example]:
     return points
 
 
-def _read_map(
-    map_: LabelMap, areas: PixelAreas | None, points: list[Example]
-) -> tuple[pd.DataFrame, dict[int, np.ndarray]]:
-    """Read each date that has points, once.
+def _read_map(map_: LabelMap, points: list[Example]) -> tuple[pd.DataFrame, ClassAreas]:
+    """Each point's `date`, `mapped` label and pixel `area`, and the classes' sizes, in one pass."""
 
-    Returns each point's `date`, `mapped` label and pixel `area`; and by date, each label's pixels
-    and area as (2, labels).
-    """
+    def look_up(block: Block) -> None:
+        labels, inside = block.layers["labels"], pixels - (block.rows.start, block.cols.start)
+        is_inside = ((inside >= 0) & (inside < labels.shape)).all(axis=1)
+        for n in np.flatnonzero(is_inside & (np.ravel(dates) == (block.date or 0))):
+            mapped[n], (row, col) = labels[*inside[n]], pixels[n]
+            if sizes.pixel_areas:
+                areas[n] = sizes.pixel_areas.sums(np.zeros((1, 1), int), row, col, np.ones(1))[0]
+
     dates = dates_of_examples(points, map_)
     for point, matches in zip(points, dates, strict=True):
         if len(matches) > 1:
@@ -84,30 +80,14 @@ def _read_map(
     placed = in_pixels(points, map_.georef, map_.shape)
     pixels = np.array([(-1, -1) if p.is_empty else (p.y, p.x) for p in placed])
     pixels = np.floor(pixels.clip(-1, map_.shape)).astype(int)
-    sample, sizes = pd.DataFrame({"date": np.ravel(dates), "mapped": 0.0, "area": 1.0}), {}
-    for date, own in sample.groupby("date").indices.items():
-        found = reduce_chunks(partial(_measure, areas, pixels[own]), [map_.by_date[date]])
-        sizes[date], sample.loc[own, ["mapped", "area"]] = found[:, :_N_LABELS], found.T[_N_LABELS:]
-    if not sample.mapped.any():
+    mapped, areas = np.zeros(len(points), int), np.ones(len(points))
+    sizes = ClassAreas.empty(stack := map_stack(map_))
+    write_on_driver(replace(stack, areas=sizes), look_up)
+    if not mapped.any():
         raise InputError("No point lies on a classified pixel. Check that they are of this map.")
-    if lost := [points[n].where for n in sample.index[sample.mapped == 0]]:
+    if lost := [points[n].where for n in np.flatnonzero(mapped == 0)]:
         warn(f"{len(lost)} points lie off the map or on no data, and are left out: {listed(lost)}.")
-    return sample.astype({"mapped": int}), sizes
-
-
-def _measure(
-    areas: PixelAreas | None, places: np.ndarray, window: tuple[slice, slice], block: np.ndarray
-) -> np.ndarray:
-    """Two rows to add up: each label's pixels and area, and then each point's label and area."""
-    found, corner = np.zeros((2, _N_LABELS + len(places))), (window[0].start, window[1].start)
-    areas = areas or PixelAreas(block.shape, np.ones((1, 1)))
-    pixels = np.bincount(block.ravel(), minlength=_N_LABELS)
-    found[:, :_N_LABELS] = pixels, areas.sums(block, *corner, pixels)
-    inside = places - corner
-    for n in np.flatnonzero(((inside >= 0) & (inside < block.shape)).all(axis=1)):
-        area = areas.sums(np.zeros((1, 1), int), places[n, 0], places[n, 1], np.ones(1))[0]
-        found[:, _N_LABELS + n] = block[*inside[n]], area
-    return found
+    return pd.DataFrame({"date": np.ravel(dates), "mapped": mapped, "area": areas}), sizes
 
 
 def _labels_of(points: list[Example], names: Names, named: Container[int]) -> np.ndarray:
@@ -133,17 +113,19 @@ def _labels_of(points: list[Example], names: Names, named: Container[int]) -> np
 
 
 def _estimate(
-    map_: LabelMap, date: int, sample: pd.DataFrame, sizes: np.ndarray, names: Names, hectare: float
+    map_: LabelMap, date: int, sample: pd.DataFrame, sizes: ClassAreas, names: Names
 ) -> tuple[Estimates, pd.DataFrame]:
     """One date's estimates and their table, with the classes in the order of `names`."""
     labels = np.array(list(names))
-    pixels, areas = np.pad(sizes, ((0, 0), (0, len(names))))[:, labels]
+    own = np.pad([sizes.pixels[date], sizes.hectares[date]], ((0, 0), (0, len(names))))
+    pixels, hectares = own[:, labels]
+    areas = hectares if sizes.pixel_areas else pixels
     mapped, true = np.searchsorted(labels, sample[["mapped", "true"]].T)
     estimates = Estimates.of(mapped, true, sample.area.to_numpy(), areas, pixels)
     table = pd.DataFrame({"label": labels, "name": list(names.values())})
     table["points"] = np.bincount(mapped, minlength=len(labels))
     if scarce := list(table.name[table.points < np.minimum(pixels, 2)]):
-        when = f" on {date_texts(map_.times)[date]}" if map_.times is not None else ""
+        when = f" on {map_.dates[date]}" if map_.dates else ""
         warn(
             f"Under two points lie in what is mapped as {listed(scarce)}{when}. "
             "Estimates need one in every class, and their intervals two, so some are unknown."
@@ -152,10 +134,10 @@ def _estimate(
     table["producers_accuracy"], table["producers_margin"] = estimates.producers_accuracy()
     with np.errstate(invalid="ignore"):
         table["share"], table["share_margin"] = np.divide(estimates.true_areas(), areas.sum())
-    table["hectares"], table["hectares_margin"] = np.divide(estimates.true_areas(), hectare)
-    table["mapped_hectares"] = areas / hectare
-    if map_.is_dated and map_.times is not None:
-        table.insert(0, "time", map_.times[date])
+    table[["hectares", "hectares_margin"]] = table[["share", "share_margin"]] * hectares.sum()
+    table["mapped_hectares"] = hectares
+    if map_.is_dated:
+        table.insert(0, "time", np.asarray(map_.times)[date])
     return estimates, table
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.options import checked_whole
 from vbwmm_dask.engine.reduction import reduce_chunks
-from vbwmm_dask.io.tables.label_map import LabelMap, computing_labels, date_texts
+from vbwmm_dask.io.tables.label_map import LabelMap, computing_labels
 from vbwmm_dask.io.tables.points import point_table
 
 # For each class: its pixels, and the random keys and flat positions of those with the least keys.
@@ -66,8 +66,8 @@ def sample_points(
         chosen = np.concatenate([own[:n] for own, n in zip(candidates, counts, strict=True)])
         rows, cols = np.divmod(random.permutation(chosen.astype(int)), map_.shape[1])
         table = point_table(rows, cols, map_.georef)
-        if map_.is_dated and map_.times is not None:
-            table["date"] = date_texts(map_.times)[date]
+        if map_.is_dated:
+            table["date"] = map_.dates[date]
         tables.append(table)
     if not tables:
         raise InputError(f"{map_.name} has no classified pixel, so there is nothing to sample.")

@@ -4,7 +4,6 @@ Only the blocks that examples touch are computed.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -17,10 +16,11 @@ import shapely
 
 from vbwmm_dask.core.dates import MOST_DAYS_APART, matching, read_dates
 from vbwmm_dask.core.errors import InputError, listed, warn
+from vbwmm_dask.engine.grid import Window, windows
 from vbwmm_dask.engine.resources import scheduler
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.tables.examples import Example, in_pixels
-from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
+from vbwmm_dask.io.tables.label_map import LabelMap
 
 # A point also votes for the pixels around it, with Gaussian weights of this σ in pixels.
 _SIGMA = 4.0
@@ -49,20 +49,18 @@ def collect_votes(
     `cell` is how many of the examples' rows and columns make one of the components'.
     """
     geometries = in_pixels(examples, components.georef, components.shape, cell)
-    data, wanted = components.by_date, defaultdict(list)
-    edges = [np.cumsum((0, *sizes)) for sizes in data.chunks[1:]]
-    dates = dates_of_examples(examples, components)
-    for number, *block in _blocks_near(geometries, edges):
-        for date in dates[number]:
-            wanted[date, *block].append(number)
-    blocks, count = data.to_delayed(), dask.delayed(_count)
-    tasks = [
-        count(blocks[date, i, j], (edges[0][i], edges[1][j]), geometries[numbers], n_components)
-        for (date, i, j), numbers in wanted.items()
-    ]
+    count = dask.delayed(_count)
+    dates, data = dates_of_examples(examples, components), components.by_date
+    tree, blocks, wanted, tasks = shapely.STRtree(geometries), data.to_delayed(), [], []
+    for at, window in zip(np.ndindex(data.numblocks[1:]), windows(data.chunks[1:]), strict=True):
+        (top, bottom), (left, right) = ((s.start - _RADIUS, s.stop + _RADIUS) for s in window)
+        near = tree.query(shapely.box(left, top, right, bottom), "intersects")
+        for date in sorted({date for n in near for date in dates[n]}):
+            wanted.append(numbers := [n for n in near if date in dates[n]])
+            tasks.append(count(blocks[date, *at], window, geometries[numbers], n_components))
     counts = np.zeros((len(examples), 2, n_components))
     found = dask.compute(*tasks, scheduler=scheduler())
-    for numbers, part in zip(wanted.values(), found, strict=True):
+    for numbers, part in zip(wanted, found, strict=True):
         counts[numbers] += part
     is_used = counts[:, 0].sum(axis=1) > 0
     if unused := _check_usable(examples, is_used, components.shape):
@@ -78,17 +76,6 @@ def check_inside(examples: list[Example], georef: Georef, shape: tuple[int, int]
     scene = shapely.box(0, 0, shape[1], shape[0])
     is_inside = shapely.intersects(scene, in_pixels(examples, georef, shape))
     _check_usable(examples, is_inside, shape)
-
-
-def _blocks_near(geometries: np.ndarray, edges: list[np.ndarray]) -> list[list[int]]:
-    """Sorted (example, block row, block column) for the blocks that hold each example's pixels."""
-    y, x = edges
-    blocks = shapely.box(x[:-1], y[:-1, None], x[1:], y[1:, None])
-    is_point = shapely.get_type_id(geometries) == shapely.GeometryType.POINT
-    reached = geometries.copy()
-    reached[is_point] = shapely.buffer(geometries[is_point], _RADIUS, cap_style="square")
-    numbers, found = shapely.STRtree(blocks.ravel()).query(reached, "intersects")
-    return sorted(np.column_stack([numbers, *np.unravel_index(found, blocks.shape)]).tolist())
 
 
 def dates_of_examples(examples: list[Example], components: LabelMap) -> list[Sequence[int]]:
@@ -108,12 +95,12 @@ def dates_of_examples(examples: list[Example], components: LabelMap) -> list[Seq
             gaps = np.abs(times.astype("M8[D]") - date.astype("M8[D]"))
             if gaps.min() <= MOST_DAYS_APART or not components.is_dated:
                 own = np.flatnonzero(gaps == gaps.min())
-                moved.append(f"{example.where} ({text}) on {date_texts(times)[own[0]]}")
+                moved.append(f"{example.where} ({text}) on {components.dates[own[0]]}")
         if not len(own):
             problem = "far from every image" if date is not None else "unclear"
             raise InputError(
                 f"{example.where}: the time is {text!r}, which is {problem}. Give one of "
-                f"{listed(date_texts(times))}, or none if it holds on all dates."
+                f"{listed(components.dates)}, or none if it holds on all dates."
             )
         found.append(own)
     if moved:
@@ -121,14 +108,10 @@ def dates_of_examples(examples: list[Example], components: LabelMap) -> list[Seq
     return found
 
 
-def _count(
-    block: np.ndarray, origin: tuple[int, int], geometries: np.ndarray, n_components: int
-) -> np.ndarray:
-    """One block's weighted pixel counts, as (examples, 2, components): under, then around."""
-    counts = np.zeros((len(geometries), 2, n_components + 1))
-    rows, cols = (
-        start + np.arange(n) + 0.5 for start, n in zip(origin, block.shape[1:], strict=True)
-    )
+def _count(block: np.ndarray, window: Window, geometries: np.ndarray, n_labels: int) -> np.ndarray:
+    """One block's weighted pixel counts, as (examples, 2, labels): under, then around."""
+    counts = np.zeros((len(geometries), 2, n_labels + 1))
+    rows, cols = (np.arange(span.start, span.stop) for span in window)
     for own, geometry in zip(counts, geometries, strict=True):
         for total, weights in zip(own, _weights(geometry, cols, rows), strict=True):
             is_counted = weights > 0
@@ -142,10 +125,10 @@ def _weights(geometry: Any, cols: np.ndarray, rows: np.ndarray) -> tuple[np.ndar
     from rasterio.features import rasterize
 
     if geometry.geom_type == "Point":
-        down, across = np.floor(rows) - np.floor(geometry.y), np.floor(cols) - np.floor(geometry.x)
+        down, across = rows - np.floor(geometry.y), cols - np.floor(geometry.x)
         gaussians = (np.exp(-0.5 * (d / _SIGMA) ** 2) * (abs(d) <= _RADIUS) for d in (down, across))
         return np.outer(down == 0, across == 0), np.outer(*gaussians)
-    corner = Affine.translation(cols[0] - 0.5, rows[0] - 0.5)
+    corner = Affine.translation(cols[0], rows[0])
     # A thin polygon may hold no pixel's centre.
     is_thin = geometry.area < geometry.length / 2
     inside = rasterize([geometry], (len(rows), len(cols)), transform=corner, all_touched=is_thin)

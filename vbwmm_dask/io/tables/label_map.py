@@ -79,6 +79,11 @@ class LabelMap:
             return values.astype(str).astype("datetime64[ns]")
         return np.arange(values.size) if self.is_dated else None
 
+    @property
+    def dates(self) -> list[str]:
+        """`times` as text."""
+        return [] if self.times is None else date_texts(self.times)
+
     @cached_property
     def data(self) -> da.Array:
         """Lazy uint8 labels ([time], y, x), with 0 for no data."""
