@@ -1,42 +1,37 @@
-"""What all classifiers share: options, the frame of a fit, prediction, and saving."""
+"""What all classifiers share: options, the frame of a fit, and saving.
+
+The rest is inherited, each part from the one before: `Results`, `Predictor` and `Regrouping`.
+"""
 
 import inspect
-import json
 import secrets
 import warnings
-from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from html import escape
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from vbwmm_dask.analysis.preparation import Prepared
-from vbwmm_dask.classifiers import prediction
+from vbwmm_dask.analysis.preparation import Prepared, prepare
 from vbwmm_dask.classifiers.fitted import Fitted
 from vbwmm_dask.classifiers.loop import Steps
 from vbwmm_dask.classifiers.regrouping import Regrouping
 from vbwmm_dask.classifiers.saved import model_file
 from vbwmm_dask.classifiers.saved.checkpoint import Checkpoint
 from vbwmm_dask.core import options
-from vbwmm_dask.core.errors import ConvergenceWarning, InputError, NotFittedError
-from vbwmm_dask.core.layout import Layout
+from vbwmm_dask.core.errors import ConvergenceWarning, InputError
 from vbwmm_dask.core.progress import Progress, Step, on_calling_thread, reporting
-from vbwmm_dask.core.version import __version__
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.io.attributes import as_scene
 from vbwmm_dask.io.scene import open_scene, open_scenes
 from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath
-from vbwmm_dask.io.storage.clashes import input_files, protect, with_input_files
+from vbwmm_dask.io.storage.clashes import input_files, protect
 from vbwmm_dask.kernels.jit import announcing_compilation
-from vbwmm_dask.maps.class_table import class_table, table_html
-from vbwmm_dask.model.conversion import plane_change
+from vbwmm_dask.maps.class_table import table_html
 from vbwmm_dask.validation import dates, values
 
-_QUAD_POL = {3: ("HH", "HV", "VV"), 4: ("HH", "HV", "VH", "VV")}
 _COMPILING = "Compiling the kernels for this machine. This happens once."
 
 
@@ -56,9 +51,9 @@ class Classifier(Steps, Regrouping):
 
     _HAS_SIGNATURES: ClassVar[bool] = False
 
-    @abstractmethod
     def _prepare(self, scenes: Sequence[Scene], **common: Any) -> Prepared:
         """`prepare` with this method's options, and the `common` ones of every fit."""
+        return prepare(scenes, self.filter, **common)
 
     def fit(
         self,
@@ -121,7 +116,8 @@ class Classifier(Steps, Regrouping):
         self._input_files = dict.fromkeys(input_files(*arrays), "data")
         n_wanted = sum(scene.n_pixels * scene.metadata.aoi_share for scene in scenes)
         values.check_masked(self._fitted.scene.n_valid, n_wanted, scenes[0].metadata)
-        if not self.converged_:
+        # Without `tol`, k-means is meant to make all its passes.
+        if not self.converged_ and (self.tol or not self._IS_KMEANS):
             warnings.warn(
                 f"The fit had not converged by iteration {self.n_iter_}. The map is usable; "
                 "raise max_iter or tol for a settled one.",
@@ -150,68 +146,12 @@ class Classifier(Steps, Regrouping):
             progress(Step("sample", note=f"One legend for {len(scenes)} scenes or dates."))
         return scenes
 
-    def predict(self, scene: Any, **scene_options: Any) -> xr.DataArray:
-        """Lazy uint8 labels (y, x): 0 for no data, and classes from 1 by rising power.
-
-        A cube gives (time, y, x), unless the dates were fitted together. Such a model takes
-        any of the fitted dates, and refuses others.
-
-        `scene_options` are keywords of `open_scene`. The scene is checked as in `fit`: files and
-        NumPy arrays at once, from a few tiles, and other dask arrays as they are computed.
-
-        If the fitted scene was multilooked, so is this one, unless its looks show that it has
-        been. An `InputWarning` says when it is. The map's size depends on that, so a few tiles of
-        any scene are then read at once.
-        """
-        return self.predict_dataset(scene, **scene_options)["labels"]
-
-    def predict_proba(self, scene: Any, **scene_options: Any) -> xr.DataArray:
-        """Lazy float32 probabilities (class, y, x), NaN where there is no data.
-
-        The coordinate `class` has the labels, and `class_name` any names.
-        """
-        return self.predict_dataset(scene, probability=True, **scene_options)["probability"]
-
-    def predict_dataset(
-        self,
-        scene: Any,
-        *,
-        confidence: bool = False,
-        probability: bool = False,
-        **scene_options: Any,
-    ) -> xr.Dataset:
-        """Lazy `labels`, and as asked `confidence` (the largest probability) and `probability`.
-
-        Computed together, as `write_map` does, they take a single pass over the scene.
-        """
-        return self._predicted(scene, scene_options, confidence=confidence, probability=probability)
-
-    def _predicted(self, scene: Any, scene_options: dict[str, Any], **layers: bool) -> xr.Dataset:
-        fitted = self._result
-        used = {"estimator": type(self).__name__, "version": __version__} | self._fitted_params
-        used |= {"filter_used": self.filter_, "n_classes_found": self.n_classes_}
-        result = prediction.classify(fitted, scene, scene_options, json.dumps(used), **layers)
-        return with_input_files(result, self)
-
-    def match_scene(self, scene: Any, **scene_options: Any) -> xr.DataArray:
-        """The scene on the grid of its map: multilooked, if `predict` would do that.
-
-        It is checked at once, and refused if it has no valid pixel.
-        """
-        scene = open_scene(scene, **scene_options)
-        prediction.check_pixels(as_scene(scene))
-        return prediction.scene_for(self._result, scene)[0]
-
     def fit_predict(self, scene: Any, y: None = None, **fit_options: Any) -> xr.DataArray:
         """`fit`, then `predict` on the same scene."""
         scene_options, others = split_scene_options(fit_options)
         scene = open_scene(scene, **scene_options)
         storage_options = scene_options.get("storage_options")
         return self.fit(scene, storage_options=storage_options, **others).predict(scene)
-
-    def score(self, scene: Any, y: None = None, **scene_options: Any) -> float:
-        """The log-likelihood of a valid pixel and date, on average, in nats, without neighbours."""
-        return prediction.log_likelihood(self._result, scene, scene_options)
 
     def save(
         self, path: StrPath, *, overwrite: bool = False, storage_options: StorageOptions = None
@@ -225,15 +165,6 @@ class Classifier(Steps, Regrouping):
     def load(cls, path: StrPath, *, storage_options: StorageOptions = None) -> Self:
         """Read a model of this class that `save` wrote."""
         return model_file.read_model(path, (cls,), storage_options)
-
-    def class_table(self) -> pd.DataFrame:
-        """A row for each label.
-
-        The columns are `name` once classes are named, `hint`, `share`, `looks`, `looks_low`,
-        `looks_high`, `power_db`, `entropy`, `alpha`, `texture` and `colour`, less those that the
-        data or the method cannot give. Those of a series are pooled over its dates.
-        """
-        return class_table(self._result.classes, self._result.components)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The options, by name."""
@@ -266,7 +197,7 @@ class Classifier(Steps, Regrouping):
 
     def _repr_html_(self) -> str:
         call = f"<code>{escape(repr(self))}</code>"
-        if "_fitted" not in vars(self):
+        if not self.__sklearn_is_fitted__():
             return f"<p>{call}, not fitted</p>"
         counts = ", ".join(f"{count:,} {kind}" for kind, count in self.pixel_counts_.items())
         return (
@@ -280,133 +211,9 @@ class Classifier(Steps, Regrouping):
         return {name: v.item() if isinstance(v, np.generic) else v for name, v in params}
 
     @classmethod
-    def _restored(cls, params: dict[str, Any], fitted: Fitted) -> Self:
+    def _restored(cls, params: dict[str, Any], fitted: Fitted, path: str) -> Self:
         restored = cls().set_params(**params)
         options.check_options(restored)
         restored._fitted, restored._fitted_params = fitted, restored.get_params()
+        restored._input_files = dict.fromkeys(input_files(path), "model")
         return restored
-
-    @property
-    def _result(self) -> Fitted:
-        if "_fitted" not in vars(self):
-            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit or load.")
-        return self._fitted
-
-    @property
-    def fitted_params_(self) -> dict[str, Any]:
-        """The options of the fit. Unlike `get_params`, they do not follow a later `set_params`."""
-        _ = self._result  # This raises before a fit.
-        return dict(self._fitted_params)
-
-    @property
-    def n_classes_(self) -> int:
-        """The number of classes."""
-        return len(self._result.classes)
-
-    @property
-    def classes_(self) -> np.ndarray:
-        """Each class's name, or before any naming its label. Item k belongs to label k + 1."""
-        names = self._result.classes.names
-        return np.arange(1, self.n_classes_ + 1) if names is None else names.copy()
-
-    @property
-    def looks_(self) -> np.ndarray:
-        """Each class's number of looks, after the filter. Row k belongs to label k + 1."""
-        return self._result.classes.looks
-
-    @property
-    def looks_interval_(self) -> np.ndarray | None:
-        """The 95% credible interval of the looks, (class, 2); None where they are not inferred."""
-        return self._result.classes.looks_interval
-
-    @property
-    def texture_(self) -> np.ndarray | None:
-        """Each class's λ: the smaller, the more its power varies. None without texture."""
-        return self._result.classes.texture
-
-    @property
-    def shares_(self) -> np.ndarray:
-        """Each class's share of the probabilities in the last pass. `areas` counts the map."""
-        counts = self._result.classes.counts
-        return counts / counts.sum()
-
-    @property
-    def means_(self) -> np.ndarray:
-        """Each class's mean matrix (class, d, d), in the basis and units of the fitted scene."""
-        return self._as_fitted(self._result.classes.means)
-
-    @property
-    def dates_(self) -> tuple[str, ...] | None:
-        """The dates that were fitted together, or their numbers. None for single dates."""
-        return self._result.classes.dates
-
-    @property
-    def dated_means_(self) -> np.ndarray | None:
-        """The temporal signatures (class, date, d, d), NaN on a date that a class lacks."""
-        dated = self._result.classes.signatures
-        return None if dated is None else self._as_fitted(dated.means.swapaxes(0, 1))
-
-    @property
-    def dated_powers_(self) -> dict[str, np.ndarray] | None:
-        """The temporal signatures in dB (class, date), by channel. None for single dates."""
-        classes, names = self._result.classes, self._result.scene.channels
-        if classes.signatures is None:
-            return None
-        layout, gains = classes.layout, np.ones(classes.layout.dim)
-        if layout.has_phase and layout.dim > 2:
-            layout = Layout("covariance", layout.dim)
-            # A 3×3 matrix holds √2·HV.
-            names, gains = _QUAD_POL[layout.dim], np.array([1, 2, 1] if layout.dim == 3 else gains)
-        names = names or tuple(layout.plane_names[plane] for plane in layout.diagonal)
-        change = plane_change(classes.layout, layout)[layout.diagonal]
-        with np.errstate(divide="ignore"):
-            decibels = 10 * np.log10(classes.signatures.means @ change.T / gains)
-        return dict(zip(names, decibels.T, strict=True))
-
-    def _as_fitted(self, means: np.ndarray) -> np.ndarray:
-        classes, source = self._result.classes, self._result.recipe.source_layout
-        own = (
-            Layout(source.basis, classes.layout.dim) if classes.layout.has_phase else classes.layout
-        )
-        return own.to_matrices(np.moveaxis(means @ plane_change(classes.layout, own).T, -1, 0))
-
-    @property
-    def lower_bounds_(self) -> np.ndarray:
-        """The bound after each full-scene iteration, in nats per valid pixel and date."""
-        return np.array(self._result.history.lower_bounds)
-
-    @property
-    def sample_bounds_(self) -> np.ndarray:
-        """The bound on the sample, at each iteration of the search."""
-        return np.array(self._result.history.sample_bounds)
-
-    @property
-    def n_iter_(self) -> int:
-        """The passes over the whole scene."""
-        return self._result.history.n_iter
-
-    @property
-    def converged_(self) -> bool:
-        """Whether the fit settled before `max_iter`."""
-        return self._result.history.converged
-
-    @property
-    def filter_(self) -> str:
-        """The speckle filter that was used."""
-        return str(self._result.recipe.filter)
-
-    @property
-    def multilook_(self) -> tuple[int, int]:
-        """The rows and columns by which the fitted scene was multilooked; (1, 1) if it was not."""
-        return self._result.scene.multilook
-
-    @property
-    def input_looks_(self) -> float:
-        """The rough looks of the fitted scene, after multilooking and before the filter."""
-        return self._result.scene.input_looks
-
-    @property
-    def pixel_counts_(self) -> dict[str, int]:
-        """How many pixels were `valid`, `masked`, and `repaired` among the valid."""
-        scene = self._result.scene
-        return {"valid": scene.n_valid, "masked": scene.n_masked, "repaired": scene.n_repaired}

@@ -40,6 +40,7 @@ class FitState:
 class Steps(ABC):
     """What a method supplies to the loop. Its parameters are any object with `n_classes`."""
 
+    filter: str
     max_iter: int
     tol: float
     _OBJECTIVES_KEY: ClassVar[str] = "objectives"
@@ -101,14 +102,13 @@ class Steps(ABC):
             for tile in sample.cores:
                 digest.update(np.nan_to_num(tile).tobytes())
         kinds = " ".join(f"{scene.layout.name} {scene.shape}" for scene in prepared.scenes)
-        checkpoint.belongs_to(
-            prepared.scene.metadata.source or "an array", f"{kinds} {digest.hexdigest()}"
-        )
         return checkpoint.restore(
+            prepared.scene.metadata.source or "an array",
+            f"{kinds} {digest.hexdigest()}",
             lambda saved: FitState(
                 self._decode(prepared, saved),
                 tuple(numbers_in(saved, self._OBJECTIVES_KEY, -1).tolist()),
                 int(saved["n_repaired"]),
                 int(saved.get("n_earlier", 0)),
-            )
+            ),
         )

@@ -1,6 +1,6 @@
 """Apply a fitted model to a scene, lazily."""
 
-from collections.abc import Mapping
+import json
 from dataclasses import replace
 from typing import Any
 
@@ -12,13 +12,16 @@ from dask.base import tokenize
 from vbwmm_dask.analysis.multilook import multilook
 from vbwmm_dask.analysis.preparation import in_basis
 from vbwmm_dask.classifiers.fitted import Fitted
+from vbwmm_dask.classifiers.results import Results
 from vbwmm_dask.core.axes import CONTENT
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.metadata import Metadata
+from vbwmm_dask.core.version import __version__
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.io.attributes import as_scene
 from vbwmm_dask.io.scene import open_scene
+from vbwmm_dask.io.storage.clashes import with_input_files
 from vbwmm_dask.io.writers.images import dataset_on_grid_of
 from vbwmm_dask.kernels.features.pipeline import Features, Recipe
 from vbwmm_dask.kernels.features.quality_mask import QualityMask
@@ -34,16 +37,124 @@ from vbwmm_dask.validation.values import report_masking
 _CHECKED_PIXELS = 100_000
 
 
-def check_pixels(scene: Scene) -> None:
+class Predictor(Results):
+    """The part of a classifier that labels and scores scenes."""
+
+    def predict(self, scene: Any, **scene_options: Any) -> xr.DataArray:
+        """Lazy uint8 labels (y, x): 0 for no data, and classes from 1 by rising power.
+
+        A cube gives (time, y, x), unless the dates were fitted together. Such a model takes
+        any of the fitted dates, and refuses others.
+
+        `scene_options` are keywords of `open_scene`. The scene is checked as in `fit`: files and
+        NumPy arrays at once, from a few tiles, and other dask arrays as they are computed.
+
+        If the fitted scene was multilooked, so is this one, unless its looks show that it has
+        been. An `InputWarning` says when it is. The map's size depends on that, so a few tiles of
+        any scene are then read at once.
+        """
+        return self.predict_dataset(scene, **scene_options)["labels"]
+
+    def predict_proba(self, scene: Any, **scene_options: Any) -> xr.DataArray:
+        """Lazy float32 probabilities (class, y, x), NaN where there is no data.
+
+        The coordinate `class` has the labels, and `class_name` any names.
+        """
+        return self.predict_dataset(scene, probability=True, **scene_options)["probability"]
+
+    def predict_dataset(
+        self,
+        scene: Any,
+        *,
+        confidence: bool = False,
+        probability: bool = False,
+        **scene_options: Any,
+    ) -> xr.Dataset:
+        """Lazy `labels`, and as asked `confidence` (the largest probability) and `probability`.
+
+        Computed together, as `write_map` does, they take a single pass over the scene.
+        """
+        return self._predicted(scene, scene_options, confidence, probability)
+
+    def _predicted(
+        self,
+        scene: Any,
+        scene_options: dict[str, Any],
+        confidence: bool = False,
+        probability: bool = False,
+        for_report: bool = False,
+    ) -> xr.Dataset:
+        """`for_report` adds `components`, and the `features` of all dates along one dimension."""
+        fitted = self._result
+        array, scene = scene_for(fitted, scene, scene_options)
+        recipe, name = recipe_for(fitted, scene.metadata), scene.metadata.name
+        parts, used = _mapped_parts(fitted, scene, fitted.rule.coefficients)
+        n_classes, rule = len(fitted.classes), replace(fitted.rule, coefficients=used)
+        outputs = {"labels": ImageSpec(np.uint8)}
+        if confidence:
+            outputs["confidence"] = ImageSpec(np.float32)
+        if probability:
+            outputs["probability"] = ImageSpec(np.float32, (n_classes,))
+        if for_report:
+            n_features = parts[0].n_dates * (recipe.layout.n_planes + 2)
+            outputs["components"] = ImageSpec(np.uint8)
+            outputs["features"] = ImageSpec(np.float32, (n_features,))
+        arguments = recipe.quality_mask, name, rule, *(key for key in outputs if key != "features")
+        maps = [
+            map_features(part, recipe, rule.halo, _reported_outputs, arguments, outputs)
+            for part in parts
+        ]
+        made_by = {"estimator": type(self).__name__, "version": __version__} | self._fitted_params
+        made_by |= {"filter_used": self.filter_, "n_classes_found": n_classes}
+        # rioxarray and odc read `nodata`. With `_FillValue`, xarray would reopen them as floats.
+        declared = {"nodata": np.uint8(0), "vbwmm_parameters": json.dumps(made_by)}
+        attrs = {"labels": flags_of(fitted.classes).to_attrs() | declared}
+        layers: dict[str, Any] = {}
+        for key, image in maps[0].items():
+            dims = ("feature" if key == "features" else "class", "y", "x")[-image.ndim :]
+            if len(maps) > 1:
+                dims, image = ("time", *dims), da.stack([own[key] for own in maps])
+            layers[key] = dims, image, attrs.get(key)
+        if probability:
+            layers["class"] = (("class",), np.arange(1, n_classes + 1, dtype=np.uint8), None)
+        result, content = dataset_on_grid_of(array, layers), tokenize(parts, recipe, rule)
+        if probability and fitted.classes.names is not None:
+            result = result.assign_coords(class_name=("class", fitted.classes.names.astype(str)))
+        for key in outputs:
+            result.variables[key].encoding[CONTENT] = result[key].data.name, content
+        return with_input_files(result, self)
+
+    def match_scene(self, scene: Any, **scene_options: Any) -> xr.DataArray:
+        """The scene on the grid of its map: multilooked, if `predict` would do that.
+
+        It is checked at once, and refused if it has no valid pixel.
+        """
+        scene = open_scene(scene, **scene_options)
+        check_pixels(scene)
+        return scene_for(self._result, scene, {})[0]
+
+    def score(self, scene: Any, y: None = None, **scene_options: Any) -> float:
+        """The log-likelihood of a valid pixel and date, on average, in nats, without neighbours."""
+        fitted = self._result
+        array, scene = scene_for(fitted, scene, scene_options)
+        parts, joints = _mapped_parts(fitted, scene, fitted.components.log_joints(fitted.scale))
+        recipe = replace(recipe_for(fitted, scene.metadata), similarity_radius=0)
+        check_pixels(array)
+        with feature_blocks(parts, recipe) as blocks:
+            sums = blocks.reduce(block_sums, Rule(joints))
+        n_dates = float(sums.by_class[..., -2].sum() / sums.counts.sum())
+        shift = recipe.layout.n_planes * float(np.log(fitted.scale))
+        return sums.log_likelihood(joints) / n_dates - shift
+
+
+def check_pixels(scene: xr.DataArray) -> None:
     """Check a scene now, as a fit does. Unlike a prediction, this refuses one with no data."""
-    checked_samples([scene], _CHECKED_PIXELS, halo=0, seed=0, for_fit=False)
+    checked_samples([as_scene(scene)], _CHECKED_PIXELS, halo=0, seed=0, for_fit=False)
 
 
-def scene_for(
-    fitted: Fitted, source: Any, options: Mapping[str, Any] | None = None
-) -> tuple[xr.DataArray, Scene]:
+def scene_for(fitted: Fitted, source: Any, options: dict[str, Any]) -> tuple[xr.DataArray, Scene]:
     """The opened scene on the grid of the model's map, and its pixels with their checks."""
-    array, in_memory = open_scene(source, **options or {}), suitability.is_in_memory(source)
+    array, in_memory = open_scene(source, **options), suitability.is_in_memory(source)
     dates, seen = fitted.components.dates, fitted.scene
     scene = as_scene(array := as_fitted(dates, array) if dates else array)
     parts = [scene] if dates else scene.each_date()
@@ -90,53 +201,6 @@ def _mapped_parts(
     return [scene], replace(used, linear=used.linear[positions[steps]], tail=tail)
 
 
-def classify(
-    fitted: Fitted,
-    source: Any,
-    scene_options: Mapping[str, Any],
-    parameters: str,
-    confidence: bool = False,
-    probability: bool = False,
-    for_report: bool = False,
-) -> xr.Dataset:
-    """`for_report` adds `components`, and the `features` of all dates along one dimension."""
-    array, scene = scene_for(fitted, source, scene_options)
-    recipe, name = recipe_for(fitted, scene.metadata), scene.metadata.name
-    parts, used = _mapped_parts(fitted, scene, fitted.rule.coefficients)
-    n_classes, rule = len(fitted.classes), replace(fitted.rule, coefficients=used)
-    outputs = {"labels": ImageSpec(np.uint8)}
-    if confidence:
-        outputs["confidence"] = ImageSpec(np.float32)
-    if probability:
-        outputs["probability"] = ImageSpec(np.float32, (n_classes,))
-    if for_report:
-        n_features = parts[0].n_dates * (recipe.layout.n_planes + 2)
-        outputs["components"] = ImageSpec(np.uint8)
-        outputs["features"] = ImageSpec(np.float32, (n_features,))
-    arguments = recipe.quality_mask, name, rule, *(key for key in outputs if key != "features")
-    maps = [
-        map_features(part, recipe, rule.halo, _reported_outputs, arguments, outputs)
-        for part in parts
-    ]
-    # rioxarray and odc read `nodata`. With `_FillValue`, xarray would reopen the labels as floats.
-    declared = {"nodata": np.uint8(0), "vbwmm_parameters": parameters}
-    attrs = {"labels": flags_of(fitted.classes).to_attrs() | declared}
-    layers: dict[str, Any] = {}
-    for key, image in maps[0].items():
-        dims = ("feature" if key == "features" else "class", "y", "x")[-image.ndim :]
-        if len(maps) > 1:
-            dims, image = ("time", *dims), da.stack([own[key] for own in maps])
-        layers[key] = dims, image, attrs.get(key)
-    if probability:
-        layers["class"] = (("class",), np.arange(1, n_classes + 1, dtype=np.uint8), None)
-    result, content = dataset_on_grid_of(array, layers), tokenize(parts, recipe, rule)
-    if probability and fitted.classes.names is not None:
-        result = result.assign_coords(class_name=("class", fitted.classes.names.astype(str)))
-    for key in outputs:
-        result.variables[key].encoding[CONTENT] = result[key].data.name, content
-    return result
-
-
 def _reported_outputs(
     block: Features, quality_mask: QualityMask | None, name: str, *args: Any
 ) -> dict[str, np.ndarray]:
@@ -146,20 +210,6 @@ def _reported_outputs(
     if "components" in outputs:
         outputs["features"] = block.plain.grid(block.plain.planes)[:, *core_of(block.halo)]
     return outputs
-
-
-def log_likelihood(
-    fitted: Fitted, source: Any, scene_options: Mapping[str, Any] | None = None
-) -> float:
-    array, scene = scene_for(fitted, source, scene_options)
-    parts, joints = _mapped_parts(fitted, scene, fitted.components.log_joints(fitted.scale))
-    recipe = replace(recipe_for(fitted, scene.metadata), similarity_radius=0)
-    check_pixels(as_scene(array))
-    with feature_blocks(parts, recipe) as blocks:
-        sums = blocks.reduce(block_sums, Rule(joints))
-    n_dates = float(sums.by_class[..., -2].sum() / sums.counts.sum())
-    shift = recipe.layout.n_planes * float(np.log(fitted.scale))
-    return sums.log_likelihood(joints) / n_dates - shift
 
 
 def recipe_for(fitted: Fitted, scene: Metadata) -> Recipe:

@@ -2,7 +2,6 @@
 
 import copy
 import os
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -12,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from vbwmm_dask.classifiers.fitted import Fitted
+from vbwmm_dask.classifiers.prediction import Predictor
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.options import MAX_CLASSES, checked_whole, is_whole
 from vbwmm_dask.geo.georef import Georef
@@ -20,27 +20,18 @@ from vbwmm_dask.io.storage.atomic import StrPath
 from vbwmm_dask.io.storage.clashes import input_files
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
 from vbwmm_dask.io.tables.legend_file import LegendFile, fit_mark, read_legend
-from vbwmm_dask.maps.class_table import class_table
 from vbwmm_dask.maps.legend import colours_after, flags_of, relabelled
 
 # Small blocks, so that a point costs little more than its own surroundings.
 _EXAMPLE_BLOCK = 256
 
 
-class Regrouping(ABC):
+class Regrouping(Predictor):
     """The part of a classifier that sorts its components into classes."""
 
-    _fitted: Fitted
     # The files behind it, which no output may replace. Each is "data", or the "model" it was in.
     _input_files: dict[str, str]
     _IS_KMEANS: ClassVar[bool] = False
-
-    @property
-    @abstractmethod
-    def _result(self) -> Fitted: ...
-
-    @abstractmethod
-    def predict(self, scene: Any) -> xr.DataArray: ...
 
     def cut(self, n_classes: int) -> Self:
         """A copy of this model at another level, with exactly `n_classes`. It reads no pixel.
@@ -212,23 +203,6 @@ class Regrouping(ABC):
     def predict_components(self, scene: Any) -> xr.DataArray:
         """As `predict`, with each component as a class: label k is row k of `component_table`."""
         return self._with(self._result.grouped(np.arange(self.n_components_))).predict(scene)
-
-    @property
-    def n_components_(self) -> int:
-        """The number of Wishart components, which the classes group."""
-        return len(self._result.components)
-
-    @property
-    def component_labels_(self) -> np.ndarray:
-        """The label of each component's class."""
-        return self._result.assignments + 1
-
-    def component_table(self) -> pd.DataFrame:
-        """A row for each component, as in `class_table`, with the `label` of its class."""
-        fitted = self._result
-        table = class_table(fitted.components).drop(columns="colour").rename_axis("component")
-        table.insert(0, "label", self.component_labels_)
-        return table
 
     def _with(self, fitted: Fitted, *sources: Any) -> Self:
         other = copy.copy(self)

@@ -1,10 +1,9 @@
 """The Wishart mixture whose classes split and merge by a goodness-of-fit test."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from vbwmm_dask.analysis.preparation import Prepared, prepare
+from vbwmm_dask.analysis.preparation import Prepared
 from vbwmm_dask.classifiers.base import Classifier
 from vbwmm_dask.classifiers.fitted import FitHistory, Fitted
 from vbwmm_dask.classifiers.loop import FitState
@@ -13,7 +12,6 @@ from vbwmm_dask.core import options
 from vbwmm_dask.core.options import MAX_CLASSES
 from vbwmm_dask.core.progress import Progress, Step
 from vbwmm_dask.engine.blocks import Blocks
-from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.kernels.ve_step.interface import Coefficients, Sums
 from vbwmm_dask.kernels.ve_step.passes import Rule, block_sums
 from vbwmm_dask.model.classes import Classes
@@ -72,9 +70,6 @@ class WishartEM(Classifier):
     max_classes: int = options.whole(32, 1, MAX_CLASSES)
     max_iter: int = options.whole(50, 1)
     tol: float = options.real(0.01, 0, 1e3)
-
-    def _prepare(self, scenes: Sequence[Scene], **common: Any) -> Prepared:
-        return prepare(scenes, self.filter, **common)
 
     def _start(self, prepared: Prepared, blocks: Blocks, progress: Progress) -> PointEstimate:
         g = Normaliser(prepared.recipe.layout)

@@ -1,20 +1,19 @@
 """The Wishart k-means classifiers, which start from a polarimetric decomposition."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
 from vbwmm_dask.analysis.decomposition import block_decomposition, unmet_need
-from vbwmm_dask.analysis.preparation import Prepared, prepare
+from vbwmm_dask.analysis.preparation import Prepared
 from vbwmm_dask.classifiers.base import Classifier
 from vbwmm_dask.classifiers.fitted import FitHistory, Fitted
 from vbwmm_dask.classifiers.loop import FitState
 from vbwmm_dask.classifiers.parameters import PointEstimate
 from vbwmm_dask.core import options
-from vbwmm_dask.core.errors import ConvergenceWarning, InputError
+from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import VALID, Layout
 from vbwmm_dask.core.progress import Progress
 from vbwmm_dask.engine.blocks import Blocks
@@ -46,15 +45,8 @@ class WishartKMeans(Classifier):
     _N_CHANNELS: ClassVar[int] = 2
     _IS_KMEANS = True
 
-    def fit(self, scene: Any, y: None = None, **fit_options: Any) -> Self:
-        """As for `VBWMM`. Without `tol`, a run of `max_iter` passes is no cause for a warning."""
-        with warnings.catch_warnings():
-            if not self.tol:
-                warnings.simplefilter("ignore", ConvergenceWarning)
-            return super().fit(scene, **fit_options)
-
     def _prepare(self, scenes: Sequence[Scene], **common: Any) -> Prepared:
-        prepared = prepare(scenes, self.filter, **common)
+        prepared = super()._prepare(scenes, **common)
         if need := unmet_need(prepared.recipe.layout, self._N_CHANNELS):
             raise InputError(f"{type(self).__name__} {need}. Use another method, such as svvbwmm.")
         return prepared

@@ -5,9 +5,11 @@ from functools import cached_property, reduce
 from operator import iadd
 
 import numpy as np
+from dask.array.core import normalize_chunks
 
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.core.source import Source
+from vbwmm_dask.engine.boxes import Box, ChunkIndex
 from vbwmm_dask.simulation.fields import Landscape
 from vbwmm_dask.simulation.parameters import TrueParameters
 from vbwmm_dask.simulation.seeding import Stream, generator
@@ -29,20 +31,17 @@ class SimulatedSource(Source):
         return (self.layout.name, repr(self.landscape), self.parameters.to_json(), self.seed)
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
-        size = (rows.stop - rows.start, cols.stop - cols.start)
-        planes = np.empty((self.layout.n_planes, *size), np.float32)
+        box = Box(rows.start, cols.start, rows.stop, cols.stop)
+        planes = np.empty((self.layout.n_planes, *box.shape), np.float32)
         if not planes.size:
             return planes
-        first, last = cols.start // CELL * CELL, min(-(-cols.stop // CELL) * CELL, self.shape[1])
-        for top in range(rows.start // CELL * CELL, rows.stop, CELL):
-            band = slice(top, min(top + CELL, self.shape[0]))
-            labels = self.landscape.read(band, slice(first, last))
-            from_rows, to_rows = _overlap(top, rows)
-            for left in range(first, last, CELL):
-                rng = generator(self.seed, Stream.SPECKLE, top // CELL, left // CELL)
-                cell = self._draw(rng, labels[:, left - first :][:, :CELL].astype(np.intp) - 1)
-                from_cols, to_cols = _overlap(left, cols)
-                planes[:, to_rows, to_cols] = cell[:, from_rows, from_cols]
+        cells = ChunkIndex(normalize_chunks(CELL, self.shape)).overlapping(box)
+        around = Box.around(cells)
+        labels = self.landscape.read(*around.window)
+        for cell, place in cells.items():
+            rng, part = generator(self.seed, Stream.SPECKLE, *place), cell & box
+            drawn = self._draw(rng, labels[cell.within(around)].astype(np.intp) - 1)
+            planes[:, *part.within(box)] = drawn[:, *part.within(cell)]
         return planes
 
     @cached_property
@@ -92,10 +91,3 @@ def _gamma(rng: np.random.Generator, shapes: np.ndarray, classes: np.ndarray) ->
     shapes = shapes.astype(np.float32)
     shape = shapes[0] if (shapes == shapes[0]).all() else shapes.take(classes)
     return rng.standard_gamma(shape, classes.shape, np.float32)
-
-
-def _overlap(cell_start: int, window: slice) -> tuple[slice, slice]:
-    """Where a cell meets a window along one axis: inside the cell, and inside the window."""
-    start, stop = max(cell_start, window.start), min(cell_start + CELL, window.stop)
-    in_cell, in_window = (slice(start - at, stop - at) for at in (cell_start, window.start))
-    return in_cell, in_window

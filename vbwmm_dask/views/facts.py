@@ -1,19 +1,15 @@
 """What the report states of a scene, of its place on the Earth, and of a fit."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from vbwmm_dask.classifiers.base import Classifier
 from vbwmm_dask.classifiers.methods import method_of
 from vbwmm_dask.geo.ground import is_placed, pixel_sides, to_map
 from vbwmm_dask.io.attributes import layout_of
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
-
-if TYPE_CHECKING:
-    from vbwmm_dask.classifiers.base import Classifier
 
 
 def scene_facts(scene: xr.DataArray, labels: LabelMap) -> dict[str, Any]:

@@ -1,21 +1,17 @@
 """The classes that the report lists: those of its map, and the fit's other levels."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from vbwmm_dask.classifiers.base import Classifier
 from vbwmm_dask.io.tables.flags import Flags
 from vbwmm_dask.io.tables.label_map import LabelMap
 from vbwmm_dask.io.writers.patches import LEAST_PIXELS_ATTR
 from vbwmm_dask.maps.class_table import table_html
 from vbwmm_dask.views.overview import SmallMap
-
-if TYPE_CHECKING:
-    from vbwmm_dask.classifiers.base import Classifier
 
 MOST_LEVELS = 64
 # A class with fewer pixels in the small copy says too little about whose map it is.

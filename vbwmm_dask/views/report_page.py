@@ -1,7 +1,5 @@
 """Draw the report's page from pictures and counts. Nothing here reads a pixel of the scene."""
 
-from __future__ import annotations
-
 import base64
 import hashlib
 import io
@@ -9,7 +7,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import PurePath
-from typing import TYPE_CHECKING
 
 import jinja2
 import pandas as pd
@@ -17,6 +14,7 @@ import xarray as xr
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from vbwmm_dask.classifiers.base import Classifier
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.io.tables.label_map import LabelMap, date_texts
 from vbwmm_dask.io.tables.legend_file import fit_mark
@@ -28,9 +26,6 @@ from vbwmm_dask.views.map_levels import MOST_LEVELS, other_levels, shown_level
 from vbwmm_dask.views.overview import SmallMap
 from vbwmm_dask.views.pictures import ScenePicture
 from vbwmm_dask.views.plots import plot_bound, plot_history, plot_looks
-
-if TYPE_CHECKING:
-    from vbwmm_dask.classifiers.base import Classifier
 
 # Of all the scene's pictures, as text. With the maps, the page stays under 10 MB.
 _MOST_PICTURE_BYTES = 2 * MAX_SIDE**2

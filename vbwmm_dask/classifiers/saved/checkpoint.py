@@ -1,6 +1,5 @@
 """A fit's state between iterations, in a folder on a disk or at a URL."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -8,12 +7,13 @@ from typing import Any, TypeVar
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath, check_target, remote_errors
 from vbwmm_dask.io.storage.documents import document_bytes, read_document, reporting_damage
-from vbwmm_dask.io.storage.files import File, explained
+from vbwmm_dask.io.storage.files import explained
 from vbwmm_dask.io.storage.journal import located, put
 
 T = TypeVar("T")
 FORMAT_VERSION = 4
 FILE_NAME = "checkpoint.json"
+_REMEDY = "Check its path, and any credentials."
 # These only say when to stop, so a resumed fit may change them.
 _FREE_OPTIONS = ("max_iter", "tol")
 # The keys in the file, and the keywords of `prepare` that they stand for.
@@ -35,7 +35,9 @@ class Checkpoint:
         self._file = None if folder is None else located(folder, storage_options) / FILE_NAME
         self._scene: dict[str, str] = {}
         self._saved: dict[str, Any] = {}
-        if self._file and self._exists(self._file):
+        with explained(InputError, f"The checkpoint {self._file}", _REMEDY):
+            is_begun = self._file and self._file.exists()
+        if self._file and is_begun:
             path = self._file.location
             self._saved = read_document(path, "checkpoint", FORMAT_VERSION, storage_options)
             with reporting_damage(str(self._file)):
@@ -57,27 +59,19 @@ class Checkpoint:
             name: not self._saved or bool(self._saved.get(key)) for key, name in _SAMPLING.items()
         }
 
-    def belongs_to(self, name: str, identity: str) -> None:
-        """Refuse another scene's checkpoint, and a folder that cannot be written."""
+    def restore(self, name: str, identity: str, decode: Callable[[dict[str, Any]], T]) -> T | None:
+        """The saved state, if any. Another scene's is refused, and so is an unwritable folder."""
+        if not self._file:
+            return None
         if self._saved and self._scene["identity"] != identity:
             raise self._refusal(f"another scene ({self._scene['name']}) or another subset of it")
-        self._scene = {"name": name, "identity": identity}
-        if self._file and not self._file.is_remote:
-            try:
-                Path(self._file.location).parent.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise InputError(
-                    f"The checkpoint folder {self._file.parent} cannot be made: {error.strerror}."
-                ) from error
-        if self._file:
-            check_target(self._file.location, True, self._storage_options)
-
-    def restore(self, decode: Callable[[dict[str, Any]], T]) -> T | None:
-        """The saved state, if there is one."""
-        if not (self._file and self._saved):
-            return None
+        self._scene, folder = {"name": name, "identity": identity}, self._file.parent
+        if not folder.is_remote:
+            with explained(InputError, f"The checkpoint folder {folder} cannot be made", _REMEDY):
+                Path(folder.location).mkdir(parents=True, exist_ok=True)
+        check_target(self._file.location, True, self._storage_options)
         with reporting_damage(str(self._file)):
-            return decode(self._saved["state"])
+            return decode(self._saved["state"]) if self._saved else None
 
     def save(self, state: dict[str, Any]) -> None:
         if self._file:
@@ -86,13 +80,6 @@ class Checkpoint:
             content = run | sampling | {"state": state}
             with remote_errors(self._file):
                 put(self._file, document_bytes("checkpoint", FORMAT_VERSION, content))
-
-    @staticmethod
-    def _exists(file: File) -> bool:
-        if not file.is_remote:
-            return os.path.exists(file.location)  # noqa: PTH110 (Path.exists can raise)
-        with explained(InputError, f"The checkpoint {file}", "Check its URL and the credentials."):
-            return file.exists()
 
     def _refusal(self, difference: str) -> InputError:
         return InputError(

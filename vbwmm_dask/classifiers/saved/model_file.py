@@ -15,7 +15,6 @@ from vbwmm_dask.core.layout import BASES, MAX_DIM, Layout
 from vbwmm_dask.core.options import MAX_CLASSES, checked_whole
 from vbwmm_dask.core.urls import without_secrets
 from vbwmm_dask.io.storage.atomic import StorageOptions, StrPath, write_bytes
-from vbwmm_dask.io.storage.clashes import input_files
 from vbwmm_dask.io.storage.documents import (
     document_bytes,
     groups_in,
@@ -117,9 +116,7 @@ def read_model(
     for estimator in estimators:
         if document.get("estimator") == estimator.__name__:
             with reporting_damage(path):
-                model = estimator._restored(dict(document["options"]), _fitted(document))
-            model._input_files = dict.fromkeys(input_files(path), "model")
-            return model
+                return estimator._restored(dict(document["options"]), _fitted(document), path)
     raise InputError(
         f"{path} holds a model of type {document.get('estimator')!r}, not "
         f"{' or '.join(e.__name__ for e in estimators)}. Open it with vbwmm_dask.load."
