@@ -15,9 +15,6 @@ from vbwmm_dask.io.storage.downloads import local_path
 from vbwmm_dask.io.storage.files import File, explained
 from vbwmm_dask.io.tables.vectors import literal_path
 
-# GDAL's code for the time zone.
-_UTC = 100
-
 
 def write_layer(
     target: Any, layer: str, geometries: Any, fields: Mapping[str, np.ndarray], **options: Any
@@ -26,22 +23,13 @@ def write_layer(
     from pyogrio.raw import write
 
     wkb = None if geometries is None else shapely.to_wkb(geometries)
-    zones = {key: np.full(len(v), _UTC) for key, v in fields.items() if v.dtype.kind == "M"}
     if options.setdefault("driver", "GPKG") == "GPKG":
         # Newer versions make the GDAL of many a GIS warn.
         options["dataset_options"] = {"VERSION": "1.2"}
     literal = literal_path(target) if isinstance(target, Path) else nullcontext(target)
     with literal as destination, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
-        write(
-            destination,
-            wkb,
-            [*fields.values()],
-            [*fields],
-            layer=layer,
-            gdal_tz_offsets=zones,
-            **options,
-        )
+        write(destination, wkb, [*fields.values()], [*fields], layer=layer, **options)
 
 
 def query(path: Path, statement: str, mode: str = "mode=rw") -> list[Any]:

@@ -1,19 +1,14 @@
 """Patches (4-connected regions of one label), and the sieve for a minimum mapping unit."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.geo.ground import SQUARE_METRES_PER_HECTARE, PixelAreas
-
-if TYPE_CHECKING:
-    from vbwmm_dask.io.writers.stack import Stack
+from vbwmm_dask.io.writers.stack import Stack
 
 # A patch this long is never sieved, and none grows further than this. That bounds the halo.
 REACH = 512

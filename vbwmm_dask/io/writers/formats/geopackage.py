@@ -55,7 +55,7 @@ def write(stack: Stack, output: Output) -> None:
                     n_polygons += len(patches)
             _add_style(scratch, flags)
             if "time" in stack.coords and stack.coords["time"].dtype.kind == "M":
-                # The format demands milliseconds, which GDAL leaves out when it appends.
+                # The format demands milliseconds and a final Z, which GDAL leaves out.
                 query(scratch, f"update {LAYER} set time = strftime('%Y-%m-%dT%H:%M:%fZ', time)")
             # GDAL writes some tables as it closes the file, and then reports no failure.
             rows = {LAYER: n_polygons, f"rtree_{LAYER}_geom": n_polygons, _STYLES: 1}
