@@ -1,6 +1,7 @@
 """A filter blends covers at their borders. Without one, what looks like a blend is a cover."""
 
 import numpy as np
+import pytest
 
 import vbwmm_dask as vb
 from tests.reference.scenes import wishart
@@ -36,3 +37,15 @@ def test_with_a_filter_a_rare_cover_that_is_no_blend_keeps_its_class():
     model, scores = mapped(VOLUME, filter="boxcar:3")
     assert model.n_classes_ == 3
     assert min(scores.class_accuracy.values()) > 0.98
+
+
+def test_a_rare_cover_of_the_last_iteration_is_not_counted_twice():
+    truth = np.tile(np.arange(300) // 150, (300, 1))
+    truth[20:36, 20:36] = 2
+    means = np.array([SURFACE, DOUBLE_BOUNCE, VOLUME])
+    scene = wishart(np.random.default_rng(0), means[truth], 8, truth.shape)
+    scene[-10:] = np.nan
+    with pytest.warns(vb.ConvergenceWarning):
+        model = vb.VBWMM(sample_size=12_000, max_iter=1).fit(scene)
+    assert model.n_classes_ == 3
+    assert model.pixel_counts_["valid"] == 290 * 300

@@ -140,3 +140,14 @@ def test_fixed_looks_are_given_to_every_class(scene):
 def test_the_closed_form_has_the_bias_of_stirlings_series():
     model = fitted(easy_scene(n_classes=1, looks=4), looks_posterior="closed-form")
     assert model.looks_ == pytest.approx([3.63], rel=0.015)
+
+
+def test_covariance_similarity_keeps_close_covers_apart():
+    rows, cols = np.indices((240, 240))
+    covers = (rows // 60 + cols // 60) % 3
+    powers = np.array([[1, 1], [1.4, 0.7], [0.7, 1.4]])[covers]
+    powers *= np.random.default_rng(0).gamma(3, 1 / 3, powers.shape)
+    scene = (powers[..., None] * np.eye(2)).astype(np.float32)
+    labels = vb.VBWMM(covariance_similarity=True).fit_predict(scene)
+    assert labels.max() == 3
+    assert vb.evaluate(labels, covers + 1).accuracy > 0.9

@@ -50,12 +50,15 @@ class Variational:
         """With a further component for each rare cover among the scene's `outliers`."""
         old, share = self.posterior, outliers.count / max(outliers.n_valid, 1)
         new = rare_covers(old, outliers.values.astype(float), share, blur, self.first_rules)
+        if new.n_classes == old.n_classes:
+            return replace(self, needs_outlier_scan=False)
         # Where the levels are too coarse for a rare cover, it goes with the nearest component.
         nearest = old.divergences(new.known_means[:, old.n_classes :]).argmin(axis=1)
         covers = self.covers and self.covers.of(np.append(np.arange(old.n_classes), nearest))
-        # No iteration has shown yet where a new component settles.
-        shift = self.shift if new.n_classes == old.n_classes else None
-        return replace(self, posterior=new, covers=covers, needs_outlier_scan=False, shift=shift)
+        # No iteration has shown yet where a new component settles. That one scans again, as the
+        # new cover's pixels may have crowded a smaller one out of the outliers' sample.
+        again = not self.first_rules and outliers.count > len(outliers.values)
+        return replace(self, posterior=new, covers=covers, needs_outlier_scan=again, shift=None)
 
     def encode(self) -> dict[str, Any]:
         """A checkpoint has a row for each date and component, and `pixels` only for a series."""

@@ -190,10 +190,6 @@ class VBWMM(Classifier):
         parameters = replace(parameters, posterior=new, shift=new.shift_from(old))
         if outliers:
             parameters = parameters.with_rare_covers(outliers, prepared.recipe.blur)
-            # A cover that made up most outliers may have crowded a smaller one out of their sample.
-            is_crowded = 2 * (parameters.posterior.n_pixels - new.n_pixels) > outliers.count
-            if is_crowded and prepared.is_sampled and not parameters.first_rules:
-                parameters = replace(parameters, needs_outlier_scan=True)
         return parameters, bound, sums
 
     def _ve_step(

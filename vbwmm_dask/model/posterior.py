@@ -203,10 +203,10 @@ class Posterior:
         return self.from_statistics(self.prior, statistics, members @ self.counts)
 
     def followed_by(self, other: Posterior) -> Posterior:
-        """With the classes of `other` after its own."""
-        join = partial(np.append, axis=1)
-        statistics = self.statistics.map(join, other.statistics)
-        counts = np.append(self.counts, other.counts)
+        """With the classes of `other` after its own, which give up as many pixels."""
+        join, kept = partial(np.append, axis=1), 1 - other.n_pixels / self.n_pixels
+        statistics = self.statistics.map(lambda sums: kept * sums).map(join, other.statistics)
+        counts = np.append(kept * self.counts, other.counts)
         prior = join(self.prior_means, other.prior_means), join(self.beta0, other.beta0)
         return self.from_statistics(self.prior, statistics, counts, *prior)
 
