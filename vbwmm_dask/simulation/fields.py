@@ -13,29 +13,22 @@ from vbwmm_dask.simulation.seeding import Stream, generator
 RUN = 1024
 # Within this share of a cell, the nearest site is always among the 3×3 cells around a pixel.
 JITTER = 0.3
-MIN_FIELDS_PER_CLASS = 2
 
 Shape = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class Parcels:
-    """Voronoi fields around one jittered site in each cell of a lattice over the scene."""
+class Landscape:
+    """Voronoi fields around one jittered site in each cell of a lattice over the scene.
+
+    Any `objects` are one more class, on top of the fields.
+    """
 
     shape: Shape
     lattice: Shape
     shares: tuple[float, ...]
     seed: int
-
-    @staticmethod
-    def lattice_for(shape: Shape, field_size: float, n_classes: int) -> Shape:
-        """Cells about `field_size` across, or smaller if the classes would not all fit."""
-        needed = min(MIN_FIELDS_PER_CLASS * n_classes, shape[0] * shape[1])
-        while True:
-            rows, cols = (min(n, max(1, round(n / field_size))) for n in shape)
-            if rows * cols >= needed:
-                return rows, cols
-            field_size *= 0.95
+    objects: "Objects | None"
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
         """Labels from 1, as uint8."""
@@ -56,7 +49,12 @@ class Parcels:
             across = (x - site_x) ** 2
             site_y, across, label = (a.reshape(9, -1) for a in (site_y, across, label))
             _nearest(y[band], site_y, across, label, labels[band])
+        if self.objects:
+            self.objects.paint(labels, rows, cols, len(self.shares) + 1)
         return labels
+
+    def __call__(self, block_info: dict) -> np.ndarray:
+        return self.read(*(slice(*span) for span in block_info[None]["array-location"]))
 
     def _locate(self, span: slice, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's lattice cell, and its position inside it from 0 to 1."""
@@ -113,23 +111,6 @@ class Objects:
     @lru_cache(maxsize=256)  # noqa: B019
     def _draw_run(self, run: int) -> np.ndarray:
         return generator(self.seed, Stream.OBJECTS, run).random((2, RUN))
-
-
-@dataclass(frozen=True)
-class Landscape:
-    """Parcels, with the objects as one more class."""
-
-    fields: Parcels
-    objects: Objects | None
-
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
-        labels = self.fields.read(rows, cols)
-        if self.objects:
-            self.objects.paint(labels, rows, cols, len(self.fields.shares) + 1)
-        return labels
-
-    def __call__(self, block_info: dict) -> np.ndarray:
-        return self.read(*(slice(*span) for span in block_info[None]["array-location"]))
 
 
 def _look_up(draw_run: Callable[[int], np.ndarray], cells: np.ndarray) -> np.ndarray:

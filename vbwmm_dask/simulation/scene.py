@@ -14,7 +14,7 @@ from vbwmm_dask.core.source import Chunks
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.simulation.covers import random_covariances
-from vbwmm_dask.simulation.fields import Landscape, Objects, Parcels, Shape
+from vbwmm_dask.simulation.fields import Landscape, Objects, Shape
 from vbwmm_dask.simulation.parameters import (
     TrueParameters,
     checked_covariances,
@@ -25,6 +25,7 @@ from vbwmm_dask.simulation.speckle import SimulatedSource
 
 DEFAULT_CLASSES = 6
 MAX_RARE_SHARE = 0.1
+MIN_FIELDS_PER_CLASS = 2
 CRS = "EPSG:32631"
 TRANSFORM = Affine(10, 0, 500_000, 0, -10, 5_800_000)
 
@@ -129,7 +130,8 @@ def simulate(
     if has_rare:
         size = checked_whole("rare_size", rare_size, 1, max(1, min(shape) // 2))
         objects = Objects(shape, size, float(rare_share), seed)
-    landscape = Landscape(_fields(shape, stretch_from, field_size, field_shares, seed), objects)
+    lattice = _lattice(shape, stretch_from, field_size, len(field_shares))
+    landscape = Landscape(shape, lattice, tuple(field_shares.tolist()), seed, objects)
     return _as_arrays(SimulatedSource(layout, shape, landscape, parameters, seed), chunks)
 
 
@@ -154,18 +156,21 @@ def _as_arrays(source: SimulatedSource, chunks: Chunks | None) -> tuple[xr.DataA
     return georef.attach(scene), georef.attach(truth)
 
 
-def _fields(
-    shape: Shape, stretch_from: int | Shape | None, size: float, shares: np.ndarray, seed: int
-) -> Parcels:
+def _lattice(shape: Shape, stretch_from: int | Shape | None, size: float, n_classes: int) -> Shape:
+    """The rows and columns of fields: about `size` across, or smaller so that all classes fit."""
     drawn = shape if stretch_from is None else _checked_shape("stretch_from", stretch_from)
     if drawn[0] > shape[0] or drawn[1] > shape[1]:
         raise InputError(f"stretch_from={drawn} exceeds shape={shape}. Give a smaller one.")
-    if drawn[0] * drawn[1] < len(shares):
-        raise InputError(f"{drawn} has too few pixels for {len(shares)} classes. Enlarge shape.")
+    if drawn[0] * drawn[1] < n_classes:
+        raise InputError(f"{drawn} has too few pixels for {n_classes} classes. Enlarge shape.")
     if not 1 <= size < np.inf:
         raise InputError(f"field_size={size!r} cannot be used. Give 1 pixel or more.")
-    lattice = Parcels.lattice_for(drawn, size, len(shares))
-    return Parcels(shape, lattice, tuple(shares.tolist()), seed)
+    needed = min(MIN_FIELDS_PER_CLASS * n_classes, drawn[0] * drawn[1])
+    while True:
+        rows, cols = (min(n, max(1, round(n / size))) for n in drawn)
+        if rows * cols >= needed:
+            return rows, cols
+        size *= 0.95
 
 
 def _checked_shape(name: str, shape: int | Shape) -> Shape:
