@@ -118,10 +118,14 @@ def _search(folder: File, options: Options, general: bool, depth: int = 0) -> li
             if child.suffix not in (".zarr", ".data") and child.is_dir():
                 inner = _search(child, options, general, depth + 1)
                 products += [_with_date(product, [child.name]) for product in inner]
-    if products:
-        # A dated folder may hold files that are named by the day of their processing.
-        is_inner = depth > 0 and date_in(folder.name) is not None
-        _warn_of_other_dates(children, products, options, general, is_inner)
+    # A dated folder may hold files that are named by the day of their processing.
+    is_inner = depth > 0 and date_in(folder.name) is not None
+    others = _passed_over(children, products, options, is_inner) if products else []
+    lost = [file.name for file in others if re.search(_SOUGHT, file.name.lower())]
+    if lost and not general:
+        warn(f"Left out {some(lost)}, of another format. To use them, list every date's path.")
+    if empty := [file.name for file in others if file.name not in lost and file.is_dir()]:
+        warn(f"Left out {some(empty)}, in which no scene like the others was found.")
     # Files outside the time option still count as inputs, which no output may replace.
     skipped = {*folder.children().values()} - {*children} if options.time else ()
     return [replace(first, files=[*first.files, *skipped]) for first in products[:1]] + products[1:]
@@ -221,14 +225,10 @@ def _try_bands(product: Product, options: Options) -> None:
         choose(part, replace(options, bands=None) if channels_of(part) else options)
 
 
-def _warn_of_other_dates(
-    files: Sequence[File],
-    products: Sequence[Product],
-    options: Options,
-    general: bool,
-    is_inner: bool,
-) -> None:
-    """Warn of dated files and folders that were passed over, such as zips beside products.
+def _passed_over(
+    files: Sequence[File], products: Sequence[Product], options: Options, is_inner: bool
+) -> list[File]:
+    """The files and folders of wanted dates that no product has, such as zips beside products.
 
     With `is_inner`, only those of the products' own days count.
     """
@@ -238,18 +238,8 @@ def _warn_of_other_dates(
     days, named = times.astype("M8[D]"), {*map(date_in, used)}
 
     def is_missing(date: np.datetime64) -> bool:
-        day = date.astype("M8[D]")
+        day, is_wanted = date.astype("M8[D]"), not options.time or options.time.meets(date)
         is_same = (abs(times - date) <= _SAME_SLICE) | (times == day) | (date == days)
-        return not (is_same.any() or date in named) and (not is_inner or day in days)
+        return is_wanted and not (is_same.any() or date in named) and (not is_inner or day in days)
 
-    others = [
-        file
-        for file in files
-        if (date := date_in(file.name)) and is_missing(date)
-        if not options.time or options.time.meets(date)
-    ]
-    lost = [file.name for file in others if re.search(_SOUGHT, file.name.lower())]
-    if lost and not general:
-        warn(f"Left out {some(lost)}, of another format. To use them, list every date's path.")
-    if empty := [file.name for file in others if file.name not in lost and file.is_dir()]:
-        warn(f"Left out {some(empty)}, in which no scene like the others was found.")
+    return [file for file in files if (date := date_in(file.name)) and is_missing(date)]

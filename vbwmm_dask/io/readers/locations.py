@@ -8,7 +8,6 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from vbwmm_dask.core.errors import InputError
-from vbwmm_dask.core.urls import is_url
 from vbwmm_dask.io.readers.bands.band_names import is_known_name, role_of
 from vbwmm_dask.io.readers.bands.band_sets import layout_named
 from vbwmm_dask.io.readers.bands.dates import date_in
@@ -16,7 +15,7 @@ from vbwmm_dask.io.readers.bands.product import Options, Product
 from vbwmm_dask.io.readers.folders import ARCHIVE_SUFFIXES, dated, products_at
 from vbwmm_dask.io.readers.formats import channel_files, sentinel1
 from vbwmm_dask.io.readers.formats.table import reader_of
-from vbwmm_dask.io.storage.files import File, expanded
+from vbwmm_dask.io.storage.files import File
 from vbwmm_dask.io.storage.gdal_network import with_gdal_options
 
 Location = str | os.PathLike | File
@@ -64,15 +63,13 @@ def _locate(location: Location, options: Options, is_listed: bool = False) -> Fi
     if not text.strip():
         raise InputError("The scene's path is empty. Give a folder, a file or a URL.")
     text = unquote(text.removeprefix("file://")) if text.startswith("file://") else text
-    path = expanded(text).absolute()
-    # Names are compared later, which `..` would hide. A linked file keeps the siblings it has.
-    address = text if is_url(text) else str(path.resolve() if path.name == ".." else path)
-    file = File(address, storage_options=options.storage_options if is_url(text) else {})
+    file = File.at(text, options.storage_options)
+    if file.name == ".." and not file.is_remote:  # That would hide the name, which is compared.
+        file = File(str(Path(file.location).resolve()))
     with file.reading():
-        inside = re.fullmatch(r"(?i)(.*?\.zip)/([^?]+)(.*)", address)
-        if inside and file.is_remote and "?" in inside[1]:
-            inside = None  # The query names a zip.
-        if inside and (file.is_remote or Path(inside[1]).is_file()):
+        inside = re.fullmatch(r"(?i)(.*?\.zip)/([^?]+)(.*)", file.location)
+        # A URL's query may name a zip too.
+        if inside and ("?" not in inside[1] if file.is_remote else Path(inside[1]).is_file()):
             archive = replace(file, location=inside[1] + inside[3]).stamped()
             file = replace(archive, member=inside[2].strip("/"))
         if (file.is_remote and file.member is None) or file.exists():

@@ -9,21 +9,13 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from vbwmm_dask.core.axes import (
-    BAND_DIMS,
-    COL_DIMS,
-    INPUT_DIMS,
-    INPUT_FILES,
-    ROW_DIMS,
-    dim_named,
-    image_dims,
-    time_dim,
-)
+from vbwmm_dask.core import axes
 from vbwmm_dask.core.dates import in_utc
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.layout import BASES, MAX_DIM, Basis, Layout
@@ -42,10 +34,11 @@ UNNAMED = "unnamed"
 _FILL_KEYS = ("_FillValue", "missing_value", "nodata")
 # These describe the stored numbers and their position, and are untrue of a scene.
 _STORAGE_KEYS = (*_FILL_KEYS, "scale_factor", "add_offset", "units", "crs", "transform", "spec")
+_DEGREE_GRIDS = (("lon", "longitude"), ("lat", "latitude"))
 _RESTATED_KEYS = ("basis", "basis_guessed", "channels", "grid_mapping", "poltype")
 
-Axes = dict[Hashable, Axis]
-"""What each of a variable's dimensions is to the scene."""
+Dims = dict[Axis, Hashable]
+"""A variable's dimensions, by what they are to the scene."""
 MakeStore = Callable[[xr.DataArray, tuple[Axis, ...], tuple[int, int]], BandStore]
 
 
@@ -65,59 +58,55 @@ def list_dataset(
     is_picked = chosen in images and not is_known_name(chosen) and _is_stack(images[chosen])
     if is_picked:
         images = {key: array for key, array in images.items() if key == chosen or _is_mask(key)}
-    whole = _whole_matrices(images, options, origin)
-    attrs = dataset.attrs | (images[next(iter(whole))].attrs if whole else {})
-    basis = _stated_basis(attrs, origin) if whole or "m11" in images else None
-    letter = Layout(basis or options.basis or "covariance", 1).name[0].replace("I", "C")
-    if whole and not basis and (named := layout_named(options.bands)):
-        basis, letter = named.basis, named.name[0].replace("I", "C")
+    matrices = _matrix_variables(images, options, origin)
+    attrs = dataset.attrs | (images[next(iter(matrices))].attrs if matrices else {})
+    # Unlike T11 or C11, the elements of these do not name their basis.
+    needs_basis = bool(matrices) or "m11" in images
+    basis = _stated_basis(attrs, origin) if needs_basis else None
+    if matrices and not basis and (named := layout_named(options.bands)):
+        basis = named.basis
+    letter = "T" if (basis or options.basis) == "coherency" else "C"
 
-    bands: dict[str, Band] = {}
-    variable_of = {}
-    keys = [key for key in images if not whole or key in whole or _is_mask(key)]
+    bands, variable_of = {}, {}
+    keys = [key for key in images if not matrices or key in matrices or _is_mask(key)]
     listed = {key: _names(images[key], letter, len(images) == 1) for key in keys}
     uses = Counter(name for names in listed.values() for name in names)
     for key, names in listed.items():
-        array = images[key]
-        axes = _axes_of(array)
-        shape = tuple(array.sizes[_dim_of(axes, axis)] for axis in ("y", "x"))
-        store = make_store(array, tuple(axes.values()), (shape[0], shape[1]))
-        unit, fault = _unit_of(array, options, origin), _too_many_dims(array, axes, origin)
-        band = Band(store, (), array.dtype.kind == "c", _coding_of(array), unit, fault=fault)
+        band = _band_of(images[key], make_store, options, origin)
         for label, index in names.items():
             # Real matrices count as complex ones with no imaginary part.
-            is_complex = index[0] != index[1] if [key] == [*whole] else band.is_complex
-            name = label if uses[label] == 1 else _qualified(label, whole.get(key, key))
+            is_complex = index[0] != index[1] if [key] == [*matrices] else band.is_complex
+            name = label if uses[label] == 1 else _qualified(label, matrices.get(key, key))
             bands[name], variable_of[name] = replace(band, index=index, is_complex=is_complex), key
     if not bands:
         return Product(origin, format, {})
 
+    # The first band that will be read gives the dates and the position.
     wanted = [name for name in bands if name in (options.bands or ())]
     first = next(iter(wanted or filter(is_known_name, bands)), next(iter(bands)))
     array = _with_dataset_metadata(images[variable_of[first]], dataset)
-    axes = _axes_of(array)
-    dates = _dim_of(axes, "time")
+    dates = _dims_of(array).get("time")
     for name, key in variable_of.items():
         if dates is None and "time" in bands[name].store.axes:  # type: ignore[attr-defined]
             fault = f"{origin} has dates of {key}, but not of {first}. Select one date."
             bands[name] = replace(bands[name], fault=fault)
-    diagonal = tuple(n for n in bands if whole and role_of(n).is_diagonal and "imag" not in n)
-    # The name of a variable, or of its kind of matrix, stands for all its bands.
-    aliases = (*map(str, whole), Layout(basis or "covariance", len(diagonal)).name) if whole else ()
-    is_all = is_picked or chosen.upper() in ("", *map(str.upper, aliases))
+    diagonal = tuple(n for n in bands if matrices and role_of(n).is_diagonal and "imag" not in n)
+    # The name of the matrices' variable, or of their type, stands for all their bands.
+    aliases = (*matrices, Layout(basis or "covariance", len(diagonal)).name) if matrices else ()
+    is_all = is_picked or chosen.upper() in ("", *(str(alias).upper() for alias in aliases))
     everything = diagonal if (basis or options.basis) == "intensity" else ()
     looks = attrs.get("nominal_looks")
-    frame = _frame_of(array, axes, attrs if whole else {}, dataset)
+    frame = _frame_of(array, attrs if matrices else {}, dataset)
     orbits = stated_orbits(dataset.variables, dates, array.sizes.get(dates, 1))
     return Product(
         origin,
         format,
         bands,
-        _georef_of(array, axes, dataset, origin),
-        times=_times_of(frame, array.sizes.get(dates, 1), attrs),
+        _georef_of(array, dataset, origin),
+        times=_times_of(frame, len(orbits), attrs),
         channels=tuple(re.findall(r"\w+", " ".join(map(str, np.ravel(attrs.get("channels", ())))))),
         nominal_looks=float(looks) if isinstance(looks, int | float | np.number) else None,
-        lacks_basis=not basis and bool(whole or "m11" in images),
+        lacks_basis=needs_basis and not basis,
         selection=everything if is_all else None,
         frame=frame,
         orbits=[own if any(own) else Orbit.stated(array.attrs) for own in orbits],
@@ -129,10 +118,10 @@ def _is_mask(name: Hashable) -> bool:
 
 
 def _is_stack(array: xr.DataArray) -> bool:
-    return array.sizes.get(_dim_of(_axes_of(array), "band"), 1) > 1
+    return array.sizes.get(_dims_of(array).get("band"), 1) > 1
 
 
-def _whole_matrices(
+def _matrix_variables(
     images: Mapping[Hashable, xr.DataArray], options: Options, origin: object
 ) -> dict[Hashable, Part]:
     """The variable of whole matrices, or the two that hold their real and imaginary parts."""
@@ -156,61 +145,58 @@ def _whole_matrices(
 def matrix_dims(array: xr.DataArray) -> tuple[Hashable, Hashable] | None:
     """The two dimensions that index a matrix, if the array has them."""
     sizes, dims = array.sizes, list(array.dims)
-    if array.ndim < 4:
-        return None
-    if "i" in dims and "j" in dims and sizes["i"] == sizes["j"] <= MAX_DIM:
+    if array.ndim > 3 and "i" in dims and "j" in dims and sizes["i"] == sizes["j"] <= MAX_DIM:
         return "i", "j"
-    if array.ndim < 5 and (dim_named(dims, BAND_DIMS) or time_dim(array)):
+    dates = axes.time_dim(array)
+    if array.ndim < (5 if dates or axes.dim_named(dims, axes.BAND_DIMS) else 4):
         return None
-    image = (dim_named(dims, ROW_DIMS), dim_named(dims, COL_DIMS))
+    image = axes.dim_named(dims, axes.ROW_DIMS), axes.dim_named(dims, axes.COL_DIMS)
     others = dims if None in image else [dim for dim in dims if dim not in image]
-    for pair in (others[-2:], others[:2] if array.ndim == 4 else []):
-        is_square = len(pair) == 2 and sizes[pair[0]] == sizes[pair[1]] <= MAX_DIM
-        if is_square and time_dim(array) not in pair:
-            return pair[0], pair[1]
+    for first, second in (others[-2:], others[:2] if array.ndim == 4 else others[-2:]):
+        if sizes[first] == sizes[second] <= MAX_DIM and dates not in (first, second):
+            return first, second
     return None
 
 
-def _axes_of(array: xr.DataArray) -> Axes:
-    """What each dimension is: y, x, i, j, time, band, or "single" if none of these."""
+def _dims_of(array: xr.DataArray) -> Dims:
+    """Its rows and columns, and any matrix indexes, dates and bands."""
     pair = matrix_dims(array) or ()
-    known: Axes = dict(zip(image_dims(array, besides=pair), ("y", "x"), strict=True))
-    known |= zip(pair, ("i", "j"), strict=False)
-    if (dates := time_dim(array)) is not None:
-        known.setdefault(dates, "time")
-    others = [dim for dim in array.dims if dim not in known]
-    if not pair and others:
-        band = dim_named(others, BAND_DIMS) or max(others, key=array.sizes.__getitem__)
-        known[band] = "band"
-    return {dim: known.get(dim, "single") for dim in array.dims}
+    dims: Dims = dict(zip(("y", "x", "i", "j"), axes.image_dims(array, pair) + pair, strict=False))
+    if (dates := axes.time_dim(array)) not in (None, *dims.values()):
+        dims["time"] = dates
+    if not pair and (others := [dim for dim in array.dims if dim not in dims.values()]):
+        longest = max(others, key=array.sizes.__getitem__)
+        dims["band"] = axes.dim_named(others, axes.BAND_DIMS) or longest
+    return dims
 
 
-def _dim_of(axes: Axes, axis: Axis) -> Hashable:
-    return next((dim for dim in axes if axes[dim] == axis), None)
-
-
-def _too_many_dims(array: xr.DataArray, axes: Axes, origin: object) -> str:
-    dim = next((dim for dim in axes if axes[dim] == "single" and array.sizes[dim] > 1), None)
-    if dim is None:
-        return ""
-    return (
-        f"{origin} has {array.sizes[dim]} entries along '{dim}', and a scene is one image of at "
-        f"most {MAX_DIM}x{MAX_DIM} matrices. Select one with xarray, as in .isel({dim}=0), or, "
-        f"if they are dates, say so with .rename({dim}='time')."
-    )
+def _band_of(array: xr.DataArray, make_store: MakeStore, options: Options, origin: object) -> Band:
+    """What all the bands of a variable share."""
+    dims, fault = _dims_of(array), ""
+    known = {dim: axis for axis, dim in dims.items()}
+    if extra := next((dim for dim in array.dims if dim not in known and array.sizes[dim] > 1), ""):
+        fault = (
+            f"{origin} has {array.sizes[extra]} entries along '{extra}', and a scene is one image "
+            f"of at most {MAX_DIM}x{MAX_DIM} matrices. Select one with xarray, as in "
+            f".isel({extra}=0), or, if they are dates, say so with .rename({extra}='time')."
+        )
+    shape = array.sizes[dims["y"]], array.sizes[dims["x"]]
+    store = make_store(array, tuple(known.get(dim, "single") for dim in array.dims), shape)
+    unit = _unit_of(array, options, origin)
+    return Band(store, (), array.dtype.kind == "c", _coding_of(array), unit, fault=fault)
 
 
 def _names(array: xr.DataArray, letter: str, is_alone: bool) -> dict[str, tuple]:
     """The names of a variable's bands, each with its index. `letter` is C or T, for matrices."""
-    name, axes = str(array.name), _axes_of(array)
-    if (dim := _dim_of(axes, "i")) is not None:
-        pairs = zip(*np.triu_indices(array.sizes[dim]), strict=True)
-        return {f"{letter}{row + 1}{col + 1}": (int(row), int(col)) for row, col in pairs}
+    name, dims = str(array.name), _dims_of(array)
+    if "i" in dims:
+        pairs = combinations_with_replacement(range(array.sizes[dims["i"]]), 2)
+        return {f"{letter}{row + 1}{col + 1}": (row, col) for row, col in pairs}
     # Python PolSARpro calls its elements m11, m12, ..., and keeps the basis in an attribute.
     name = letter + name[1:] if re.fullmatch(r"m[1-4]{2}", name) else name
     described = array.attrs.get("long_name", ())
     choices = [[described] if isinstance(described, str) else list(np.ravel(described))]
-    if (dim := _dim_of(axes, "band")) is None:
+    if (dim := dims.get("band")) is None:
         is_described = not is_known_name(name) and is_alone and len(choices[0]) == 1
         return {str(choices[0][0]) if is_described and is_known_name(choices[0][0]) else name: ()}
     count = min(array.sizes[dim], MAX_BANDS)
@@ -293,11 +279,9 @@ def _with_dataset_metadata(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataA
     return array.assign_coords(mappings).assign_attrs(dataset.attrs | array.attrs)
 
 
-def _frame_of(
-    array: xr.DataArray, axes: Axes, attrs: Mapping[Any, Any], dataset: xr.Dataset
-) -> xr.Dataset:
+def _frame_of(array: xr.DataArray, attrs: Mapping[Any, Any], dataset: xr.Dataset) -> xr.Dataset:
     """An empty Dataset that holds the coordinates and attributes that the scene inherits."""
-    names = {dim: axis for dim, axis in axes.items() if axis in ("time", "y", "x")}
+    names = {dim: axis for axis, dim in _dims_of(array).items() if axis in ("time", "y", "x")}
     coords = {
         names.get(name, name): xr.Variable([names[d] for d in c.dims], c.data, c.attrs, c.encoding)
         for name, c in array.coords.items()
@@ -305,15 +289,13 @@ def _frame_of(
         if c.ndim < 2 or c.chunks or "source" not in c.encoding
     }
     kept = {k: v for k, v in attrs.items() if k not in (*_STORAGE_KEYS, *_RESTATED_KEYS)}
-    own = {
-        axis: dim for dim, axis in names.items() if dim != axis and UNNAMED not in array.encoding
-    }
-    if own:
-        kept[INPUT_DIMS] = [own.get(axis, axis) for axis in ("time", "y", "x")]
+    own = {axis: dim for dim, axis in names.items() if dim != axis}
+    if own and UNNAMED not in array.encoding:
+        kept[axes.INPUT_DIMS] = [own.get(axis, axis) for axis in ("time", "y", "x")]
     frame = xr.Dataset(coords=coords, attrs=kept)
-    sources = [variable.encoding.get("source") for variable in dataset.data_vars.values()]
-    sources.append(dataset.encoding.get("source"))
-    frame.encoding[INPUT_FILES] = input_files(dataset) + [s for s in sources if isinstance(s, str)]
+    sources = (own.encoding.get("source") for own in (*dataset.data_vars.values(), dataset))
+    paths = [source for source in sources if isinstance(source, str)]
+    frame.encoding[axes.INPUT_FILES] = input_files(dataset) + paths
     return frame
 
 
@@ -324,15 +306,12 @@ def _times_of(frame: xr.Dataset, count: int, attrs: Mapping[Any, Any]) -> Any:
     return [date_in(value) or value for value in values] if values.dtype.kind in "OSU" else values
 
 
-def _georef_of(array: xr.DataArray, axes: Axes, dataset: xr.Dataset, origin: object) -> Georef:
+def _georef_of(array: xr.DataArray, dataset: xr.Dataset, origin: object) -> Georef:
     """The map position as CF, SNAP or stackstac state it, or from latitude and longitude."""
-    dims = _dim_of(axes, "y"), _dim_of(axes, "x")
-    others = {dim: 0 for dim in array.dims if dim not in dims}
-    image = xr.DataArray(
-        np.broadcast_to(0, array.shape), array.coords, array.dims, None, array.attrs
-    )
-    image.encoding = array.encoding
-    image = image.isel(others, drop=True).transpose(*dims)
+    dims = _dims_of(array)["y"], _dims_of(array)["x"]
+    # Without its pixels, which transposing might read.
+    image = array.copy(deep=False, data=np.broadcast_to(0, array.shape))
+    image = image.isel(dict.fromkeys({*array.dims} - {*dims}, 0), drop=True).transpose(*dims)
     snap = array.coords["crs"].attrs if "crs" in array.coords else {}
     has_axes = all(dim in array.coords for dim in dims)
     if "wkt" in snap and "i2m" in snap:
@@ -344,7 +323,7 @@ def _georef_of(array: xr.DataArray, axes: Axes, dataset: xr.Dataset, origin: obj
     with suppress(*([InputError] if "i" in array.dims else [])):
         if georef := Georef.of(image):
             return georef
-    found = [dim_named(dataset.variables, (name[:3], name)) for name in ("longitude", "latitude")]
+    found = [axes.dim_named(dataset.variables, names) for names in _DEGREE_GRIDS]
     grids = [dataset[name] for name in found if name and dataset[name].ndim == 2]
     if len(grids) < 2:
         return Georef()

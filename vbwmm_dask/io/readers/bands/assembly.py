@@ -141,16 +141,14 @@ def _to_power(terms: Sequence[Term], images: Sequence[np.ndarray]) -> list[np.nd
 
     That is a negative amplitude, or 0 dB in every band. Both would look valid once converted.
     """
-    decibels, amplitudes = (
-        [values.real for term, values in zip(terms, images, strict=True) if term.scale == scale]
-        for scale in ("db", "amplitude")
-    )
-    borders = [values < 0 for values in amplitudes]
-    if decibels:
-        borders.append(np.logical_and.reduce([np.abs(values) < 1e-29 for values in decibels]))
-    for values in decibels:
-        values *= np.float32(np.log(10) / 10)
-        np.exp(values, out=values)
-    for values in amplitudes:
-        np.square(values, out=values)
-    return borders
+    borders, are_zero = [], []
+    for term, image in zip(terms, images, strict=True):
+        values = image.real
+        if term.scale == "amplitude":
+            borders.append(values < 0)
+            np.square(values, out=values)
+        elif term.scale == "db":
+            are_zero.append(np.abs(values) < 1e-29)
+            values *= np.float32(np.log(10) / 10)
+            np.exp(values, out=values)
+    return [*borders, np.logical_and.reduce(are_zero)] if are_zero else borders

@@ -56,25 +56,22 @@ def _with_channel(product: Product, wanted: set[str]) -> Product:
         return product
     role = role_of(file.stem if is_known_name(file.stem) else file.parent.name)
     # A folder such as flood_VV may hold a terrain model too.
-    if not (is_known_name(file.stem) or role.family == "*" or date_in(file.stem)):
+    is_own = is_known_name(file.stem) or role.family == "*" or date_in(file.stem)
+    if role.kind != "channel" or not is_own:
         return product
     is_span = len({date.astype("M8[D]") for date in all_dates_in(file.stem)}) > 1
     is_series = product.times[0] is None or (is_span and len(names) > 2)
-    are_numbered = all(map(_NUMBER.fullmatch, names)) and is_series
-    are_dated = all(map(date_in, names))
-    if role.kind != "channel" or not (len(names) == 1 or are_dated or are_numbered):
-        return product
-    if len(names) == 1 and not (are_dated or names[0].isdecimal()):
-        return product
-    if len(names) > 1 and not are_dated:
+    if all(map(date_in, names)):
+        labels = [f"{role.key}_{name}" for name in names]
+    elif len(names) == 1 and names[0].isdecimal():
+        labels = [role.key]
+    elif len(names) > 1 and is_series and all(map(_NUMBER.fullmatch, names)):
         warn(f"{file} does not name its bands, which were read as dates of {role.key}.")
-    bands = {
-        f"{role.key}_{name if are_dated else n}" if are_dated or names[1:] else role.key: replace(
-            band, unit=band.unit or role.scale or ""
-        )
-        for n, (name, band) in enumerate(product.bands.items(), 1)
-    }
-    return replace(product, bands=bands)
+        labels = [f"{role.key}_{number + 1}" for number in range(len(names))]
+    else:
+        return product
+    bands = (replace(band, unit=band.unit or role.scale or "") for band in product.bands.values())
+    return replace(product, bands=dict(zip(labels, bands, strict=True)))
 
 
 def _parts(product: Product) -> list[Product]:

@@ -105,17 +105,12 @@ def open_product(file: File, options: Options) -> Product:
     annotations = (root / "annotation" / f"{image.stem}.xml" for image in images.values())
     if not (georef := next(filter(None, map(_control_points, annotations)), product.georef)):
         warn(f"{root} lacks its annotation, so results will have no position. Download it again.")
-    return Product(
-        root,
-        f"Sentinel-1 GRD ({'sigma0' if is_calibrated else 'uncalibrated'})",
-        bands,
-        # The grid counts from the centre of the first pixel.
-        georef.window(-0.5, -0.5) if georef.gcps else georef,
-        [root / _MANIFEST, root / "annotation", root / "measurement", *images.values()],
-        [date],
-        masks,
-        orbits=[Orbit.stated(dict(re.findall(r"<(?:\w+:)?(\w+)[^<>]*>(\w+)<", manifest)[::-1]))],
-    )
+    # The grid counts from the centre of the first pixel.
+    georef = georef.window(-0.5, -0.5) if georef.gcps else georef
+    format = f"Sentinel-1 GRD ({'sigma0' if is_calibrated else 'uncalibrated'})"
+    own = [root / _MANIFEST, root / "annotation", root / "measurement", *images.values()]
+    orbit = Orbit.stated(dict(re.findall(r"<(?:\w+:)?(\w+)[^<>]*>(\w+)<", manifest)[::-1]))
+    return Product(root, format, bands, georef, own, [date], masks, orbits=[orbit])
 
 
 def _control_points(annotation: File) -> Georef:
