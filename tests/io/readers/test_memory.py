@@ -6,6 +6,7 @@ import xarray as xr
 
 from tests.io.readers import scenes
 from tests.io.readers.scenes import UTM, assert_holds, elements, matrices, refused
+from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.layout import Layout
 from vbwmm_dask.geo.georef import Georef
 from vbwmm_dask.io.attributes import layout_of
@@ -47,6 +48,20 @@ def test_real_masked_listed_and_tiny_arrays():
 
 def test_both_triangles_of_an_array_are_kept_for_checking():
     assert_holds(open_scene(np.triu(matrices())), np.triu(matrices()))
+
+
+def test_matrices_that_lose_their_lower_triangle_are_checked_first():
+    times = np.array(["2020-01-01T05:00", "2020-01-01T05:01"], "M8[ns]")
+    slices = xr.DataArray(np.triu([matrices()] * 2), {"time": times}, ("time", *DIMS))
+    for scene in (open_scene(slices), open_scene(slices[0], nodata=-99)):
+        with pytest.raises(InputError, match="not Hermitian"):
+            scene.compute(scheduler="sync")
+
+
+def test_the_intensities_of_an_opened_scene_can_be_swapped():
+    vv, vh = scenes.powers()
+    scene = open_scene(open_scene({"VV": vv, "VH": vh}), bands="C22,C11")
+    assert_holds(scene, scenes.diagonal([vh, vv]), "intensity")
 
 
 def test_the_callers_array_is_left_alone():

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from io import FileIO
 
 import numpy as np
 
@@ -31,7 +30,6 @@ class RawPlanes(BandStore):
             for band, out in zip(bands, outs, strict=True):
                 self.read([band], [out], box)
             return
-        is_verbatim = outs[0].dtype == dtype and width * dtype.itemsize == steps[0]
         stripe_height = max(1, STRIPE_BYTES // steps[0])
         for row in range(0, height if width else 0, stripe_height):
             stripes = [out[row : row + stripe_height] for out in outs]
@@ -41,11 +39,6 @@ class RawPlanes(BandStore):
             # Touching a mapped page beyond the end of the file would kill the process.
             if self.file.is_on_disk and stop > self.file.size():
                 raise InputError(f"{self.file} was cut short after opening. Restore it.")
-            if is_verbatim and self.file.is_on_disk and len(outs) == 1:
-                with FileIO(self.file.location) as stream:
-                    stream.seek(start)
-                    if stream.readinto(stripes[0].data) == stripes[0].nbytes:
-                        continue
             content = _bytes_of(self.file, start, stop)
             for stripe, offset in zip(stripes, offsets, strict=True):
                 first = offset - min(offsets)

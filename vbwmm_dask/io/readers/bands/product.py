@@ -70,6 +70,7 @@ class BandStore(ABC):
 class Coding:
     """A band's no-data values, and its scaling: stored · gain + offset, then 10^that if `log10`."""
 
+    # A format may give None or NaN, which `choice` drops.
     fills: tuple[Any, ...] = ()
     gain: float = 1.0
     offset: float = 0.0
