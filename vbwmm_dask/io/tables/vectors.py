@@ -96,11 +96,12 @@ def _of_file(file: Path, with_fields: bool) -> list[Features]:
         raise OSError("it does not exist")
     if file.suffix.lower() in (".zip", ".shz") and (found := _of_zip(file, with_fields)):
         return found
-    content = file.read_bytes() if file.suffix.lower() in _JSON_SUFFIXES else b""
+    is_json = file.suffix.lower() in _JSON_SUFFIXES
+    content = file.read_bytes() if is_json else b""
     # Of a GeoJSON sequence, GDAL skips a damaged record, and all but one after a byte-order mark.
     if not _BETWEEN_RECORDS.search(decode(content)):
         # Of any GeoJSON, it takes only UTF-8 and exact keywords, and does not say what is wrong.
-        with suppress(*(RuntimeError, UnicodeError) if content else ()), literal_path(file) as path:
+        with suppress(*(RuntimeError, UnicodeError) if is_json else ()), literal_path(file) as path:
             if _is_cut_short(path):
                 raise OSError("it is cut short")
             with _without_overlays():

@@ -2,8 +2,6 @@
 
 import re
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +43,14 @@ def check_folder(output: Output, sizes: Sizes, *sources: Any) -> None:
 
 
 def write(stack: Stack, output: Output) -> None:
-    placement = _map_entries(stack.georef, output)
-    with _scratch_files(output, _file_names(stack.sizes)) as paths:
+    """A new folder appears whole. In an existing one, only the scene's files are replaced."""
+    placement, names = _map_entries(stack.georef, output), _file_names(stack.sizes)
+    in_folder = [str(output.path / name) for name in names] if output.path.exists() else []
+    with output.staged(*in_folder) as scratches:
+        if not in_folder:
+            scratches[0].mkdir()
+            scratches = [scratches[0] / name for name in names]
+        paths = dict(zip(names, scratches, strict=True))
         paths[CONFIG].write_text(_config(stack))
         for name in stack.layers:
             paths[f"{name}.bin.hdr"].write_text(_header(name, stack.shape, placement), "utf-8")
@@ -55,20 +59,6 @@ def write(stack: Stack, output: Output) -> None:
 
 def _file_names(sizes: Sizes) -> list[str]:
     return [CONFIG, *(plane + suffix for plane in sizes for suffix in (".bin", ".bin.hdr"))]
-
-
-@contextmanager
-def _scratch_files(output: Output, names: list[str]) -> Iterator[dict[str, Path]]:
-    """A new folder appears whole. In an existing one, only the scene's files are replaced."""
-    if output.path.exists():
-        with output.staged(*(str(output.path / name) for name in names)) as paths:
-            yield dict(zip(names, paths, strict=True))
-    else:
-        with atomic.scratch_folder(output.file) as scratch:
-            (folder := scratch / "new").mkdir()
-            yield {name: folder / name for name in names}
-            atomic.check_target(output.location, folder=True)
-            atomic.publish({output.file: folder})
 
 
 def _config(stack: Stack) -> str:
