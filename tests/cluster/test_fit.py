@@ -13,8 +13,8 @@ from tests.cluster.support import assert_same_map, holds_nothing, loopback_clust
 from tests.expected import no_convergence
 from tests.io.writers.samples import SUFFIXES, contents, reopen
 from tests.kernels.harness import recipe_of
-from vbwmm_dask.engine.block_counts import counting_blocks
 from vbwmm_dask.engine.blocks import feature_blocks
+from vbwmm_dask.engine.counter import Counter
 from vbwmm_dask.engine.scene import Scene
 from vbwmm_dask.io.attributes import layout_of
 
@@ -49,9 +49,10 @@ def test_workers_exchange_halos_of_an_array_that_is_not_a_file(client, scene, on
 
 
 def test_the_blocks_that_workers_finish_are_counted(client):
-    with counting_blocks() as (counted, count):
-        client.gather(client.map(lambda n: list(counted(n, range(n))), [3, 4]))
-        wait_until(lambda: count() == 7)
+    counter = Counter(10)
+    client.gather(client.map(lambda n: list(counter.each(n, range(n))), [3, 4]))
+    assert client.submit(counter.one, 0, "result").result() == "result"
+    wait_until(lambda: counter.done == 8)
 
 
 def test_a_killed_worker_changes_nothing(client, scene, on_threads):
@@ -61,7 +62,6 @@ def test_a_killed_worker_changes_nothing(client, scene, on_threads):
         assert held[address]
         psutil.Process(client.run(lambda: psutil.Process().pid)[address]).kill()
 
-    # Workers hold features from the third pass on.
     actions = {3: kill_the_fullest}
     with no_convergence():
         model = vb.VBWMM(random_state=0, **LONG).fit(scene, progress=after_iterations(actions))
@@ -110,14 +110,14 @@ def test_the_scheduler_holds_only_kept_features_between_iterations(client, scene
     scheduler, run_so_far = client.cluster.scheduler, []
 
     def count():
-        wait_until(lambda: len(scheduler.tasks) == 9 * (len(run_so_far) >= 2))
+        wait_until(lambda: len(scheduler.tasks) == 9)
         run_so_far.append(scheduler.n_tasks)
 
     actions = dict.fromkeys(range(1, 7), count)
     with no_convergence():
         vb.VBWMM(random_state=0, **LONG).fit(scene, progress=after_iterations(actions))
     assert len(run_so_far) == 6
-    assert len(set(np.diff(run_so_far)[2:])) == 1
+    assert len(set(np.diff(run_so_far))) == 1
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])

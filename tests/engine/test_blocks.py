@@ -1,5 +1,7 @@
 """Blocks and their halos hold the pixels of the whole scene, however it is chunked."""
 
+from threading import Event
+
 import dask
 import numpy as np
 import pytest
@@ -12,11 +14,12 @@ from tests.reference import scenes
 from vbwmm_dask import InputError, ResourceError
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.engine import grid
-from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
+from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features, sharing_features
 from vbwmm_dask.engine.resources import Resources
 from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.kernels.features.pipeline import Recipe
 from vbwmm_dask.kernels.ve_step.interface import Neighbourhood
-from vbwmm_dask.kernels.ve_step.passes import Rule, block_outputs, block_sums
+from vbwmm_dask.kernels.ve_step.passes import Rule, block_labels, block_outputs, block_sums
 
 SCENE = scenes.fields((70, 95), 4, contrast=1.1, holes=0.05)
 SCENE.matrices[35:, :40] = np.nan
@@ -69,17 +72,66 @@ def test_reduced_blocks_count_every_pixel_once(path, chunks):
     assert found.n_repaired == 3
 
 
-@pytest.mark.parametrize(("memory", "n_reads"), [(10**9, [1, 2, 3, 3, 3]), (0, [1, 2, 3, 4, 5])])
-def test_features_are_kept_from_the_third_pass_if_they_fit(monkeypatch, memory, n_reads):
+def counting_reads(monkeypatch, memory):
     monkeypatch.setattr(Resources, "active", lambda: Resources(1, memory, 10**9))
-    pixels, reads, found = pixels_of((35, 20), "source"), [], []
+    pixels, reads = pixels_of((35, 20), "source"), []
     read = pixels.sources[0].read
     monkeypatch.setattr(pixels.sources[0], "read", lambda *w: reads.append(w) or read(*w))
+    return pixels, reads
+
+
+@pytest.mark.parametrize(
+    ("memory", "small", "n_reads"),
+    [
+        (10**9, 10**6, [1, 1, 1, 1, 1]),
+        (10**9, 10**5, [1, 2, 3, 3, 3]),
+        (10**6, 10**6, [1, 2, 3, 3, 3]),
+        (0, 10**6, [1, 2, 3, 4, 5]),
+    ],
+    ids=["small", "large", "little memory", "no memory"],
+)
+def test_features_are_kept_as_early_as_their_size_allows(monkeypatch, memory, small, n_reads):
+    (pixels, reads), found = counting_reads(monkeypatch, memory), []
+    monkeypatch.setattr("vbwmm_dask.engine.blocks._SMALL_BYTES", small)
     with feature_blocks(pixels, recipe_of(C3)) as blocks:
+        blocks.prefetch()
         for expected in n_reads:
             found.append(blocks.reduce(block_sums, Rule(RULE.coefficients)).by_class)
             assert len(reads) == 10 * expected
     np.testing.assert_array_equal(found, [found[0]] * 5)
+
+
+def test_a_prefetch_runs_beside_the_caller_and_fails_in_the_pass(monkeypatch):
+    pixels, has_begun, may_fail = pixels_of(-1, "source"), Event(), Event()
+
+    def fail(*window):
+        has_begun.set()
+        raise OSError("released" if may_fail.wait(60) else "the caller was held up")
+
+    monkeypatch.setattr(pixels.sources[0], "read", fail)
+    with feature_blocks(pixels, recipe_of(C3)) as blocks:
+        blocks.prefetch()
+        assert has_begun.wait(60)
+        may_fail.set()
+        with pytest.raises(OSError, match="released"):
+            blocks.reduce(block_sums, Rule(RULE.coefficients))
+
+
+@pytest.mark.parametrize("stored", [None, (32, 32)])
+@pytest.mark.parametrize(("scale", "is_shared"), [(1, True), (2, False)])
+def test_a_map_takes_a_fits_features_if_they_are_the_same(monkeypatch, stored, scale, is_shared):
+    (pixels, reads), outputs = counting_reads(monkeypatch, 10**9), {"labels": ImageSpec(np.uint8)}
+    pixels.sources[0].stored_chunks, recipe = stored, Recipe(C3, C3, np.eye(9) * scale)
+    with sharing_features():
+        with feature_blocks([pixels_of(-1, "memory"), pixels], recipe_of(C3), RULE.halo) as blocks:
+            blocks.prefetch()
+            blocks.reduce(block_sums, RULE)
+        reads.clear()
+        labels = map_features(pixels, recipe, RULE.halo, block_outputs, (RULE,), outputs)["labels"]
+    expected = block_labels(block_of(SCENE.matrices, recipe, RULE.halo), RULE)
+    np.testing.assert_array_equal(labels, expected)
+    assert labels.chunks == pixels.grid
+    assert bool(reads) != is_shared
 
 
 @both_paths

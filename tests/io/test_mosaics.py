@@ -130,7 +130,7 @@ def test_a_window_opens_only_its_tiles_and_a_task_carries_no_others(tmp_path, mo
         gdal.GdalRaster, "read", lambda own, *args: opened.append(own.file.name) or read(own, *args)
     )
     task = pickle.dumps(scene.reader.for_boxes([box := Box(0, 190, 16, 310)]))
-    planes = pickle.loads(task)(box)
+    planes = pickle.loads(task)([box])[0].planes
     assert np.isnan(scene.sources[0].read(slice(0, 16), slice(20, 90))).all()
     assert opened == ["tile3.tif", "tile4.tif"]
     assert task.count(b"/tile") == 2

@@ -75,7 +75,9 @@ class Steps(ABC):
         if state:
             progress(Step("fit", note=f"Resuming after {state.n_iter} iterations."))
         with feature_blocks(prepared.scenes, prepared.recipes, self._halo) as blocks:
-            state = state or FitState(self._start(prepared, blocks, progress))
+            if state is None:
+                blocks.prefetch()
+                state = FitState(self._start(prepared, blocks, progress))
             self._save(state, checkpoint)
             while True:
                 while len(state.objectives) < self.max_iter and not self._has_converged(state):

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from vbwmm_dask.core.context import setting
 
@@ -47,19 +47,6 @@ _CURRENT: ContextVar[tuple[Progress, str]] = ContextVar("progress", default=(sil
 def reporting(stage: str, progress: Progress | None = None) -> AbstractContextManager[None]:
     """Within this, `report` speaks of this stage: to `progress`, or else to whoever listens."""
     return setting(_CURRENT, (progress or _CURRENT.get()[0], stage))
-
-
-def counted_by(count: Callable[[], int], total: int) -> AbstractContextManager[None]:
-    """Within this, a finer count replaces that of the stage's own parts, until those are done."""
-    progress, stage = _CURRENT.get()
-
-    def refine(step: Step) -> None:
-        if step.parts:
-            is_done = step.parts[0] == step.parts[1]
-            step = replace(step, parts=(total if is_done else min(count(), total - 1), total))
-        progress(step)
-
-    return reporting(stage, refine)
 
 
 def report(done: int = 0, total: int = 0, note: str | None = None) -> None:

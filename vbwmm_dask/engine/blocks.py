@@ -1,11 +1,12 @@
 """A scene's features, block by block: reduce them to statistics, or map them to images."""
 
 import math
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, closing
+from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import reduce
+from itertools import chain
 from operator import add, getitem
 from typing import Any, TypeVar
 
@@ -14,31 +15,26 @@ import numpy as np
 from dask.base import tokenize
 from dask.task_spec import DataNode, Task, TaskRef
 
-from vbwmm_dask.core.errors import ResourceError
-from vbwmm_dask.core.progress import counted_by, is_reporting, reporting
+from vbwmm_dask.core.context import setting
+from vbwmm_dask.core.progress import reporting
 from vbwmm_dask.core.version import __version__
-from vbwmm_dask.engine import grid as grids
-from vbwmm_dask.engine.block_counts import counting_blocks
 from vbwmm_dask.engine.boxes import Box, boxes_of
-from vbwmm_dask.engine.monitor import compute
-from vbwmm_dask.engine.plan import (
-    FeatureMaker,
-    fit_blocks,
-    plan_pass,
-    single_blocks,
-    square_batches,
-)
-from vbwmm_dask.engine.reduction import tree_reduce
-from vbwmm_dask.engine.resources import Graph, Resources, active_client
+from vbwmm_dask.engine.counter import Counter
+from vbwmm_dask.engine.monitor import Background, compute, suits_background
+from vbwmm_dask.engine.plan import Batch, Plan, Planner, plan_map, plan_pass
+from vbwmm_dask.engine.reduction import Call, add_tasks, tree_reduce
+from vbwmm_dask.engine.resources import Resources, active_client
 from vbwmm_dask.engine.scene import Scene
-from vbwmm_dask.engine.workers import check_new_workers, require_version
+from vbwmm_dask.engine.workers import check_workers, require_version
 from vbwmm_dask.kernels.features.pipeline import Features, Recipe
 
 T = TypeVar("T")
 # A new plan reads the scene again, so it waits until the cluster has this many times its threads.
 _GROWTH = 1.25
-# Most fits end by then, and would only fill the memory.
-_PASSES_BEFORE_KEEPING = 2
+# Features up to this size are kept from the start. Most fits end before larger ones would pay.
+_SMALL_BYTES, _PASSES_BEFORE_KEEPING = 2**30, 2
+# By the token of scene, recipe and halo: the features that a fit leaves to its maps.
+_FOR_MAPS: ContextVar[dict[str, Plan] | None] = ContextVar("features", default=None)
 
 
 @dataclass(frozen=True)
@@ -53,54 +49,77 @@ class Blocks:
     """The features of every block with its halo, ready for repeated passes.
 
     Blocks are grouped into a few batches for each thread, and a batch is one task. A pass reads
-    the scene and makes the features anew, unless they were kept from an earlier one.
+    the scene and makes the features anew, unless they are kept.
     """
 
-    _graph: Graph
-    _batches: list[Any]
-
-    def __init__(self, scenes: Sequence[Scene], makers: Sequence[FeatureMaker]) -> None:
-        self._scenes, self._makers = scenes, makers
+    def __init__(self, scenes: Sequence[Scene], recipes: Sequence[Recipe], halo: int) -> None:
+        self._scenes, self._recipes, self._halo = scenes, recipes, halo
         self._client, self._futures = active_client(), list[Any]()
         self._workers = set(self._client.nthreads()) if self._client else set()
-        self._plan()
+        self._making: Background | None = None
+        self._plan_anew()
+
+    def prefetch(self) -> None:
+        """If the features are small, begin to make and keep them while the caller goes on."""
+        if self._n_bytes <= min(_SMALL_BYTES, self._resources.cache_memory // 2):
+            self._keep()
 
     def reduce(self, function: Callable[..., T], *args: Any) -> T:
         """One pass: the sum of `function(features, *args)` over all blocks, in a fixed order."""
         self._follow_cluster()
-        if self._n_passes == _PASSES_BEFORE_KEEPING and self._fits_memory:
-            self._keep_features()
-        self._n_passes += 1
-        call = _sum_over, __version__, function, args
-        if not is_reporting() or self._n_blocks == len(self._batches):
-            return tree_reduce(self._graph, [(*call, batch) for batch in self._batches])
-        with counting_blocks() as (counted, count), counted_by(count, self._n_blocks):
-            batches = [Task(None, counted, *numbered) for numbered in enumerate(self._batches)]
-            return tree_reduce(self._graph, [(*call, batch) for batch in batches])
+        if self._passes_before_keeping == 0 and self._n_bytes <= self._resources.cache_memory:
+            self._keep()
+        self._passes_before_keeping -= 1
+        if self._making:
+            with reporting("read"):
+                self._hold(self._making.result(self._counter))
+        calls = self._calls(_sum_over, __version__, function, args)
+        return tree_reduce(self._plan.graph, calls, self._counter)
 
     def close(self) -> None:
         """Free any features that were kept."""
+        if self._making:
+            self._making.close(wait=False)
         for future in self._futures:
             future.release()
-        self._graph, self._batches, self._futures = {}, [], []
+        self._plan, self._futures, self._making = Plan({}, [], []), [], None
 
-    def _plan(self) -> None:
+    def _plan_anew(self) -> None:
         self.close()
-        resources, self._n_passes = Resources.active(), 0
-        plan = plan_pass(self._scenes, self._makers, resources)
-        self._graph, self._batches, self._n_blocks, self._fits_memory = plan
-        self._n_threads = resources.n_threads
+        self._resources, self._passes_before_keeping = Resources.active(), _PASSES_BEFORE_KEEPING
+        pairs = enumerate(zip(self._scenes, self._recipes, strict=True))
+        planners = [Planner(*pair, self._halo, self._resources, n) for n, pair in pairs]
+        self._plan = plan_pass(planners, self._resources)
+        self._n_bytes = sum(map(Planner.bytes_of, planners, self._plan.grids))
 
-    def _keep_features(self) -> None:
-        # A name of its own: the end of one fit must not release the blocks of another.
-        name = f"features-{uuid.uuid4().hex}"
-        tasks = {(name, n): Task((name, n), list, batch) for n, batch in enumerate(self._batches)}
-        graph, self._graph = self._graph | tasks, {}
+    def _calls(self, *call: Any) -> list[Call]:
+        """For each batch, `call` with its features last. They go through a new counter."""
+        batches = self._plan.batches
+        counter = self._counter = Counter(sum(len(batch.blocks) for batch in batches))
+        return [(*call, Task(None, counter.each, n, b.features)) for n, b in enumerate(batches)]
+
+    def _keep(self) -> None:
+        keys = add_tasks(graph := dict(self._plan.graph), "features", self._calls(list))
+        self._passes_before_keeping = -1
         if self._client:
-            self._batches = self._futures = self._client.get(graph, list(tasks), sync=False)
+            self._futures = self._client.get(graph, keys, sync=False)
+            self._plan = self._plan.taking(self._futures)
+        elif suits_background():
+            self._making = Background(graph, keys)
         else:
-            with reporting("read"):
-                self._batches = [DataNode(None, batch) for batch in compute(graph, list(tasks))]
+            self._hold(compute(graph, keys))
+
+    def _hold(self, features: list[list[Features]]) -> None:
+        """Use the features that this process has made, and offer them to a map."""
+        self._plan, self._making = self._plan.taking(DataNode(None, own) for own in features), None
+        if (offered := _FOR_MAPS.get()) is None:
+            return
+        boxes = chain(*(batch.blocks for batch in self._plan.batches))
+        plans = [Plan({}, [], [grid]) for grid in self._plan.grids]
+        for box, block in zip(boxes, chain(*features), strict=True):
+            plans[block.scene].batches.append(Batch([box], DataNode(None, [block])))
+        for scene, recipe, plan in zip(self._scenes, self._recipes, plans, strict=True):
+            offered[tokenize(scene, recipe, self._halo)] = plan
 
     def _follow_cluster(self) -> None:
         """Check the workers that have joined, and plan anew if they are many."""
@@ -108,16 +127,15 @@ class Blocks:
             return
         threads = self._client.nthreads()
         if joined := threads.keys() - self._workers:
-            check_new_workers(sorted(joined), self._scenes)
+            check_workers(self._scenes, sorted(joined))
             self._workers |= joined
-        if sum(threads.values()) >= _GROWTH * self._n_threads:
-            self._plan()
+        if sum(threads.values()) >= _GROWTH * self._resources.n_threads:
+            self._plan_anew()
 
 
-@contextmanager
 def feature_blocks(
     scenes: Scene | Sequence[Scene], recipe: Recipe | Sequence[Recipe], halo: int = 0
-) -> Iterator[Blocks]:
+) -> closing[Blocks]:
     """Blocks for repeated passes. On leaving, nothing of them stays on the workers.
 
     Several scenes, on any grids, join one reduction. They take one recipe, or one each that leads
@@ -125,9 +143,12 @@ def feature_blocks(
     """
     scenes = [scenes] if isinstance(scenes, Scene) else list(scenes)
     recipes = [recipe] * len(scenes) if isinstance(recipe, Recipe) else recipe
-    makers = [FeatureMaker(r, halo, n) for n, r in enumerate(recipes)]
-    with closing(Blocks(scenes, makers)) as blocks:
-        yield blocks
+    return closing(Blocks(scenes, recipes, halo))
+
+
+def sharing_features() -> AbstractContextManager[None]:
+    """Within this, a map takes the features that a fit has kept in this process."""
+    return setting(_FOR_MAPS, {})
 
 
 def map_features(
@@ -140,58 +161,27 @@ def map_features(
 ) -> dict[str, da.Array]:
     """Lazy images, whose blocks are the arrays in `function(features, *args)` by name."""
     n_bytes = sum(math.prod(o.leading) * np.dtype(o.dtype).itemsize for o in outputs.values())
-    maker = FeatureMaker(recipe, halo)
-    chunks, grid, graph, batches = _plan_map(scene, maker, n_bytes)
+    kept = (_FOR_MAPS.get() or {}).get(tokenize(scene, recipe, halo))
+    planner = Planner(scene, recipe, halo, Resources.active())
+    chunks, (graph, batches, (grid,)) = plan_map(planner, n_bytes, kept)
     # The tasks that deliver the pixels depend on the memory that is free, so they count too.
     token = tokenize(scene, recipe, halo, grid, function, args, len(graph), len(batches))
-    results: dict[Box, Task] = {}
-    for number, (boxes, batch) in enumerate(batches):
+    graph, results = dict(graph), dict[Box, Task]()
+    for number, (boxes, features) in enumerate(batches):
         key: Any = f"classify-{token}", number
-        graph[key] = Task(key, _results_of, __version__, function, args, batch)
+        graph[key] = Task(key, _results_of, __version__, function, args, features)
         results |= {box: Task(None, getitem, TaskRef(key), n) for n, box in enumerate(boxes)}
-    positions = list(np.ndindex(len(grid[0]), len(grid[1])))
-    images = {}
+    positions, images = list(np.ndindex(len(grid[0]), len(grid[1]))), {}
     for field, output in outputs.items():
         name, tasks = f"{field}-{token}", dict(graph)
         fill = np.nan if np.dtype(output.dtype).kind == "f" else 0
         for position, box in zip(positions, boxes_of(grid), strict=True):
             key = name, *(0 for _ in output.leading), *position
-            if scene.is_empty(box):
-                tasks[key] = Task(key, np.full, (*output.leading, *box.shape), fill, output.dtype)
-                continue
-            tasks[key] = Task(key, getitem, results[box], field)
+            empty = np.full, (*output.leading, *box.shape), fill, output.dtype
+            tasks[key] = Task(key, *((getitem, results[box], field) if box in results else empty))
         image = da.Array(tasks, name, (*((n,) for n in output.leading), *grid), output.dtype)
         images[field] = image.rechunk((*output.leading, *chunks), method="tasks")
     return images
-
-
-def _plan_map(
-    scene: Scene, maker: FeatureMaker, output_bytes: int
-) -> tuple[grids.Grid, grids.Grid, Graph, list[tuple[Sequence[Box], Any]]]:
-    """The chunks of the images, and the grid of the blocks that compute them.
-
-    After those come a graph, and batches of blocks, each with a task on it that gives their
-    features.
-    """
-    resources = Resources.active()
-    fitting = fit_blocks(scene.grid, scene, maker, output_bytes, resources)
-    # If blocks can be smaller, half of the memory is left to chunks that wait for their neighbours.
-    half = replace(resources, thread_memory=resources.thread_memory // 2)
-    with suppress(ResourceError):
-        fitting = fit_blocks(fitting, scene, maker, output_bytes, half)
-    # Chunks that had to be merged are restored. Those that had to be split stay so.
-    is_merged = math.prod(map(len, fitting)) < math.prod(map(len, scene.grid))
-    chunks = scene.grid if is_merged else fitting
-    grid = grids.split_for_threads(fitting, resources.n_threads)
-    if (reader := scene.reader) and (
-        found := square_batches(scene, grid, maker, output_bytes, resources)
-    ):
-        grid, schedules = found
-        tasks = (Task(None, maker.of_schedule, s, reader.for_boxes(s.reads())) for s in schedules)
-        blocks = (schedule.blocks for schedule in schedules)
-        return grid, grid, dict(reader.shared), list(zip(blocks, tasks, strict=True))
-    graph, singles = single_blocks(scene, grid, maker, resources)
-    return chunks, grid, graph, [([box], task) for box, task in singles.items()]
 
 
 def _results_of(

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, product
 from typing import NamedTuple
 
@@ -84,13 +85,20 @@ class Piece(NamedTuple):
         box = self.box & wanted
         return Piece(self.planes[..., *box.within(self.box)], box, self.first_date)
 
-    def copy(self) -> Piece:
-        return self._replace(planes=self.planes.copy())
+    def cut(self, boxes: Iterable[Box]) -> list[Piece]:
+        """Its part of each box. These are copies, so that the whole can be freed."""
+        return [part._replace(planes=part.planes.copy()) for part in map(self.part, boxes)]
 
-    def write_to(self, planes: np.ndarray, box: Box) -> None:
-        """Copy this piece into `planes`, which hold all dates of a box around it."""
+    def copy_into(self, *targets: Piece) -> None:
+        """Write to pieces that hold all dates, wherever they overlap this one."""
         dates = slice(self.first_date, self.first_date + len(self.planes))
-        planes[dates, :, *self.box.within(box)] = self.planes
+        for planes, box, _ in targets:
+            if (part := self.part(box)).box.area:
+                planes[dates, :, *part.box.within(box)] = part.planes
+
+
+# Gives all dates of each of some boxes inside the scene.
+Read = Callable[[Sequence[Box]], list[Piece]]
 
 
 def boxes_of(grid: Grid) -> list[Box]:
@@ -98,12 +106,17 @@ def boxes_of(grid: Grid) -> list[Box]:
     return [Box(rows.start, cols.start, rows.stop, cols.stop) for rows, cols in windows(grid)]
 
 
-def cut_chunk(planes: np.ndarray, chunk: Box, boxes: Sequence[Box], date: int = 0) -> list[Piece]:
-    """The chunk's part of each box. These are copies, so that the chunk can be freed."""
-    return [Piece(planes, chunk, date).part(box).copy() for box in boxes]
+def in_rectangles(blocks: Sequence[Box], n_down: int, n_across: int) -> list[list[Box]]:
+    """The blocks of a grid in so many rows and columns of nearly equal groups."""
+    tops, lefts = sorted({box.top for box in blocks}), sorted({box.left for box in blocks})
+    groups = defaultdict(list)
+    for box in blocks:
+        row, col = bisect_left(tops, box.top), bisect_left(lefts, box.left)
+        groups[row * n_down // len(tops), col * n_across // len(lefts)].append(box)
+    return list(groups.values())
 
 
-def paste(box: Box, pieces: Sequence[Piece]) -> np.ndarray:
+def paste(box: Box, *pieces: Piece) -> np.ndarray:
     """The planes (date, plane, row, col) of a box, NaN where no piece has them."""
     parts = [piece.part(box) for piece in pieces]
     if len(parts) == 1 and parts[0].box == box:
@@ -113,5 +126,5 @@ def paste(box: Box, pieces: Sequence[Piece]) -> np.ndarray:
     if sum(part.box.area * len(part.planes) for part in parts) < box.area * n_dates:
         found[...] = np.nan
     for part in parts:
-        part.write_to(found, box)
+        part.copy_into(Piece(found, box))
     return found

@@ -11,6 +11,8 @@ from vbwmm_dask.engine.resources import BASELINE_BYTES
 from vbwmm_dask.kernels.simd.image import Window
 
 Grid = tuple[tuple[int, ...], tuple[int, ...]]
+# A number for the rows, and one for the columns.
+Pair = Sequence[int]
 # Below this side, halos and the scheduler cost more than the pixels.
 _SMALLEST_SIDE = 128
 _MOST_TINY_BLOCKS = 256
@@ -24,6 +26,15 @@ def windows(grid: Grid) -> Iterator[Window]:
     """The blocks, row by row."""
     spans = [[slice(*span) for span in pairwise(accumulate(sizes, initial=0))] for sizes in grid]
     return product(spans[0], spans[1])
+
+
+def sides_of(grid: Grid) -> tuple[int, int]:
+    """Those of the largest block."""
+    return max(grid[0]), max(grid[1])
+
+
+def most_pixels(grid: Grid) -> int:
+    return math.prod(sides_of(grid))
 
 
 def fit_memory(grid: Grid, halo: int, pixel_bytes: int, thread_memory: int) -> Grid:
@@ -48,7 +59,7 @@ def split_for_threads(grid: Grid, n_threads: int) -> Grid:
     """Split the blocks of a small scene until no thread has to wait long for the others."""
     area = sum(grid[0]) * sum(grid[1])
     while n_threads > 1 and max(*grid[0], *grid[1]) >= 2 * _SMALLEST_SHARED_SIDE:
-        if max(grid[0]) * max(grid[1]) * 2 * n_threads <= area:
+        if most_pixels(grid) * 2 * n_threads <= area:
             break
         grid = _halve(grid)
     return grid
@@ -85,39 +96,33 @@ def merge_tiny_blocks(grid: Grid) -> Grid:
     return merge_thin_blocks(grid, 4 * _SMALLEST_SIDE)
 
 
-def align_to_storage(
-    shape: tuple[int, int],
-    stored: Sequence[int],
-    origin: Sequence[int],
-    sides: Sequence[int],
-    most_pixels: int,
-) -> Grid:
+def align_to_storage(shape: Pair, stored: Pair, origin: Pair, sides: Pair, limit: int) -> Grid:
     """Windows of about these sides that hold whole stored chunks, one of which starts at `origin`.
 
-    Where even one chunk has over `most_pixels`, the windows are parts of chunks.
+    Where even one chunk has over `limit` pixels, the windows are parts of chunks.
     """
     counts = [max(side // chunk, 1) for side, chunk in zip(sides, stored, strict=True)]
     while True:
         steps = [count * chunk for count, chunk in zip(counts, stored, strict=True)]
         spare = [axis for axis in (0, 1) if counts[axis] > 1 and steps[axis] >= 2 * _SMALLEST_SIDE]
-        if math.prod(map(min, steps, shape)) <= most_pixels or not spare:
+        if math.prod(map(min, steps, shape)) <= limit or not spare:
             break
         counts[spare[0]] //= 2
     rows, cols = (
         _sizes(range(start % step, size, step), size)
         for start, step, size in zip(origin, steps, shape, strict=True)
     )
-    return split_to((rows, cols), most_pixels)
+    return split_to((rows, cols), limit)
 
 
-def split_to(grid: Grid, most_pixels: int) -> Grid:
+def split_to(grid: Grid, limit: int) -> Grid:
     """Halve the blocks until none has more pixels, or they are as small as is useful."""
-    while max(grid[0]) * max(grid[1]) > max(most_pixels, _SMALLEST_SIDE**2):
+    while most_pixels(grid) > max(limit, _SMALLEST_SIDE**2):
         grid = _halve(grid)
     return grid
 
 
-def shift_by_halo(chunks: Grid, sides: Sequence[int], halo: int) -> Grid:
+def shift_by_halo(chunks: Grid, sides: Pair, halo: int) -> Grid:
     """Blocks of at most about these sides, moved up and left by the halo.
 
     A padded block then ends where a chunk ends, and needs no chunk below it or to its right.

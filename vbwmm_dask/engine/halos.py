@@ -6,24 +6,20 @@ and the halo is NaN beyond the scene.
 """
 
 import sys
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from operator import getitem
 from threading import Lock
 from typing import Any
 
-import numpy as np
 from dask.base import tokenize
 from dask.task_spec import Task, TaskRef
 
 from vbwmm_dask.engine import grid as grids
-from vbwmm_dask.engine.boxes import Box, ChunkIndex, Piece, boxes_of, cut_chunk, paste
+from vbwmm_dask.engine.boxes import Box, ChunkIndex, Piece, Read, boxes_of, in_rectangles, paste
 from vbwmm_dask.engine.resources import Graph, Resources
 from vbwmm_dask.engine.scene import Scene
 
-# A chunk's key in the graph, its box and its first date.
-_Chunk = tuple[Any, Box, int]
 # A block waits for the row of chunks below it, so about two rows are in memory.
 _HELD_ROWS = 2
 # A region of fewer blocks a side reads hardly less than blocks that read their own halos.
@@ -33,48 +29,39 @@ _READING_AHEAD = Lock()
 
 def padded_blocks(
     scene: Scene, grid: grids.Grid, halo: int, resources: Resources
-) -> tuple[Graph, list[Task]]:
-    """A graph, and for each block a task on it that gives planes (date, plane, row, col)."""
+) -> tuple[Graph, dict[Box, Task]]:
+    """A graph, and a task on it for each block, which gives its planes with the halo.
+
+    Where an exchange would spare little, as for uncompressed files, a block reads its own halo.
+    """
     blocks, name = boxes_of(grid), tokenize(scene, grid, halo)
     if (reader := scene.reader) is None:
-        graph, keys = dict(scene.chunk_tasks[0]), scene.chunk_tasks[1]
-        index = ChunkIndex(scene.grid)
+        graph, index = dict(scene.chunk_tasks[0]), ChunkIndex(scene.grid)
+        return graph, _exchange(graph, name, blocks, halo, index, scene.chunk_tasks[1])
 
-        def computed(box: Box) -> list[_Chunk]:
-            found = index.overlapping(box).items()
-            return [(key, chunk, date) for chunk, at in found for key, date in keys[at]]
-
-        return graph, _exchange(graph, name, blocks, halo, computed)
-
-    sides, whole = (max(grid[0]), max(grid[1])), Box(0, 0, *scene.shape)
+    sides, whole = grids.sides_of(grid), Box(0, 0, *scene.shape)
+    graph, tasks = dict(reader.shared), {}
     stored = scene.read_grid(sides, resources.read_memory)
     side = _region_side(stored, sides, scene.pixel_bytes, resources) if stored else 0
     if stored is None or (scene.sources and side < _NARROWEST_REGION * sides[1]):
-        padded = [block.padded(halo) for block in blocks]
-        return {}, [Task(None, _read_padded, reader.for_boxes([b]), b, b & whole) for b in padded]
+        for block in blocks:
+            inside = block.padded(halo) & whole
+            piece = Task(None, _read, reader.for_boxes([inside]), inside)
+            tasks[block] = Task(None, paste, block.padded(halo), piece)
+        return graph, tasks
     # A graph computes all of a chunk even for a halo, so its blocks never read their own.
-    side = max(side, _NARROWEST_REGION * max(stored[1]))
+    side, index = max(side, _NARROWEST_REGION * max(stored[1])), ChunkIndex(stored)
 
     # Regions share no task, which bounds what waits in memory however wide the scene is.
-    graph, index, regions = dict(reader.shared), ChunkIndex(stored), defaultdict(list)
-    tasks: dict[Box, Task] = {}
-    n_regions = [-(-size // side) for size in scene.shape]
-    for block in blocks:
-        region = block.top * n_regions[0] // whole.bottom, block.left * n_regions[1] // whole.right
-        regions[region].append(block)
-    name = tokenize(name, stored, n_regions)
-    for region, members in regions.items():
-        needed = Box.around(members).padded(halo)
-        reads = {c: (f"read-{name}", *region, *at) for c, at in index.overlapping(needed).items()}
-        graph |= {
-            k: Task(k, _read_ahead, reader.for_boxes([c]), c & needed) for c, k in reads.items()
-        }
-
-        def read(box: Box, reads: dict[Box, Any] = reads, needed: Box = needed) -> list[_Chunk]:
-            return [(reads[chunk], chunk & needed, 0) for chunk in index.overlapping(box)]
-
-        tasks |= zip(members, _exchange(graph, name, members, halo, read), strict=True)
-    return graph, [tasks[block] for block in blocks]
+    for region in in_rectangles(blocks, *(-(-size // side) for size in scene.shape)):
+        needed, pieces = Box.around(region).padded(halo), dict[Box, Any]()
+        token = tokenize(name, stored, needed)
+        for chunk, position in index.overlapping(needed).items():
+            key = f"read-{token}", *position
+            graph[key] = Task(key, _read_ahead, reader.for_boxes([chunk]), chunk & needed)
+            pieces[chunk] = [TaskRef(key)]
+        tasks |= _exchange(graph, token, region, halo, index, pieces)
+    return graph, tasks
 
 
 def _region_side(
@@ -94,46 +81,46 @@ def _exchange(
     name: str,
     blocks: Sequence[Box],
     halo: int,
-    chunks_of: Callable[[Box], list[_Chunk]],
-) -> list[Task]:
-    """Add to `graph` the tasks that cut up chunks, and return those that paste the blocks."""
-    cuts: dict[tuple[_Chunk, Box | None], tuple[Any, list[Box]]] = {}
-    tasks, n_earlier = [], len(graph)
+    index: ChunkIndex,
+    pieces: dict[Box, list[Any]],
+) -> dict[Box, Task]:
+    """Add to `graph` the tasks that cut up chunks, and return those that paste the blocks.
+
+    `pieces` has for each chunk the arguments that give its dates, each as a `Piece`.
+    """
+    cuts: dict[tuple[Box, int, Box | None], tuple[Any, list[Box]]] = {}
+    tasks, needed = {}, Box.around(blocks).padded(halo)
     for block in blocks:
-        padded, pieces = block.padded(halo), []
-        for chunk in chunks_of(padded):
-            key, box, date = chunk
+        padded, own = block.padded(halo), []
+        for chunk in index.overlapping(padded):
             # A block that needs most of a chunk takes it whole.
-            if 2 * (box & padded).area > box.area:
-                pieces.append(Task(None, Piece, TaskRef(key), box, date))
+            if 2 * (chunk & padded).area > (chunk & needed).area:
+                own += pieces[chunk]
                 continue
-            # One task cuts all of a chunk's halo strips, which are small enough to travel together.
-            group = chunk, block if (box & block).area else None
-            cut, parts = cuts.setdefault(group, ((f"cut-{name}", n_earlier + len(cuts)), []))
-            pieces.append(Task(None, getitem, TaskRef(cut), len(parts)))
-            parts.append(padded)
-        tasks.append(Task(None, _paste, padded, *pieces))
-    for ((key, box, date), _), (cut, parts) in cuts.items():
-        graph[cut] = Task(cut, cut_chunk, TaskRef(key), box, parts, date)
+            for number in range(len(pieces[chunk])):
+                # One task cuts all of a chunk's halo strips, which are small and travel together.
+                group = chunk, number, block if (chunk & block).area else None
+                key, parts = cuts.setdefault(group, ((f"cut-{name}", len(cuts)), []))
+                own.append(Task(None, getitem, TaskRef(key), len(parts)))
+                parts.append(padded)
+        tasks[block] = Task(None, paste, padded, *own)
+    for (chunk, number, _), (key, parts) in cuts.items():
+        graph[key] = Task(key, Piece.cut, pieces[chunk][number], parts)
     return tasks
 
 
-def _read_ahead(read: Callable[[Box], np.ndarray], box: Box) -> np.ndarray:
+def _read(read: Read, box: Box) -> Piece:
+    return read([box])[0]
+
+
+def _read_ahead(read: Read, box: Box) -> Piece:
     """Read a box. On a worker, one read at a time secedes, so that the next task can start."""
     if not ((distributed := sys.modules.get("distributed")) and _READING_AHEAD.acquire(False)):
-        return read(box)
+        return _read(read, box)
     try:
         with suppress(ValueError):  # This process is no worker.
             distributed.get_worker()
             distributed.secede()
-        return read(box)
+        return _read(read, box)
     finally:
         _READING_AHEAD.release()
-
-
-def _paste(box: Box, *pieces: Piece) -> np.ndarray:
-    return paste(box, pieces)
-
-
-def _read_padded(read: Callable[[Box], np.ndarray], padded: Box, inside: Box) -> np.ndarray:
-    return paste(padded, [Piece(read(inside), inside)])

@@ -1,19 +1,17 @@
 """Compute a graph while the calling thread reports its progress and the workers' state."""
 
-from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import partial
-from threading import Event
 from time import monotonic
 from typing import Any
 
 import dask.multiprocessing
 import dask.threaded
-from dask.task_spec import Task
 
 from vbwmm_dask.core.errors import ResourceError
 from vbwmm_dask.core.progress import is_reporting, report
+from vbwmm_dask.engine.counter import Counter
 from vbwmm_dask.engine.resources import Graph, active_client, local_threads, scheduler
 
 _POLL_SECONDS = 0.25
@@ -68,76 +66,62 @@ class Monitor:
 
 
 class Background:
-    """Runs dask's local scheduler in a background thread.
+    """Computes `keys` with dask's local scheduler, while the calling thread goes on."""
 
-    Long tasks should watch `stopped`, as a running task cannot be cancelled.
-    """
-
-    def __init__(self, n_spare_threads: int = 0) -> None:
-        self.stopped = Event()
+    def __init__(self, graph: Graph, keys: list[Any], n_spare_threads: int = 0) -> None:
         self._tasks = ThreadPoolExecutor(local_threads() + n_spare_threads, "vbwmm-task")
-        self._scheduling = ThreadPoolExecutor(1, "vbwmm-schedule")
-
-    def start(self, graph: Graph, keys: list[Any]) -> Future:
-        get = scheduler()
+        self._scheduling, get = ThreadPoolExecutor(1, "vbwmm-schedule"), scheduler()
         if get in (dask.threaded.get, dask.multiprocessing.get):
             get = partial(dask.threaded.get, pool=self._tasks)
-        return self._scheduling.submit(get, graph, keys)
+        self.future = self._scheduling.submit(get, graph, keys)
 
-    def close(self, wait: bool = True) -> None:
-        """Begin no more tasks, and unless told not to, wait for those that have begun."""
-        self.stopped.set()
+    def result(self, counter: Counter) -> list[Any]:
+        """Wait for the values, and report the progress meanwhile."""
+        try:
+            monitor = Monitor(counter.total)
+            while not wait([self.future], _POLL_SECONDS).done:
+                monitor.update(counter.done)
+            results = self.future.result()
+            monitor.update(counter.total)
+            return results
+        finally:
+            # After Ctrl-C the caller gets its turn at once, as with dask's own scheduler.
+            self.close(wait=self.future.done())
+
+    def close(self, wait: bool) -> None:
+        """Begin no more tasks. Those that have begun cannot be cancelled, only waited for."""
         self._tasks.shutdown(wait, cancel_futures=True)
         self._scheduling.shutdown(wait)
 
 
-def compute(graph: Graph, keys: list[Any], parts: Sequence[Any] | None = None) -> list[Any]:
-    """The values of `keys`, from the active scheduler. Progress counts `parts`, or else `keys`."""
-    get, parts = scheduler(), keys if parts is None else parts
+def suits_background() -> bool:
+    """Whether the scheduler is dask's own in this process, and not a pool of the user's."""
+    return scheduler() in (dask.threaded.get, dask.get) and not dask.config.get("pool", None)
+
+
+def compute(graph: Graph, keys: list[Any], counter: Counter | None = None) -> list[Any]:
+    """The values of `keys`, from the active scheduler. Progress follows the tasks' `counter`."""
+    counter = counter or Counter(len(keys))
     if client := active_client():
-        return _on_cluster(client, graph, keys, parts)
-    is_threaded = get is dask.threaded.get and not dask.config.get("pool", None)
-    if not (is_reporting() and (is_threaded or get is dask.get)):
-        return get(graph, keys)
-    finished: list[None] = []
+        return _on_cluster(client, graph, keys, counter)
+    if is_reporting() and suits_background():
+        return Background(graph, keys).result(counter)
+    return scheduler()(graph, keys)
 
-    def counting(result: Any) -> Any:
-        finished.append(None)
-        if not is_threaded:
-            report(len(finished), len(parts))
-        return result
 
-    graph = graph | {key: Task(key, counting, graph[key]) for key in parts}
-    if not is_threaded:
-        return get(graph, keys)
-    background = Background()
-    computing = background.start(graph, keys)
+def _on_cluster(client: Any, graph: Graph, keys: list[Any], counter: Counter) -> list[Any]:
+    futures = client.get(graph, keys, sync=False)
     try:
-        monitor = Monitor(len(parts))
-        while not wait([computing], _POLL_SECONDS).done:
-            monitor.update(min(len(finished), len(parts) - 1))
-        results = computing.result()
-        monitor.update(len(parts))
-        return results
-    finally:
-        # After Ctrl-C the caller gets its turn at once, as with dask's own scheduler.
-        background.close(wait=computing.done())
-
-
-def _on_cluster(client: Any, graph: Graph, keys: list[Any], parts: Sequence[Any]) -> list[Any]:
-    wanted = list(dict.fromkeys([*keys, *parts]))
-    futures = dict(zip(wanted, client.get(graph, wanted, sync=False), strict=True))
-    try:
-        monitor = Monitor(len(parts))
-        while pending := [futures[key] for key in keys if not futures[key].done()]:
-            if any(future.status in ("error", "cancelled") for future in futures.values()):
+        monitor = Monitor(counter.total)
+        while pending := [future for future in futures if not future.done()]:
+            if any(future.status in ("error", "cancelled") for future in futures):
                 break
             with suppress(TimeoutError):
                 pending[-1].exception(_POLL_SECONDS)
-            monitor.update(sum(futures[key].done() for key in parts))
-        results = client.gather([futures[key] for key in keys])
-        monitor.update(len(parts))
+            monitor.update(counter.done)
+        results = client.gather(futures)
+        monitor.update(counter.total)
         return results
     finally:
-        for future in futures.values():
+        for future in futures:
             future.release()

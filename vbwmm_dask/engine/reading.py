@@ -9,31 +9,32 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vbwmm_dask.core.source import Source
-from vbwmm_dask.engine.boxes import Box, ChunkIndex, Piece, paste
-
-# Without stored chunks, starting a read costs about as much as this many rows and columns.
-_READ_COST = (256, 256)
+from vbwmm_dask.engine.boxes import Box, ChunkIndex, Piece, Read, paste
+from vbwmm_dask.engine.grid import Grid
 
 
 @dataclass(frozen=True)
 class ReadSchedule:
-    """The blocks of one scene that one task reads, in order.
+    """The blocks of a scene's `grid` that one task reads, in order.
 
     With `chunks`, the files are read in those windows, each once. Without, each block is read
     together with its halo.
     """
 
-    shape: tuple[int, int]
-    blocks: tuple[Box, ...]
+    grid: Grid
+    blocks: Sequence[Box]
     halo: int
     chunks: ChunkIndex | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(self.grid[0]), sum(self.grid[1])
 
     def reads(self) -> dict[Box, list[int]]:
         """The windows to read, in order, each with the numbers of the blocks that need it."""
@@ -44,28 +45,27 @@ class ReadSchedule:
                 needed_by[box].append(number)
         return needed_by
 
-    def run(self, read: Callable[[Box], np.ndarray]) -> Iterator[tuple[Box, np.ndarray]]:
+    def run(self, read: Read) -> Iterator[tuple[Box, np.ndarray]]:
         """Each block with its padded planes. The next read goes on while the caller computes."""
-        reads, held = self.reads(), defaultdict(list)
+        reads, held = self.reads(), defaultdict[int, list[Piece]](list)
         padded = [block.padded(self.halo) for block in self.blocks]
         # On a batch's border only a strip is needed, which may lie in fewer stored chunks.
         boxes = [box & Box.around(padded[n] for n in numbers) for box, numbers in reads.items()]
         n_missing = np.bincount([number for numbers in reads.values() for number in numbers])
         next_block = 0
         with ThreadPoolExecutor(1, "vbwmm-read") as reader:
-            ahead = reader.submit(read, boxes[0])
-            for following, (box, numbers) in enumerate(zip(boxes, reads.values(), strict=True), 1):
-                piece = Piece(ahead.result(), box)
+            ahead = reader.submit(read, boxes[:1])
+            for following, numbers in enumerate(reads.values(), 1):
+                piece = ahead.result().pop()
                 if following < len(boxes):
-                    ahead = reader.submit(read, boxes[following])
+                    ahead = reader.submit(read, [boxes[following]])
                 for number in numbers:
-                    part = piece.part(padded[number])
                     # A view would keep the whole chunk in memory until a later block is due.
-                    held[number].append(part if number == next_block else part.copy())
+                    held[number] += [piece] if number == next_block else piece.cut([padded[number]])
                     n_missing[number] -= 1
-                del piece, part
+                del piece
                 while next_block < len(padded) and not n_missing[next_block]:
-                    yield self.blocks[next_block], paste(padded[next_block], held.pop(next_block))
+                    yield self.blocks[next_block], paste(padded[next_block], *held.pop(next_block))
                     next_block += 1
 
     def in_columns(self, n_batches: float) -> ReadSchedule:
@@ -76,29 +76,7 @@ class ReadSchedule:
         rows, cols = self.shape
         n_bands = max(round(math.sqrt(n_batches * cols / rows)), 1)
         order = sorted(self.blocks, key=lambda b: (b.left + b.right) * n_bands // (2 * cols))
-        return replace(self, blocks=tuple(order))
-
-
-def read_box(sources: Sequence[Source], box: Box) -> np.ndarray:
-    """The planes (date, plane, row, col) of a box inside the scene."""
-    if len(sources) == 1:
-        return sources[0].read(*box.window)[None]
-    planes = np.empty((len(sources), sources[0].layout.n_planes, *box.shape), np.float32)
-    for date, source in enumerate(sources):
-        planes[date] = source.read(*box.window)
-    return planes
-
-
-def read_boxes(sources: Sequence[Source], boxes: Sequence[Box]) -> list[Piece]:
-    """Read small boxes each on its own, or all in one window if that decodes fewer chunks."""
-    around, dates = Box.around(boxes), []
-    for source in sources:
-        if sum(_n_chunks(source, box) for box in boxes) <= _n_chunks(source, around):
-            dates.append([source.read(*box.window) for box in boxes])
-        else:
-            planes = source.read(*around.window)
-            dates.append([planes[:, *box.within(around)].copy() for box in boxes])
-    return [Piece(np.stack(planes), box) for box, *planes in zip(boxes, *dates, strict=True)]
+        return replace(self, blocks=order)
 
 
 def split_schedules(
@@ -127,7 +105,7 @@ def _cut(schedules: dict[int, ReadSchedule], n_batches: int) -> list[dict[int, R
     for position, (scene, block) in enumerate(blocks):
         batches[numbers[position] if n_batches < len(blocks) else position][scene].append(block)
     return [
-        {scene: replace(schedules[scene], blocks=tuple(own)) for scene, own in batch.items()}
+        {scene: replace(schedules[scene], blocks=own) for scene, own in batch.items()}
         for batch in batches.values()
     ]
 
@@ -135,8 +113,3 @@ def _cut(schedules: dict[int, ReadSchedule], n_batches: int) -> list[dict[int, R
 def _pixels_read(schedule: ReadSchedule) -> int:
     """Without stored chunks the halos do not count: they cost the same in any batches."""
     return sum(box.area for box in (schedule.reads() if schedule.chunks else schedule.blocks))
-
-
-def _n_chunks(source: Source, box: Box) -> int:
-    axes = zip(box.window, source.stored_chunks or _READ_COST, source.stored_origin, strict=True)
-    return math.prod((s.stop - 1 - at) // size - (s.start - at) // size + 1 for s, size, at in axes)

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import sys
-import uuid
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate
-from operator import getitem
+from operator import call, getitem
 from typing import Any
 
 import dask
@@ -27,9 +26,9 @@ from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.core.source import DEFAULT_CHUNK, Chunks, Source
 from vbwmm_dask.core.threads import thread_map
 from vbwmm_dask.engine import grid as grids
-from vbwmm_dask.engine.boxes import Box, ChunkIndex, cut_chunk
-from vbwmm_dask.engine.monitor import compute
+from vbwmm_dask.engine.boxes import Box, ChunkIndex, Piece
 from vbwmm_dask.engine.readers import FileReader, GraphReader
+from vbwmm_dask.engine.reduction import compute_each
 from vbwmm_dask.engine.resources import Graph, scheduler
 from vbwmm_dask.kernels.simd.image import Window
 
@@ -179,10 +178,8 @@ class Scene:
         meta = np.empty((0, 0, 0, 0), np.float32)
         if self.sources:
             chunks = (1,) * self.n_dates, (self.layout.n_planes,), *self.grid
-            name, read = (
-                f"read-planes-{tokenize(self, chunks)}",
-                partial(_read_planes, self.sources),
-            )
+            name = f"read-planes-{tokenize(self, chunks)}"
+            read = partial(_read_planes, self.sources)
             return da.map_blocks(read, name=name, chunks=chunks, meta=meta)
         return da.blockwise(
             _to_planes,
@@ -195,13 +192,13 @@ class Scene:
         )
 
     @cached_property
-    def chunk_tasks(self) -> tuple[Graph, dict[tuple[int, int], list[tuple[Any, int]]]]:
-        """The graph of `planes`, and for each chunk of the grid its keys with their first dates."""
+    def chunk_tasks(self) -> tuple[Graph, dict[Box, list[Task]]]:
+        """The graph of `planes`, and for each chunk the tasks on it that give its dates' pieces."""
         (planes,) = dask.optimize(self.planes())
-        firsts = list(accumulate(planes.chunks[0][:-1], initial=0))
+        dates = list(enumerate(accumulate(planes.chunks[0][:-1], initial=0)))
         return dict(planes.__dask_graph__()), {
-            (i, j): [((planes.name, t, 0, i, j), first) for t, first in enumerate(firsts)]
-            for i, j in np.ndindex(planes.numblocks[2:])
+            box: [Task(None, Piece, TaskRef((planes.name, n, 0, *at)), box, d) for n, d in dates]
+            for box, at in ChunkIndex(self.grid).overlapping(Box(0, 0, *self.shape)).items()
         }
 
     def read_squares(self, corners: np.ndarray, side: int) -> np.ndarray:
@@ -211,28 +208,25 @@ class Scene:
         """
         shape = len(corners), self.n_dates, self.layout.n_planes, side, side
         found = np.full(shape, np.nan, np.float32)
-        boxes = [Box(top, left, top + side, left + side) for top, left in corners.tolist()]
         # A task reads one date at a time.
         most_bytes = self.pixel_bytes * 4 * DEFAULT_CHUNK**2
         stored = self.sources and self.read_grid((DEFAULT_CHUNK,) * 2, most_bytes)
-        index, wanted = ChunkIndex(stored or self.grid), defaultdict(list)
-        for number, box in enumerate(boxes):
-            for chunk, position in index.overlapping(box).items():
-                wanted[chunk, position].append(number)
-        graph, keys_at = (self.reader.shared, {}) if self.reader else self.chunk_tasks
-        tasks: list[tuple[list[int], tuple[Any, ...]]] = []
-        for (chunk, position), numbers in wanted.items():
-            parts = [boxes[number] & chunk for number in numbers]
+        index, squares = ChunkIndex(stored or self.grid), defaultdict(list)
+        for planes, (top, left) in zip(found, corners.tolist(), strict=True):
+            for chunk in index.overlapping(box := Box(top, left, top + side, left + side)):
+                squares[chunk].append(Piece(planes, box))
+        tasks, targets = list[Task](), list[list[Piece]]()
+        for chunk, own in squares.items():
+            parts = [square.box & chunk for square in own]
             if self.reader:
-                tasks.append((numbers, self.reader.pieces(parts)))
-            for key, date in keys_at.get(position, ()):
-                tasks.append((numbers, (cut_chunk, TaskRef(key), chunk, parts, date)))
-        name = f"squares-{uuid.uuid4().hex}"
-        keys = [(name, number) for number in range(len(tasks))]
-        graph = graph | {key: Task(key, *call) for key, (_, call) in zip(keys, tasks, strict=True)}
-        for pieces, (numbers, _) in zip(compute(graph, keys), tasks, strict=True):
-            for piece, number in zip(pieces, numbers, strict=True):
-                piece.write_to(found[number], boxes[number])
+                tasks.append(Task(None, call, self.reader.for_boxes([Box.around(parts)]), parts))
+            else:
+                tasks += [Task(None, Piece.cut, one, parts) for one in self.chunk_tasks[1][chunk]]
+            targets += [own] * (len(tasks) - len(targets))
+        graph = self.reader.shared if self.reader else self.chunk_tasks[0]
+        for pieces, own in zip(compute_each(graph, tasks), targets, strict=True):
+            for piece, square in zip(pieces, own, strict=True):
+                piece.copy_into(square)
         return found
 
     def read_matrices(self, windows: Sequence[Window], get: Any = None) -> list[list[np.ndarray]]:
@@ -272,9 +266,8 @@ def _sources_key(array: da.Array) -> str:
 def _read_matrices(sources: Sequence[Source], block_info: dict) -> np.ndarray:
     *dates, rows, cols = (slice(*span) for span in block_info[None]["array-location"][:-2])
     source = sources[dates[0].start if dates else 0]
-    return source.layout.to_matrices(source.read(rows, cols)).reshape(
-        block_info[None]["chunk-shape"]
-    )
+    matrices = source.layout.to_matrices(source.read(rows, cols))
+    return matrices[None] if dates else matrices
 
 
 def _read_planes(sources: Sequence[Source], block_info: dict) -> np.ndarray:

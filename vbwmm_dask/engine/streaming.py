@@ -2,14 +2,16 @@
 
 import queue
 from collections.abc import Generator
-from contextlib import closing, suppress
+from contextlib import suppress
+from threading import Event
 from time import sleep
 from typing import Any
 
 from dask.optimization import cull
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import TaskRef
 
 from vbwmm_dask.engine.monitor import Background, Monitor
+from vbwmm_dask.engine.reduction import add_tasks
 from vbwmm_dask.engine.resources import Graph, Resources, active_client
 
 # The finished results that a cluster may hold for the driver, unless its threads need more.
@@ -71,23 +73,25 @@ def _batch_size(result_bytes: int) -> int:
 
 def _on_threads(graph: Graph, keys: list[Any], monitor: Monitor) -> Results:
     """Each result passes through a short queue, which blocks its task while it is full."""
-    ready: queue.Queue[Any] = queue.Queue(maxsize=2)
+    ready, stopped = queue.Queue[Any](maxsize=2), Event()
 
     def hand_over(result: object) -> None:
-        while not background.stopped.is_set():
+        while not stopped.is_set():
             with suppress(queue.Full):
                 return ready.put(result, timeout=_POLL_SECONDS)
         raise InterruptedError
 
-    names = [("hand-over", number) for number in range(len(keys))]
-    graph = graph | {n: Task(n, hand_over, TaskRef(k)) for n, k in zip(names, keys, strict=True)}
-    # Running tasks must end before the caller removes what they write to. With the spare thread,
-    # the cores stay busy while one task waits for storage.
-    with closing(Background(n_spare_threads=1)) as background:
-        computing, n_left = background.start(graph, names), len(keys)
-        while n_left and not (computing.done() and ready.empty()):
+    names = add_tasks(graph := dict(graph), "hand-over", [(hand_over, TaskRef(k)) for k in keys])
+    # With the spare thread, the cores stay busy while one task waits for storage.
+    background, n_left = Background(graph, names, n_spare_threads=1), len(keys)
+    try:
+        while n_left and not (background.future.done() and ready.empty()):
             monitor.update()
             with suppress(queue.Empty):
                 yield ready.get(timeout=_POLL_SECONDS)
                 n_left -= 1
-        computing.result()
+        background.future.result()
+    finally:
+        # Running tasks must end before the caller removes what they write to.
+        stopped.set()
+        background.close(wait=True)

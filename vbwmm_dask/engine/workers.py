@@ -1,32 +1,26 @@
 """Whether the active Client's workers can do our work."""
 
-from __future__ import annotations
-
 import asyncio
 import socket
-import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
-
-from dask.task_spec import Task
 
 from vbwmm_dask.core.errors import ResourceError
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.engine.monitor import compute
-from vbwmm_dask.engine.resources import active_client
-
-if TYPE_CHECKING:
-    from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.engine.reduction import add_tasks
+from vbwmm_dask.engine.resources import Graph, active_client
+from vbwmm_dask.engine.scene import Scene
 
 _PACKAGE = __name__.partition(".")[0]
 _INSTALL = "Install vbwmm-dask {} wherever the scheduler and the workers run."
 
 
-def check_workers(scenes: Sequence[Scene] = ()) -> None:
+def check_workers(scenes: Sequence[Scene] = (), addresses: list[str] | None = None) -> None:
     """Refuse a cluster that lacks this release of the package, or cannot read the scenes.
 
-    If it has no worker yet, as behind a batch queue, this waits for the first.
+    This checks the workers at `addresses`, or all. If there is none yet, as behind a batch queue,
+    it waits for the first.
     """
     client = active_client()
     if client is None:
@@ -36,15 +30,10 @@ def check_workers(scenes: Sequence[Scene] = ()) -> None:
     _check_versions("The scheduler", {client.scheduler.address: found})
     if not client.nthreads():
         # An adaptive cluster starts workers only for a task. This one needs nothing of ours.
-        key = f"first-worker-{uuid.uuid4().hex}"
-        compute({key: Task(key, int)}, [key])
-    check_new_workers(None, scenes)
-
-
-def check_new_workers(addresses: list[str] | None, scenes: Sequence[Scene]) -> None:
-    """The checks of `check_workers` on these workers, or on all."""
+        graph = Graph()
+        compute(graph, add_tasks(graph, "first-worker", [(int,)]))
     # A worker that has just died is the scheduler's business.
-    found = active_client().run(_version_finder(), workers=addresses, on_error="ignore")
+    found = client.run(_version_finder(), workers=addresses, on_error="ignore")
     _check_versions("The worker", found)
     # A read may fetch a whole chunk, so the first and the last file stand for all.
     sources = [source for scene in scenes for source in scene.sources]
@@ -55,9 +44,8 @@ def check_new_workers(addresses: list[str] | None, scenes: Sequence[Scene]) -> N
 def check_on_workers(attempt: Callable[[], object], addresses: list[str] | None = None) -> None:
     """Call `attempt` on these workers or on all, and raise what it fails with on any."""
     if client := active_client():
-        for address, problem in client.run(
-            _try, attempt, workers=addresses, on_error="ignore"
-        ).items():
+        problems = client.run(_try, attempt, workers=addresses, on_error="ignore")
+        for address, problem in problems.items():
             if problem:
                 raise ResourceError(f"{problem} (Reported by {address}.)")
 

@@ -22,10 +22,13 @@ def classify(
     job: Job,
 ) -> None:
     """Find a scene's classes, and write its map."""
+    from vbwmm_dask.engine.blocks import sharing_features
+
     storage = job.source.storage_options
     with (
         job.started(map_.targets, naming.inputs, map_.check, checkpoint) as (scene,),
         showing_progress(console.quiet) as progress,
+        sharing_features(),
     ):
         model = method.classifier()
         map_.check(storage, scene, method.n_classes or 1)
