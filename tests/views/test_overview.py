@@ -1,7 +1,10 @@
 """The report's pictures and counts come from the map's own pass."""
 
+import json
+
 import numpy as np
 import pytest
+from scipy.ndimage import maximum_filter, minimum_filter
 
 import vbwmm_dask as vb
 from vbwmm_dask.classifiers import prediction
@@ -29,18 +32,16 @@ def classified(monkeypatch):
 def written(model, scene, path, **options):
     result = model._predicted(scene, {}, probability=True, for_report=True)
     overview = Report(model, scene, LabelMap.of(result), result).overview
-    write_counted_map(result, Output(str(path), True), overview=overview, **options)
-    return overview
+    _, areas = write_counted_map(result, Output(str(path), True), overview=overview, **options)
+    return overview.maps(areas), overview.pictures()
 
 
 def assert_is_of(overview, model, scene, labels):
     components = model.predict_components(scene).values
-    for small, expected in zip(overview.maps(), (labels, components), strict=True):
+    for small, expected in zip(overview[0], (labels, components), strict=True):
         np.testing.assert_array_equal(small.pixels[0], expected[::5, ::5])
         np.testing.assert_allclose(small.sizes[0], np.bincount(expected.flat, minlength=256) / 100)
-    found, expected = (
-        np.array(p[0].image, int) for p in (overview.pictures(), scene_pictures(scene))
-    )
+    found, expected = (np.array(p[0].image, int) for p in (overview[1], scene_pictures(scene)))
     np.testing.assert_allclose(found, expected, atol=1)
 
 
@@ -71,3 +72,17 @@ def test_a_map_that_the_report_predicts_is_the_models_without_a_guess(
     monkeypatch.setattr("vbwmm_dask.views.report.is_made_by", lambda *_: False)
     vb.write_report(tmp_path / "report.html", model, scene)
     assert 'id="save"' in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_pins_of_a_shrunk_map_lie_inside_every_class(model, scene, classified, tmp_path):
+    scene = scene.chunk(y=48, x=47)
+    vb.write_report(tmp_path / "report.html", model, scene)
+    assert len(classified) == len(set(classified))
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    data = json.JSONDecoder().raw_decode(page[page.index('{"aspect"') :])[0]
+    rows, cols = np.array(data["places"], int)[: model.n_classes_].T
+    assert data["step"] == 5
+    labels = model.predict(scene).values
+    assert sorted(labels[rows, cols]) == list(range(1, model.n_classes_ + 1))
+    is_inner = minimum_filter(labels, 5) == maximum_filter(labels, 5)
+    assert is_inner[rows, cols].all()

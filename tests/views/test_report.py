@@ -405,7 +405,6 @@ def test_a_thinned_map_keeps_its_exact_areas(scene, labels, monkeypatch):
     monkeypatch.setattr(decimation, "MAX_SIDE", 30)
     stack = map_stack(labels.chunk(y=33, x=47))
     overview = Overview(stack, scene, None, Layout("coherency", 3))
-    count_areas(replace(stack, overview=overview))
-    (small,) = overview.maps()
+    (small,) = overview.maps(count_areas(replace(stack, overview=overview)))
     np.testing.assert_array_equal(small.pixels[0], labels[::5, ::5])
     np.testing.assert_allclose(small.sizes[0, :4], np.bincount(labels.values.flat) / 100)

@@ -23,7 +23,7 @@ from vbwmm_dask.io.tables.legend_file import LegendFile, fit_mark, read_legend
 from vbwmm_dask.maps.legend import colours_after, flags_of, relabelled
 
 # Small blocks, so that a point costs little more than its own surroundings.
-_EXAMPLE_BLOCK = 256
+EXAMPLE_BLOCK = 256
 
 
 class Regrouping(Predictor):
@@ -167,10 +167,6 @@ class Regrouping(Predictor):
             A blank `name`, `row` and `col`, `lon` and `lat` if they are known, and for a map of
             each date the `date` of the image to look at.
         """
-        from vbwmm_dask.io.tables.points import point_table
-        from vbwmm_dask.maps.naming import similarities
-        from vbwmm_dask.maps.suggestions import suggested
-
         if not is_whole(n) or n < 1:
             raise InputError(f"The number of points is {n!r}. Give a whole number from 1.")
         scene, components, cell = self._component_map(scene, scene_options)
@@ -182,9 +178,25 @@ class Regrouping(Predictor):
                 f"each of the scene's {shape[0]}×{shape[1]} pixels, such as `labels > 0`."
             )
         centres = mask[cell[0] // 2 :: cell[0], cell[1] // 2 :: cell[1]]
+        return self._points_among(components, int(n), centres, scene, cell)
+
+    def _points_among(
+        self,
+        components: LabelMap,
+        n: int,
+        where: np.ndarray,
+        scene: xr.DataArray,
+        cell: tuple[int, int],
+        step: int = 1,
+    ) -> pd.DataFrame:
+        """`suggest_points` from every `step`th pixel of the component map."""
+        from vbwmm_dask.io.tables.points import point_table
+        from vbwmm_dask.maps.naming import similarities
+        from vbwmm_dask.maps.suggestions import suggested
+
         kernel = similarities(self._result.components, self._result.levels)
-        found = suggested(components, kernel, int(n), centres)
-        rows, cols = (found[["row", "col"]].to_numpy() * cell + np.floor_divide(cell, 2)).T
+        found = suggested(components, kernel, n, where)
+        rows, cols = (found[["row", "col"]].to_numpy() * step * cell + np.floor_divide(cell, 2)).T
         points = point_table(rows, cols, Georef.of(scene))
         if components.is_dated and components.times is not None:
             points["date"] = np.array(date_texts(components.times), object)[found["date"]]
@@ -194,7 +206,7 @@ class Regrouping(Predictor):
         self, scene: Any, scene_options: dict[str, Any]
     ) -> tuple[xr.DataArray, LabelMap, tuple[int, int]]:
         """The opened scene, its components, and the scene's rows and columns to one of theirs."""
-        scene_options["chunks"] = _EXAMPLE_BLOCK
+        scene_options["chunks"] = EXAMPLE_BLOCK
         scene = open_scene(scene, **scene_options)
         components = LabelMap.of(self.predict_components(scene))
         is_same = components.shape == (scene.sizes["y"], scene.sizes["x"])

@@ -125,5 +125,5 @@ class MapOptions:
             stack, areas = write_counted_map(result, output, *sieve, report and report.overview)
         if report and self.report:
             labels = LabelMap.of(result["labels"].assign_attrs(stack.layers["labels"].attrs))
-            report.write(replace(output, location=self.report), labels, command, progress)
+            report.write(replace(output, location=self.report), labels, areas, command, progress)
         return area_table(stack, areas, no_data=stack.is_dated)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import math
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -63,29 +64,31 @@ class Overview:
         crowding = math.sqrt(stack.n_dates * math.prod(stack.shape) / _MOST_PIXELS)
         self._step = max(step_for(stack.shape), math.ceil(crowding))
         self._picture_step = picture_step(stack.shape, n_dates)
-        self._areas = [ClassAreas.empty(stack) for _ in range(1 + bool(self.layers))]
+        self._component_areas = ClassAreas.empty(stack)
         shape, cells = ([-(-n // s) for n in stack.shape] for s in (self._step, self._picture_step))
-        self._maps = np.zeros((len(self._areas), stack.n_dates, *shape), np.uint8)
+        self._maps = np.zeros((1 + bool(self.layers), stack.n_dates, *shape), np.uint8)
         self._sums = np.zeros((layout.dim + 1, n_dates, *cells), np.float32)
         steps = self._step, self._picture_step
-        self.shrink = partial(_shrunk, self._areas[0].pixel_areas, layout, *steps)
+        self.shrink: Callable[[Block], Block] = partial(
+            _shrunk, self._component_areas.pixel_areas, layout, *steps
+        )
 
     def add(self, block: Block) -> None:
         date, parts = block.date or 0, block.layers
         rows, cols = (slice(-(-s.start // self._step), -(-s.stop // self._step)) for s in block[:2])
         self._maps[:, date, rows, cols] = parts["picked"]
-        for areas, (pixels, square_metres) in zip(self._areas, parts["counts"], strict=True):
-            areas.add((date, pixels.astype(int), square_metres))
+        if (counts := parts.get("counts")) is not None:
+            self._component_areas.add((date, counts[0].astype(int), counts[1]))
         if (sums := parts.get("sums")) is not None:
             cells = touched_cells((block.rows, block.cols), self._picture_step)
             self._sums[:, date : date + sums.shape[1], *cells] += sums
 
-    def maps(self) -> list[SmallMap]:
-        """The map, and under its valid pixels the components if there are any."""
-        unit = "Hectares" if self._areas[0].pixel_areas else "Pixels"
+    def maps(self, areas: ClassAreas) -> list[SmallMap]:
+        """The map with its `areas`, and under its valid pixels the components if there are any."""
+        unit = "Hectares" if areas.pixel_areas else "Pixels"
         maps = [
             SmallMap(small, own.hectares if own.pixel_areas else own.pixels, self._step, unit)
-            for small, own in zip(self._maps, self._areas, strict=True)
+            for small, own in zip(self._maps, (areas, self._component_areas), strict=False)
         ]
         while sum(len(zlib.compress(small.pixels.tobytes(), 1)) for small in maps) > _MOST_BYTES:
             maps = [small.halved() for small in maps]
@@ -105,12 +108,12 @@ def _shrunk(
     maps, parts = [block.layers["labels"]], {}
     if "components" in extra.layers:
         maps.append(extra.layers["components"] * (maps[0] > 0))
+        _, *counts = count_block(areas, block._replace(layers={"labels": maps[1]}))
+        parts["counts"] = np.array(counts)
     if "features" in extra.layers:
-        sums = chunk_sums(extra.layers["features"], (block.rows, block.cols), picture_step)
-        by_date = np.nan_to_num(sums).reshape(-1, layout.n_planes + 2, *sums.shape[1:])
-        parts["sums"] = by_date[:, [*layout.diagonal, VALID]].swapaxes(0, 1)
+        by_date = extra.layers["features"].reshape(-1, layout.n_planes + 2, *maps[0].shape)
+        used = (by_date[:, plane] for plane in (*layout.diagonal, VALID))
+        parts["sums"] = np.nan_to_num([chunk_sums(own, block[:2], picture_step) for own in used])
     top, left = -block.rows.start % step, -block.cols.start % step
     parts["picked"] = np.stack([own[top::step, left::step] for own in maps])
-    counts = (count_block(areas, block._replace(layers={"labels": own})) for own in maps)
-    parts["counts"] = np.array([count[1:] for count in counts])
     return block._replace(layers=block.layers | parts)

@@ -7,9 +7,11 @@ from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from vbwmm_dask.classifiers.regrouping import EXAMPLE_BLOCK
 from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.progress import Progress, reporting
 from vbwmm_dask.io.scene import open_scene
@@ -18,9 +20,10 @@ from vbwmm_dask.io.storage.clashes import protect
 from vbwmm_dask.io.tables.label_map import LabelMap
 from vbwmm_dask.io.writers.maps import map_stack
 from vbwmm_dask.io.writers.output import Output
-from vbwmm_dask.io.writers.streaming import write_on_workers
+from vbwmm_dask.io.writers.stack import ClassAreas
+from vbwmm_dask.io.writers.streaming import count_areas
 from vbwmm_dask.views.map_levels import is_made_by
-from vbwmm_dask.views.overview import Overview
+from vbwmm_dask.views.overview import Overview, SmallMap
 from vbwmm_dask.views.pictures import check_same_size
 from vbwmm_dask.views.report_page import Contents, report_page
 
@@ -44,7 +47,7 @@ def write_report(
     """Write one HTML page with the scene, the map, the classes and the fit.
 
     In it the classes can be cut at another level, named and joined, and saved as a legend file.
-    Its pins are `suggest_points`, whose names are saved as examples.
+    Its pins are `suggest_points` among the pixels that it shows. Their names are saved as examples.
     The page needs no other file and no network, and stays under 10 MB for any scene.
 
     Parameters
@@ -75,8 +78,9 @@ def write_report(
     labels = LabelMap.of(labels if is_users_map else predicted)
     report = Report(model, given, labels, predicted, is_users_map)
     with reporting("report", progress):
-        write_on_workers(replace(map_stack(labels), overview=report.overview), lambda _: None)
-    report.write(Output(os.fspath(path), overwrite, storage_options), labels, command, progress)
+        areas = count_areas(replace(map_stack(labels), overview=report.overview))
+    output = Output(os.fspath(path), overwrite, storage_options)
+    report.write(output, labels, areas, command, progress)
 
 
 class Report:
@@ -99,18 +103,29 @@ class Report:
         self.overview = Overview(map_stack(labels), self._scene, predicted, layout)
 
     def write(
-        self, output: Output, labels: LabelMap, command: str | None, progress: Progress | None
+        self,
+        output: Output,
+        labels: LabelMap,
+        areas: ClassAreas,
+        command: str | None,
+        progress: Progress | None,
     ) -> None:
-        model, maps = self._model, self.overview.maps()
+        model, maps = self._model, self.overview.maps(areas)
         is_model_map = not self._is_users_map or is_made_by(model, labels, maps)
         maps = maps if is_model_map else maps[:1]
         with reporting("picture", progress):
             pictures = self.overview.pictures()
-        points = pd.DataFrame({"row": [], "col": []})
-        if len(maps) > 1 and maps[1].sizes[:, 1:].any():
-            points = model.suggest_points(self._given, _PINS)
-        contents = Contents(maps, pictures, is_model_map, points, self._cell)
+        contents = Contents(maps, pictures, is_model_map, self._pins(maps, labels), self._cell)
         page = report_page(model, self._scene, labels, contents, command)
         with atomic_write(output.location, output.overwrite, output.storage_options) as scratch:
             # File names need not be valid Unicode.
             scratch.write_text(page, encoding="utf-8", errors="replace")
+
+    def _pins(self, maps: list[SmallMap], labels: LabelMap) -> pd.DataFrame:
+        """They lie in patches that the page can show, and the scene is not read again for them."""
+        if len(maps) == 1 or not maps[1].pixels.any():
+            return pd.DataFrame({"row": [], "col": []})
+        small = xr.DataArray(maps[1].pixels, dims=("time", "y", "x")).chunk(EXAMPLE_BLOCK)
+        shown = LabelMap.of(small.assign_coords(time=labels.times) if labels.is_dated else small[0])
+        where = np.broadcast_to(True, shown.shape)
+        return self._model._points_among(shown, _PINS, where, self._given, self._cell, maps[1].step)

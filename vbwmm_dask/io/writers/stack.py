@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Container, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import dask.array as da
 import numpy as np
@@ -67,13 +67,22 @@ class Layer:
         return (*(1,) * (self.data.ndim - 2), rows, cols)
 
 
+class PassObserver(Protocol):
+    """Adds `layers` to a pass. Each task calls `shrink` on its block, and the driver `add`."""
+
+    layers: dict[str, Layer]
+    shrink: Callable[[Block], Block]
+
+    def add(self, block: Block) -> None: ...
+
+
 @dataclass(frozen=True)
 class Stack:
     """Lazy layers with the same chunks, and the attributes and coordinates that they share.
 
     If `areas` is given, each block's class areas are added to it as the block is written. If
     `saved` is, a `SavedBlocks`, finished blocks are kept there, and those it has are not computed.
-    If `overview` is, a `views.overview.Overview`, it is filled from the same pass.
+    If `overview` is, it is filled from the same pass.
     """
 
     layers: Mapping[str, Layer]
@@ -82,7 +91,7 @@ class Stack:
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)
     areas: ClassAreas | None = None
     saved: Any = None
-    overview: Any = None
+    overview: PassObserver | None = None
 
     @property
     def is_dated(self) -> bool:
