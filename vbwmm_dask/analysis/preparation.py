@@ -1,6 +1,6 @@
 """From a scene to what a fit starts with: its pixels, a sample, and the recipe for features."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,8 +10,9 @@ from vbwmm_dask.core.errors import InputError
 from vbwmm_dask.core.filters import Filter
 from vbwmm_dask.core.layout import LOG_DET, VALID, Layout
 from vbwmm_dask.core.progress import Progress, Step, silent
-from vbwmm_dask.engine.sampling import Sample
+from vbwmm_dask.engine.sampling import Sample, draw_samples
 from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.engine.workers import check_workers, start_on_workers
 from vbwmm_dask.kernels.features.pipeline import (
     Recipe,
     compute_features,
@@ -104,17 +105,22 @@ def prepare(
     progress: Progress = silent,
     with_mask: bool = True,
     in_pairs: bool = True,
+    warm_up: Callable[[], object] | None = None,
 ) -> Prepared:
     """Sample scenes of the same dates, check them, and choose one basis, scale and filter.
 
-    A resumed fit must draw the sample that it began with. Checkpoints of format 1 need `with_mask`
-    off for that, and those up to format 3 `in_pairs`.
+    A cluster's workers call `warm_up` meanwhile. A resumed fit must draw the sample that it began
+    with. Checkpoints of format 1 need `with_mask` off for that, and formats 1 to 3 `in_pairs`.
     """
     chosen = None if filter == "auto" else Filter.parse(filter)
     check_alike([scene.metadata for scene in scenes])
     progress(Step("sample"))
     halo = (chosen or _AUTOMATIC_FILTERS[-1]).radius + similarity_radius + 1 + REACH
-    found, mask = checked_samples(scenes, sample_size, halo, seed, in_pairs=in_pairs), None
+    check_workers(scenes)
+    if warm_up:
+        start_on_workers(warm_up)
+    found = checked_samples(scenes, draw_samples(scenes, sample_size, halo, seed, in_pairs))
+    mask = None
     if with_mask:
         found, mask = samples.with_quality_mask(found, sample_size, seed)
     used, halo = tuple(scene for scene, _ in found), halo - REACH
@@ -131,9 +137,7 @@ def prepare(
     scale = _typical_power(planes, source_layout) * source_layout.dim / layout.dim
     recipe = Recipe(source_layout, layout, plane_change(source_layout, layout) / scale)
     if len(used) > 1:
-        few = (
-            samples.pooled_tiles([sample], source_layout, _PROBED_TILES // 4) for sample in masked
-        )
+        few = (samples.pooled_tiles([own], source_layout, _PROBED_TILES // 4) for own in masked)
         names = (scene.metadata.name for scene in used)
         check_like_looks(zip(names, (t[..., *core_of(halo)] for t in few), strict=True), recipe)
 

@@ -18,7 +18,9 @@ from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.metadata import Metadata
 from vbwmm_dask.core.version import __version__
 from vbwmm_dask.engine.blocks import ImageSpec, feature_blocks, map_features
+from vbwmm_dask.engine.sampling import draw_samples
 from vbwmm_dask.engine.scene import Scene
+from vbwmm_dask.engine.workers import check_workers
 from vbwmm_dask.io.attributes import as_scene
 from vbwmm_dask.io.scene import open_scene
 from vbwmm_dask.io.storage.clashes import with_input_files
@@ -149,7 +151,8 @@ class Predictor(Results):
 
 def check_pixels(scene: xr.DataArray) -> None:
     """Check a scene now, as a fit does. Unlike a prediction, this refuses one with no data."""
-    checked_samples([as_scene(scene)], _CHECKED_PIXELS, halo=0, seed=0, for_fit=False)
+    check_workers(scenes := [as_scene(scene)])
+    checked_samples(scenes, draw_samples(scenes, _CHECKED_PIXELS, halo=0, seed=0), for_fit=False)
 
 
 def scene_for(fitted: Fitted, source: Any, options: dict[str, Any]) -> tuple[xr.DataArray, Scene]:

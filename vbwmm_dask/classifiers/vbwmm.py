@@ -22,7 +22,6 @@ from vbwmm_dask.core.progress import Progress, Step, silent
 from vbwmm_dask.engine.blocks import Blocks
 from vbwmm_dask.engine.resources import local_threads
 from vbwmm_dask.engine.scene import Scene
-from vbwmm_dask.engine.workers import start_on_workers
 from vbwmm_dask.kernels.reservoir import Reservoir
 from vbwmm_dask.kernels.ve_step.interface import Neighbourhood, Sums
 from vbwmm_dask.kernels.ve_step.passes import MAX_RADIUS, MAX_SWEEPS, Rule, block_sums, halo_of
@@ -140,9 +139,9 @@ class VBWMM(Classifier):
 
     def _prepare(self, scenes: Sequence[Scene], **common: Any) -> Prepared:
         # A fresh worker compiles for as long as the sample and the search take.
-        start_on_workers(partial(warm_up, scenes[0].layout, self._neighbourhood))
+        compile_ = partial(warm_up, scenes[0].layout, self._neighbourhood)
         radius = self.window // 2 if self.covariance_similarity else 0
-        return prepare(scenes, self.filter, radius, self.sample_size, **common)
+        return prepare(scenes, self.filter, radius, self.sample_size, warm_up=compile_, **common)
 
     def _start(self, prepared: Prepared, blocks: Blocks, progress: Progress) -> Variational:
         """Choose one of the three initialisers, and run it on the sample."""

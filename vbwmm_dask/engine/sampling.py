@@ -71,10 +71,8 @@ def draw_samples(
     scenes: Sequence[Scene], n_pixels: int, halo: int, seed: int, in_pairs: bool = False
 ) -> list[Sample]:
     """A sample of each scene, of at least a tile: about `n_pixels` in all."""
-    sizes = sample_sizes(scenes, n_pixels)
-    return [
-        draw_sample(scene, sizes[n], halo, seed + n, in_pairs) for n, scene in enumerate(scenes)
-    ]
+    sizes = enumerate(sample_sizes(scenes, n_pixels))
+    return [draw_sample(scenes[n], size, halo, seed + n, in_pairs) for n, size in sizes]
 
 
 def draw_sample(
@@ -118,26 +116,23 @@ def _require_some_data(scene: Scene, n_tried: int, seed: int) -> None:
     rows, cols = scene.shape
     raise InputError(
         f"There are no valid pixels in any of {max(n_tried, _PROBED_TILES)} places spread over "
-        f"this scene of {rows:,} × {cols:,} scene. If a small part of it holds data, choose that "
+        f"this scene of {rows:,} × {cols:,} pixels. If a small part of it holds data, choose that "
         "part with --subset (subset=)."
     )
 
 
-def _tile_counts(shape: tuple[int, int]) -> tuple[int, ...]:
-    return tuple(math.ceil(size / TILE_SIDE) for size in shape)
+def _tile_counts(shape: tuple[int, int]) -> tuple[int, int]:
+    return math.ceil(shape[0] / TILE_SIDE), math.ceil(shape[1] / TILE_SIDE)
 
 
 def spread_corners(shape: tuple[int, int], wanted: int, seed: int) -> np.ndarray:
     """The corners of a stratified random sample of about `wanted` tiles, or of all if fewer."""
     cells = _tile_counts(shape)
-    short = int(cells[1] < cells[0])
-    strata = [0, 0]
-    strata[short] = min(
-        max(round(math.sqrt(wanted * cells[short] / cells[1 - short])), 1), cells[short]
-    )
-    strata[1 - short] = min(math.ceil(wanted / strata[short]), cells[1 - short])
+    across = min(max(round(math.sqrt(wanted * min(cells) / max(cells))), 1), min(cells))
+    along = min(math.ceil(wanted / across), max(cells))
+    strata = (along, across) if cells[1] < cells[0] else (across, along)
     if math.prod(cells) <= wanted:
-        strata = list(cells)
+        strata = cells
     index = np.indices(strata).reshape(2, -1).T
     low, high = index * cells // strata, (index + 1) * cells // strata
     return np.random.default_rng(seed).integers(low, high) * TILE_SIDE
@@ -147,7 +142,6 @@ def paired_corners(shape: tuple[int, int], wanted: int, seed: int) -> np.ndarray
     """`spread_corners` for half of the tiles, each with a second towards its chunk's middle."""
     first = spread_corners(shape, math.ceil(wanted / 2), seed)
     steps = np.where((first + TILE_SIDE // 2) % _USUAL_CHUNK < _USUAL_CHUNK // 2, 1, -1)
-    second = (first + steps * _PAIR_DISTANCE).clip(
-        0, np.subtract(_tile_counts(shape), 1) * TILE_SIDE
-    )
+    last = np.subtract(_tile_counts(shape), 1) * TILE_SIDE
+    second = (first + steps * _PAIR_DISTANCE).clip(0, last)
     return np.unique(np.concatenate([first, second]), axis=0)

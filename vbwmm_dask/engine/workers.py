@@ -53,7 +53,6 @@ def check_on_workers(attempt: Callable[[], object], addresses: list[str] | None 
 def start_on_workers(work: Callable[[], object]) -> None:
     """Have every worker call `work` beside its tasks, without waiting for it."""
     if client := active_client():
-        check_workers()
         client.run(_try, work, wait=False, on_error="ignore")
 
 

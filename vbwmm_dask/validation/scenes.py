@@ -9,9 +9,8 @@ import numpy as np
 from vbwmm_dask.core.errors import InputError, warn
 from vbwmm_dask.core.layout import VALID, Layout
 from vbwmm_dask.core.metadata import Metadata
-from vbwmm_dask.engine.sampling import TILE_SIDE, Sample, draw_samples
+from vbwmm_dask.engine.sampling import TILE_SIDE, Sample
 from vbwmm_dask.engine.scene import Scene
-from vbwmm_dask.engine.workers import check_workers
 from vbwmm_dask.io.readers.bands.band_sets import some
 from vbwmm_dask.kernels.features.matrices import ABOVE_FILL
 from vbwmm_dask.kernels.features.pipeline import Recipe, valid_pixels
@@ -23,20 +22,13 @@ _UNLIKE_LOOKS = 2.5
 
 
 def checked_samples(
-    scenes: Sequence[Scene],
-    n_pixels: int,
-    halo: int,
-    seed: int,
-    for_fit: bool = True,
-    in_pairs: bool = False,
+    scenes: Sequence[Scene], samples: Sequence[Sample], for_fit: bool = True
 ) -> list[tuple[Scene, Sample]]:
     """The scenes that hold data, each with its sample.
 
     Each date is checked on its own, as a single one may be in decibels. `for_fit` also blanks the
     dates that lack a channel.
     """
-    check_workers(scenes)
-    samples = draw_samples(scenes, n_pixels, halo, seed, in_pairs)
     found, empty, partial, has_warned = [], [], {}, False
     for number, (scene, all_dates) in enumerate(zip(scenes, samples, strict=True), 1):
         names, blanked = date_names(scene.metadata, number, len(scenes)), []
