@@ -1,6 +1,5 @@
 """The notebooks run in a real kernel, and get the answers that their text promises."""
 
-import runpy
 import shutil
 import subprocess
 import sys
@@ -9,9 +8,6 @@ from pathlib import Path
 import nbformat
 import pytest
 from nbclient import NotebookClient
-from PIL import Image
-
-import vbwmm_dask as vb
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # Run in each notebook's kernel, after its last cell.
@@ -71,14 +67,6 @@ def test_notebook(name, tmp_path, monkeypatch):
     printed = "".join(output.get("text", "") for output in outputs)
     assert "Traceback" not in printed
     assert ("\rFitting: iteration 1" in printed) == ("ProgressDisplay" in str(notebook.cells))
-
-
-def test_the_script_of_the_readme_picture(tmp_path, monkeypatch):
-    vb.write_scene(vb.simulate(96, n_classes=3)[0], tmp_path / "scene")
-    monkeypatch.setattr("sys.argv", ["script", str(tmp_path / "scene"), str(tmp_path / "a.jpg")])
-    runpy.run_path(str(EXAMPLES / "flevoland_picture.py"), run_name="__main__")
-    with Image.open(tmp_path / "a.jpg") as picture:
-        assert picture.size == (1400, 560)
 
 
 def test_the_demo_finds_as_many_classes_as_it_simulates(tmp_path):

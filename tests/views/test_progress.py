@@ -89,9 +89,9 @@ def test_a_terminal_keeps_one_line_a_stage_and_ends_on_a_new_one(monkeypatch):
     assert terminal.screen() == [
         "About 3.0 looks; [bold]filter: none.",
         "Sampling",
-        "Finding classes: iteration 12, 1 class",
-        "Fitting: iteration 1, 1 class",
-        "Fitting: iteration 2, 1 class, change +0.0031",
+        "Finding classes: iteration 12, 1 component",
+        "Fitting: iteration 1, 1 component",
+        "Fitting: iteration 2, 1 component, change +0.0031",
         "",
     ]
 
@@ -112,7 +112,7 @@ def test_an_interrupted_spinner_gives_the_terminal_back(monkeypatch):
     text, hide_cursor, show_cursor = terminal.getvalue(), "\x1b[?25l", "\x1b[?25h"
     assert 0 <= text.rfind(hide_cursor) < text.rfind(show_cursor)
     assert "[bold]filter" in text
-    assert text.endswith("Fitting: iteration 2, 1 class, change +0.0031\n")
+    assert text.endswith("Fitting: iteration 2, 1 component, change +0.0031\n")
 
 
 @pytest.mark.parametrize("is_missing", [False, True])
@@ -128,4 +128,4 @@ def test_a_fit_ends_with_its_last_iteration(scene, capsys):
     model = vb.VBWMM(n_classes=3, merge=False).fit(scene, progress=vb.ProgressDisplay())
     change = model.lower_bounds_[-1] - model.lower_bounds_[-2]
     last = capsys.readouterr().err.splitlines()[-1]
-    assert last == f"Fitting: iteration {model.n_iter_}, 3 classes, change {change:+.2g}"
+    assert last == f"Fitting: iteration {model.n_iter_}, 3 components, change {change:+.2g}"

@@ -147,7 +147,7 @@ def _describe(step: Step) -> str:
         unit = "block" if step.stage == "write" else "iteration"
         parts.append(f"{unit} {step.iteration}" + (f" of {step.total}" if step.total else ""))
     if step.n_classes is not None:
-        parts.append(f"{step.n_classes} class{'es' * (step.n_classes != 1)}")
+        parts.append(f"{step.n_classes} component{'s' * (step.n_classes != 1)}")
     if step.change is not None:
         parts.append(f"change {step.change:+.2g}")
     title = _TITLES.get(step.stage, step.stage.capitalize())
