@@ -88,7 +88,7 @@ DEPARTURES = {
     "default": ("No covariance similarity: **the default**", "svvbwmm", {}),
 }
 # Copied from docs/accuracy.md, whose benchmark measures it.
-DEFAULT_ON_SUITE = ("64.6", "–", "85.6", "10.7", "76.4", "–")
+DEFAULT_ON_SUITE = ("64.3", "–", "85.8", "10.9", "76.3", "–")
 
 
 def labelled_scene(data, name):
