@@ -37,7 +37,9 @@ def on_threads(scene):
 
 @pytest.fixture(scope="session")
 def cluster():
-    with loopback_cluster(n_workers=2) as cluster:
+    # By default, a worker that is restarting 15 s after an earlier death is closed for good.
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patient, loopback_cluster(n_workers=2) as cluster:
         yield cluster
 
 
