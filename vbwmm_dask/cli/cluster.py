@@ -29,6 +29,8 @@ _CONNECT_SECONDS = 10
 _LOCAL_SETTINGS = {
     # A paused worker with one thread would wait for ever. Blocks are sized to stay below this.
     "distributed.worker.memory.pause": False,
+    # The cluster would give up a worker that takes over 15 s to restart.
+    "distributed.deploy.lost-worker-timeout": "1h",
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.scheduler.http.routes": [],
