@@ -92,7 +92,7 @@ def counting_reads(monkeypatch, memory):
 )
 def test_features_are_kept_as_early_as_their_size_allows(monkeypatch, memory, small, n_reads):
     (pixels, reads), found = counting_reads(monkeypatch, memory), []
-    monkeypatch.setattr("vbwmm_dask.engine.blocks._SMALL_BYTES", small)
+    monkeypatch.setattr("vbwmm_dask.engine.blocks._MOST_PREFETCHED_BYTES", small)
     with feature_blocks(pixels, recipe_of(C3)) as blocks:
         blocks.prefetch()
         for expected in n_reads:

@@ -32,9 +32,9 @@ T = TypeVar("T")
 # A new plan reads the scene again, so it waits until the cluster has this many times its threads.
 _GROWTH = 1.25
 # Features up to this size are kept from the start. Most fits end before larger ones would pay.
-_SMALL_BYTES, _PASSES_BEFORE_KEEPING = 2**30, 2
+_MOST_PREFETCHED_BYTES, _PASSES_BEFORE_KEEPING = 2**30, 2
 # By the token of scene, recipe and halo: the features that a fit leaves to its maps.
-_FOR_MAPS: ContextVar[dict[str, Plan] | None] = ContextVar("features", default=None)
+_SHARED_FEATURES: ContextVar[dict[str, Plan] | None] = ContextVar("features", default=None)
 
 
 @dataclass(frozen=True)
@@ -56,12 +56,12 @@ class Blocks:
         self._scenes, self._recipes, self._halo = scenes, recipes, halo
         self._client, self._futures = active_client(), list[Any]()
         self._workers = set(self._client.nthreads()) if self._client else set()
-        self._making: Background | None = None
+        self._prefetching: Background | None = None
         self._plan_anew()
 
     def prefetch(self) -> None:
         """If the features are small, begin to make and keep them while the caller goes on."""
-        if self._n_bytes <= min(_SMALL_BYTES, self._resources.cache_memory // 2):
+        if self._n_bytes <= min(_MOST_PREFETCHED_BYTES, self._resources.cache_memory // 2):
             self._keep()
 
     def reduce(self, function: Callable[..., T], *args: Any) -> T:
@@ -70,19 +70,19 @@ class Blocks:
         if self._passes_before_keeping == 0 and self._n_bytes <= self._resources.cache_memory:
             self._keep()
         self._passes_before_keeping -= 1
-        if self._making:
+        if self._prefetching:
             with reporting("read"):
-                self._hold(self._making.result(self._counter))
+                self._hold(self._prefetching.result(self._counter))
         calls = self._calls(_sum_over, __version__, function, args)
         return tree_reduce(self._plan.graph, calls, self._counter)
 
     def close(self) -> None:
         """Free any features that were kept."""
-        if self._making:
-            self._making.close(wait=False)
+        if self._prefetching:
+            self._prefetching.close(wait=False)
         for future in self._futures:
             future.release()
-        self._plan, self._futures, self._making = Plan({}, [], []), [], None
+        self._plan, self._futures, self._prefetching = Plan({}, [], []), [], None
 
     def _plan_anew(self) -> None:
         self.close()
@@ -103,16 +103,19 @@ class Blocks:
         self._passes_before_keeping = -1
         if self._client:
             self._futures = self._client.get(graph, keys, sync=False)
-            self._plan = self._plan.taking(self._futures)
+            self._plan = self._plan.with_features(self._futures)
         elif suits_background():
-            self._making = Background(graph, keys)
+            self._prefetching = Background(graph, keys)
         else:
             self._hold(compute(graph, keys))
 
     def _hold(self, features: list[list[Features]]) -> None:
         """Use the features that this process has made, and offer them to a map."""
-        self._plan, self._making = self._plan.taking(DataNode(None, own) for own in features), None
-        if (offered := _FOR_MAPS.get()) is None:
+        self._plan, self._prefetching = (
+            self._plan.with_features(DataNode(None, own) for own in features),
+            None,
+        )
+        if (offered := _SHARED_FEATURES.get()) is None:
             return
         boxes = chain(*(batch.blocks for batch in self._plan.batches))
         plans = [Plan({}, [], [grid]) for grid in self._plan.grids]
@@ -148,7 +151,7 @@ def feature_blocks(
 
 def sharing_features() -> AbstractContextManager[None]:
     """Within this, a map takes the features that a fit has kept in this process."""
-    return setting(_FOR_MAPS, {})
+    return setting(_SHARED_FEATURES, {})
 
 
 def map_features(
@@ -161,7 +164,7 @@ def map_features(
 ) -> dict[str, da.Array]:
     """Lazy images, whose blocks are the arrays in `function(features, *args)` by name."""
     n_bytes = sum(math.prod(o.leading) * np.dtype(o.dtype).itemsize for o in outputs.values())
-    kept = (_FOR_MAPS.get() or {}).get(tokenize(scene, recipe, halo))
+    kept = (_SHARED_FEATURES.get() or {}).get(tokenize(scene, recipe, halo))
     planner = Planner(scene, recipe, halo, Resources.active())
     chunks, (graph, batches, (grid,)) = plan_map(planner, n_bytes, kept)
     # The tasks that deliver the pixels depend on the memory that is free, so they count too.

@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     batches: list[Batch]
     grids: list[grids.Grid]
 
-    def taking(self, features: Iterable[Any]) -> Plan:
+    def with_features(self, features: Iterable[Any]) -> Plan:
         """With each batch's features from elsewhere."""
         blocks = (batch.blocks for batch in self.batches)
         return Plan({}, list(map(Batch, blocks, features)), self.grids)
@@ -141,7 +141,7 @@ def plan_pass(planners: Sequence[Planner], resources: Resources) -> Plan:
     block_grids = [own.pass_grid(own.scene.n_pixels / n_pixels) for own in planners]
     whole = {n: own.schedule(block_grids[n]) for n, own in enumerate(planners) if own.scene.reader}
     raw_bytes = sum(own.scene.n_pixels * own.scene.pixel_bytes for own in planners)
-    scheduled = _share_out(whole, raw_bytes, resources) if whole else []
+    scheduled = _batched_schedules(whole, raw_bytes, resources) if whole else []
     graph, batches = Graph(), []
     for schedules in scheduled:
         parts = (planners[number].reading(own, graph) for number, own in schedules.items())
@@ -186,7 +186,7 @@ def plan_map(planner: Planner, output_bytes: int, kept: Plan | None) -> tuple[gr
     return whole.grid, Plan(graph, batches, [whole.grid])
 
 
-def _share_out(
+def _batched_schedules(
     schedules: dict[int, ReadSchedule], raw_bytes: int, resources: Resources
 ) -> list[dict[int, ReadSchedule]]:
     """Batches, each with a schedule by scene number. Fewer batches reread fewer chunks.

@@ -112,12 +112,11 @@ def are_borders(
     points = log_coordinates(posterior.prior.layout, means.reshape(-1, means.shape[-1]))
     points = np.pad(points.reshape(len(means), -1), [(1, 0), (0, 0)], constant_values=np.nan)
     products, scatter = points @ points.T / means.shape[1], np.append(np.nan, posterior.scatter)
-    # All three are (a, c, b).
+    # These are all (a, c, b).
     agreement = products[..., None] + products - products.diagonal()[:, None] - products[:, None]
     is_between = agreement > np.append(0, _duplicate_limit(posterior, n_samples))[:, None]
-    is_mix = is_between & (
-        scatter[:, None] - (scatter[:, None, None] + scatter) / 2 > agreement / 4
-    )
+    excess_scatter = scatter[:, None] - (scatter[:, None, None] + scatter) / 2
+    is_mix = is_between & (excess_scatter > agreement / 4)
     same = np.arange(len(points))
     is_mix[same, :, same] = is_mix.any(axis=2)
     padded = np.pad(labels, [(0, 0), (reach, reach), (reach, reach)], "edge")

@@ -122,7 +122,7 @@ class Report:
             scratch.write_text(page, encoding="utf-8", errors="replace")
 
     def _pins(self, maps: list[SmallMap], labels: LabelMap) -> pd.DataFrame:
-        """They lie in patches that the page can show, and the scene is not read again for them."""
+        """The suggested points, chosen on the small component map so as to read no pixel again."""
         if len(maps) == 1 or not maps[1].pixels.any():
             return pd.DataFrame({"row": [], "col": []})
         small = xr.DataArray(maps[1].pixels, dims=("time", "y", "x")).chunk(EXAMPLE_BLOCK)

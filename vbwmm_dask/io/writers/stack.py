@@ -67,8 +67,11 @@ class Layer:
         return (*(1,) * (self.data.ndim - 2), rows, cols)
 
 
-class PassObserver(Protocol):
-    """Adds `layers` to a pass. Each task calls `shrink` on its block, and the driver `add`."""
+class OverviewBuilder(Protocol):
+    """Builds small copies of a map from the pass that writes it, which also computes `layers`.
+
+    Each task calls `shrink` on its block, and the driver gives the result to `add`.
+    """
 
     layers: dict[str, Layer]
     shrink: Callable[[Block], Block]
@@ -91,7 +94,7 @@ class Stack:
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)
     areas: ClassAreas | None = None
     saved: Any = None
-    overview: PassObserver | None = None
+    overview: OverviewBuilder | None = None
 
     @property
     def is_dated(self) -> bool:
